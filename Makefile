@@ -1,0 +1,41 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+SOURCES := $(sort $(shell find app envs exact agents -type f -not -path '*/__pycache__/*'))
+
+.PHONY: demo test lint format benchmarks install FORCE
+
+demo: .venv/agents install
+	$(BIN)/maintgym compare lot-sizing --train ppo
+
+test: lint
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -q
+
+lint: .venv/dev install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p maintgym
+
+format: .venv/dev
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+benchmarks: .venv/agents .venv/peers install
+	$(BIN)/python benchmarks/run.py
+
+install: .venv/installed
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/agents .venv/dev .venv/peers: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable ".[$(@F)]" --config-settings editable_mode=strict
+	touch $@
+
+# A strict editable install links each file, so it is redone whenever the list of files changes.
+.venv/sources: FORCE | $(BIN)/python
+	@echo '$(SOURCES)' | cmp -s - $@ || echo '$(SOURCES)' > $@
+
+.venv/installed: .venv/sources pyproject.toml
+	$(PIP) --editable . --config-settings editable_mode=strict
+	touch $@

@@ -1,0 +1,215 @@
+"""Continuous distributions, as mappings or from SciPy, truncated to where they make sense."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainSerializer, PlainValidator
+from scipy import stats
+
+from maintgym.envs.errors import InputError, unknown
+
+
+def _lognormal_by_moments(mean: float, sd: float) -> Any:
+    if mean <= 0:
+        raise ValueError("the mean of a lognormal must be positive")
+    variance = math.log1p((sd / mean) ** 2)
+    return stats.lognorm(math.sqrt(variance), scale=mean * math.exp(-variance / 2))
+
+
+# For each family, the sets of parameters that it takes.
+_FAMILIES: dict[str, dict[tuple[str, ...], Callable[..., Any]]] = {
+    "weibull": {("shape", "scale"): lambda shape, scale: stats.weibull_min(shape, scale=scale)},
+    "gamma": {("shape", "scale"): lambda shape, scale: stats.gamma(shape, scale=scale)},
+    "normal": {("mean", "sd"): lambda mean, sd: stats.norm(mean, sd)},
+    "lognormal": {
+        ("mu", "sigma"): lambda mu, sigma: stats.lognorm(sigma, scale=math.exp(mu)),
+        ("shape", "scale"): lambda shape, scale: stats.lognorm(shape, scale=scale),
+        ("mean", "sd"): _lognormal_by_moments,
+    },
+    "exponential": {
+        ("scale",): lambda scale: stats.expon(scale=scale),
+        ("mean",): lambda mean: stats.expon(scale=mean),
+        ("rate",): lambda rate: stats.expon(scale=1 / rate),
+    },
+    "beta": {("a", "b"): lambda a, b: stats.beta(a, b)},
+    "uniform": {("low", "high"): lambda low, high: stats.uniform(low, high - low)},
+}
+_MAY_BE_NEGATIVE = {"mean", "mu", "low", "high"}
+_SCIPY = "scipy."
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """A continuous law, conditioned on lying between 0 and `top`."""
+
+    family: str
+    values: tuple[tuple[str, float], ...]
+    top: float = math.inf
+    custom: Any = None
+    """A frozen SciPy distribution that has no name to be rebuilt from."""
+
+    @cached_property
+    def _law(self) -> Any:
+        named = dict(self.values)
+        if self.custom is not None:
+            return self.custom
+        if self.family.startswith(_SCIPY):
+            return getattr(stats, self.family.removeprefix(_SCIPY))(**named)
+        return _FAMILIES[self.family][tuple(named)](**named)
+
+    @cached_property
+    def _cut(self) -> tuple[float, float, float]:
+        """The mass cut off below and above, and the mass that is kept."""
+        with np.errstate(all="ignore"):
+            (below, upto), (beyond, above) = (
+                self._law.cdf([0, self.top]),
+                self._law.sf([0, self.top]),
+            )
+        return float(below), float(above), float(beyond - above if below > 0.5 else upto - below)
+
+    @property
+    def truncated(self) -> bool:
+        return self._cut[0] + self._cut[1] > 0
+
+    def sf(self, x: Any) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.clip((self._law.sf(x) - self._cut[1]) / self._cut[2], 0, 1)
+
+    def logsf(self, x: Any) -> np.ndarray:
+        """For lifetimes, which are not cut off above."""
+        with np.errstate(all="ignore"):
+            return np.minimum(self._law.logsf(x) - math.log(self._cut[2]), 0)
+
+    def pdf(self, x: Any) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self._law.pdf(x) / self._cut[2]
+
+    def ppf(self, share: Any) -> np.ndarray:
+        below, _, kept = self._cut
+        if below > 0.5:
+            return self.isf(1 - np.asarray(share))
+        with np.errstate(all="ignore"):
+            return np.clip(self._law.ppf(below + kept * np.asarray(share)), 0, self.top)
+
+    def isf(self, share: Any) -> np.ndarray:
+        _, above, kept = self._cut
+        if above > 0.5:
+            return self.ppf(1 - np.asarray(share))
+        with np.errstate(all="ignore"):
+            return np.clip(self._law.isf(above + kept * np.asarray(share)), 0, self.top)
+
+    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        kept = self._cut[2]
+        if kept < 0.25:
+            return self.ppf(rng.random(count))
+        if self.family == "weibull" and not self.truncated:  # faster than SciPy's inverse CDF
+            named = dict(self.values)
+            return named["scale"] * rng.standard_exponential(count) ** (1 / named["shape"])
+        draws = np.empty(0)
+        while len(draws) < count:
+            fresh = self._law.rvs(size=int((count - len(draws)) / kept) + 64, random_state=rng)
+            draws = np.concatenate([draws, fresh.compress((fresh >= 0) & (fresh <= self.top))])
+        return draws[:count]
+
+    @cached_property
+    def untruncated_mean(self) -> float:
+        with np.errstate(all="ignore"):
+            return float(self._law.mean())
+
+    @cached_property
+    def typical(self) -> float:
+        """The mean; to three figures only, where the law is truncated."""
+        if self.truncated:
+            return float(self.ppf((np.arange(1000) + 0.5) / 1000).mean())
+        return self.untruncated_mean
+
+    def to_dict(self) -> dict[str, Any]:
+        if self.custom is not None:
+            raise InputError(
+                "A SciPy distribution of your own cannot be stored. Use a named family, or one "
+                "from scipy.stats."
+            )
+        return {"family": self.family, **dict(self.values)}
+
+    def __repr__(self) -> str:
+        return f"{self.family}({', '.join(f'{k}={v:g}' for k, v in self.values)})"
+
+
+def _from_mapping(given: Mapping[str, Any], top: float) -> Distribution:
+    named = dict(given)
+    family = str(named.pop("family", "")).lower()
+    for name, value in named.items():
+        if isinstance(value, bool) or not isinstance(value, Real) or math.isnan(value):
+            raise ValueError(f"{name} must be a number, not {value!r}")
+    if family.startswith(_SCIPY):
+        if not isinstance(getattr(stats, family.removeprefix(_SCIPY), None), stats.rv_continuous):
+            raise ValueError(f"{family!r} is not a continuous distribution of scipy.stats")
+        return Distribution(family, tuple((k, float(named[k])) for k in sorted(named)), top)
+    if family not in _FAMILIES:
+        raise unknown("family", family, _FAMILIES)
+    for names in _FAMILIES[family]:
+        if set(names) == set(named):
+            for name in names:
+                if math.isinf(named[name]) or (name not in _MAY_BE_NEGATIVE and named[name] <= 0):
+                    raise ValueError(f"{name} must be positive and finite, not {named[name]}")
+            return Distribution(family, tuple((k, float(named[k])) for k in names), top)
+    forms = ", or ".join(" and ".join(names) for names in _FAMILIES[family])
+    raise ValueError(f"{family} takes {forms}; got {', '.join(named) or 'nothing'}")
+
+
+def _from_scipy(frozen: Any, top: float) -> Distribution:
+    law = frozen.dist
+    known: Any = getattr(stats, law.name or "", law)
+    if known is law or type(known) is not type(law):
+        return Distribution("custom", (), top, frozen)
+    names = [*(law.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    named = dict(zip(names, frozen.args, strict=False), **frozen.kwds)
+    return _from_mapping({"family": _SCIPY + law.name, **named}, top)
+
+
+def parse(given: Any, top: float) -> Distribution:
+    if isinstance(given, Distribution):
+        parsed = Distribution(given.family, given.values, top, given.custom)
+    elif isinstance(given, Mapping):
+        parsed = _from_mapping(given, top)
+    elif isinstance(getattr(given, "dist", None), stats.rv_continuous):
+        parsed = _from_scipy(given, top)
+    else:
+        raise ValueError(
+            'give a mapping such as {"family": "weibull", "shape": 2, "scale": 50} or a frozen '
+            f"continuous SciPy distribution, not {given!r:.60}"
+        )
+    try:
+        kept = parsed._cut[2]
+    except (TypeError, OverflowError) as error:
+        raise ValueError(f"{parsed!r} has wrong parameters ({error})") from None
+    if math.isnan(kept):
+        raise ValueError(f"the parameters of {parsed!r} are outside the family's range")
+    if kept < 1e-12:
+        raise ValueError(f"{parsed!r} has next to no mass between 0 and {top:g}")
+    return parsed
+
+
+def _lifetime(given: Any) -> Distribution:
+    lifetime = parse(given, math.inf)
+    if not math.isfinite(lifetime.untruncated_mean):
+        raise ValueError(f"{lifetime!r} has no finite mean, so a cost rate is undefined")
+    return lifetime
+
+
+def _availability(given: Any) -> float | Distribution:
+    if not isinstance(given, Real):
+        return parse(given, 1.0)
+    if not 0 <= float(given) <= 1:
+        raise ValueError(f"must be a chance from 0 to 1, or a distribution; not {given}")
+    return float(given)
+
+
+_STORED = PlainSerializer(lambda value: value if isinstance(value, float) else value.to_dict())
+Lifetime = Annotated[Distribution, PlainValidator(_lifetime), _STORED]
+Availability = Annotated[float | Distribution, PlainValidator(_availability), _STORED]

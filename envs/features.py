@@ -1,0 +1,92 @@
+"""Named state fields, and their coding as observations."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from maintgym.envs.errors import InputError, unknown
+
+
+@dataclass(frozen=True)
+class Feature:
+    """A field of the state that the agent sees. It is observed as `value / usual`."""
+
+    name: str
+    high: float
+    """The largest value. The smallest is 0."""
+    usual: float | None = None
+    """The top of the usual range, where that is far below `high`."""
+    grain: float = 1
+    """The smallest difference that matters."""
+    whole: bool = True
+    """Whether values are always multiples of `grain`."""
+    size: int | None = None
+    """The length, if the field is a vector."""
+    derived: bool = False
+    """Whether the other fields determine it."""
+
+    @property
+    def unit(self) -> float:
+        return self.usual or max(self.high, self.grain)
+
+    @property
+    def width(self) -> int:
+        return self.size or 1
+
+
+def columns(features: Sequence[Feature]) -> list[Feature]:
+    """The feature behind each column of an observation."""
+    return [feature for feature in features for _ in range(feature.width)]
+
+
+def scaling(features: Sequence[Feature]) -> np.ndarray:
+    """Two rows: each column's largest value, and its unit."""
+    return np.array([[max(f.high, f.grain), f.unit] for f in columns(features)], float).T.copy()
+
+
+def decode(features: Sequence[Feature], observations: Any) -> np.ndarray:
+    """The visible columns of the state, with whole values rid of float32 rounding."""
+    listed = columns(features)
+    observations = np.asarray(observations)
+    if observations.shape[-1:] != (len(listed),):
+        raise InputError(
+            f"observations have shape {observations.shape}, but this model's have "
+            f"{len(listed)} columns."
+        )
+    values = observations * np.array([f.unit for f in listed], float)
+    per_grain = np.array([1 / f.grain for f in listed])
+    return np.where([f.whole for f in listed], np.rint(values * per_grain) / per_grain, values)
+
+
+def encode(features: Sequence[Feature], values: np.ndarray) -> np.ndarray:
+    high, unit = scaling(features)
+    return (np.minimum(values, high) / unit).astype(np.float32)
+
+
+def split(features: Sequence[Feature], values: np.ndarray) -> dict[str, np.ndarray]:
+    """Columns as named fields. Counts come as integers, so that they can index."""
+    named, start = {}, 0
+    for feature in features:
+        part = values[..., start : start + feature.width] if feature.size else values[..., start]
+        named[feature.name] = part.astype(int) if feature.whole and feature.grain == 1 else part
+        start += feature.width
+    return named
+
+
+def join(features: Sequence[Feature], named: Mapping[str, Any]) -> np.ndarray:
+    """Named fields as columns, broadcast together. A field that is left out is 0."""
+    names = [feature.name for feature in features]
+    for name in named:
+        if name not in names:
+            raise unknown("state field", name, names)
+    parts = [np.asarray(named.get(f.name, 0), float) for f in features]
+    parts = [p if f.size and p.ndim else p[..., None] for f, p in zip(features, parts, strict=True)]
+    shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    try:
+        wide = [np.broadcast_to(p, (*shape, f.width)) for f, p in zip(features, parts, strict=True)]
+    except ValueError:
+        sizes = ", ".join(f"{f.name} needs {f.size} entries" for f in features if f.size)
+        raise InputError(f"The state does not fit this model: {sizes}.") from None
+    return np.concatenate(wide, axis=-1)

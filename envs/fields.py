@@ -1,0 +1,99 @@
+"""Validated types that the models' fields share."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, TypeAdapter
+
+from maintgym.envs.errors import TooLargeError
+
+MAX_STATES = 200
+MAX_PERIODS = 5_000
+MAX_ENTRIES = 1_000_000
+
+Cost = Annotated[float, Field(ge=0, le=1e100)]
+Duration = Annotated[float, Field(ge=0, le=1e100)]
+Positive = Annotated[float, Field(gt=0, le=1e100)]
+Count = Annotated[int, Field(ge=0, le=10_000_000)]
+Probability = Annotated[float, Field(ge=0, le=1)]
+
+
+def plain(name: str, value: Any) -> Any:
+    """A field's value with arrays and ranges turned into tuples."""
+    if isinstance(value, Mapping):
+        return {key: plain(name, item) for key, item in value.items()}
+    if hasattr(value, "tolist") or isinstance(value, list | tuple | range):
+        size = value.size if hasattr(value, "size") else len(value)
+        if size > MAX_ENTRIES:
+            raise TooLargeError(f"{name} has {size:,} entries; the limit is {MAX_ENTRIES:,}.")
+        value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple | range):
+        return tuple(plain(name, item) for item in value)
+    return value
+
+
+def depth(value: Any) -> int:
+    """0 for a number, 1 for a list of numbers, 2 for a matrix."""
+    if not isinstance(value, tuple):
+        return 0
+    return 1 + (depth(value[0]) if value else 0)
+
+
+def one_or_many(item: Any, item_depth: int = 0) -> tuple[PlainValidator, PlainSerializer]:
+    """Annotates a field that takes one `item` or a list. Unlike a union, it gives one error."""
+    config: Any = {"allow_inf_nan": False}
+    one: Callable[[Any], Any] = TypeAdapter(item, config=config).validate_python
+    many = TypeAdapter(Annotated[tuple[item, ...], Field(min_length=1)], config=config)
+    return (
+        PlainValidator(lambda v: many.validate_python(v) if depth(v) > item_depth else one(v)),
+        PlainSerializer(lambda v: v),
+    )
+
+
+def check_square(matrix: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
+    if not 1 <= len(matrix) <= MAX_STATES:
+        raise ValueError(f"has {len(matrix):,} rows; give from 1 to {MAX_STATES}")
+    for number, row in enumerate(matrix):
+        if len(row) != len(matrix):
+            raise ValueError(
+                f"row {number} has {len(row)} entries; a square matrix needs {len(matrix)}"
+            )
+    return matrix
+
+
+def _check_stochastic(matrix: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
+    for number, row in enumerate(check_square(matrix)):
+        if not math.isclose(math.fsum(row), 1, abs_tol=1e-6):
+            raise ValueError(f"row {number} sums to {math.fsum(row):.8g}; each row must sum to 1")
+    return matrix
+
+
+Stochastic = Annotated[tuple[tuple[Probability, ...], ...], AfterValidator(_check_stochastic)]
+
+
+def check_wear_chain(matrix: Stochastic) -> Stochastic:
+    if len(matrix) < 2:
+        raise ValueError("needs at least two states: one that works, then failure")
+    if any(matrix[-1][:-1]):
+        raise ValueError("the last state is failure, so the last row must be 0, ..., 0, 1")
+    return matrix
+
+
+WearChain = Annotated[Stochastic, AfterValidator(check_wear_chain)]
+
+
+def normalised(rows: Any) -> np.ndarray:
+    """Rows of probabilities, rid of the rounding that validation lets through."""
+    matrix = np.asarray(rows, dtype=float)
+    return matrix / matrix.sum(axis=-1, keepdims=True)
+
+
+def wear_chain(states: int, jumps: tuple[float, ...]) -> list[list[float]]:
+    """A chain that moves up k levels with chance `jumps[k]`, capped at failure."""
+    matrix = np.zeros((states, states))
+    for level in range(states):
+        for jump, chance in enumerate(jumps):
+            matrix[level, min(level + jump, states - 1)] += chance
+    return matrix.round(12).tolist()

@@ -1,0 +1,3 @@
+from maintgym.envs.lot_sizing.model import LotSizing
+
+__all__ = ["LotSizing"]

@@ -1,0 +1,96 @@
+"""A period's demand: a whole number, or a distribution over whole numbers."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainSerializer, PlainValidator
+
+MAX_UNITS = 10_000_000
+MAX_OUTCOMES = 2_000
+_NEGLIGIBLE = 1e-12
+_FORMS = (
+    'a whole number, {"values": [...], "probabilities": [...]}, {"family": "poisson", "mean": 5} '
+    "or a frozen discrete SciPy distribution"
+)
+
+
+@dataclass(frozen=True)
+class RandomDemand:
+    """Increasing `values`, each with a positive chance."""
+
+    values: tuple[int, ...]
+    probabilities: tuple[float, ...]
+
+
+def outcomes(demand: int | RandomDemand) -> tuple[np.ndarray, np.ndarray]:
+    """The values that a period's demand can take, and their chances."""
+    if isinstance(demand, int):
+        return np.array([demand]), np.ones(1)
+    return np.array(demand.values), np.array(demand.probabilities) / sum(demand.probabilities)
+
+
+def _units(value: Any) -> int:
+    if isinstance(value, str) and value.isdecimal():  # keys in TOML and JSON are text
+        value = int(value)
+    if not isinstance(value, Real) or not 0 <= float(value) <= MAX_UNITS or float(value) % 1:
+        raise ValueError(f"should be a whole number from 0 to {MAX_UNITS:,}, not {value!r}")
+    return int(float(value))
+
+
+def _from_table(values: Any, chances: Any) -> RandomDemand:
+    if not (isinstance(values, tuple) and isinstance(chances, tuple)) or len(values) != len(
+        chances
+    ):
+        raise ValueError("values and probabilities must be lists of one length")
+    if len(values) > MAX_OUTCOMES:
+        raise ValueError(f"has {len(values):,} outcomes; the limit is {MAX_OUTCOMES:,}")
+    if not all(isinstance(chance, Real) and 0 <= float(chance) <= 1 for chance in chances):
+        raise ValueError("probabilities must be numbers from 0 to 1")
+    if not math.isclose(math.fsum(chances), 1, abs_tol=1e-6):
+        raise ValueError(f"probabilities sum to {math.fsum(chances):.8g}; they must sum to 1")
+    merged: dict[int, float] = {}
+    for value, chance in zip(map(_units, values), chances, strict=True):
+        merged[value] = merged.get(value, 0.0) + chance
+    kept = sorted(value for value in merged if merged[value] > 0)
+    return RandomDemand(tuple(kept), tuple(merged[value] for value in kept))
+
+
+def _from_scipy(law: Any) -> RandomDemand:
+    low, high = law.ppf(_NEGLIGIBLE), law.isf(_NEGLIGIBLE)
+    if not 0 <= low <= high < low + MAX_OUTCOMES:
+        raise ValueError(f"must be 0 or more, and spread over at most {MAX_OUTCOMES:,} values")
+    values = np.arange(int(low), int(high) + 1)
+    return _from_table(tuple(values.tolist()), tuple(law.pmf(values).tolist()))
+
+
+def _parse(given: Any) -> int | RandomDemand:
+    if isinstance(given, RandomDemand):
+        return given
+    if hasattr(given, "pmf"):
+        return _from_scipy(given)
+    if isinstance(given, tuple):
+        return _from_table(tuple(range(len(given))), given)
+    if not isinstance(given, Mapping):
+        return _units(given)
+    if set(given) == {"values", "probabilities"}:
+        return _from_table(given["values"], given["probabilities"])
+    if set(given) == {"family", "mean"} and given["family"] == "poisson":
+        from scipy import stats
+
+        if not isinstance(given["mean"], Real) or not 0 <= float(given["mean"]) <= MAX_UNITS:
+            raise ValueError(f"a Poisson mean must be 0 or more, not {given['mean']!r}")
+        return _from_scipy(stats.poisson(given["mean"]))
+    if all(str(key).isdecimal() for key in given):
+        return _from_table(tuple(given), tuple(given.values()))
+    raise ValueError(f"should be {_FORMS}")
+
+
+def _store(demand: int | RandomDemand) -> Any:
+    return demand if isinstance(demand, int) else {k: list(v) for k, v in vars(demand).items()}
+
+
+Demand = Annotated[int | RandomDemand, PlainValidator(_parse), PlainSerializer(_store)]

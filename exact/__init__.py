@@ -1,0 +1,22 @@
+"""Optimal policies, exact evaluation and the classical rules."""
+
+from maintgym.exact.api import bound, evaluate, rule, rules, solve, tune
+from maintgym.exact.blame import Regret, regret
+from maintgym.exact.periods import PeriodSolver
+from maintgym.exact.results import Bound, BoundWarning, Evaluation, Solution
+
+__all__ = [
+    "Bound",
+    "BoundWarning",
+    "Evaluation",
+    "PeriodSolver",
+    "Regret",
+    "Solution",
+    "bound",
+    "evaluate",
+    "regret",
+    "rule",
+    "rules",
+    "solve",
+    "tune",
+]

@@ -1,0 +1,22 @@
+"""Instances of the three-state system, and the learners' settings for it."""
+
+from typing import Any
+
+_PAPER = {
+    "shift": {"family": "weibull", "shape": 2, "scale": 100},
+    "failure_after_shift": {"family": "weibull", "shape": 2, "scale": 50},
+    "direct_failure": {"family": "weibull", "shape": 2, "scale": 200},
+    "in_control_cost": 10,
+    "out_of_control_cost": 50,
+    "pm_cost": 50,
+    "cm_cost": 100,
+    "pm_time": 2,
+    "cm_time": 2,
+}
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "paper": _PAPER,
+    "hard": {**_PAPER, "pm_cost": 300, "cm_cost": 900, "inspection_cost": 10},
+}
+
+LEARNING: dict[str, dict[str, Any]] = {}

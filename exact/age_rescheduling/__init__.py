@@ -1,0 +1,3 @@
+from maintgym.exact.age_rescheduling import solver
+
+__all__ = ["solver"]

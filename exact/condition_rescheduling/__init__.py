@@ -1,0 +1,3 @@
+from maintgym.exact.condition_rescheduling import solver
+
+__all__ = ["solver"]

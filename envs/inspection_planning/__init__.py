@@ -1,0 +1,3 @@
+from maintgym.envs.inspection_planning.model import InspectionPlanning
+
+__all__ = ["InspectionPlanning"]

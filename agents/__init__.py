@@ -1,0 +1,25 @@
+"""Learning. Only `q-learning`, and loading its agents, works without the extra `[agents]`."""
+
+from typing import TYPE_CHECKING
+
+from maintgym.envs.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from maintgym.agents.adapter import SB3VecEnv
+    from maintgym.agents.agent import Agent
+    from maintgym.agents.callback import GapCallback
+    from maintgym.agents.storage import load
+    from maintgym.agents.training import train
+
+__all__ = ["Agent", "GapCallback", "SB3VecEnv", "load", "train"]
+
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "Agent": "agent",
+        "GapCallback": "callback",
+        "SB3VecEnv": "adapter",
+        "load": "storage",
+        "train": "training",
+    },
+)

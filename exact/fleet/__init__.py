@@ -1,0 +1,3 @@
+from maintgym.exact.fleet import solver
+
+__all__ = ["solver"]

@@ -1,0 +1,58 @@
+"""The command `maintgym`. Commands import what they need when run, so that `--help` is quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from maintgym import __version__
+from maintgym.cli import fitting, learning, models, scoring, studies
+from maintgym.envs.errors import InputError, MissingExtraError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+
+app.command("list")(models.list_models)
+for command in (
+    models.init,
+    scoring.solve,
+    scoring.simulate,
+    learning.train,
+    scoring.compare,
+    scoring.regret,
+    studies.sweep,
+    learning.benchmark,
+    studies.reproduce,
+):
+    app.command()(command)
+app.add_typer(fitting.app, name="fit")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"maintgym {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version)
+    ] = False,
+) -> None:
+    """Machine maintenance problems, each with its exact optimal policy."""
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a narrow code page must not end a command
+            stream.reconfigure(errors="replace")
+    try:
+        app(prog_name="maintgym")
+    except (InputError, MissingExtraError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,51 @@
+"""`list` and `init`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from maintgym.cli.options import Json, ModelName, Preset, Sets, open_model, show, tell
+from maintgym.envs import catalog
+from maintgym.envs.errors import InputError
+from maintgym.envs.files import write_atomically
+
+
+def list_models(as_json: Json = False) -> None:
+    """List the models, with their presets and rules."""
+    from maintgym import text
+    from maintgym.exact.solver import solver_class
+
+    models: list[dict] = [
+        {
+            "name": model.slug(),
+            "id": f"maintgym/{model.__name__}-v0",
+            "presets": list(model.presets),
+            "rules": list(solver_class(model).rules),
+            "fields": {name: field.description for name, field in model.model_fields.items()},
+        }
+        for model in map(catalog.find, catalog.slugs())
+    ]
+    rows = [[m["name"], m["id"], ", ".join(m["presets"]), "\n".join(m["rules"])] for m in models]
+    show(
+        as_json,
+        {"models": models},
+        text.table("", ["model", "id", "presets", "rules"], rows, left=4),
+    )
+
+
+def init(
+    model: ModelName,
+    file: Annotated[Path | None, Argument(help="Where to write; by default MODEL.toml.")] = None,
+    preset: Preset = None,
+    sets: Sets = None,
+    force: Annotated[bool, Option("--force", help="Overwrite an existing file.")] = False,
+) -> None:
+    """Write a commented scenario file to edit."""
+    from maintgym.scenarios import template
+
+    opened = open_model(model, preset, sets)
+    path = file or Path(f"{opened.slug()}.toml")
+    if path.exists() and not force:
+        raise InputError(f"{path} exists. Name another file, or give --force to overwrite it.")
+    tell(f"Wrote {write_atomically(path, template(opened))}")

@@ -1,0 +1,102 @@
+"""The options that commands share, and their parsing."""
+
+import json
+import sys
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from maintgym.envs.errors import InputError
+from maintgym.envs.files import check_writable
+
+if TYPE_CHECKING:
+    from maintgym.envs.model import Model
+
+ModelName = Annotated[
+    str, Argument(metavar="MODEL", help="A name from `maintgym list`, or a scenario file.")
+]
+Preset = Annotated[str | None, Option(help="A preset from `maintgym list`; by default the first.")]
+Sets = Annotated[
+    list[str] | None,
+    Option(
+        "--set",
+        metavar="FIELD=VALUE",
+        help="Change a field, such as cm_cost=800 or lifetime.scale=40.",
+    ),
+]
+Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+Seed = Annotated[int, Option(help="The random seed.")]
+Episodes = Annotated[int, Option(help="Episodes to simulate.")]
+Steps = Annotated[int | None, Option(help="Steps to train for; by default tuned for the model.")]
+Settings = Annotated[
+    list[str] | None,
+    Option("--setting", metavar="NAME=VALUE", help="Override a learner's setting."),
+]
+Plot = Annotated[Path | None, Option(metavar="FILE", help="Write a picture: .png, .svg or .pdf.")]
+Workers = Annotated[int | None, Option(help="Local processes; by default one a core.")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")
+]
+
+
+def value_of(written: str) -> Any:
+    """A value in TOML or JSON, or else bare text."""
+    if written.lower() in ("true", "false", "none", "null"):
+        return {"true": True, "false": False}.get(written.lower())
+    for parse in (
+        lambda: tomllib.loads(f"v = {written}")["v"],
+        lambda: json.loads(written),
+        lambda: float(written),
+    ):
+        try:
+            return parse()
+        except (ValueError, RecursionError):
+            continue
+    return written
+
+
+def split_pair(option: str, pair: str) -> tuple[str, str]:
+    name, equals, value = pair.partition("=")
+    if not equals or not name.strip():
+        raise InputError(f"{option} takes NAME=VALUE, not {pair!r}.")
+    return name.strip().replace("-", "_"), value.strip()
+
+
+def assignments(option: str, pairs: list[str] | None) -> dict[str, Any]:
+    return {name: value_of(value) for name, value in (split_pair(option, p) for p in pairs or ())}
+
+
+def learner_settings(pairs: list[str] | None, steps: int | None) -> dict[str, Any]:
+    settings = assignments("--setting", pairs)
+    if taken := settings.keys() & {"env", "algorithm", "seed", "progress", "curve"}:
+        raise InputError(f"{min(taken)} is not a learner's setting; see --help for its option.")
+    return settings if steps is None else {**settings, "steps": steps}
+
+
+def open_model(name: str, preset: str | None, sets: list[str] | None) -> "Model":
+    from maintgym import scenarios
+
+    return scenarios.change(scenarios.open_model(name, preset), assignments("--set", sets))
+
+
+def check_outputs(*files: Path | None, picture: Path | None = None) -> None:
+    for path in filter(None, (*files, picture)):
+        check_writable(path)
+    if picture is not None:
+        from maintgym.plots.canvas import check_format
+
+        check_format(picture)
+
+
+def show(as_json: bool, data: Mapping[str, Any], words: object) -> None:
+    from maintgym.text import to_json
+
+    print(to_json(data) if as_json else words)
+
+
+def tell(message: str) -> None:
+    """Progress goes to standard error, so that standard output holds the result alone."""
+    print(message, file=sys.stderr, flush=True)

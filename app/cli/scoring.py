@@ -1,0 +1,209 @@
+"""`solve`, `simulate`, `compare` and `regret`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from maintgym.cli.options import (
+    Episodes,
+    Json,
+    ModelName,
+    Plot,
+    Preset,
+    Seed,
+    Sets,
+    assignments,
+    check_outputs,
+    open_model,
+    show,
+    tell,
+)
+from maintgym.envs.errors import InputError, whole_number
+
+if TYPE_CHECKING:
+    from maintgym.envs.model import Model
+
+Rule = Annotated[str | None, Option(metavar="NAME", help="Use this rule instead of the optimum.")]
+Parameters = Annotated[
+    list[str] | None,
+    Option(
+        "--parameter", metavar="NAME=VALUE", help="Fix a parameter of the rule; the rest are tuned."
+    ),
+]
+AgentFile = Annotated[Path | None, Option("--agent", metavar="FILE", help="Use this saved agent.")]
+
+QUICK_SHARE = 3
+
+
+def _chosen(
+    model: "Model", rule: str | None, parameters: list[str] | None, agent: Path | None = None
+) -> tuple[str, Any]:
+    """The policy that the options ask for, and its name."""
+    from maintgym import agents
+    from maintgym.exact.solver import solver_for
+
+    if (agent and rule) or (parameters and not rule):
+        raise InputError("Give --agent, or --rule with any --parameter, or neither.")
+    if agent:
+        return agent.name, agents.load(agent)
+    if rule:
+        return rule, solver_for(model).rule(rule, **assignments("--parameter", parameters))
+    return "optimum", solver_for(model).optimum
+
+
+def solve(
+    model: ModelName,
+    preset: Preset = None,
+    sets: Sets = None,
+    rule: Rule = None,
+    parameters: Parameters = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Find the optimal policy, or tune a rule, and say it in words."""
+    from maintgym import text
+    from maintgym.comparison import cost_meaning
+    from maintgym.exact.solver import solver_for
+
+    opened = open_model(model, preset, sets)
+    check_outputs(picture=plot)
+    name, solution = _chosen(opened, rule, parameters)
+    words = solver_for(opened).explain(solution.policy)
+    keys = ("cost", "error", "simulated", "parameters", "details", "notes")
+    data = {"model": opened.slug(), "policy": name, **{key: getattr(solution, key) for key in keys}}
+    error = "standard error" if solution.simulated else "numerical error"
+    lines = [
+        f"{opened.slug()}, {name}: {cost_meaning(opened)} {solution.cost:.8g} "
+        f"({error} {solution.error:.1g})"
+    ]
+    lines += [text.parameters(solution.parameters)] * bool(solution.parameters)
+    lines += [f"{key}: {value}" for key, value in solution.details.items()]
+    show(as_json, {**data, "words": words}, "\n".join([*lines, "", *words, *solution.notes]))
+    if plot:
+        from maintgym.plots import canvas, policies
+
+        tell(f"Wrote {canvas.save(policies.figure(opened, {name: solution.policy}), plot)}")
+
+
+def simulate(
+    model: ModelName,
+    preset: Preset = None,
+    sets: Sets = None,
+    rule: Rule = None,
+    parameters: Parameters = None,
+    agent: AgentFile = None,
+    episodes: Episodes = 100_000,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Simulate the optimum, a rule or a saved agent."""
+    import maintgym
+    from maintgym import text
+    from maintgym.comparison import cost_meaning
+
+    opened = open_model(model, preset, sets)
+    name, policy = _chosen(opened, rule, parameters, agent)
+    run = maintgym.simulate(opened, policy, episodes, seed)
+    title = (
+        f"{opened.slug()}, {name}: {text.estimate(cost_meaning(opened), run.cost, run.interval)}"
+    )
+    rows = [[kind.replace("_", " "), f"{cost:.6g}"] for kind, cost in run.by_kind.items()]
+    note = f"{run.episodes:,} episodes; standard error {run.stderr:.2g}; the interval is 95%."
+    show(
+        as_json,
+        {"model": opened.slug(), "policy": name, **run.to_dict()},
+        text.table(title, ["kind", "cost"], rows, [note]),
+    )
+
+
+def compare(
+    model: ModelName,
+    preset: Preset = None,
+    sets: Sets = None,
+    train: Annotated[
+        list[str] | None, Option(metavar="ALGORITHM", help="Train an agent and add it.")
+    ] = None,
+    steps: Annotated[
+        int | None, Option(help="Steps to train for; by default a third of train's.")
+    ] = None,
+    agent: Annotated[list[Path] | None, Option(metavar="FILE", help="Add a saved agent.")] = None,
+    actual: Annotated[
+        list[str] | None,
+        Option(
+            metavar="FIELD=VALUE", help="Plan for MODEL, but score on it with this field changed."
+        ),
+    ] = None,
+    episodes: Episodes = 100_000,
+    seed: Seed = 0,
+    plot: Plot = None,
+    report: Annotated[
+        Path | None, Option(metavar="FILE", help="Write a self-contained HTML page.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Score the optimum, every rule and any agents, exactly and by simulation.
+
+    With --train, the policies are drawn to MODEL-policy.png unless --plot or --report is given.
+    """
+    import maintgym
+    from maintgym import agents, scenarios
+    from maintgym.agents.learners import learner_class, settings_for
+    from maintgym.exact.solver import solver_for
+
+    planned = open_model(model, preset, sets)
+    real = scenarios.change(planned, assignments("--actual", actual))
+    plot = plot or (Path(f"{planned.slug()}-policy.png") if train and not report else None)
+    check_outputs(report, picture=plot)
+    whole_number("episodes", episodes, 2)
+    for algorithm in train or ():
+        learner_class(algorithm).check_model(algorithm, planned)
+
+    policies: dict[str, Any] = {str(path): agents.load(path) for path in agent or ()}
+    if actual:
+        solver = solver_for(planned)
+        rules = (solver.rule(name) for name in solver.rules)
+        policies["as planned"] = (
+            min(rules, key=lambda r: r.cost) if solver.too_large else solver.optimum
+        )
+    for algorithm in train or ():
+        budget = (
+            settings_for(algorithm, planned, {})["steps"] // QUICK_SHARE if steps is None else steps
+        )
+        policies[algorithm] = agents.train(
+            planned, algorithm, budget, seed, curve=12 if report else 0
+        )
+        if policies[algorithm].interrupted:
+            tell(f"Interrupted: scoring {algorithm} after {policies[algorithm].steps:,} steps.")
+
+    result = maintgym.compare(real, policies, episodes=episodes, seed=seed)
+    show(as_json, result.to_dict(), f"{result}\n\n{result.verdict()}")
+    if plot:
+        tell(f"Wrote {result.plot(plot)}")
+    if report:
+        tell(f"Wrote {result.report(report)}")
+
+
+def regret(
+    model: ModelName,
+    preset: Preset = None,
+    sets: Sets = None,
+    rule: Rule = None,
+    parameters: Parameters = None,
+    agent: AgentFile = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Show the states in which a rule or a saved agent loses most."""
+    import maintgym
+
+    if not (rule or agent):
+        raise InputError("Name the policy with --rule NAME or --agent FILE.")
+    opened = open_model(model, preset, sets)
+    check_outputs(picture=plot)
+    result = maintgym.exact.regret(opened, _chosen(opened, rule, parameters, agent)[1])
+    totals = {"cost": result.cost, "optimum": result.optimum, "gap": result.gap}
+    show(as_json, {**totals, "worst": [asdict(mistake) for mistake in result.worst(100)]}, result)
+    if plot:
+        tell(f"Wrote {maintgym.plot_regret(result, plot)}")

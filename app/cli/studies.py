@@ -1,0 +1,103 @@
+"""`sweep` and `reproduce`."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from maintgym.cli.options import (
+    Json,
+    ModelName,
+    Plot,
+    Preset,
+    Scheduler,
+    Sets,
+    Workers,
+    check_outputs,
+    open_model,
+    show,
+    split_pair,
+    tell,
+    value_of,
+)
+from maintgym.envs.errors import InputError, whole_number
+
+
+def _values(name: str, written: str) -> list[Any]:
+    """`a,b,c`, or `first:last:count`."""
+    if written.count(":") == 2 and not written.startswith(("{", "[")):
+        first, last, count = map(value_of, written.split(":"))
+        if not all(isinstance(end, int | float) and math.isfinite(end) for end in (first, last)):
+            raise InputError(f"--vary {name} takes FIRST:LAST:COUNT in numbers, not {written!r}.")
+        count = whole_number(f"The count of --vary {name}", count, 2, 10_000)
+        return [float(f"{first + (last - first) * k / (count - 1):.12g}") for k in range(count)]
+    listed = value_of(f"[{written}]")
+    return (
+        listed
+        if isinstance(listed, list)
+        else [value_of(part.strip()) for part in written.split(",")]
+    )
+
+
+def sweep(
+    model: ModelName,
+    vary: Annotated[
+        list[str],
+        Option(
+            metavar="FIELD=VALUES",
+            help="Values as a,b,c or FIRST:LAST:COUNT. Give it once or twice.",
+        ),
+    ],
+    preset: Preset = None,
+    sets: Sets = None,
+    csv: Annotated[Path | None, Option(metavar="FILE", help="Write the table as CSV.")] = None,
+    plot: Plot = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: Json = False,
+) -> None:
+    """Solve, and tune every rule, as one or two fields vary."""
+    import maintgym
+
+    values = {
+        name: _values(name, written) for name, written in (split_pair("--vary", v) for v in vary)
+    }
+    if len(values) < len(vary):
+        raise InputError(
+            "--vary names one field twice. List its values together: cm_cost=500,1000."
+        )
+    opened = open_model(model, preset, sets)
+    check_outputs(csv, picture=plot)
+    result = maintgym.sweep(opened, values, workers=workers, scheduler=scheduler)
+    show(as_json, result.to_dict(), result)
+    if csv:
+        tell(f"Wrote {result.to_csv(csv)}")
+    if plot:
+        tell(f"Wrote {result.plot(plot)}")
+
+
+def reproduce(
+    paper: Annotated[
+        str | None,
+        Argument(help="darendeliler, zhu, rasay or noori, or one of their models; by default all."),
+    ] = None,
+    out: Annotated[Path, Option(metavar="FOLDER", help="Where the figures go.")] = Path(
+        "reproduction"
+    ),
+    as_json: Json = False,
+) -> None:
+    """Recompute the papers' tables beside their printed figures, and redraw their plots."""
+    from maintgym.plots import canvas
+    from maintgym.reproduce import findings, papers
+
+    chosen = papers.select(paper)
+    check_outputs(out / "figure.png")
+    results = {}
+    for name, source in chosen.items():
+        tell(f"Recomputing {name}...")
+        results[name] = list(source.findings())
+        for title, figure in source.figures().items():
+            tell(f"Wrote {canvas.save(figure, out / f'{name}-{title}.png')}")
+    citations = {name: source.CITATION for name, source in chosen.items()}
+    show(as_json, findings.to_dict(results, citations), findings.tables(results, citations))

@@ -1,0 +1,7 @@
+"""Fits a model's fields to a machine's own records."""
+
+from maintgym.fit.chains import StatesFit, states
+from maintgym.fit.gamma_process import WearFit, wear
+from maintgym.fit.lives import LifetimeFit, lifetimes
+
+__all__ = ["LifetimeFit", "StatesFit", "WearFit", "lifetimes", "states", "wear"]

@@ -1,0 +1,1 @@
+"""Pictures. Each module makes a Matplotlib figure, and `canvas.save` writes it."""

@@ -1,0 +1,122 @@
+"""Opens a file as rows of cells, in each way that it could be meant."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from maintgym.envs.errors import InputError, TooLargeError
+
+MAX_BYTES = 200_000_000
+MAX_UNPACKED_BYTES = 1_000_000_000
+
+Rows = Iterator[tuple[int, Sequence[Any]]]
+
+
+class Source(NamedTuple):
+    """A sheet of a workbook, or a text file split at one separator."""
+
+    sheet: str | None
+    separator: str | None
+    rows: Callable[[], Rows]
+    """Each row with its line number."""
+
+
+def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
+    try:
+        size = path.stat().st_size
+        if size <= limit:
+            with path.open("rb") as file:
+                size = len(content := file.read(limit + 1))  # a pipe reports no size
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if size > limit:
+        raise TooLargeError(f"{path} has {size:,} bytes or more; the limit is {limit:,}. Split it.")
+    return content
+
+
+def decode(content: bytes, path: Path) -> str:
+    """Text in the encoding that it marks. Numbers read the same in every unmarked code page."""
+    marks = {
+        codecs.BOM_UTF32_LE: "utf-32",
+        codecs.BOM_UTF32_BE: "utf-32",
+        codecs.BOM_UTF16_LE: "utf-16",
+        codecs.BOM_UTF16_BE: "utf-16",
+    }
+    encodings = [name for mark, name in marks.items() if content.startswith(mark)][:1]
+    if not encodings and b"\0" in content[:200]:
+        encodings = [
+            "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+        ]
+    for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return (
+                text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+            )
+    raise InputError(f"{path} is not text. Save it as UTF-8.")
+
+
+def sources(path: Path) -> list[Source]:
+    content = read_bytes(path)
+    if content.startswith(b"PK\x03\x04"):
+        return _sheets(content, path)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    text = decode(content, path)
+    declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
+
+    def split_at(separator: str) -> Source:
+        def rows() -> Rows:
+            reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+            try:
+                for row in reader:
+                    yield reader.line_num, row
+            except csv.Error as error:
+                raise InputError(
+                    f"{path}, line {reader.line_num}: {error}. Check its quotes."
+                ) from None
+
+        return Source(None, separator, rows)
+
+    return [split_at(separator) for separator in (declared[1] if declared else "\t;,| ")]
+
+
+def _sheets(content: bytes, path: Path) -> list[Source]:
+    import openpyxl
+
+    def damaged(error: Exception) -> InputError:
+        return InputError(f"{path} is damaged or is not an xlsx workbook ({error}). Save it again.")
+
+    try:
+        size = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
+        if size > MAX_UNPACKED_BYTES:
+            raise TooLargeError(
+                f"{path} unpacks to {size:,} bytes; the limit is {MAX_UNPACKED_BYTES:,}."
+            )
+        with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
+        raise damaged(error) from None
+
+    def from_sheet(sheet: Any) -> Source:
+        def rows() -> Rows:
+            sheet.reset_dimensions()  # some programs declare a wrong size, which would drop rows
+            try:
+                yield from enumerate(sheet.iter_rows(values_only=True), start=1)
+            except Exception as error:
+                raise damaged(error) from None
+
+        return Source(sheet.title, None, rows)
+
+    return [from_sheet(sheet) for sheet in book.worksheets]

@@ -1,0 +1,81 @@
+"""Results as plain text, JSON and CSV."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+FORMAT_VERSION = 1
+
+
+def table(
+    title: str,
+    headings: Sequence[str],
+    rows: Iterable[Sequence[str]],
+    notes: Iterable[str] = (),
+    left: int = 1,
+) -> str:
+    """The first `left` columns align left. No cell is ever cut short, or read as markup."""
+    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    for number, heading in enumerate(headings):
+        grid.add_column(Text(heading), justify="left" if number < left else "right")
+    for row in rows:
+        grid.add_row(*map(Text, row))
+    drawn = io.StringIO()
+    Console(file=drawn, width=10_000, color_system=None).print(grid)
+    lines = [line.rstrip().replace("─", "-") for line in drawn.getvalue().splitlines()]
+    return "\n".join([title, "", *lines, *(["", *notes] if notes else [])]).strip("\n")
+
+
+def number(value: Any, digits: int = 6) -> str:
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def percent(fraction: float) -> str:
+    return f"{round(fraction, 4) + 0.0:.2%}"  # adding 0 turns -0.00% into 0.00%
+
+
+def parameters(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} {number(value, 4)}" for name, value in values.items())
+
+
+def estimate(name: str, value: float, interval: tuple[float, float]) -> str:
+    return f"{name} {value:.5g} ({interval[0]:.4g} to {interval[1]:.4g})"
+
+
+def _jsonable(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return {str(key): _jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(result: Mapping[str, Any]) -> str:
+    """JSON has no infinity, so that is written as the text "inf"."""
+    return json.dumps({"format_version": FORMAT_VERSION, **_jsonable(result)}, indent=2)
+
+
+def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
+    def inert(cell: Any) -> Any:
+        """A leading apostrophe stops a spreadsheet from running text as a formula."""
+        return (
+            f"'{cell}"
+            if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+            else cell
+        )
+
+    headings = list(dict.fromkeys(heading for row in rows for heading in row))
+    content = io.StringIO()
+    writer = csv.writer(content, lineterminator="\n")
+    writer.writerow(map(inert, headings))
+    writer.writerows([inert(row.get(heading, "")) for heading in headings] for row in rows)
+    return content.getvalue()

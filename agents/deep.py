@@ -19,8 +19,9 @@ from stable_baselines3.sac.policies import SACPolicy
 
 from maintgym.agents.learners import DEFAULTS, Act, Weights
 from maintgym.agents.masked_dqn import MaskedDQNPolicy
-from maintgym.agents.networks import MaskedPolicy, Ramps, SharedPolicy
+from maintgym.agents.networks import MaskedPolicy, Ramps
 from maintgym.agents.rewards import TrainingEnv
+from maintgym.agents.shared_policy import SharedPolicy
 from maintgym.envs.errors import InputError, unknown, whole_number
 from maintgym.envs.model import Model
 
@@ -119,9 +120,8 @@ class DeepLearner:
         self, algorithm: str, model: Model, settings: Mapping[str, Any], seed: int
     ) -> None:
         method, policy, network = _design(algorithm, model, settings)
-        known = [
-            n for n in inspect.signature(method).parameters if n not in _RESERVED and n[0] != "_"
-        ]
+        parameters = inspect.signature(method).parameters
+        known = [n for n in parameters if n not in _RESERVED and n[0] != "_"]
         keywords = {name: value for name, value in settings.items() if name not in _OURS}
         for name, value in keywords.items():
             if name not in known:
@@ -129,6 +129,8 @@ class DeepLearner:
             may_be_text = algorithm == "sac" and name in ("ent_coef", "target_entropy")
             if not (may_be_text or (isinstance(value, int | float) and value >= 0)):
                 raise InputError(f"{name} must be a number of at least 0, not {value!r}.")
+            if type(parameters[name].default) is int and name != "learning_starts":
+                keywords[name] = whole_number(name, value, 1)
         first_rate = keywords.pop("learning_rate")
         self._total, self._seed = settings["steps"], seed
         self._entropy = settings["ent_coef"] if algorithm == "ppo" else None

@@ -53,7 +53,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
         "net_arch": [64, 64],
     },
     "q-learning": {
-        "steps": 200_000_000,
+        "steps": 100_000_000,
         "n_envs": 4096,
         "rounds": 3000,
         "forgetting": 3,

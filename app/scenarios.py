@@ -4,6 +4,7 @@ import copy
 import os
 import tomllib
 from collections.abc import Mapping
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -103,6 +104,12 @@ def _resolve(name: str, value: Any, folder: Path) -> Any:
     table = read_table(
         folder / value["file"], wanted, None, value.get("sheet"), value.get("decimal")
     )
+    # In a lone column a blank line may be a missing value, and closing it up would shift the rest.
+    gaps = [line + 1 for line, following in pairwise(table.lines) if following > line + 1]
+    if gaps and not table.unused and len(gaps) < len(table.lines) - 1:
+        raise InputError(
+            f"{table.name}, line {gaps[0]} is blank. Write 0 there, or remove the line."
+        )
     return cells.numbers(table, name).tolist()
 
 

@@ -15,7 +15,7 @@ from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.files import write_atomically
 from maintgym.envs.model import Model
 from maintgym.exact.results import relative_gap
-from maintgym.exact.solver import solver_for
+from maintgym.exact.solver import new_solver
 from maintgym.jobs import run_jobs
 
 MAX_POINTS = 10_000
@@ -107,7 +107,7 @@ def _listed(name: str, axis: Any) -> list[Any]:
 
 
 def _solve_point(model: Model) -> list[dict[str, Any]]:
-    solver = solver_for(model)
+    solver = new_solver(model)
     first = solver.bound() if solver.too_large else solver.optimum
     name, notes = ("lower bound", ()) if solver.too_large else (OPTIMUM, solver.optimum.notes)
     rows: list[tuple[Any, ...]] = [(name, first.cost, first.error, 0.0, False, {}, notes)]

@@ -48,7 +48,7 @@ class CyclicSolver(PeriodSolver[M]):
             one_cycle = np.zeros(len(states))
             for costs, matrix in reversed(chains):
                 one_cycle = costs + matrix @ one_cycle
-            values = _fixed_point([matrix for _, matrix in reversed(chains)], one_cycle)
+            values = self._fixed_point([matrix for _, matrix in reversed(chains)], one_cycle)
         residual = abs(plan.values[0] - plan.values[-1]).max()
         return plan._replace(error=float((plan.error + residual) / self._shrink))
 
@@ -61,7 +61,7 @@ class CyclicSolver(PeriodSolver[M]):
         ]
         chains = [self._chain(period, *pick) for period, pick in enumerate(picks)]
         opening = np.eye(1, self.count(0), self.opening)[0]
-        mass = first = _fixed_point([matrix.T for _, matrix in chains], opening)
+        mass = first = self._fixed_point([matrix.T for _, matrix in chains], opening)
         visits = []
         for period, ((costs, matrix), (states, actions, chances)) in enumerate(
             zip(chains, picks, strict=True)
@@ -82,16 +82,16 @@ class CyclicSolver(PeriodSolver[M]):
         visits, error = self._occupy(policy)
         return Estimate(math.fsum(period.cost for period in visits), float(error))
 
+    def _fixed_point(self, matrices: list[sparse.csr_array], constant: np.ndarray) -> np.ndarray:
+        """The x that equals `constant` plus the matrices applied to x in turn."""
 
-def _fixed_point(matrices: list[sparse.csr_array], constant: np.ndarray) -> np.ndarray:
-    """The x that equals `constant` plus the matrices applied to x in turn."""
+        def remainder(x: np.ndarray) -> np.ndarray:
+            moved = x
+            for matrix in matrices:
+                moved = matrix @ moved
+            return x - moved
 
-    def remainder(x: np.ndarray) -> np.ndarray:
-        moved = x
-        for matrix in matrices:
-            moved = matrix @ moved
-        return x - moved
-
-    size = len(constant)
-    operator = LinearOperator((size, size), remainder, dtype=float)
-    return gmres(operator, constant, rtol=1e-13, restart=min(size, 300), maxiter=10)[0]
+        size = len(constant)
+        operator = LinearOperator((size, size), remainder, dtype=float)
+        reachable = 10 * ROUNDING / self._shrink
+        return gmres(operator, constant, rtol=reachable, restart=min(size, 300), maxiter=10)[0]

@@ -90,7 +90,11 @@ def solver_class(model_class: type[Model]) -> type[Solver[Any]]:
     )
 
 
-@functools.lru_cache(maxsize=8)
+def new_solver(model: Model) -> Solver[Any]:
+    return solver_class(type(model)).of(model)
+
+
+@functools.lru_cache(maxsize=32)
 def solver_for(model: Model) -> Solver[Any]:
     """A solver remembers its results, and the last few solvers are kept."""
-    return solver_class(type(model)).of(model)
+    return new_solver(model)

@@ -82,7 +82,9 @@ def _single_path(course: Course, policy: Act) -> Steps | None:
         span, listed = min(4 * (last + 1), 65_536), listed + last + 1
         if state[0] >= course.horizon or listed > MAX_STEPS:
             break
-        if (call % 16 == 15 or last > 16) and course.reach(state[:1], state[1:])[0] < 1e-13:
+        # The longer the walk, the more may be left to the error estimate.
+        negligible = 10 ** min(call / 150 - 13, -6)
+        if (call % 16 == 15 or last > 16) and course.reach(state[:1], state[1:])[0] < negligible:
             break
     return _joined([*parts, _cut_off(state[0], state[1:], np.ones(1))])
 
@@ -105,7 +107,8 @@ def _all_paths(course: Course, policy: Act) -> Steps:
         memories, weights = map(np.concatenate, zip(*arrivals.pop(tick), strict=True))
         memory, group = np.unique(memories, return_inverse=True)
         weight, age = np.bincount(group, weights), np.full(len(memory), tick * model.tick)
-        if age[0] >= course.horizon or len(parts) > MAX_CALLS or listed > MAX_STEPS:
+        spent = len(parts) > MAX_CALLS or listed > MAX_STEPS
+        if age[0] >= course.horizon or weight.sum() < 1e-13 or spent:
             parts.append(_cut_off(age[0], memory, weight))
             continue
         seen = course.observe(age, memory)

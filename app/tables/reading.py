@@ -25,6 +25,7 @@ class Table:
     headings: Mapping[str, str]
     lines: Sequence[int]
     unused: Sequence[str] = ()
+    """The headings of the other columns."""
     separator: str | None = None
     decimal: str | None = None
 

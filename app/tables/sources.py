@@ -14,6 +14,7 @@ from maintgym.envs.errors import InputError, TooLargeError
 
 MAX_BYTES = 200_000_000
 MAX_UNPACKED_BYTES = 1_000_000_000
+_END = "end"
 
 Rows = Iterator[tuple[int, Sequence[Any]]]
 
@@ -74,12 +75,18 @@ def sources(path: Path) -> list[Source]:
     text = decode(content, path)
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
 
+    text += "\n" + _END  # an unclosed quote would swallow the rest of the file, and this with it
+    last_line = text.count("\n") + 1
+
     def split_at(separator: str) -> Source:
         def rows() -> Rows:
             reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
             try:
                 for row in reader:
-                    yield reader.line_num, row
+                    if reader.line_num < last_line:
+                        yield reader.line_num, row
+                    elif row != [_END]:
+                        raise csv.Error("a quote opened earlier is never closed")
             except csv.Error as error:
                 raise InputError(
                     f"{path}, line {reader.line_num}: {error}. Check its quotes."

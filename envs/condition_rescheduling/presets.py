@@ -11,4 +11,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "hard": {**_PAPER, "shape_rate": 0.5, "scale": 6, "cm_cost": 2000, "downtime_cost": 50},
 }
 
-LEARNING: dict[str, dict[str, Any]] = {}
+LEARNING: dict[str, dict[str, Any]] = {
+    "ppo": {"steps": 3_500_000, "gae_lambda": 0.3},
+    "q-learning": {"steps": 500_000_000},
+}

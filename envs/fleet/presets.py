@@ -46,4 +46,6 @@ PRESETS: dict[str, dict[str, Any]] = {
     "large": {**_MIXED, "machines": 50, "crews": 10, "setup_cost": 300},
 }
 
-LEARNING: dict[str, dict[str, Any]] = {}
+LEARNING: dict[str, dict[str, Any]] = {
+    "ppo": {"steps": 1_500_000, "gae_lambda": 0.3, "learning_rate": 8e-3, "net_arch": [32]}
+}

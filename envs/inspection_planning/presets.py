@@ -37,4 +37,8 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
 }
 
-LEARNING: dict[str, dict[str, Any]] = {}
+LEARNING: dict[str, dict[str, Any]] = {
+    "ppo": {"steps": 1_000_000},
+    "dqn": {"steps": 1_000_000},
+    "q-learning": {"steps": 20_000_000},
+}

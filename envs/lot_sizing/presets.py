@@ -28,4 +28,4 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
 }
 
-LEARNING: dict[str, dict[str, Any]] = {}
+LEARNING: dict[str, dict[str, Any]] = {"ppo": {"steps": 4_500_000, "gae_lambda": 0.5}}

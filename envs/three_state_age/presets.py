@@ -19,4 +19,4 @@ PRESETS: dict[str, dict[str, Any]] = {
     "hard": {**_PAPER, "pm_cost": 300, "cm_cost": 900, "inspection_cost": 10},
 }
 
-LEARNING: dict[str, dict[str, Any]] = {}
+LEARNING: dict[str, dict[str, Any]] = {"ppo": {"steps": 1_500_000}}

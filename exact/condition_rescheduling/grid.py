@@ -37,7 +37,7 @@ class Grid:
         self.waits, self.candidates = _waits(model, fineness)
 
         # A block keeps the chance of passing it and the expected attempts within it.
-        blocks = refusals.blocks(MOST, round(24 * fineness))
+        blocks = refusals.blocks(MOST, round(32 * fineness))
         attempts = blocks.successes + blocks.refusals
         free, onward = (
             blocks.successes / attempts,

@@ -69,7 +69,7 @@ class ConditionSolver(Solver[ConditionRescheduling], model=ConditionRescheduling
             at_bound += rows.mass @ (waiting * (rows.wait == len(self._fine.waits) - 1))
             maintained += rows.mass @ (1 - waiting)
         notes = (NEVER,) if maintained < 1e-9 else ()
-        solution = Solution(rate, error, Policy(self.model, table), notes=notes)
+        solution = Solution(rate, float(error), Policy(self.model, table), notes=notes)
         return with_bound_note(solution) if at_bound > 1e-4 else solution
 
     def losses(self, policy: Act) -> Losses:

@@ -14,17 +14,32 @@ from scipy.special import gammainc, gammaincinv, gammaln, xlogy
 from maintgym.envs.condition_rescheduling import ConditionRescheduling
 
 
+def _shapes_and_gaps(
+    model: ConditionRescheduling, times: np.ndarray, gaps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """In units of the scale, and where the CDF is not simply 0 or 1. Special functions are slow."""
+    shape, z = np.broadcast_arrays(
+        np.maximum(model.shape_rate * times, 1e-300)[:, None], gaps / model.scale
+    )
+    reach = 9 * np.sqrt(shape[:, :1])
+    return shape, z, (z > shape - reach) & (z < shape + reach + 36)
+
+
 def cdf(model: ConditionRescheduling, times: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     """By time and gap, the chance that wear grows by less than the gap."""
-    return gammainc(np.maximum(model.shape_rate * times, 1e-300)[:, None], gaps / model.scale)
+    shape, z, unsure = _shapes_and_gaps(model, times, gaps)
+    chances = (z > shape).astype(float)
+    chances[unsure] = gammainc(shape[unsure], z[unsure])
+    return chances
 
 
 def mean_cdf(model: ConditionRescheduling, times: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     """`cdf`, averaged over each interval between neighbouring gaps."""
-    shape, z = model.shape_rate * times[:, None], gaps / model.scale
-    integral = (z - shape) * cdf(model, times, gaps)
-    integral += shape * np.exp(xlogy(shape, z) - z - gammaln(shape + 1))
-    return np.clip(np.diff(integral) / np.diff(z), 0, 1)
+    shape, z, unsure = _shapes_and_gaps(model, times, gaps)
+    integral, a, x = np.maximum(z - shape, 0), shape[unsure], z[unsure]
+    log_factorial = np.broadcast_to(gammaln(shape[:, :1] + 1), shape.shape)[unsure]
+    integral[unsure] = (x - a) * gammainc(a, x) + a * np.exp(xlogy(a, x) - x - log_factorial)
+    return np.clip(np.diff(integral) / np.diff(gaps / model.scale), 0, 1)
 
 
 def moves(within: np.ndarray) -> np.ndarray:
@@ -55,12 +70,11 @@ def downtime(model: ConditionRescheduling, waits: np.ndarray, edges: np.ndarray)
     if not model.downtime_cost:
         return np.zeros((len(waits), len(edges)))
     end = min(waits.max(), longest_life(model))
-    count = int(np.clip(5 * end / life_spread(model), 6, 1000))
+    count = int(np.clip(4 * end / life_spread(model), 6, 300))
     early = end / count * np.geomspace(0.01, 1.5, 8)
     times = np.concatenate([[0], early, np.linspace(0, end, count + 1)[2:]])
-    spent = CubicSpline(times, failure(model, times, edges)).antiderivative()(
-        np.minimum(waits, end)
-    )
+    weights = CubicSpline(times, np.eye(len(times))).antiderivative()(np.minimum(waits, end))
+    spent = weights @ failure(model, times, edges)
     return model.downtime_cost * (np.maximum(spent, 0) + np.maximum(waits - end, 0)[:, None])
 
 

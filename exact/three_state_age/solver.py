@@ -65,7 +65,7 @@ class ThreeStateSolver(PathSolver[ThreeStateAge], model=ThreeStateAge):
 
     @property
     def most_ages(self) -> int:
-        return 700
+        return 700 if self.model.continuous else 1_100
 
     @cached_property
     def landmarks(self) -> np.ndarray:

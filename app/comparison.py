@@ -11,6 +11,7 @@ from maintgym.envs.catalog import model_of
 from maintgym.envs.errors import InputError, whole_number
 from maintgym.envs.model import Model
 from maintgym.envs.policies import Actor
+from maintgym.envs.renewal import RenewalModel
 from maintgym.envs.simulation import Simulation, simulate
 from maintgym.exact.api import exact_actor
 from maintgym.exact.choices import InexactPolicyError
@@ -86,11 +87,11 @@ class Comparison:
             (r for r in self.rows if r.kind == "rule" and r is not best), key=lambda r: r.cost
         )
         ends = {row.name: row for row in rules[-1:] + rules[:1] if row.cost > 0}
-        savings = [
-            f"{max(1 - best.cost / row.cost, 0):.1%} on {name}" for name, row in ends.items()
-        ]
-        if savings:
-            sentences.append(f"It saves {' and '.join(savings)}.")
+        savings = {name: 1 - best.cost / row.cost for name, row in ends.items()}
+        if real := [f"{share:.1%} on {name}" for name, share in savings.items() if share >= 5e-4]:
+            sentences.append(f"It saves {' and '.join(real)}.")
+        if len(real) < len(savings):
+            sentences.append(f"The rule {rules[0].name} does as well.")
         if best.exact:
             agrees = abs(run.cost - best.cost) <= 4 * run.stderr + best.error + 2e-6 * best.cost
             outcome = "confirms this" if agrees else "does not confirm this; try more episodes"
@@ -198,7 +199,7 @@ def _caveats(solver: Solver[Any], baseline: float) -> tuple[str, ...]:
             "Too large to solve: rules are tuned, and all policies scored, by simulation on common "
             f"random numbers. No policy costs less than {baseline:.7g}.",
         )
-    model = solver.model
-    rounded = model.renewal and not model.continuous
-    played = (f"Rules are scored as played here, with waits in ticks of {model.tick:g}.",)
-    return (*(played if rounded else ()), *solver.optimum.notes)
+    model, notes = solver.model, solver.optimum.notes
+    if isinstance(model, RenewalModel) and not model.continuous:
+        return f"Rules are scored as played here, with waits in ticks of {model.tick:g}.", *notes
+    return notes

@@ -106,7 +106,7 @@ def _sample_run(comparison: Comparison) -> list[str]:
         clock += report[ELAPSED]
     return [
         _tag("h2", "A sample run"),
-        _tag("p", f"The first steps of one simulated run of the {best.name} policy."),
+        _tag("p", "The first steps of one simulated run of the policy above."),
         _table(["time", "state", "action", "cost"], rows, "words"),
     ]
 

@@ -35,6 +35,10 @@ class Batch:
         self.everyone = np.ones(size, dtype=bool)
         self._states = np.zeros((size, 0))
         self._streams = np.zeros((size, 1), dtype=np.uint64)
+        self._rows, self._costs = (
+            np.zeros(size, np.uint32),
+            np.zeros(len(model.cost_kinds)),
+        )  # scratch
         self._rng: np.random.Generator | None = None
         self._advance: Any = None
         self._forget_openings()
@@ -45,7 +49,7 @@ class Batch:
     def _draw_openings(self, rng: np.random.Generator) -> None:
         # Drawing many at once spreads SciPy's cost for a call.
         count = max(256, min(4 * len(self.ended), len(self.ended) + 16_384))
-        fresh = np.array(self.model.start(rng, count), dtype=float, order="C")
+        fresh = np.require(self.model.start(rng, count), float, "CW")
         seeds = rng.integers(2**64, size=count, dtype=np.uint64)
         if self._used < len(self._seeds):
             fresh = np.concatenate([self._openings[self._used :], fresh])
@@ -70,6 +74,7 @@ class Batch:
             self._openings,
             self._seeds,
             self._used,
+            self._rows,
         )
 
     def advance(self, actions: np.ndarray, playing: np.ndarray) -> None:
@@ -87,6 +92,8 @@ class Batch:
             playing,
             self.report,
             self.ended,
+            self._rows,
+            self._costs,
         )
         if self._advance is None:
             self._advance = kernels.bind(kernels.kernels(type(self.model)).advance, arguments)

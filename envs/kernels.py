@@ -34,6 +34,16 @@ def _observe(state: np.ndarray, scaling: np.ndarray, observation: np.ndarray) ->
         observation[j] = min(state[j], scaling[0, j]) / scaling[1, j]
 
 
+@compiled
+def _listed(flags: np.ndarray, rows: np.ndarray) -> int:
+    """List the flagged rows, and count them. It avoids a branch that cannot be predicted."""
+    count = 0
+    for i in range(len(flags)):
+        rows[count] = i
+        count += flags[i]
+    return count
+
+
 def _restart(
     states: np.ndarray,
     streams: np.ndarray,
@@ -43,14 +53,15 @@ def _restart(
     openings: np.ndarray,
     seeds: np.ndarray,
     used: int,
+    rows: np.ndarray,
 ) -> int:
-    for i in range(len(states)):
-        if chosen[i]:
-            for j in range(states.shape[1]):
-                states[i, j] = openings[used, j]
-            streams[i, 0] = seeds[used]
-            _observe(states[i], scaling, observations[i])
-            used += 1
+    for row in range(_listed(chosen, rows)):
+        i = rows[row]
+        for j in range(states.shape[1]):
+            states[i, j] = openings[used, j]
+        streams[i, 0] = seeds[used]
+        _observe(states[i], scaling, observations[i])
+        used += 1
     return used
 
 
@@ -60,6 +71,7 @@ restart = jit(_restart, **COMPILE_OPTIONS)
 @functools.cache
 def kernels(model_class: Any) -> Kernels:
     step, nearest = model_class.step, model_class.nearest
+    kinds = len(model_class.cost_kinds)  # a constant, so that its loops unroll
 
     def advance(
         p: Any,
@@ -71,17 +83,23 @@ def kernels(model_class: Any) -> Kernels:
         playing: np.ndarray,
         report: np.ndarray,
         ended: np.ndarray,
+        rows: np.ndarray,
+        costs: np.ndarray,
     ) -> None:
-        for i in range(len(states)):
-            for k in range(len(report)):
-                report[k, i] = 0
-            ended[i] = False
-            if playing[i]:
-                nearest(p, states[i], actions[i])
-                report[1, i], ended[i] = step(p, states[i], actions[i], streams[i], report[2:, i])
-                for k in range(2, len(report)):
-                    report[0, i] += report[k, i]
-                _observe(states[i], scaling, observations[i])
+        report.fill(0)
+        ended.fill(False)
+        for row in range(_listed(playing, rows)):
+            i = rows[row]
+            for kind in range(kinds):
+                costs[kind] = 0
+            nearest(p, states[i], actions[i])
+            report[1, i], ended[i] = step(p, states[i], actions[i], streams[i], costs)
+            total = 0.0
+            for kind in range(kinds):
+                report[2 + kind, i] = costs[kind]
+                total += costs[kind]
+            report[0, i] = total
+            _observe(states[i], scaling, observations[i])
 
     def correct(p: Any, states: np.ndarray, actions: np.ndarray) -> None:
         for i in range(len(states)):
@@ -101,7 +119,7 @@ def kernels(model_class: Any) -> Kernels:
     # Numba watches this file alone and names cache files after the function. The digest in the
     # name keeps models apart, and keeps an edited step function from meeting stale code.
     for loop in loops:
-        loop.__qualname__ = f"{model_class.__name__}_{loop.__name__}_{digest}"
+        loop.__qualname__ = f"{model_class.__name__}_{loop.__name__}_{kinds}_{digest}"
     return Kernels(*(jit(loop, **COMPILE_OPTIONS) for loop in loops))
 
 

@@ -52,8 +52,8 @@ def leave_instead(coding: Coding, action: np.ndarray) -> None:
     if len(action) == 2:
         action[0] = -1
     else:
-        while action[0] >= len(coding.waits):
-            action[0] -= len(coding.waits)
+        count = len(coding.waits)
+        action[0] -= count * ((action[0] >= count) + (action[0] >= 2 * count))
 
 
 class RenewalModel(Model):

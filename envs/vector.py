@@ -52,6 +52,7 @@ class MaintenanceVectorEnv(VectorEnv):
             given = whole_number("max_episode_steps", max_episode_steps, 1)
             self._limit = min(given, self._limit or given)
         self._steps = np.zeros(self.num_envs, dtype=np.int64)
+        self._counting = bool(self._limit or render_mode)
         self._over = np.ones(self.num_envs, dtype=bool)
         self._played = np.zeros((self.num_envs, 0))
         self._started = False
@@ -80,7 +81,8 @@ class MaintenanceVectorEnv(VectorEnv):
     def _restart(self, chosen: np.ndarray) -> None:
         self._batch.restart(self.np_random, chosen)
         staying = ~chosen
-        self._steps *= staying
+        if self._counting:
+            self._steps *= staying
         self._over = self._over & staying
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict]:
@@ -94,7 +96,8 @@ class MaintenanceVectorEnv(VectorEnv):
         batch.report, batch.ended = np.empty_like(batch.report), np.empty_like(batch.ended)
         batch.advance(rows, playing)
         self._played = rows
-        self._steps += playing
+        if self._counting:
+            self._steps += playing
         report, terminated = batch.report, batch.ended
         truncated = (
             (self._steps >= self._limit) & playing if self._limit else np.zeros_like(playing)

@@ -138,6 +138,6 @@ def benchmark(
 
     summary = study.summarise(runs, out)
     data = {"results": summary, "notes": notes}
-    show(as_json, data, study.table(summary, notes))
     tell(f"Wrote {write_atomically(out / 'summary.json', text.to_json(data))}")
     tell(f"Wrote {study.plot(summary, out / 'curves.png')}")
+    show(as_json, data, study.table(summary, notes))

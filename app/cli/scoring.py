@@ -80,11 +80,11 @@ def solve(
     ]
     lines += [text.parameters(solution.parameters)] * bool(solution.parameters)
     lines += [f"{key}: {value}" for key, value in solution.details.items()]
-    show(as_json, {**data, "words": words}, "\n".join([*lines, "", *words, *solution.notes]))
     if plot:
         from maintgym.plots import canvas, policies
 
         tell(f"Wrote {canvas.save(policies.figure(opened, {name: solution.policy}), plot)}")
+    show(as_json, {**data, "words": words}, "\n".join([*lines, "", *words, *solution.notes]))
 
 
 def simulate(
@@ -160,7 +160,9 @@ def compare(
     for algorithm in train or ():
         learner_class(algorithm).check_model(algorithm, planned)
 
-    policies: dict[str, Any] = {str(path): agents.load(path) for path in agent or ()}
+    files = agent or []
+    short = len({path.name for path in files}) == len(files)
+    policies: dict[str, Any] = {p.name if short else str(p): agents.load(p) for p in files}
     if actual:
         solver = solver_for(planned)
         rules = (solver.rule(name) for name in solver.rules)
@@ -178,11 +180,11 @@ def compare(
             tell(f"Interrupted: scoring {algorithm} after {policies[algorithm].steps:,} steps.")
 
     result = maintgym.compare(real, policies, episodes=episodes, seed=seed)
-    show(as_json, result.to_dict(), f"{result}\n\n{result.verdict()}")
     if plot:
         tell(f"Wrote {result.plot(plot)}")
     if report:
         tell(f"Wrote {result.report(report)}")
+    show(as_json, result.to_dict(), f"{result}\n\n{result.verdict()}")
 
 
 def regret(
@@ -204,6 +206,6 @@ def regret(
     check_outputs(picture=plot)
     result = maintgym.exact.regret(opened, _chosen(opened, rule, parameters, agent)[1])
     totals = {"cost": result.cost, "optimum": result.optimum, "gap": result.gap}
-    show(as_json, {**totals, "worst": [asdict(mistake) for mistake in result.worst(100)]}, result)
     if plot:
         tell(f"Wrote {maintgym.plot_regret(result, plot)}")
+    show(as_json, {**totals, "worst": [asdict(mistake) for mistake in result.worst(100)]}, result)

@@ -70,11 +70,11 @@ def sweep(
     opened = open_model(model, preset, sets)
     check_outputs(csv, picture=plot)
     result = maintgym.sweep(opened, values, workers=workers, scheduler=scheduler)
-    show(as_json, result.to_dict(), result)
     if csv:
         tell(f"Wrote {result.to_csv(csv)}")
     if plot:
         tell(f"Wrote {result.plot(plot)}")
+    show(as_json, result.to_dict(), result)
 
 
 def reproduce(

@@ -30,7 +30,7 @@ def figure(regret: Regret) -> Figure:
     bars = ax.barh(range(len(worst)), [m.share for m in worst], color=canvas.colour(0))
     ax.bar_label(bars, [f"{m.share:.1%}" for m in worst], padding=3, fontsize=9)
     ax.set_yticks(range(len(worst)), labels, fontsize=8.5)
-    ax.invert_yaxis()
+    ax.set_ylim(max(len(worst), 4) - 0.5, -0.5)
     ax.xaxis.set_visible(False)
     ax.spines[["top", "right", "bottom"]].set_visible(False)
 
@@ -47,6 +47,7 @@ def figure(regret: Regret) -> Figure:
         step = field.grain * max(1 if field.whole else 2, np.ceil((high - low) / field.grain / 40))
         edges = np.arange(low - field.grain / 2, high + step, step)
         ax.hist(values.clip(low, high), edges, weights=shares, color=canvas.colour(0), rwidth=0.85)
+        ax.set_xlim(min(0, low) - step, max(high, min(field.unit, 2 * high)) + step)
         ax.set_xlabel(field.name.replace("_", " "))
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=field.grain >= 1, min_n_ticks=1))
         ax.spines[["top", "right"]].set_visible(False)

@@ -224,7 +224,7 @@ class LotSizing(PeriodModel):
         return f"{'do PM and ' if decision.pm else ''}make {decision.lot}"
 
     def views(self) -> list[View]:
-        periods, wear = at_most(26, self.periods), at_most(12, self.failed + 1)
+        periods, wear = at_most(26, self.periods), at_most(12, self.failed)
         step = max(1, self.max_lot // 7)
         stocks = [k * step for k in range(3) if k * step <= self.stock_limits.max()]
         return [

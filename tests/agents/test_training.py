@@ -1,0 +1,146 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+
+from maintgym import InputError, agents, exact
+from maintgym.agents import tabular
+from maintgym.agents.rewards import TrainingEnv
+from maintgym.envs import AgeRescheduling, InspectionPlanning, LotSizing, ThreeStateAge, catalog
+from maintgym.exact import solver
+from support import every_model
+
+SMOOTH = AgeRescheduling.preset(actions="continuous")
+
+
+def train(*arguments, **options):
+    return agents.train(*arguments, progress=False, **options)
+
+
+@pytest.mark.parametrize(
+    ("model", "algorithm", "steps", "gap"),
+    [
+        (LotSizing.preset(), "ppo", 300_000, 0.08),
+        (ThreeStateAge.preset(), "ppo", 150_000, 0.1),
+        ("fleet", "ppo", 150_000, 0.05),
+        (InspectionPlanning.preset("hard"), "dqn", 100_000, 0.1),
+        (LotSizing.preset(), "q-learning", 20_000_000, 0.02),
+        (ThreeStateAge.preset(), "q-learning", 10_000_000, 0.02),
+        (
+            LotSizing.preset(repeat=True, discount=0.9, max_inventory=20),
+            "q-learning",
+            10_000_000,
+            0.05,
+        ),
+    ],
+)
+def test_a_short_run_learns(model, algorithm, steps, gap):
+    assert exact.evaluate(model, train(model, algorithm, steps)).gap < gap
+
+
+def test_sac_learns_to_beat_running_to_failure():
+    agent = train(SMOOTH, "sac", 60_000)
+    assert exact.evaluate(SMOOTH, agent).cost < 0.95 * exact.tune(SMOOTH, "run-to-failure").cost
+
+
+@pytest.mark.parametrize(
+    ("model", "algorithm"),
+    [
+        ("fleet", "ppo"),
+        (SMOOTH, "ppo"),
+        ("lot-sizing", "ppo"),
+        ("lot-sizing", "dqn"),
+        (SMOOTH, "sac"),
+        ("fleet", "q-learning"),
+    ],
+)
+def test_the_seed_decides_the_agent_and_scoring_has_no_say(model, algorithm):
+    steps, state = 300 if algorithm in ("sac", "dqn") else 2000, torch.get_rng_state()
+    first, again = (
+        train(model, algorithm, steps, seed=5),
+        train(model, algorithm, steps, seed=5, curve=3),
+    )
+    np.testing.assert_equal(first.weights, again.weights)
+    assert torch.equal(state, torch.get_rng_state())
+    assert len(again.curve) == 3
+    assert again.curve[-1] == (again.steps, exact.evaluate(model, first).gap)
+    other = train(model, algorithm, steps, seed=6).weights
+    assert any(not np.array_equal(other[name], weight) for name, weight in first.weights.items())
+
+
+@every_model
+@pytest.mark.parametrize("algorithm", ["ppo", "q-learning"])
+def test_learners_never_touch_a_solver(name, algorithm, monkeypatch):
+    model = (
+        catalog.find(name).preset().replace(pm_cost=np.add(catalog.find(name).preset().pm_cost, 1))
+    )
+    monkeypatch.setattr(solver.Solver, "__init__", None)
+    agent = train(model, algorithm, 1000)
+    opening = model.observe(new=1) if name == "condition-rescheduling" else model.observe()
+    assert model.action_space().contains(agent.predict(opening)[0])
+
+
+@pytest.mark.parametrize("algorithm", ["ppo", "q-learning"])
+def test_the_unit_of_money_makes_no_difference(algorithm):
+    # A power of 2 scales without rounding, so the agents must match to the bit.
+    cheap = AgeRescheduling.preset()
+    dear = cheap.replace(
+        **{k: v * 2**20 for k, v in cheap.to_dict().items() if k.endswith("_cost")}
+    )
+    np.testing.assert_equal(
+        train(cheap, algorithm, 5000).weights, train(dear, algorithm, 5000).weights
+    )
+
+
+def test_the_reference_rate_tracks_the_agents_own():
+    model = ThreeStateAge.preset()
+    env, rule = TrainingEnv(model, 512, seed=0), exact.rule(model, "age-limit", age_limit=80)
+    env.seed(0)
+    seen = env.reset()
+    for _ in range(300):
+        seen = env.step(rule.policy(seen))[0]
+    assert env.rate == pytest.approx(rule.cost, 0.02)
+
+
+def test_ctrl_c_keeps_the_agent_so_far(monkeypatch):
+    def stop_soon(original, calls=itertools.count()):  # noqa: B008
+        def interrupting(self, *arguments):
+            if next(calls) % 30 == 29:
+                raise KeyboardInterrupt
+            return original(self, *arguments)
+
+        return interrupting
+
+    monkeypatch.setattr(TrainingEnv, "step_wait", stop_soon(TrainingEnv.step_wait))
+    monkeypatch.setattr(tabular.QLearner, "_update", stop_soon(tabular.QLearner._update))
+    for algorithm in ("ppo", "q-learning"):
+        agent = agents.load(train("lot-sizing", algorithm).save("so-far.agent"))
+        assert agent.interrupted
+        assert 0 < agent.steps < agent.settings["steps"] / 10
+
+
+@pytest.mark.parametrize(
+    ("model", "algorithm", "options", "message"),
+    [
+        ("lot-sizing", "pop", {}, "Did you mean 'ppo'"),
+        ("lot-sizing", "ppo", {"learning_rat": 1}, "Did you mean 'learning_rate'"),
+        ("lot-sizing", "ppo", {"learning_rate": -1}, "learning_rate must be"),
+        ("lot-sizing", "ppo", {"steps": 0}, "steps must be at least 1"),
+        ("lot-sizing", "ppo", {"n_epochs": 1.5}, "n_epochs must be"),
+        ("lot-sizing", "ppo", {"batch_size": "big"}, "batch_size must be"),
+        ("lot-sizing", "q-learning", {"epochs": 1}, "Unknown q-learning setting"),
+        ("age-rescheduling", "sac", {}, 'Set actions="continuous"'),
+        (SMOOTH, "q-learning", {}, "needs discrete actions"),
+        (catalog.find("fleet").preset("large"), "q-learning", {}, "Use ppo"),
+    ],
+)
+def test_what_cannot_be_trained_is_explained(model, algorithm, options, message):
+    with pytest.raises(InputError, match=message):
+        train(model, algorithm, **options)
+
+
+def test_settings_override_the_defaults():
+    agent = train("lot-sizing", "ppo", 500, net_arch=[7], n_envs=4, clip_range=0.1)
+    assert agent.weights["action_net.weight"].shape == (42, 7)
+    assert agent.settings["clip_range"] == 0.1

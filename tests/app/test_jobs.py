@@ -1,0 +1,133 @@
+"""Benchmarks and sweeps that are killed, resumed, and spread over a cluster."""
+
+import contextlib
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import distributed
+import pytest
+
+from maintgym import agents, exact, sweep
+from support import command
+
+BENCHMARK = [
+    "benchmark",
+    "lot-sizing",
+    "inspection-planning:hard",
+    "--algorithm",
+    "q-learning",
+    "--steps",
+    "2000000",
+    "--setting",
+    "rounds=200",
+    "--seeds",
+    "0-2",
+    "--json",
+]
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@contextlib.contextmanager
+def process(module, *arguments, folder="."):
+    Path(folder).mkdir(exist_ok=True)
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    started = subprocess.Popen([sys.executable, "-m", module, *arguments], cwd=folder, **quiet)
+    try:
+        yield started
+    finally:
+        started.kill()
+        started.wait()
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not (found := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    return found
+
+
+def records(folder):
+    return {path.name: path.stat().st_mtime_ns for path in Path(folder).glob("*-*.json")}
+
+
+def without_times(summary):
+    return [{**row, "longest_seconds": None} for row in summary["results"]]
+
+
+@pytest.fixture(scope="module")
+def expected(tmp_path_factory):
+    return without_times(
+        command(*BENCHMARK, "--workers", 1, "--out", tmp_path_factory.mktemp("runs")).json
+    )
+
+
+def test_a_killed_benchmark_resumes_without_redoing_a_run(expected):
+    with process("maintgym", *BENCHMARK, "--workers", "2"):
+        wait_for(lambda: records("runs"))
+    finished = records("runs")
+    assert len(finished) < 6
+    resumed = command(*BENCHMARK, "--workers", 2)
+    assert f"{len(finished)} of 6 runs are already" in resumed.err
+    assert finished.items() <= records("runs").items()
+    assert without_times(resumed.json) == expected
+    assert Path("runs/curves.png").exists()
+
+    first = next(Path("runs").glob("lot-sizing-q-learning-0-*.agent"))
+    assert exact.evaluate("lot-sizing", agents.load(first)).gap == expected[0]["gaps"]["0"]
+    assert expected[0]["median_gap"] == sorted(expected[0]["gaps"].values())[1]
+    first.with_suffix(".json").write_text("{")
+    assert "5 of 6 runs are already" in command(*BENCHMARK).err
+    assert (
+        "0 of 2 runs are already"
+        in command(*BENCHMARK, "--steps", 100, "--seeds", 0, "--workers", 1).err
+    )
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_results(expected):
+    found = Path("scheduler.json").absolute()
+    with contextlib.ExitStack() as running:
+        running.enter_context(
+            process(
+                "distributed.cli.dask_scheduler",
+                *LOOPBACK,
+                "--port",
+                "0",
+                "--scheduler-file",
+                str(found),
+            )
+        )
+        wait_for(lambda: found.exists() and found.read_text().endswith("}"))
+        address = json.loads(found.read_text())["address"]
+        assert address.startswith("tcp://127.0.0.1:")
+        options = [address, *LOOPBACK, "--no-nanny", "--nthreads", "1"]
+        workers = {
+            name: running.enter_context(
+                process("distributed.cli.dask_worker", *options, "--name", name, folder=name)
+            )
+            for name in ("doomed", "spared")
+        }
+        client = running.enter_context(distributed.Client(address, set_as_default=False))
+        client.wait_for_workers(2, timeout=60)
+        doomed = next(
+            a
+            for a, worker in client.scheduler_info()["workers"].items()
+            if worker["name"] == "doomed"
+        )
+
+        benchmark = running.enter_context(process("maintgym", *BENCHMARK, "--scheduler", address))
+        wait_for(lambda: records("runs") and client.processing()[doomed])
+        workers["doomed"].kill()
+        assert benchmark.wait(120) == 0
+        assert without_times(json.loads(Path("runs/summary.json").read_text())) == expected
+        assert not list(Path("spared").iterdir())
+
+        values = {"pm_cost": [100, 300], "discount": [0.9, 1]}
+        assert (
+            sweep("lot-sizing", values, scheduler=address)
+            == sweep("lot-sizing", values)
+            == sweep("lot-sizing", values, workers=2)
+        )

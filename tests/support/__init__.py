@@ -1,0 +1,110 @@
+"""What the tests share."""
+
+import contextlib
+import io
+import json
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import maintgym
+from maintgym import cli, exact
+from maintgym.envs import catalog
+
+ROOT = Path(__file__).parents[2]
+REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
+
+
+class Case(NamedTuple):
+    id: str
+    options: dict
+
+    def make(self, **more):
+        return gym.make(self.id, **self.options, **more)
+
+    def make_vec(self, num_envs, **more):
+        return gym.make_vec(self.id, num_envs, **self.options, **more)
+
+    @property
+    def model(self):
+        fields = dict(self.options)
+        return catalog.find(self.id).preset(fields.pop("preset"), **fields)
+
+
+def _cases():
+    for env_id in [name for name in gym.registry if name.startswith("maintgym/")]:
+        model = catalog.find(env_id)
+        for preset in list(model.presets)[:2]:
+            yield Case(env_id, {"preset": preset})
+            if model.renewal:
+                yield Case(env_id, {"preset": preset, "actions": "continuous"})
+
+
+# A model joins every test that uses these by being registered.
+CASES = list(_cases())
+every_case = pytest.mark.parametrize(
+    "case", CASES, ids=["-".join([c.id[9:-3], *c.options.values()]) for c in CASES]
+)
+every_model = pytest.mark.parametrize("name", [catalog.slug(name) for name in catalog.BUILT_IN])
+
+
+def random_policy(model, seed=0):
+    """Uneven action probabilities; or for continuous actions, a wavy function of the state."""
+    rng, space = np.random.default_rng(seed), model.action_space()
+    weights = rng.normal(
+        size=(model.observation_space().shape[0], space.shape[0] if space.shape else space.n)
+    )
+    if isinstance(space, gym.spaces.Box):
+        return lambda seen: 0.9 * np.sin(2 * np.tanh(seen) @ weights + [-0.8, -0.4])
+
+    def chances(seen):
+        odds = np.exp(np.tanh(seen @ weights))
+        if space.shape:  # every further random flag would double the work
+            return np.where(np.arange(space.n) < 3, odds / (1 + odds), odds > 2)
+        return odds / odds.sum(axis=1, keepdims=True)
+
+    return chances
+
+
+def assert_simulation_agrees(model, policy, cost=None, episodes=100_000):
+    """Within 4 standard errors of `cost`, which is by default the exact evaluation."""
+    cost = exact.evaluate(model, policy).cost if cost is None else cost
+    run = maintgym.simulate(model, policy, episodes, seed=1)
+    assert abs(run.cost - cost) <= 4 * run.stderr + 2e-6 * abs(cost), (run.cost, run.stderr, cost)
+
+
+class Outcome(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.code == 0, self.err
+        return json.loads(self.out)
+
+
+def command(*arguments):
+    """Run `maintgym` in this process."""
+    out, err = io.StringIO(), io.StringIO()
+    with (
+        mock.patch.object(sys, "argv", ["maintgym", *map(str, arguments)]),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+        pytest.raises(SystemExit) as stop,
+    ):
+        cli.main()
+    return Outcome(stop.value.code, out.getvalue(), err.getvalue())
+
+
+def python(code, **options):
+    """Run code in a fresh interpreter, and return what it prints."""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -1,0 +1,77 @@
+"""Runs the examples, and the code in the README and the docs."""
+
+import re
+import runpy
+import shlex
+import shutil
+import sys
+
+import pytest
+
+from maintgym import compare, exact
+from maintgym.envs import catalog
+from support import ROOT, assert_simulation_agrees, command, every_model, random_policy
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs_and_prints_what_it_shows(page, tmp_path):
+    """`python` and `console` blocks are run. `sh` blocks, for installs and long runs, are not."""
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    names = {}
+    for language, block in re.findall(r"^```(\w+)[^\n]*\n(.*?)^```", page.read_text(), re.S | re.M):
+        if language == "python":
+            exec(block, names)
+        elif language == "toml":
+            (tmp_path / re.match(r"# (\S+\.toml)", block)[1]).write_text(block)
+        elif language == "console":
+            for line, shown in re.findall(
+                r"^\$ maintgym (.*)\n((?:[^$\n].*\n|\n)*)", block.replace("\\\n", ""), re.M
+            ):
+                outcome = command(*shlex.split(line))
+                assert outcome.code == 0, outcome.err
+                printed = (outcome.out + outcome.err).splitlines()
+                assert [x for x in shown.splitlines() if x not in (*printed, "...", "")] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+@every_model
+def test_a_models_page_lists_its_fields_rules_and_optima(name):
+    model_class = catalog.find(name)
+    page = (ROOT / "docs" / f"{name.replace('-', '_')}.md").read_text()
+    model = model_class.preset()
+    for word in (*model_class.model_fields, *exact.rules(model), *(f.name for f in model.features)):
+        assert f"`{word}`" in page
+    for preset in list(model_class.presets)[:2]:
+        assert f"{exact.solve(model_class.preset(preset)).cost:,.4f}" in page
+
+
+@pytest.mark.parametrize(
+    ("script", "arguments", "printed"),
+    [
+        ("hand_written_rule.py", [], "of the gap"),
+        ("vector_loop.py", [], r"gap \d\.\d\d%"),
+        ("stock_sb3.py", ["maintgym/AgeRescheduling-v0", "4000"], r"Evaluation\(cost="),
+    ],
+)
+def test_an_example_runs(script, arguments, printed, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [script, *arguments])
+    runpy.run_path(ROOT / "examples" / script, run_name="__main__")
+    assert re.search(printed, capsys.readouterr().out)
+
+
+def test_a_model_from_outside_gets_everything(capsys, monkeypatch):
+    monkeypatch.setattr(catalog, "_added", {})
+    model = runpy.run_path(ROOT / "examples" / "own_model.py", run_name="__main__")[
+        "SparePump"
+    ].preset()
+    assert "order-on-failure" in capsys.readouterr().out
+    assert_simulation_agrees(model, exact.solve(model), exact.solve(model).cost)
+    assert_simulation_agrees(model, random_policy(model))
+    assert compare(model, {"dice": random_policy(model)}, episodes=100).report("pump.html").exists()

@@ -25,7 +25,7 @@ from maintgym.agents.shared_policy import SharedPolicy
 from maintgym.envs.errors import InputError, unknown, whole_number
 from maintgym.envs.model import Model
 
-_OURS = ("steps", "n_envs", "net_arch", "final_ent_coef")
+_OURS = ("steps", "n_envs", "net_arch")
 _RESERVED = (
     "policy",
     "env",
@@ -99,7 +99,7 @@ def _own_globals() -> Iterator[None]:
 
 
 class _Reporter(BaseCallback):
-    def __init__(self, report: Callable[[], None], entropy: tuple[float, float] | None) -> None:
+    def __init__(self, report: Callable[[], None], entropy: float | None) -> None:
         super().__init__()
         self._report, self._entropy = report, entropy
 
@@ -110,12 +110,11 @@ class _Reporter(BaseCallback):
     def _on_rollout_end(self) -> None:
         model: Any = self.model
         if self._entropy is not None:
-            (first, last), left = self._entropy, max(model._current_progress_remaining, 0)
-            model.ent_coef = first * left + last * (1 - left)
+            model.ent_coef = self._entropy * max(model._current_progress_remaining, 0)
 
 
 class DeepLearner:
-    """The learning rate falls linearly to 0, and PPO's entropy bonus to `final_ent_coef`."""
+    """The learning rate, and PPO's entropy bonus, fall linearly to 0."""
 
     def __init__(
         self, algorithm: str, model: Model, settings: Mapping[str, Any], seed: int
@@ -134,10 +133,7 @@ class DeepLearner:
                 keywords[name] = whole_number(name, value, 1)
         first_rate = keywords.pop("learning_rate")
         self._total, self._seed = settings["steps"], seed
-        final = settings.get("final_ent_coef", 0)
-        if not isinstance(final, int | float):
-            raise InputError(f"final_ent_coef must be a number, not {final!r}.")
-        self._entropy = (settings["ent_coef"], final) if algorithm == "ppo" else None
+        self._entropy = settings["ent_coef"] if algorithm == "ppo" else None
         self.env = TrainingEnv(model, settings["n_envs"], seed)
         with _isolated():
             try:

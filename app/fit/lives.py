@@ -16,7 +16,7 @@ from maintgym.envs.errors import InputError, unknown
 from maintgym.fit.likelihood import NotConvergedError, maximise
 from maintgym.fit.records import load, write_fields
 from maintgym.tables import Table, cells
-from maintgym.tables.reading import key
+from maintgym.tables.headers import key
 
 
 class _Family(NamedTuple):

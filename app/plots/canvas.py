@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -32,11 +33,12 @@ def grid(
 
 
 def render(figure: Figure, kind: str = "png") -> bytes:
+    # A "$" in a user's text is not mathematics. Some labels are only made while drawing.
     for label in figure.findobj(Text):
-        if not label.get_text().startswith("$\\mathdefault"):  # a user's "$" is not mathematics
-            label.set_parse_math("$" not in label.get_text())
+        label.set_parse_math(False)
     content = io.BytesIO()
-    figure.savefig(content, format=kind, dpi=120)
+    with rc_context({"text.parse_math": False}):
+        figure.savefig(content, format=kind, dpi=120)
     return content.getvalue()
 
 

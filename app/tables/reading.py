@@ -1,19 +1,23 @@
-"""Finds a table's header, and collects the columns that are asked for."""
+"""Collects the columns that are asked for."""
 
-import itertools
 import os
 import re
-import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from maintgym.envs.errors import InputError, TooLargeError, unknown
-from maintgym.tables.sources import Source, sources
+from maintgym.tables.headers import clean, locate, matches
+from maintgym.tables.sources import Source
 
 MAX_ROWS = 5_000_000
-HEADER_WITHIN = 50
+
+_SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
+_UNIT = re.compile(
+    r"|-|%|[(\[]\D*[)\]]|[hdy]|[µmk]?m|(min|hr|hour|day|week|month|year|cycle|unit|pc)s?",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -37,76 +41,40 @@ class Table:
         )
 
 
-def _clean(cell: Any) -> Any:
-    return "" if cell is None else cell.strip() if isinstance(cell, str) else cell
-
-
-def key(heading: Any) -> str:
-    """A heading without its case, spacing and punctuation."""
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(_clean(heading))).casefold())
-
-
-def _matches(header: Sequence[Any], name: str) -> list[int]:
-    """The columns called `name`; failing that, those called so before a unit: "Time (h)"."""
-    exact = [k for k, cell in enumerate(header) if key(cell) == key(name) and _clean(cell) != ""]
-    bare = (re.sub(r"[(\[].*[)\]]\s*$", "", str(cell)) for cell in header)
-    return exact or [k for k, cell in enumerate(bare) if key(cell) == key(name) != ""]
-
-
-def _header(source: Source, names: Sequence[str]) -> tuple[int, Sequence[Any]] | None:
-    """The row that holds `names`. A title may hold them too, so the widest and latest wins."""
-    rows = [
-        (sum(_clean(cell) != "" for cell in row), line, row)
-        for line, row in itertools.islice(source.rows(), HEADER_WITHIN)
-        if all(_matches(row, name) for name in names)
-    ]
-    if not rows:
-        return None
-    _, line, row = max(rows, key=lambda found: found[0])
-    return line, row
-
-
-def _locate(
-    path: Path, names: Sequence[str], sheet: str | None
-) -> tuple[Source, int, Sequence[Any]]:
-    options = sources(path)
-    if sheet is not None:
-        titles = [source.sheet for source in options if source.sheet]
-        options = [source for source in options if source.sheet and key(source.sheet) == key(sheet)]
-        if not options:
-            raise unknown(f"sheet of {path}", sheet, titles)
-    found = [(source, *header) for source in options if (header := _header(source, names))]
-    # Spaces separate only as a last resort, since headings and titles contain them.
-    found = [item for item in found if item[0].separator != " "] or [
-        item for item in found if _evenly_split(*item)
-    ]
-    if not found:
-        firsts = (row for s in options[:4] for _, row in itertools.islice(s.rows(), HEADER_WITHIN))
-        widest = max(firsts, key=lambda row: sum(_clean(cell) != "" for cell in row), default=[])
-        seen = ", ".join(str(_clean(cell)) for cell in widest)
-        raise InputError(
-            f"{path} has no header row with {' and '.join(map(repr, names))}"
-            + (f"; the likeliest one reads: {seen:.200}" if seen else "; it is empty")
-            + ". Add or rename the headings, or give the names that the file uses."
-        )
-    if found[0][0].sheet and len(found) > 1:
-        titles = [str(source.sheet) for source, *_ in found]
-        raise InputError(
-            f"{path} has such columns on several sheets: {', '.join(titles)}. Choose a sheet."
-        )
-    return max(found, key=lambda item: len(item[2]))
-
-
-def _evenly_split(source: Source, line: int, header: Sequence[Any]) -> bool:
-    """Whether the rows under a header have as many words as it, and no other separator."""
-    rows = [
-        [c for c in row if c]
-        for at, row in itertools.islice(source.rows(), line + 20)
-        if at >= line
-    ]
-    return len({len(row) for row in rows if row}) == 1 and not re.search(
-        r"[\t;,|]", "".join(header)
-    )
+def _records(
+    name: str, source: Source, header_line: int, header: Sequence[Any], places: list[int]
+) -> Iterator[tuple[int, list[Any]]]:
+    """The wanted cells of each row, without units, repeated headers, totals or footnotes."""
+    width, titles = len(header), [clean(header[place]) for place in places]
+    first, footer = True, 0
+    for line, raw in source.rows():
+        row = [clean(cell) for cell in raw]
+        filled = [cell for cell in row if cell != ""]
+        cells = [row[place] if place < len(row) else "" for place in places]
+        if line <= header_line or not filled or cells == titles:
+            continue
+        if (
+            first
+            and all(isinstance(cell, str) and _UNIT.fullmatch(cell) for cell in cells)
+            and any(cells)
+        ):
+            continue
+        label = filled[0] if isinstance(filled[0], str) else ""
+        remark = len(raw) == 1 < width and label and not re.search(r"\d", label)
+        if remark or (label[:1].isalpha() and _SUMMARY.fullmatch(label)):
+            footer = footer or line
+            continue
+        if footer:
+            raise InputError(
+                f"{name}, line {footer} is a total or a remark among the data. Remove it."
+            )
+        if source.separator and any(row[width:]):
+            raise InputError(
+                f"{name}, line {line}: {len(row)} cells under {width} headings. Put quotes around "
+                f"any cell that contains {source.separator!r}, or save with another separator."
+            )
+        first = False
+        yield line, cells
 
 
 def read_table(
@@ -119,10 +87,10 @@ def read_table(
     """`required` and `optional` map each role to the heading of its column."""
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
-    source, header_line, header = _locate(Path(path), list(required.values()), sheet)
+    source, header_line, header = locate(Path(path), list(required.values()), sheet)
     places = {}
     for role, name in {**(optional or {}), **required}.items():
-        found = _matches(header, name)
+        found = matches(header, name)
         if len(found) > 1:
             raise InputError(
                 f"{path} has {len(found)} columns called {name!r}. Rename all but one."
@@ -132,19 +100,7 @@ def read_table(
 
     columns: dict[str, list[Any]] = {role: [] for role in places}
     lines: list[int] = []
-    width = len(header)
-    titles = [_clean(header[place]) for place in places.values()]
-    for line, row in source.rows():
-        if line <= header_line:
-            continue
-        cells = [_clean(row[place]) if place < len(row) else "" for place in places.values()]
-        if cells == titles or (not any(cells) and all(_clean(cell) == "" for cell in row)):
-            continue  # a repeated header, or a blank row
-        if source.separator and len(row) > width and any(map(_clean, row[width:])):
-            raise InputError(
-                f"{path}, line {line}: {len(row)} cells under {width} headings. Put quotes around "
-                f"any cell that contains {source.separator!r}, or save with another separator."
-            )
+    for line, cells in _records(str(path), source, header_line, header, list(places.values())):
         if len(lines) == MAX_ROWS:
             raise TooLargeError(
                 f"{path} has more than {MAX_ROWS:,} rows, which is the limit. Split it."
@@ -154,9 +110,9 @@ def read_table(
             column.append(cell)
     if not lines:
         raise InputError(f"{path} has a header but no rows under it.")
-    headings = {role: str(_clean(header[place])) for role, place in places.items()}
+    headings = {role: str(clean(header[place])) for role, place in places.items()}
     unused = [
-        str(_clean(c)) for k, c in enumerate(header) if k not in places.values() and _clean(c) != ""
+        str(clean(c)) for k, c in enumerate(header) if k not in places.values() and clean(c) != ""
     ]
     return Table(str(path), columns, headings, lines, unused, source.separator, decimal)
 
@@ -171,12 +127,12 @@ def from_columns(
         raise InputError(f"data must be a path, or columns by name; not {data!r:.60}.") from None
     columns, headings = {}, {}
     for role, name in {**(optional or {}), **required}.items():
-        if found := _matches(header, name):
+        if found := matches(header, name):
             values, headings[role] = data[header[found[0]]], str(header[found[0]])
             if len(values) > MAX_ROWS:
                 raise TooLargeError(f"{name} has {len(values):,} rows; the limit is {MAX_ROWS:,}.")
             columns[role] = [
-                _clean(v) for v in (values.tolist() if hasattr(values, "tolist") else values)
+                clean(v) for v in (values.tolist() if hasattr(values, "tolist") else values)
             ]
         elif role in required:
             raise unknown("column", name, map(str, header))

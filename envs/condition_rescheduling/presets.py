@@ -13,5 +13,5 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 LEARNING: dict[str, dict[str, Any]] = {
     "ppo": {"steps": 3_500_000, "gae_lambda": 0.3},
-    "q-learning": {"steps": 500_000_000},
+    "q-learning": {"steps": 500_000_000, "forgetting": 6, "optimism": 2},
 }

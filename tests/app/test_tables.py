@@ -35,6 +35,7 @@ def workbook(**sheets):
         "Pump time, by event\n\nid;Time;Event;\nä;1.234,5;1;\n;;;\nb;7;0;\nc;0,25;1;\n\n",
         'sep=|\ntime|event\n"1,234.5"|TRUE\n7|FALSE\n2.5E-1|TRUE\n',
         'note,time,event\r"a\nb, c",1\u00a0234.5,F\rnote,time,event\r,7,S\r,0.25,F\r',
+        "id,time,event\n,[h],-\na,1234.5,1\nb,7,0\nc,0.25,1\n\nTotal,1241.75,2\nOur log\n",
         "time   event\n1234.5 1.0\n7      0.0\n0.25   1.0\n",
     ],
 )
@@ -74,7 +75,8 @@ def test_workbooks():
         ("time;event\n850;1\n1.234;1", "line 3.*'1.234' could have decimals or thousands"),
         ('time,event\n"1,234",1', "decimals or thousands"),
         ("time;event\n1,5;1\n2.5;1", "line 3.*not a number"),
-        ("time,event\n1,1\nTotal,1", "line 3, column time: 'Total'"),
+        ("time,event\n1,1\nabout 3,1", "line 3, column time: 'about 3'"),
+        ("id,time,event\na,1,1\nSubtotal,1,1\nb,2,1", "line 3 is a total"),
         ("time,event\nnan,1", "not a number"),
         ("time,event\n,1", "a blank cell"),
         ("time,event\n1,2", "neither yes nor no"),

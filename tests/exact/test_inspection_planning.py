@@ -64,9 +64,10 @@ def brute_force(m):
     @functools.cache
     def cost(t, wear, inspected, pm):
         start, stopped = wear * (1 - pm), inspected * m.inspection_time + pm * m.pm_time[wear]
-        made = lambda n: (
-            max(m.period_length - stopped - n * m.repair_time, 0) * m.production_rate[start]
-        )
+
+        def made(n):
+            return max(m.period_length - stopped - n * m.repair_time, 0) * m.production_rate[start]
+
         running = sum(
             p * (n * m.repair_cost + m.backlog_cost * max(m.demand[t] - made(n), 0))
             for n, p in failures[start]

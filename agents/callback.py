@@ -15,7 +15,7 @@ class GapCallback(BaseCallback):
     """Logs `exact/cost` and `exact/gap` every `every` steps, and at the end.
 
     It scores on `env`, or by default on the training environment. A model too large to solve is
-    simulated, and logged as `simulated/cost` and `simulated/gap` to a lower bound.
+    simulated, and logged as `simulated/cost` and `simulated/gap` to any lower bound.
     """
 
     def __init__(self, env: Any = None, every: int = 10_000) -> None:

@@ -98,6 +98,13 @@ def _own_globals() -> Iterator[None]:
         np.random.set_state(numpy_state)  # noqa: NPY002
 
 
+def _check_finite(policy: torch.nn.Module) -> None:
+    if not all(weights.isfinite().all() for weights in policy.parameters()):
+        raise InputError(
+            "Training diverged: the weights are no longer finite. Lower learning_rate."
+        )
+
+
 class _Reporter(BaseCallback):
     def __init__(self, report: Callable[[], None], entropy: float | None) -> None:
         super().__init__()
@@ -106,6 +113,9 @@ class _Reporter(BaseCallback):
     def _on_step(self) -> bool:
         self._report()
         return True
+
+    def _on_rollout_start(self) -> None:
+        _check_finite(self.model.policy)
 
     def _on_rollout_end(self) -> None:
         model: Any = self.model
@@ -181,6 +191,7 @@ class DeepLearner:
             self._sb3.learn(self._total, _Reporter(on_progress, self._entropy), log_interval=None)
 
     def weights(self) -> Weights:
+        _check_finite(self._sb3.policy)
         return {
             name: tensor.numpy().copy() for name, tensor in self._sb3.policy.state_dict().items()
         }

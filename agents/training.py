@@ -9,7 +9,7 @@ from rich.progress import Progress
 from maintgym.agents.agent import Agent
 from maintgym.agents.learners import learner_class, settings_for
 from maintgym.envs.catalog import model_of
-from maintgym.envs.errors import whole_number
+from maintgym.envs.errors import InputError, whole_number
 
 _PACKAGES = (
     "maintgym",
@@ -43,6 +43,8 @@ def train(
     chosen = settings_for(algorithm, model, settings)
     total = chosen["steps"] = whole_number("steps", chosen["steps"] if steps is None else steps, 1)
     chosen["n_envs"] = whole_number("n_envs", chosen["n_envs"], 1)
+    if not isinstance(chosen["gamma"], int | float) or not 0 <= chosen["gamma"] <= 1:
+        raise InputError(f"gamma must be a number from 0 to 1, not {chosen['gamma']!r}.")
     make.fit_budget(algorithm, chosen, set(settings))
     learner, versions = make(algorithm, model, chosen, seed), _versions()
     gaps: dict[int, float] = {}

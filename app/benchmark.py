@@ -60,6 +60,8 @@ def plan(
                 model = model.replace(actions="continuous")
             try:
                 learner.check_model(algorithm, model)
+                if solver_for(model).too_large:
+                    solver_for(model).bound()
             except InputError as error:
                 notes.append(f"Skipped {algorithm} on {label}: {error}")
                 continue

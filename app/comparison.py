@@ -15,7 +15,7 @@ from maintgym.envs.renewal import RenewalModel
 from maintgym.envs.simulation import Simulation, simulate
 from maintgym.exact.api import exact_actor
 from maintgym.exact.choices import InexactPolicyError
-from maintgym.exact.results import Estimate, Solution, relative_gap
+from maintgym.exact.results import Estimate, Solution, gap_at_most, relative_gap
 from maintgym.exact.solver import Solver, solver_for
 
 OPTIMUM = "optimum"
@@ -176,7 +176,7 @@ def compare(
                 f"{name} has memory or draws at random, so it is scored by simulation alone."
             )
         cost, error = exact or (run.cost, run.stderr)
-        gap = relative_gap(cost if exact else run.interval[1], baseline)
+        gap = relative_gap(cost, baseline) if exact else gap_at_most(cost, error, baseline)
         kind = "policy" if name in policies else OPTIMUM if name == OPTIMUM else "rule"
         parameters = dict(policy.parameters) if isinstance(policy, Solution) else {}
         actor = Actor(env, policy)

@@ -105,8 +105,8 @@ def _resolve(name: str, value: Any, folder: Path) -> Any:
         folder / value["file"], wanted, None, value.get("sheet"), value.get("decimal")
     )
     # In a lone column a blank line may be a missing value, and closing it up would shift the rest.
-    gaps = [line + 1 for line, following in pairwise(table.lines) if following > line + 1]
-    if gaps and not table.unused and len(gaps) < len(table.lines) - 1:
+    gaps = [a + 1 for a, b in pairwise([table.header_line, *table.lines]) if b > a + 1]
+    if gaps and not table.unused and len(gaps) < len(table.lines):  # all: it is double-spaced
         raise InputError(
             f"{table.name}, line {gaps[0]} is blank. Write 0 there, or remove the line."
         )

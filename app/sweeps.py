@@ -14,7 +14,7 @@ from maintgym.envs.catalog import model_of
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.files import write_atomically
 from maintgym.envs.model import Model
-from maintgym.exact.results import relative_gap
+from maintgym.exact.results import gap_at_most
 from maintgym.exact.solver import new_solver
 from maintgym.jobs import run_jobs
 
@@ -114,7 +114,7 @@ def _solve_point(model: Model) -> list[dict[str, Any]]:
     for name in solver.rules:
         rule = solver.rule(name)
         cost, error = (rule.cost, rule.error) if rule.simulated else solver.evaluate(rule.policy)
-        gap = relative_gap(cost + 1.96 * error * rule.simulated, first.cost)
+        gap = gap_at_most(cost, error * rule.simulated, first.cost)
         rows.append((name, cost, error, gap, rule.simulated, rule.parameters, rule.notes))
     keys = ("policy", "cost", "error", "gap", "simulated", "parameters", "notes")
     return [dict(zip(keys, row, strict=True)) for row in rows]

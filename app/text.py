@@ -39,6 +39,8 @@ def number(value: Any, digits: int = 6) -> str:
 
 
 def percent(fraction: float) -> str:
+    if math.isnan(fraction):
+        return "an unknown share"
     return f"{round(fraction, 4) + 0.0:.2%}"  # adding 0 turns -0.00% into 0.00%
 
 

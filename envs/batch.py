@@ -49,7 +49,7 @@ class Batch:
     def _draw_openings(self, rng: np.random.Generator) -> None:
         # Drawing many at once spreads SciPy's cost for a call.
         count = max(256, min(4 * len(self.ended), len(self.ended) + 16_384))
-        fresh = np.require(self.model.start(rng, count), float, "CW")
+        fresh = np.require(self.model.start(rng, count), float, ["C", "W"])
         seeds = rng.integers(2**64, size=count, dtype=np.uint64)
         if self._used < len(self._seeds):
             fresh = np.concatenate([self._openings[self._used :], fresh])

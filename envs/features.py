@@ -24,6 +24,8 @@ class Feature:
     """Whether values are always multiples of `grain`."""
     size: int | None = None
     """The length, if the field is a vector."""
+    states: bool = False
+    """Whether values are states of a chain, and so mean nothing on a chain of another length."""
     derived: bool = False
     """Whether the other fields determine it."""
 

@@ -55,6 +55,11 @@ class Model(BaseModel):
         for name in fields:
             if name not in type(self).model_fields:
                 raise unknown(f"{type(self).__name__} field", name, type(self).model_fields)
+            if (
+                isinstance(fields[name], bool)
+                and type(self).model_fields[name].annotation is not bool
+            ):
+                raise InputError(f"{name} cannot be true or false; give it a value.")
         try:
             super().__init__(**{name: plain(name, value) for name, value in fields.items()})
         except ValidationError as error:
@@ -68,7 +73,7 @@ class Model(BaseModel):
             raise unknown("preset", name, cls.presets)
         return cls(**{**cls.presets[name], **fields})
 
-    def replace(self, **fields: Any) -> Self:
+    def replace(self, /, **fields: Any) -> Self:
         """A copy with some fields changed. Defaults that follow from them are worked out anew."""
         given = {name: getattr(self, name) for name in self.model_fields_set}
         return type(self)(**{**given, **fields})
@@ -218,6 +223,8 @@ def _explain(error: ValidationError) -> InputError:
         where = "".join(f"[{k}]" if isinstance(k, int) else f".{k}" for k in problem["loc"])[1:]
         if problem["type"] == "missing":
             what = "is missing; give it a value"
+        elif problem["type"] == "less_than_equal":
+            what = f"should be at most {problem['ctx']['le']:g}, not {problem['input']!r:.60}"
         elif problem["type"] == "tuple_type":
             what = f"should be a list, not {problem['input']!r:.60}"
         else:

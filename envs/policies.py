@@ -4,10 +4,10 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from maintgym.envs import provenance
 from maintgym.envs.catalog import model_of
 from maintgym.envs.errors import InputError
 from maintgym.envs.model import Model
@@ -55,11 +55,11 @@ class Actor:
                 f"actions; not {policy!r:.80}."
             )
         self._policy = policy
-        self._home = _home(policy, made_for) or self.model
-        _check_fit(self.model, self._home, policy)
+        self._home = provenance.home_of(policy, made_for) or self.model
+        provenance.check_fit(self.model, self._home, policy)
         if not isinstance(policy, Policy):
-            _refuse_recoding_wrappers(env)
-        self._normaliser = _normaliser(env, policy)
+            provenance.refuse_recoding_wrappers(env, policy)
+        self._normaliser = provenance.normaliser(env, policy)
         self._keywords = _keywords(policy.predict) if hasattr(policy, "predict") else set()
         self._translate = self._home != self.model
         self.memory: Any = None
@@ -139,62 +139,3 @@ def _keywords(function: Callable[..., Any]) -> set[str]:
     parameters = inspect.signature(function).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     return set(parameters) | ({"deterministic", "state", "episode_start"} if takes_any else set())
-
-
-def _home(policy: Any, made_for: Any) -> Model | None:
-    """The model that a policy was made for, where that can be known."""
-    if made_for is not None:
-        return model_of(made_for)
-    if isinstance(policy, Policy):
-        return policy.model
-    try:
-        return model_of(policy.get_env())
-    except (AttributeError, InputError, OSError, EOFError):  # none, or its workers have closed
-        return None
-
-
-def _check_fit(model: Model, home: Model, policy: Any) -> None:
-    if type(home) is not type(model):
-        raise InputError(f"The policy is for {home.slug()}, and cannot play {model.slug()}.")
-    for ours, theirs in zip(model.features, home.features, strict=False):
-        if ours.size != theirs.size and not ours.derived:
-            raise InputError(
-                f"The policy is for other spaces: its {theirs.name} has {theirs.size} entries, "
-                f"and this model's has {ours.size}."
-            )
-    if hasattr(policy, "observation_space") and hasattr(policy, "action_space"):
-        shape, space = home.observation_space().shape, home.action_space()
-        if policy.observation_space.shape != shape or policy.action_space != space:
-            raise InputError(
-                f"The policy is for other spaces: it maps shape {policy.observation_space.shape} "
-                f"to {policy.action_space}, and this model maps {shape} to {space}. Pass the "
-                "environment that it was trained on as made_for. If it stacks frames, wrap it in "
-                "an object with predict(observation, state, episode_start) and use "
-                "maintgym.simulate."
-            )
-
-
-def _refuse_recoding_wrappers(env: Any) -> None:
-    """Scores come from the model, so a wrapper's recoding would be skipped without a word."""
-    recoding = (
-        gym.ObservationWrapper,
-        gym.ActionWrapper,
-        gym.vector.VectorObservationWrapper,
-        gym.vector.VectorActionWrapper,
-    )
-    while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
-        if isinstance(env, recoding) or env.observation_space != env.env.observation_space:
-            raise InputError(
-                f"{type(env).__name__} changes observations or actions, and scoring does not run "
-                "wrappers. Pass env.unwrapped, with a policy that makes the change itself."
-            )
-        env = env.env
-
-
-def _normaliser(env: Any, policy: Any) -> Callable[[np.ndarray], np.ndarray]:
-    """The observation scaling of the `VecNormalize` that an SB3 model has or is given with."""
-    if hasattr(policy, "get_vec_normalize_env"):
-        for wrapper in (env, policy.get_vec_normalize_env()):
-            if hasattr(wrapper, "normalize_obs"):
-                return wrapper.normalize_obs
-    return lambda observations: observations

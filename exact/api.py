@@ -40,9 +40,9 @@ def evaluate(env: Any, policy: Any, *, made_for: Any = None) -> Evaluation:
     """
     solver = solver_for(model_of(env))
     actor = exact_actor(env, policy, made_for)
-    optimum = solver.optimum.cost
+    best = solver.optimum
     cost, error = solver.evaluate(actor)
-    return Evaluation(cost, error, relative_gap(cost, optimum), optimum)
+    return Evaluation(cost, error, relative_gap(cost, best.cost), best.cost, best.error)
 
 
 def bound(env: Any) -> Bound:

@@ -27,11 +27,11 @@ class CyclicSolver(PeriodSolver[M]):
         """Each state's expected cost, and the discounted transition matrix."""
         size = self.count(period)
         costs, matrix = np.zeros(size), sparse.csr_array((size, size))
-        for chance, cost, target in self.transitions(period, states, actions):
-            flow = chance * chances
-            costs += np.bincount(states, (flow * cost).sum(axis=0), size)
+        for rows, chance, cost, target in self.transitions(period, states, actions):
+            flow = chance * chances[rows]
+            costs += np.bincount(states[rows], (flow * cost).sum(axis=0), size)
             outcome, row = np.nonzero(flow)
-            entries = flow[outcome, row], (states[row], target[outcome, row])
+            entries = flow[outcome, row], (states[rows][row], target[outcome, row])
             matrix += sparse.csr_array(entries, shape=(size, size))
         return costs, self.model.gamma * matrix
 

@@ -10,7 +10,7 @@ import numpy as np
 from maintgym.envs.policies import Policy
 from maintgym.envs.renewal import LEAVE, RenewalModel
 from maintgym.exact import wording
-from maintgym.exact.renewal import NEVER, Cycle, Descent, descend
+from maintgym.exact.renewal import NEVER, ROUGH, Cycle, Descent, descend, rough_note
 from maintgym.exact.results import Estimate, Losses, Solution, by_state
 from maintgym.exact.schedules import Schedule
 from maintgym.exact.solver import Act, Solver
@@ -131,22 +131,38 @@ class PathSolver(Solver[R]):
         rough = self._descend(self._snap(self.trial_ages(self.most_ages // 3)), rate)
         ages = self._snap(self.trial_ages(2 * self.most_ages // 3))
         fine = self._descend(ages, rough.rate)
-        steps = walk(self, fine.table)
-        used = np.unique(np.searchsorted(ages, steps.age[steps.operation != LEAVE] - self._spacing))
-        near = used[: self.most_ages // 100, None] + np.linspace(-2, 2, 33)
-        zoomed = self._snap(np.append(ages, np.interp(near, np.arange(len(ages)), ages)))
-        best = self._descend(zoomed, fine.rate)
-        return best._replace(
-            slack=best.slack + abs(rough.rate - fine.rate) + abs(fine.rate - best.rate)
-        )
+        used = np.searchsorted(ages, self._events(fine.table) - self._spacing)
+        near = np.unique(used)[: self.most_ages // 100, None] + np.linspace(-2, 2, 33)
+        ages = self._snap(np.append(ages, np.interp(near, np.arange(len(ages)), ages)))
+        best = self._descend(ages, fine.rate)
+        change = abs(rough.rate - fine.rate) + abs(fine.rate - best.rate)
+        if change > ROUGH * best.rate and len(events := self._events(best.table)) > 1:
+            # Decisions come too thick for that, so spend twice the budget where they fall.
+            ranks = np.linspace(0, len(events) - 1, 2 * self.most_ages)
+            dense = np.interp(ranks, np.arange(len(events)), events)
+            fine, best = best, self._descend(self._snap(np.append(ages, dense)), best.rate)
+            change = abs(fine.rate - best.rate) + change / 8
+        return best._replace(slack=best.slack + change)
+
+    def _events(self, policy: Act) -> np.ndarray:
+        """The ages at which a policy does something, as far as they are likely to be reached."""
+        steps = walk(self, policy)
+        events = np.flatnonzero(steps.operation != LEAVE)
+        return steps.age[events[self.reach(steps.age[events], steps.memory[events]) > 1e-4]]
 
     @cached_property
     def optimum(self) -> Solution:
         never, best = self.rule("run-to-failure"), self._best
-        if never.cost <= best.rate * (1 + NOISE):
+        if never.cost <= best.rate * (1 + NOISE) and best.slack < ROUGH * best.rate:
             return Solution(never.cost, never.error + best.slack, never.policy, notes=(NEVER,))
-        error = self.evaluate(best.table).error + best.slack
-        return Solution(best.rate, error, Policy(self.model, best.table))
+        policy = Policy(self.model, best.table)
+        if best.slack >= ROUGH * best.rate:  # the grid falls short, and a rule may do better
+            policies = [policy, *(self.rule(name).policy for name in self.rules)]
+            policy = min(policies, key=lambda candidate: self.evaluate(candidate).cost)
+        cost, error = self.evaluate(policy)
+        return Solution(
+            cost, error + best.slack, policy, notes=rough_note(cost, error + best.slack)
+        )
 
     # Explanations.
 

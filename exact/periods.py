@@ -137,21 +137,31 @@ class PeriodSolver(Solver[M]):
 
     def transitions(
         self, period: int, states: np.ndarray, actions: np.ndarray
-    ) -> Iterator[list[np.ndarray]]:
-        """`outcomes` as arrays of chances, costs and next states, each (outcomes, batch)."""
-        for chance, cost, ahead in self.outcomes(period, self.fields(period, states), actions):
-            parts = np.broadcast_arrays(chance, cost, self.index(period + 1, ahead), states)[:3]
-            yield [part.reshape(-1, len(states)) for part in parts]
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+        """`outcomes` some rows at a time: chances, costs and next states, by outcome and row."""
+        for first in range(0, len(states), self.rows_at_once):
+            rows = slice(first, first + self.rows_at_once)
+            for chance, cost, ahead in self.outcomes(
+                period, self.fields(period, states[rows]), actions[rows]
+            ):
+                parts = np.broadcast_arrays(
+                    chance, cost, self.index(period + 1, ahead), states[rows]
+                )
+                chance, cost, target, _ = (part.reshape(-1, part.shape[-1]) for part in parts)
+                yield rows, chance, cost, target
+
+    @property
+    def rows_at_once(self) -> int:
+        return 20_000
 
     def action_values(self, period: int, ahead: np.ndarray) -> np.ndarray:
         """Q by action and state, given discounted next values. Masked pairs are infinite."""
         allowed = self.model.masks(self.observations(period)).T
         actions, states = np.nonzero(allowed)
         values = np.full(allowed.shape, np.inf)
-        values[actions, states] = sum(
-            (chance * (cost + ahead[target])).sum(axis=0)
-            for chance, cost, target in self.transitions(period, states, actions)
-        )
+        values[allowed] = 0
+        for rows, chance, cost, target in self.transitions(period, states, actions):
+            values[actions[rows], states[rows]] += (chance * (cost + ahead[target])).sum(axis=0)
         return values
 
     def advance(
@@ -159,8 +169,8 @@ class PeriodSolver(Solver[M]):
     ) -> tuple[float, np.ndarray]:
         """The period's expected cost, and the mass on each next state."""
         total, arrivals = 0.0, np.zeros(self.count(period + 1))
-        for chance, cost, target in self.transitions(period, states, actions):
-            flow = chance * mass
+        for rows, chance, cost, target in self.transitions(period, states, actions):
+            flow = chance * mass[rows]
             total += float((flow * cost).sum())
             arrivals += np.bincount(target.ravel(), flow.ravel(), len(arrivals))
         return total, arrivals

@@ -12,6 +12,14 @@ import numpy as np
 from maintgym.exact.solver import Act
 
 NEVER = "Preventive maintenance never pays here: run the machine to failure."
+ROUGH = 5e-4
+
+
+def rough_note(cost: float, error: float) -> tuple[str, ...]:
+    """Says so where an optimum's relative error is above `ROUGH`."""
+    if error <= ROUGH * cost:
+        return ()
+    return (f"The optimum is known only to about {error / cost:.2%}; smaller gaps mean little.",)
 
 
 class Cycle(NamedTuple):

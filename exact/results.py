@@ -40,6 +40,7 @@ class Evaluation:
     gap: float
     """A fraction of the optimum: 0.01 is 1%."""
     optimum: float
+    optimum_error: float
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,11 @@ def relative_gap(cost: float, optimum: float) -> float:
     if optimum > 0:
         return cost / optimum - 1
     return math.inf if cost > 0 else 0.0
+
+
+def gap_at_most(cost: float, stderr: float, bound: float) -> float:
+    """For a simulated cost: from a lower bound to the top of the 95% interval."""
+    return relative_gap(cost + 1.96 * stderr, bound)
 
 
 def by_state(states: np.ndarray, rows: Losses) -> Losses:

@@ -64,7 +64,7 @@ class Solver(Generic[M]):
         cost, error = self.optimum.cost, self.optimum.error
         return Bound(cost - error, error, "the optimum, less its error")
 
-    def rule(self, name: str, **parameters: Any) -> Solution:
+    def rule(self, name: str, /, **parameters: Any) -> Solution:
         if name not in self.rules:
             raise unknown(f"{self.model.slug()} rule", name, self.rules)
         if not parameters:

@@ -56,3 +56,6 @@ def main() -> None:
     except (InputError, MissingExtraError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+    except OSError as error:
+        print(f"Error: cannot use {error.filename or 'a file'}: {error.strerror}.", file=sys.stderr)
+        sys.exit(2)

@@ -157,6 +157,7 @@ def compare(
     plot = plot or (Path(f"{planned.slug()}-policy.png") if train and not report else None)
     check_outputs(report, picture=plot)
     whole_number("episodes", episodes, 2)
+    solver_for(real).bound()  # a model with nothing to compare to is refused before any training
     for algorithm in train or ():
         learner_class(algorithm).check_model(algorithm, planned)
 

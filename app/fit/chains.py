@@ -66,7 +66,7 @@ def states(
         raise unknown("kind", kind, FIELDS)
     table = load(data, {"unit": unit, "time": time, "state": state}, {}, sheet, decimal)
     levels, labels = _numbered(table) if order is None else _named(table, order)
-    before, after, gaps, notes = consecutive(table, levels)
+    before, after, gaps, notes = consecutive(table, levels, renewals=True)
     start, end = levels[before], levels[after]
     if renewed := np.count_nonzero(end < start):
         notes += (f"{renewed:,} pairs in which the state improved were left out as maintenance.",)
@@ -135,7 +135,9 @@ def _named(table: Table, order: Sequence[str]) -> tuple[np.ndarray, tuple[str, .
     places = {label.casefold(): place for place, label in enumerate(labels)}
     if len(places) < max(len(labels), 2):
         raise InputError("order must name at least two states, each once.")
-    levels = np.array([places.get(str(cell).casefold(), -1) for cell in table.columns["state"]])
+    levels = np.array(
+        [places.get(text.number(cell).casefold(), -1) for cell in table.columns["state"]]
+    )
     cells.require(
         table, "state", levels >= 0, f"is not among {', '.join(labels)}. Add it to order."
     )

@@ -16,7 +16,6 @@ from maintgym.envs.errors import InputError, unknown
 from maintgym.fit.likelihood import NotConvergedError, maximise
 from maintgym.fit.records import load, write_fields
 from maintgym.tables import Table, cells
-from maintgym.tables.headers import key
 
 
 class _Family(NamedTuple):
@@ -139,6 +138,7 @@ def lifetimes(
     """
     if family is not None and (family := str(family).lower()) not in FAMILIES:
         raise unknown("family", family, FAMILIES)
+    censored = None if censored == "none" else censored
     if event and censored:
         raise InputError("Give event or censored, not both.")
     given = {"time": time, "event": event, "censored": censored, "entry": entry}
@@ -170,13 +170,14 @@ def lifetimes(
 def _refuse_lookalikes(table: Table, missing: set[str]) -> None:
     """Passing over such a column would count running machines as failed, without a word."""
     signs = {
-        "event": r"event|censor|status|state$|failed|failure$|suspen|observed",
-        "entry": r"entry|trunc",
+        "event": r"\b(events?|\w*censor\w*|status|state|failed|failure$|suspen\w*|observed)\b",
+        "entry": r"\b(entry|trunc)",
     }
     for role in sorted(missing):
         for heading in table.unused:
-            if re.search(signs[role], key(heading)):
-                option = "censored" if re.search("censor|suspen", key(heading)) else role
+            words = re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", heading).casefold()
+            if re.search(signs[role], words):
+                option = "censored" if re.search("censor|suspen", words) else role
                 raise InputError(
                     f"{table.name} has no column {role!r}, but has {heading!r}. To use it, give "
                     f'--{option} "{heading}"; to go without, give --{role} none.'
@@ -191,8 +192,7 @@ def _lives(table: Table) -> tuple[Lives, list[str]]:
         failed = cells.flags(table, "event")
     else:
         failed = np.ones(len(time), dtype=bool)
-        unused = f" Columns not used: {', '.join(table.unused)}." if table.unused else ""
-        notes.append(f"There is no event column, so every row counts as a failure.{unused}")
+        notes.append("There is no event column, so every row counts as a failure.")
     entry = cells.numbers(table, "entry", blank=0) if "entry" in table.columns else 0 * time
     cells.require(
         table,
@@ -209,8 +209,10 @@ def _lives(table: Table) -> tuple[Lives, list[str]]:
         raise InputError(
             f"{table.name} has no failures, so no lifetime can be fitted. Mark each with event 1."
         )
+    if table.unused and len(table.columns) < 3:
+        notes.append(f"Columns not used: {', '.join(table.unused)}.")
     order = np.lexsort((entry, time, failed))  # the result must not depend on the rows' order
-    return Lives(time[order], failed[order], entry[order]), notes
+    return Lives(time[order], failed[order], entry[order]), [*table.notes, *notes]
 
 
 def _fit(name: str, lives: Lives) -> FamilyFit:

@@ -33,8 +33,11 @@ class Pairs(NamedTuple):
     notes: tuple[str, ...]
 
 
-def consecutive(table: Table, values: np.ndarray) -> Pairs:
-    """Rows may come in any order. A row that repeats another is dropped."""
+def consecutive(table: Table, values: np.ndarray, renewals: bool = False) -> Pairs:
+    """Rows may come in any order. A row that repeats another is dropped.
+
+    With `renewals`, two values at one time are a finding and the maintenance that followed it.
+    """
     times, dated = cells.times(table, "time")
     labels = [
         f"{cell:.15g}" if isinstance(cell, float) else str(cell) for cell in table.columns["unit"]
@@ -50,11 +53,12 @@ def consecutive(table: Table, values: np.ndarray) -> Pairs:
                 "unit", labels.index(label), f"may or may not be {other!r}. Spell one unit one way."
             )
 
-    order = np.lexsort((times, units))
+    order = np.lexsort((-values, times, units))
     same = units[order[1:]] == units[order[:-1]]
     before, after = order[:-1][same], order[1:][same]
     gaps = times[after] - times[before]
-    if len(clash := np.flatnonzero((gaps == 0) & (values[after] != values[before]))):
+    clash = np.flatnonzero((gaps == 0) & (values[after] != values[before]))
+    if len(clash) and not renewals:
         line = table.lines[before[clash[0]]]
         problem = (
             f"is also this unit's time on line {line}, with another reading. Correct one of them."
@@ -66,7 +70,7 @@ def consecutive(table: Table, values: np.ndarray) -> Pairs:
             "add a row for each that says so."
         )
     notes = ("Times are dates, so the unit of time is a day.",) if dated else ()
-    return Pairs(before[gaps > 0], after[gaps > 0], gaps[gaps > 0], notes)
+    return Pairs(before[gaps > 0], after[gaps > 0], gaps[gaps > 0], (*table.notes, *notes))
 
 
 def write_fields(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:

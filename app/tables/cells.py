@@ -18,36 +18,15 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{mark}\d*)?")
     for mark, group in (".,", ",.")
 }
-_YES = {
-    "true",
-    "t",
-    "yes",
-    "y",
-    "failed",
-    "failure",
-    "fail",
-    "wahr",
-    "vrai",
-    "verdadero",
-    "ja",
-    "oui",
+_ANSWERS = {
+    **dict.fromkeys(["true", "t", "yes", "y", "wahr", "vrai", "verdadero", "ja", "oui"], True),
+    **dict.fromkeys(["false", "no", "n", "falsch", "faux", "falso", "nein", "non"], False),
 }
-_NO = {
-    "false",
-    "no",
-    "n",
-    "censored",
-    "c",
-    "suspended",
-    "suspension",
-    "s",
-    "running",
-    "falsch",
-    "faux",
-    "falso",
-    "nein",
-    "non",
+_OUTCOMES = {
+    **dict.fromkeys(["failed", "failure", "fail"], True),
+    **dict.fromkeys(["censored", "c", "suspended", "suspension", "s", "running"], False),
 }
+_YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)(.*)")
 
 
 def _tidy(text: str) -> str:
@@ -95,9 +74,10 @@ def _decimal_mark(table: Table, role: str) -> str:
     # Every marked cell looks like 1.234 or 1,234.
     first = cells[marked[0]]
     all_marked = len(marked) == sum(cell != "" for cell in cells)
-    if math.isnan(_read(_tidy(first), ".")) or (
-        "," not in first and (table.separator == "," or (all_marked and table.separator != ";"))
-    ):
+    if math.isnan(_read(_tidy(first), ".")) or ("," not in first and table.separator == ","):
+        return "."
+    if "," not in first and all_marked and table.separator != ";":
+        table.notes.append(f'{first} was read with decimals. For thousands, set decimal to ",".')
         return "."
     raise table.error(
         role, marked[0], 'could have decimals or thousands. Set decimal to "." or "," (--decimal).'
@@ -108,6 +88,8 @@ def _value(cell: Any, mark: str) -> float:
     if isinstance(cell, str):
         value = _read(cell, mark)
         return _read(_tidy(cell), mark) if math.isnan(value) else value
+    if isinstance(cell, dt.timedelta):
+        return cell / dt.timedelta(hours=1)
     return float(cell) if isinstance(cell, Real) and not isinstance(cell, bool) else math.nan
 
 
@@ -121,6 +103,14 @@ def numbers(table: Table, role: str, blank: float = math.nan) -> np.ndarray:
         np.isfinite(values),
         f"is not a number like 12{mark}5. Correct it, or remove the row.",
     )
+    if isinstance(table.columns[role][0], dt.timedelta):
+        table.notes.append(f"The durations in {table.headings[role]} were read as hours.")
+    if table.may_end_in_summary and len(values) > 2 and np.ptp(values[:-1]) > 0:
+        summaries = values[:-1].sum(), values[:-1].mean()
+        if np.isclose(values[-1], summaries, rtol=0.005).any():
+            raise table.error(
+                role, -1, "looks like a total or a mean. Remove the row, or label it."
+            )
     return values
 
 
@@ -133,18 +123,7 @@ def flags(table: Table, role: str, words: bool = True) -> np.ndarray:
     """Yes or no. With `words`, "failed" is yes and "censored" is no."""
     cells = table.columns[role]
     spelt = {cell: _tidy(str(cell)).casefold() for cell in set(cells)}
-    outcomes = {
-        "failed",
-        "failure",
-        "fail",
-        "censored",
-        "c",
-        "suspended",
-        "suspension",
-        "s",
-        "running",
-    }
-    meanings = {w: w in _YES for w in _YES | _NO if words or w not in outcomes}
+    meanings = {**_ANSWERS, **(_OUTCOMES if words else {})}
     # F is a failure beside S or C, and false beside T.
     beside = set(spelt.values()) & {"s", "c", "t"}
     if beside and ("t" not in beside or len(beside) == 1):
@@ -159,10 +138,10 @@ def flags(table: Table, role: str, words: bool = True) -> np.ndarray:
 
 def _day(cell: Any) -> float:
     if isinstance(cell, str):
-        if not re.match(r"\d{4}([-/])\d\d\1\d\d", cell):
+        if not (date := _YEAR_FIRST.fullmatch(cell)):
             return math.nan
         try:
-            cell = dt.datetime.fromisoformat(cell.replace("/", "-"))
+            cell = dt.datetime.fromisoformat(f"{date[1]}-{date[3]:0>2}-{date[4]:0>2}{date[5]}")
         except ValueError:
             return math.nan
     if not isinstance(cell, dt.date):
@@ -175,7 +154,7 @@ def times(table: Table, role: str) -> tuple[np.ndarray, bool]:
     """Numbers, or dates as days; and whether they were dates."""
     cells = table.columns[role]
     if not isinstance(cells[0], dt.date) and not re.match(
-        r"\d{1,4}([-/.])\d\d?\1\d{2,4}", str(cells[0])
+        r"\d{1,4}([-/.])\d\d?\1\d{1,4}", str(cells[0])
     ):
         return numbers(table, role), False
     days = np.array([_day(cell) for cell in cells])

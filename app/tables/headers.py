@@ -1,5 +1,6 @@
 """Finds the sheet or separator, and the row, that hold a table's headings."""
 
+import contextlib
 import itertools
 import re
 import unicodedata
@@ -8,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from maintgym.envs.errors import InputError, unknown
-from maintgym.tables.sources import Source, sources
+from maintgym.tables.sources import Rows, Source, sources
 
 HEADER_WITHIN = 50
 
@@ -29,11 +30,17 @@ def matches(header: Sequence[Any], name: str) -> list[int]:
     return exact or [k for k, cell in enumerate(bare) if key(cell) == key(name) != ""]
 
 
+def _opening(source: Source, count: int) -> Rows:
+    """The first rows. The wrong separator can break the quoting, which the right one need not."""
+    with contextlib.suppress(InputError) if source.separator else contextlib.nullcontext():
+        yield from itertools.islice(source.rows(), count)
+
+
 def _header(source: Source, names: Sequence[str]) -> tuple[int, Sequence[Any]] | None:
-    """The row that holds `names`. A title may hold them too, so the widest and latest wins."""
+    """The row that holds `names`. A title may hold them too, so the widest wins."""
     rows = [
         (sum(clean(cell) != "" for cell in row), line, row)
-        for line, row in itertools.islice(source.rows(), HEADER_WITHIN)
+        for line, row in _opening(source, HEADER_WITHIN)
         if all(matches(row, name) for name in names)
     ]
     if not rows:
@@ -57,7 +64,7 @@ def locate(
         item for item in found if _evenly_split(*item)
     ]
     if not found:
-        firsts = (row for s in options[:4] for _, row in itertools.islice(s.rows(), HEADER_WITHIN))
+        firsts = (row for s in options[:4] for _, row in _opening(s, HEADER_WITHIN))
         widest = max(firsts, key=lambda row: sum(clean(cell) != "" for cell in row), default=[])
         seen = ", ".join(str(clean(cell)) for cell in widest)
         raise InputError(
@@ -75,11 +82,7 @@ def locate(
 
 def _evenly_split(source: Source, line: int, header: Sequence[Any]) -> bool:
     """Whether the rows under a header have as many words as it, and no other separator."""
-    rows = [
-        [c for c in row if c]
-        for at, row in itertools.islice(source.rows(), line + 20)
-        if at >= line
-    ]
+    rows = [[c for c in row if c] for at, row in _opening(source, line + 20) if at >= line]
     return len({len(row) for row in rows if row}) == 1 and not re.search(
         r"[\t;,|]", "".join(header)
     )

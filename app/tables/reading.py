@@ -1,23 +1,19 @@
 """Collects the columns that are asked for."""
 
+import math
 import os
-import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from maintgym.envs.errors import InputError, TooLargeError, unknown
 from maintgym.tables.headers import clean, locate, matches
-from maintgym.tables.sources import Source
+from maintgym.tables.rows import data_rows, may_be_summary
 
 MAX_ROWS = 5_000_000
-
-_SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
-_UNIT = re.compile(
-    r"|-|%|[(\[]\D*[)\]]|[hdy]|[µmk]?m|(min|hr|hour|day|week|month|year|cycle|unit|pc)s?",
-    re.IGNORECASE,
-)
 
 
 @dataclass(frozen=True)
@@ -32,6 +28,10 @@ class Table:
     """The headings of the other columns."""
     separator: str | None = None
     decimal: str | None = None
+    header_line: int = 0
+    may_end_in_summary: bool = False
+    notes: list[str] = field(default_factory=list)
+    """What was assumed while reading, for the result to pass on."""
 
     def error(self, role: str, row: int, problem: str) -> InputError:
         cell = self.columns[role][row]
@@ -39,42 +39,6 @@ class Table:
         return InputError(
             f"{self.name}, line {self.lines[row]}, column {self.headings[role]}: {shown} {problem}"
         )
-
-
-def _records(
-    name: str, source: Source, header_line: int, header: Sequence[Any], places: list[int]
-) -> Iterator[tuple[int, list[Any]]]:
-    """The wanted cells of each row, without units, repeated headers, totals or footnotes."""
-    width, titles = len(header), [clean(header[place]) for place in places]
-    first, footer = True, 0
-    for line, raw in source.rows():
-        row = [clean(cell) for cell in raw]
-        filled = [cell for cell in row if cell != ""]
-        cells = [row[place] if place < len(row) else "" for place in places]
-        if line <= header_line or not filled or cells == titles:
-            continue
-        if (
-            first
-            and all(isinstance(cell, str) and _UNIT.fullmatch(cell) for cell in cells)
-            and any(cells)
-        ):
-            continue
-        label = filled[0] if isinstance(filled[0], str) else ""
-        remark = len(raw) == 1 < width and label and not re.search(r"\d", label)
-        if remark or (label[:1].isalpha() and _SUMMARY.fullmatch(label)):
-            footer = footer or line
-            continue
-        if footer:
-            raise InputError(
-                f"{name}, line {footer} is a total or a remark among the data. Remove it."
-            )
-        if source.separator and any(row[width:]):
-            raise InputError(
-                f"{name}, line {line}: {len(row)} cells under {width} headings. Put quotes around "
-                f"any cell that contains {source.separator!r}, or save with another separator."
-            )
-        first = False
-        yield line, cells
 
 
 def read_table(
@@ -100,7 +64,13 @@ def read_table(
 
     columns: dict[str, list[Any]] = {role: [] for role in places}
     lines: list[int] = []
-    for line, cells in _records(str(path), source, header_line, header, list(places.values())):
+    notes: list[str] = []
+    last: list[Any] = []
+    before = last
+    for line, row, cells in data_rows(
+        str(path), source, header_line, header, [*places.values()], notes
+    ):
+        before, last = last, row
         if len(lines) == MAX_ROWS:
             raise TooLargeError(
                 f"{path} has more than {MAX_ROWS:,} rows, which is the limit. Split it."
@@ -114,7 +84,28 @@ def read_table(
     unused = [
         str(clean(c)) for k, c in enumerate(header) if k not in places.values() and clean(c) != ""
     ]
-    return Table(str(path), columns, headings, lines, unused, source.separator, decimal)
+    return Table(
+        str(path),
+        columns,
+        headings,
+        lines,
+        unused,
+        source.separator,
+        decimal,
+        header_line,
+        may_be_summary(last, before),
+        notes,
+    )
+
+
+def _as_cells(values: Any) -> list[Any]:
+    if getattr(getattr(values, "dtype", None), "kind", "") in ("M", "m"):
+        values = np.asarray(values)  # nanoseconds would come out as bare integers
+        values = values.astype(f"{values.dtype.kind}8[us]") if values.dtype != object else values
+    listed = values.tolist() if hasattr(values, "tolist") else values
+    return [
+        "" if isinstance(value, float) and math.isnan(value) else clean(value) for value in listed
+    ]
 
 
 def from_columns(
@@ -131,9 +122,7 @@ def from_columns(
             values, headings[role] = data[header[found[0]]], str(header[found[0]])
             if len(values) > MAX_ROWS:
                 raise TooLargeError(f"{name} has {len(values):,} rows; the limit is {MAX_ROWS:,}.")
-            columns[role] = [
-                clean(v) for v in (values.tolist() if hasattr(values, "tolist") else values)
-            ]
+            columns[role] = _as_cells(values)
         elif role in required:
             raise unknown("column", name, map(str, header))
     lengths = {len(column) for column in columns.values()}

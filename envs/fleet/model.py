@@ -121,7 +121,7 @@ class Fleet(PeriodModel):
 
     @cached_property
     def features(self) -> tuple[Feature, ...]:
-        wear = Feature("wear", max(self.states) - 1, size=self.machines)
+        wear = Feature("wear", max(self.states) - 1, size=self.machines, states=True)
         return Feature("period", self.periods), wear
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:

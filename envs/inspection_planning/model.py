@@ -158,7 +158,7 @@ class InspectionPlanning(PeriodModel):
     def features(self) -> tuple[Feature, ...]:
         return (
             Feature("period", self.periods),
-            Feature("known_wear", self.states - 1),
+            Feature("known_wear", self.states - 1, states=True),
             Feature("since", self.periods),
             Feature("pm_allowed", 1),
             Feature("belief", 1, whole=False, size=self.states, derived=True),

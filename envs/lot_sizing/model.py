@@ -193,7 +193,7 @@ class LotSizing(PeriodModel):
         usual = max(min(most, max(self.max_lot, self.initial_inventory)), 1)
         return (
             Feature("period", self.periods),
-            Feature("wear", self.failed),
+            Feature("wear", self.failed, states=True),
             Feature("stock", most, usual),
         )
 

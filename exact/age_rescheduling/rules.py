@@ -17,7 +17,7 @@ from maintgym.envs.policies import Policy
 from maintgym.envs.renewal import LEAVE
 from maintgym.envs.rescheduling import ATTEMPT, FORCE
 from maintgym.exact.paths import NOISE
-from maintgym.exact.refusals import Blocks
+from maintgym.exact.refusals import Blocks, block_edges
 from maintgym.exact.renewal import NEVER
 from maintgym.exact.results import Solution
 from maintgym.exact.schedules import age_and_memory, arrived
@@ -54,7 +54,7 @@ def _count(first: float, interval: float, force_age: float) -> float:
     """The attempts before the forced stop. One that would fall on it is not made."""
     if first >= force_age:
         return 0
-    return np.ceil((force_age - first) / interval - 1e-9)
+    return max(1, np.ceil((force_age - first) / interval - 1e-9))
 
 
 def _cost(
@@ -66,10 +66,20 @@ def _cost(
     return float(_rate(solver, attempts, blocks.reached[-1], force_age))
 
 
+def _on_ticks(
+    solver: "AgeSolver", first: float, interval: float, force_age: float
+) -> tuple[float, float]:
+    """Attempts cannot come faster than ticks. The stop then follows the best number of them."""
+    tick, count = solver.model.tick, _count(first, interval, force_age)
+    if solver.model.continuous or interval >= tick or count in (0, math.inf):
+        return interval, force_age
+    stops = np.maximum(first + tick * block_edges(count, SCAN)[1:], force_age)
+    return tick, min(stops, key=lambda stop: _cost(solver, first, tick, stop, SCAN))
+
+
 def _policy(model: AgeRescheduling, first: float, interval: float, force_age: float) -> Policy:
-    """Attempts that rounding to ticks delays are all still made, and the forced stop waits."""
     count = _count(first, interval, force_age)
-    overdue = max(force_age, first + count * model.tick if count else 0) + model.tick
+    overdue = force_age + model.tick  # an attempt that rounds onto the stop is still made
 
     def act(observations: np.ndarray) -> np.ndarray:
         age, refusals = age_and_memory(model, observations)
@@ -95,7 +105,8 @@ def _solution(
     if force_age is not None:
         parameters["force_age"] = force_age
     notes = (NEVER,) if min(first, stop) == math.inf else ()
-    return Solution(cost, error, _policy(solver.model, first, interval, stop), parameters, notes)
+    policy = _policy(solver.model, first, *_on_ticks(solver, first, interval, stop))
+    return Solution(cost, error, policy, parameters, notes)
 
 
 def _axes(solver: "AgeSolver", first: Any, interval: Any, ages: int = 160) -> list[np.ndarray]:
@@ -105,7 +116,7 @@ def _axes(solver: "AgeSolver", first: Any, interval: Any, ages: int = 160) -> li
     intervals = np.geomspace(shortest, max(4 * solver.life.mean, 2 * shortest), 30)
     return [
         axis("first_attempt", first, solver.trial_ages(ages), shortest),
-        axis("retry_interval", interval, intervals, shortest, 1e100),
+        np.minimum(axis("retry_interval", interval, intervals, shortest), 1e100),
     ]
 
 
@@ -209,6 +220,6 @@ def ignore_unavailability(
 ) -> Solution:
     """P3's age, which assumes that the machine is always free, played in the real system."""
     if first_attempt is None:
-        always_free = type(solver)(solver.model.replace(availability=1))
+        always_free = type(solver)(solver.model.replace(availability=1, tick=solver.model.tick))
         first_attempt = retry(always_free).parameters["first_attempt"]
     return retry(solver, first_attempt, retry_interval)

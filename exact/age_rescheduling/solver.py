@@ -30,12 +30,12 @@ def _induce(
     pm_cost: float,
     force_cost: float,
     reschedule_cost: float,
-    at_once: bool,
+    tries: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Backward induction over ages. `passing` is the value of the way to the next age.
 
-    The last count of refusals stands for all higher ones. With `at_once`, a refused attempt may be
-    followed by another at the same age.
+    The last count of refusals stands for all higher ones. `tries` is how many attempts fit in
+    before the next age: where that is above 1, a refusal may be followed by another at once.
     """
     ages, counts = len(survive), len(free)
     values = np.zeros((ages + 1, counts))
@@ -47,10 +47,13 @@ def _induce(
                 refused = passing[i] + survive[i] * values[i + 1, min(k + 1, counts - 1)]
                 if force_cost < best:
                     best, operations[i, k] = force_cost, FORCE
-                if at_once and k + 1 < counts:
+                if tries[i] > 1 and k + 1 < counts:
                     refused = values[i, k + 1]
-                elif at_once and free[k] > 0:
-                    refused = min(best, pm_cost + reschedule_cost * (1 - free[k]) / free[k])
+                elif tries[i] > 1 and free[k] > 0:
+                    served = pm_cost + reschedule_cost * (1 - free[k]) / free[k]
+                    refused = min(
+                        best, served + (1 - free[k]) ** (tries[i] - 1) * (refused - served)
+                    )
                 attempt = free[k] * pm_cost + (1 - free[k]) * (reschedule_cost + refused)
                 if attempt < best - 1e-13 * abs(best):
                     best, operations[i, k] = attempt, ATTEMPT
@@ -126,7 +129,7 @@ class AgeSolver(PathSolver[AgeRescheduling], model=AgeRescheduling):
                 model.pm_cost,
                 model.pm_cost + model.shutdown_cost,
                 model.reschedule_cost,
-                model.continuous,
+                np.diff(ends) / model.shortest_wait if model.continuous else np.ones(len(ages)),
             )
             return Schedule(model, self.remember, ages, counts, operations, values)
 

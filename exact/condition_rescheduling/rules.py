@@ -15,6 +15,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.linalg import solve_triangular, toeplitz
 
 from maintgym.envs.policies import Policy
 from maintgym.envs.renewal import LEAVE
@@ -29,6 +30,13 @@ if TYPE_CHECKING:
 
 # Cells of wear, and the resolution of the series over visits.
 SCAN, POLISH, CHECK, FINAL = (48, 4), (96, 8), (400, 32), (800, 64)
+
+
+def _visits(first: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """The expected inspections in each cell, by the renewal equation."""
+    return solve_triangular(
+        toeplitz(np.eye(1, len(moves))[0] - moves), first, lower=True, check_finite=False
+    )
 
 
 def _rates(
@@ -68,11 +76,10 @@ def _rates(
         counts = block_edges(longest / interval + 1, 4 * resolution)
         arrivals = np.diff(wear.cdf(model, interval * (counts[1:] + counts[:-1] + 1) / 2, edges))
         own = np.array([model.inspection_cost + risk[row], np.full(len(edges), interval)])[:, None]
-        delay = (
-            np.diff(counts)
-            @ arrivals
-            * (own[..., :-1] + wear.ahead(moves[row], retrying) - retrying)
-        )
+        delay = np.diff(counts) @ arrivals * own[..., :-1]
+        # These differences can be huge. They cancel only under the visits of the very same moves.
+        visits = _visits(arrivals[0], moves[row])
+        delay = delay + visits * (wear.ahead(moves[row], retrying) - retrying)
         opening = own[..., -1] + retrying @ arrivals[0]
         cost, length = np.concatenate([opening[..., None], delay], axis=-1).cumsum(axis=-1)
         rates[row] = (ending + cost) / length

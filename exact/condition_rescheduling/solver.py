@@ -14,7 +14,7 @@ from maintgym.exact.condition_rescheduling.induction import WearTable, improve
 from maintgym.exact.condition_rescheduling.occupancy import occupy
 from maintgym.exact.condition_rescheduling.rules import RULES, with_bound_note
 from maintgym.exact.refusals import Refusals
-from maintgym.exact.renewal import NEVER, Cycle, Descent, descend
+from maintgym.exact.renewal import NEVER, Cycle, Descent, descend, rough_note
 from maintgym.exact.results import Estimate, Losses, Solution, by_state, joined
 from maintgym.exact.solver import Act, Solver
 
@@ -68,7 +68,7 @@ class ConditionSolver(Solver[ConditionRescheduling], model=ConditionRescheduling
             waiting = rows.stay + rows.onward
             at_bound += rows.mass @ (waiting * (rows.wait == len(self._fine.waits) - 1))
             maintained += rows.mass @ (1 - waiting)
-        notes = (NEVER,) if maintained < 1e-9 else ()
+        notes = (NEVER,) * bool(maintained < 1e-9) + rough_note(rate, error)
         solution = Solution(rate, float(error), Policy(self.model, table), notes=notes)
         return with_bound_note(solution) if at_bound > 1e-4 else solution
 

@@ -38,6 +38,10 @@ class LotSizingSolver(PeriodSolver[LotSizing], model=LotSizing):
             )
         return super().too_large
 
+    @property
+    def rows_at_once(self) -> int:
+        return 1 + 500_000 // (self.model.max_lot + self.model.failed)
+
     @cached_property
     def _lot_laws(self) -> tuple[np.ndarray, np.ndarray]:
         """By lot and opening wear: the chance of each closing wear, and of failing at that unit."""
@@ -48,24 +52,30 @@ class LotSizingSolver(PeriodSolver[LotSizing], model=LotSizing):
         survive = np.array(powers)
         return survive, np.vstack([np.zeros(self.model.failed), survive[:-1] @ chain[:-1, -1]])
 
+    @cached_property
+    def _laws_with_pm(self) -> tuple[np.ndarray, np.ndarray]:
+        """`_lot_laws` from each working state as it is, then from each as PM leaves it."""
+        survive, fail = self._lot_laws
+        starts = np.vstack([np.eye(self.model.failed), self.model.pm_matrix])
+        return starts @ survive, fail @ starts.T
+
     def _stock_cost(self, stock: np.ndarray, made: np.ndarray, demand: int) -> np.ndarray:
         p = self.model.parameters
         lost = np.maximum(demand - stock - made, 0)
         return p.holding_cost * stock_area(p, stock, made, demand) + p.lost_sale_cost * lost
 
     def outcomes(self, period: int, state: Any, action: np.ndarray) -> Iterator[Outcome]:
-        model, (survive, fail) = self.model, self._lot_laws
+        model = self.model
         failed, decision = model.failed, model.decision(action)
         lot, broken, working = decision.lot, state.wear == failed, state.wear % failed
         fixed = model.cm_cost * broken + model.pm_cost * decision.pm
         fixed = fixed + model.parameters.setup_cost[period] * (lot > 0)
 
-        # Rows of the tables: each working state as it is, then as PM leaves it.
         row = working + failed * decision.pm
-        starts = np.vstack([np.eye(failed), model.pm_matrix])
+        survive, fail = self._laws_with_pm
         units = np.arange(lot.max() + 1)[:, None]
-        whole = (starts @ survive)[lot, row].T
-        cut_short = (fail @ starts.T)[units, row] * (units <= lot)
+        whole = survive[lot, row].T
+        cut_short = fail[units, row] * (units <= lot)
         for demand, chance in zip(*outcomes(model.demand[period]), strict=True):
             for share, made, wear in (
                 (whole, lot, np.arange(failed)[:, None]),

@@ -70,7 +70,15 @@ def test_a_normalised_model_is_scored_with_its_statistics():
     assert_sb3_agrees(vec, model, cost)
     model.save("normalised.zip")
     loaded = PPO.load("normalised.zip")
-    assert exact.evaluate(vec, loaded).cost == cost != exact.evaluate("lot-sizing", loaded).cost
+    assert exact.evaluate(vec, loaded).cost == exact.evaluate(vec, model.policy).cost == cost
+    with pytest.raises(InputError, match="trained under VecNormalize"):
+        exact.evaluate("lot-sizing", loaded)
+
+
+def test_a_model_trained_under_a_recoding_wrapper_is_refused():
+    model = PPO("MlpPolicy", gym.wrappers.TransformObservation(gym.make(LOTS), np.sqrt, None))
+    with pytest.raises(InputError, match="does not run wrappers"):
+        exact.evaluate("lot-sizing", model)
 
 
 def test_masked_and_continuous_models_are_scored():

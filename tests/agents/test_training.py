@@ -126,6 +126,8 @@ def test_ctrl_c_keeps_the_agent_so_far(monkeypatch):
         ("lot-sizing", "pop", {}, "Did you mean 'ppo'"),
         ("lot-sizing", "ppo", {"learning_rat": 1}, "Did you mean 'learning_rate'"),
         ("lot-sizing", "ppo", {"learning_rate": -1}, "learning_rate must be"),
+        ("lot-sizing", "ppo", {"learning_rate": 1e20, "steps": 2000}, "diverged"),
+        ("lot-sizing", "ppo", {"gamma": 5}, "gamma must be"),
         ("lot-sizing", "ppo", {"steps": 0}, "steps must be at least 1"),
         ("lot-sizing", "ppo", {"n_epochs": 1.5}, "n_epochs must be"),
         ("lot-sizing", "ppo", {"batch_size": "big"}, "batch_size must be"),

@@ -119,6 +119,11 @@ def test_sweep_gives_a_table_a_csv_and_a_plot():
         ("simulate lot-sizing --seed -1", "seed must be at least 0"),
         ("train lot-sizing --out .", "Cannot write"),
         ("train lot-sizing --setting seed=1", "not a learner's setting"),
+        ("solve lot-sizing --rule separate --parameter name=1", "Unknown parameter"),
+        ("solve lot-sizing --set self=1", "Unknown LotSizing field"),
+        ("solve lot-sizing --set pm_cost=true", "cannot be true or false"),
+        ("solve lot-sizing --plot /", "Cannot write"),
+        ("init fleet " + "x" * 300, "too long"),
         ("regret lot-sizing", "--rule NAME or --agent FILE"),
         ("sweep lot-sizing --vary pm_cost=1:2:1e9", "at most 10,000"),
         ("sweep lot-sizing --vary pm_cost=1,-1", "pm_cost"),
@@ -132,6 +137,13 @@ def test_bad_input_gets_one_line_and_leaves_nothing(arguments, message):
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert message in err
     assert not list(Path().iterdir())
+
+
+def test_an_agent_is_kept_where_nothing_can_be_solved():
+    huge = "--set", "production_rate=200", "--set", f"demand={[1500] * 10}"
+    trained = command("train", "lot-sizing", *huge, "--steps", 100, "--json").json
+    assert (trained["exact"], trained["gap"]) == (False, "nan")
+    assert Path(trained["file"]).exists()
 
 
 def test_nothing_is_overwritten_unasked():

@@ -32,8 +32,9 @@ def test_lifetimes_match_relife_on_its_power_transformers(family):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:relife")
 def test_kaplan_meier_matches_relife():
     times, survival = fit.lifetimes(TRANSFORMERS)._lives.kaplan_meier()
+    later = TRANSFORMERS["entry"] + 1e-6  # for us, a unit is at risk only after its entry
     peer = lifetime_models.KaplanMeier(
-        TRANSFORMERS["time"], event=TRANSFORMERS["event"], entry=TRANSFORMERS["entry"]
+        TRANSFORMERS["time"], event=TRANSFORMERS["event"], entry=later
     )
     timeline, values = peer.sf()[:2]
     assert survival == pytest.approx(values[np.searchsorted(timeline, times)])
@@ -229,3 +230,14 @@ def test_each_fit_writes_into_a_scenario():
     outcome = command("fit", "wear", DATA / "wear.csv", "--into", "fleet.toml")
     assert (outcome.code, Path("fleet.toml").read_text()) == (2, before)
     assert "shape_rate" in outcome.out
+
+
+def test_numpy_dates_are_days_at_any_precision():
+    days, columns = np.array([0, 3, 8, 9, 15]), {"unit": [1] * 5, "level": [0, 2, 9, 9.5, 20]}
+    dates = (np.datetime64("2024-01-01") + days).astype("M8[ns]")
+    assert fit.wear({**columns, "time": dates}).scale == fit.wear({**columns, "time": days}).scale
+
+
+def test_a_repair_may_share_its_failures_time():
+    records = {"unit": [1] * 6, "time": [0, 1, 2, 2, 3, 4], "state": [0, 0, 0, 1, 0, 0]}
+    assert fit.states(records, "probabilities").matrix[0] == pytest.approx([3 / 4, 1 / 4])

@@ -73,8 +73,11 @@ def test_a_bad_scenario_is_explained(content, message):
 
 def test_an_update_keeps_comments_and_a_failed_one_keeps_everything():
     path = Path(written(HEAD + "[fields]\n# our quote\npm_cost = 3  # per visit\n"))
-    scenarios.update(path, {"pm_cost": 4.5, "transitions": [[0.9, 0.1], [0, 1]]})
+    path.chmod(0o600)
+    Path("link.toml").symlink_to(path)
+    scenarios.update("link.toml", {"pm_cost": 4.5, "transitions": [[0.9, 0.1], [0, 1]]})
     before = path.read_text()
+    assert path.stat().st_mode & 0o777 == 0o600
     assert "# our quote\npm_cost = 4.5  # per visit" in before
     assert load_scenario(path).transitions == ((0.9, 0.1), (0, 1))
     with pytest.raises(InputError, match="initial_state"):

@@ -36,6 +36,7 @@ def workbook(**sheets):
         'sep=|\ntime|event\n"1,234.5"|TRUE\n7|FALSE\n2.5E-1|TRUE\n',
         'note,time,event\r"a\nb, c",1\u00a0234.5,F\rnote,time,event\r,7,S\r,0.25,F\r',
         "id,time,event\n,[h],-\na,1234.5,1\nb,7,0\nc,0.25,1\n\nTotal,1241.75,2\nOur log\n",
+        'time,event,note\n1234.5,1,"seal, leaking "\n7,0,ok\n0.25,1,ok\nSource: our log,,',
         "time   event\n1234.5 1.0\n7      0.0\n0.25   1.0\n",
     ],
 )
@@ -77,6 +78,9 @@ def test_workbooks():
         ("time;event\n1,5;1\n2.5;1", "line 3.*not a number"),
         ("time,event\n1,1\nabout 3,1", "line 3, column time: 'about 3'"),
         ("id,time,event\na,1,1\nSubtotal,1,1\nb,2,1", "line 3 is a total"),
+        ("id,time,event\na,4,1\nb,9,1\n,13,1", "line 4.*looks like a total"),
+        ("id,time,event\na,4,1\nb,9,1\nMTBF,6.5,1", "line 4.*looks like a total or a mean"),
+        ("id,time,event\na,4,1\nMar", "line 3.*a blank cell"),
         ("time,event\nnan,1", "not a number"),
         ("time,event\n,1", "a blank cell"),
         ("time,event\n1,2", "neither yes nor no"),
@@ -94,7 +98,7 @@ def test_the_decimal_mark_can_be_given():
 
 
 def test_dates_become_days_unless_day_and_month_could_be_swapped():
-    workbook(log=[["time"], [dt.date(2024, 2, 28)], ["2024-03-01 12:00"]])
+    workbook(log=[["time"], [dt.date(2024, 2, 28)], ["2024/3/1 12:00"]])
     days, dated = cells.times(read_table("t", {"time": "time"}), "time")
     assert (days[1] - days[0], dated) == (2.5, True)
     Path("t").write_text("time\n01/02/2024")

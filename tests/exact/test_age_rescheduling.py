@@ -164,3 +164,26 @@ def test_a_policy_that_only_ever_waits_briefly_runs_to_failure(actions):
 def test_simulation_confirms_awkward_optima(fields, actions):
     model = PAPER.replace(actions=actions, **fields)
     assert_simulation_agrees(model, exact.solve(model), exact.solve(model).cost, 5_000)
+
+
+def test_free_attempts_at_a_hopeless_chance_do_not_hide_forcing():
+    model = PAPER.replace(
+        actions="continuous", reschedule_cost=0, availability=1e-6, shutdown_cost=100
+    )
+    assert exact.solve(model).cost <= exact.tune(model, "retry-then-force").cost * (1 + 1e-4)
+
+
+def test_an_infinite_retry_interval_attempts_once():
+    once = [
+        exact.rule(PAPER, "retry-then-force", first_attempt=30, retry_interval=w, force_age=55)
+        for w in (100, math.inf)
+    ]
+    assert once[0].cost == pytest.approx(once[1].cost) == exact.evaluate(PAPER, once[1]).cost
+
+
+@pytest.mark.parametrize("life", [stats.norm(100, 1), stats.lognorm(0.25, scale=50)])
+def test_a_rule_with_hasty_retries_still_plays_well_on_ticks(life):
+    model = PAPER.replace(lifetime=life, reschedule_cost=10)
+    rule = exact.tune(model, "retry-then-force")
+    assert rule.parameters["retry_interval"] < model.tick
+    assert exact.evaluate(model, rule).gap < 0.03

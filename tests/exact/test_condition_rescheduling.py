@@ -88,3 +88,14 @@ def test_awkward_models_are_confirmed_by_simulation(fields):
     assert best.error < 1e-3 * best.cost
     assert best.cost <= exact.evaluate(model, rule).cost + best.error
     assert_simulation_agrees(model, best, best.cost, 1_000_000 if "cm_cost" in fields else 50_000)
+
+
+def test_rules_are_right_for_a_machine_that_is_never_free():
+    model = ConditionRescheduling.preset("hard", availability=0)
+    never = exact.rule(model, "run-to-failure", inspection_interval=0.4)
+    idle = exact.rule(model, "retry", threshold=200, inspection_interval=0.4, retry_interval=0.001)
+    assert idle.cost == pytest.approx(never.cost, 1e-6)
+    for name, interval in ("retry", 10), ("retry-then-force", 20):
+        assert exact.tune(model, name).cost <= exact.rule(
+            model, name, retry_interval=interval
+        ).cost * (1 + 1e-5)

@@ -135,3 +135,9 @@ def test_rewards_do_not_betray_the_shift():
         copy.deepcopy(vec).step(np.full(500, PAPER.action("pm")))[4]["cost_out_of_control"] > 0
     )
     assert 50 < shifted[~ended].sum() < 400
+
+
+def test_free_inspections_at_every_tick_do_not_beat_the_optimum():
+    model = ThreeStateAge.preset("hard", inspection_cost=0, tick=0.2)
+    result = exact.evaluate(model, lambda seen: model.action("inspect", model.tick))
+    assert result.cost >= result.optimum

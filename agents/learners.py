@@ -41,7 +41,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
         "net_arch": [64, 64],
     },
     "sac": {
-        "steps": 500_000,
+        "steps": 300_000,
         "n_envs": 128,
         "batch_size": 512,
         "learning_rate": 3e-3,
@@ -49,7 +49,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
         "learning_starts": 5_000,
         "gradient_steps": 1,
         "tau": 0.03,
-        "ent_coef": 0.005,
+        "ent_coef": 0.02,
         "net_arch": [64, 64],
     },
     "q-learning": {

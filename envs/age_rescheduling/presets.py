@@ -27,7 +27,7 @@ LEARNING: dict[str, dict[str, Any]] = {
         "n_epochs": 2,
         "batch_size": 4096,
         "learning_rate": 1e-3,
-        "ent_coef": 0.003,
+        "ent_coef": 0.008,
         "max_grad_norm": 100,
     },
     "q-learning": {"steps": 400_000_000, "optimism": 1},

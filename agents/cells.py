@@ -29,7 +29,7 @@ class Cells:
         merged = [max(1, math.ceil(count / MOST_LEVELS)) for count in levels]
         self.shape = tuple(math.ceil(n / k) + 1 for n, k in zip(levels, merged, strict=True))
         self._widths = np.array([f.grain * k for f, k in zip(listed, merged, strict=True)])
-        self._per_unit = (np.array([f.unit for f in listed]) / self._widths).astype(np.float32)
+        self._per_unit = (features.scaling(model.features)[1] / self._widths).astype(np.float32)
 
         binary = isinstance(space, spaces.MultiBinary)
         count: Any = space.n

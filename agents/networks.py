@@ -33,7 +33,7 @@ class Ramps(BaseFeaturesExtractor):
             doubling = top * 2.0 ** np.arange(1, 6)  # for the rare values beyond the usual range
             knots = np.append(even, doubling[doubling / 2 < feature.high]) / feature.unit
             column += [number] * (len(knots) - 1)
-            slope += list(1 / np.diff(knots))
+            slope += list(1 / np.diff(knots) / feature.gain)
             offset += list(knots[:-1] / np.diff(knots))
         super().__init__(observation_space, len(column))
         self.register_buffer("column", torch.tensor(column))

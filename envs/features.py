@@ -11,7 +11,7 @@ from maintgym.envs.errors import InputError, unknown
 
 @dataclass(frozen=True)
 class Feature:
-    """A field of the state that the agent sees. It is observed as `value / usual`."""
+    """A field of the state that the agent sees. It is observed as `gain * value / usual`."""
 
     name: str
     high: float
@@ -28,6 +28,7 @@ class Feature:
     """Whether values are states of a chain, and so mean nothing on a chain of another length."""
     derived: bool = False
     """Whether the other fields determine it."""
+    gain: float = 1
 
     @property
     def unit(self) -> float:
@@ -44,8 +45,10 @@ def columns(features: Sequence[Feature]) -> list[Feature]:
 
 
 def scaling(features: Sequence[Feature]) -> np.ndarray:
-    """Two rows: each column's largest value, and its unit."""
-    return np.array([[max(f.high, f.grain), f.unit] for f in columns(features)], float).T.copy()
+    """Two rows: each column's largest value, and the value that is observed as 1."""
+    return np.array(
+        [[max(f.high, f.grain), f.unit / f.gain] for f in columns(features)], float
+    ).T.copy()
 
 
 def decode(features: Sequence[Feature], observations: Any) -> np.ndarray:
@@ -57,7 +60,7 @@ def decode(features: Sequence[Feature], observations: Any) -> np.ndarray:
             f"observations have shape {observations.shape}, but this model's have "
             f"{len(listed)} columns."
         )
-    values = observations * np.array([f.unit for f in listed], float)
+    values = observations * np.array([f.unit / f.gain for f in listed])
     per_grain = np.array([1 / f.grain for f in listed])
     return np.where([f.whole for f in listed], np.rint(values * per_grain) / per_grain, values)
 

@@ -17,6 +17,9 @@ from maintgym.envs.model import Model
 
 LEAVE = 0
 MAX_WAITS = 2_000
+GAIN = 8
+"""Observations usually run from 0 to this. On unscaled rewards, stock PPO moves its weights too
+slowly to find a threshold within inputs that run from 0 to 1."""
 
 ActionKind = Annotated[
     Literal["discrete", "continuous"],
@@ -59,11 +62,12 @@ def leave_instead(coding: Coding, action: np.ndarray) -> None:
 class RenewalModel(Model):
     """A model whose episode is one cycle, and whose cost is a long-run rate.
 
-    Discrete actions list every wait under each operation in turn. The last operation always ends
-    the cycle, so it is listed once.
+    Discrete actions list every wait under each operation in turn.
     """
 
     renewal: ClassVar[bool] = True
+    last_is_listed_once: ClassVar[bool] = True
+    """The last operation ends the cycle, so its wait counts only where the cycle opens."""
 
     if TYPE_CHECKING:  # Subclasses declare these last, since their defaults follow from the rest.
         tick: float
@@ -120,12 +124,13 @@ class RenewalModel(Model):
         high = (
             self.tick * math.ceil(high / self.tick + 1) + self.max_interval // self.tick * self.tick
         )
-        return Feature(name, high, usual, self.tick, whole=not self.continuous)
+        return Feature(name, high, usual, self.tick, whole=not self.continuous, gain=GAIN)
 
     def action_space(self) -> spaces.Space:
         if self.continuous:
             return spaces.Box(-1, 1, (2,), np.float32)
-        return spaces.Discrete((len(self.commands) - 1) * len(self.waits) + 1)
+        last = 1 if self.last_is_listed_once else len(self.waits)
+        return spaces.Discrete((len(self.commands) - 1) * len(self.waits) + last)
 
     def action(self, operation: Any = "leave", wait: Any = math.inf) -> np.ndarray:
         """The actions for operations, by name, and waits.
@@ -148,7 +153,9 @@ class RenewalModel(Model):
             pair = [(2 * operation + 1) / len(names) - 1, 2 * share - 1]
             return np.stack(pair, axis=-1).astype(np.float32)
         index = np.searchsorted(self.waits, wait + self.tick * (0.5 + 1e-9)).clip(1) - 1
-        return operation * len(self.waits) + np.where(operation == len(names) - 1, 0, index)
+        if self.last_is_listed_once:
+            index = np.where(operation == len(names) - 1, 0, index)
+        return operation * len(self.waits) + index
 
     def decode(self, actions: Any) -> tuple[np.ndarray, np.ndarray]:
         """The operations, by number, and the waits of a batch of actions."""

@@ -10,13 +10,13 @@ from maintgym.envs.distributions import Availability
 from maintgym.envs.draws import compiled, uniform
 from maintgym.envs.features import Feature
 from maintgym.envs.fields import Cost
-from maintgym.envs.renewal import RenewalModel
+from maintgym.envs.renewal import GAIN, RenewalModel
 
 ATTEMPT, FORCE = 1, 2
 PM, CM, RESCHEDULE, SHUTDOWN = range(4)
 
 # Float32 observations keep counts exact up to here.
-REFUSALS = Feature("refusals", high=2**22, usual=8)
+REFUSALS = Feature("refusals", high=2**22, usual=8, gain=GAIN)
 
 PAPER_COSTS = {
     "availability": {"family": "normal", "mean": 0.5, "sd": 0.5},

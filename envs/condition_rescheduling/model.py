@@ -10,7 +10,7 @@ from maintgym.envs.condition_rescheduling import dynamics
 from maintgym.envs.condition_rescheduling.presets import LEARNING, PRESETS
 from maintgym.envs.features import Feature
 from maintgym.envs.fields import Cost, Positive
-from maintgym.envs.renewal import ActionKind, default_max_interval, derived, round_tick
+from maintgym.envs.renewal import GAIN, ActionKind, default_max_interval, derived, round_tick
 from maintgym.envs.rescheduling import REFUSALS, ReschedulingModel
 from maintgym.envs.views import View, grid_view
 
@@ -57,7 +57,11 @@ class ConditionRescheduling(ReschedulingModel):
     @cached_property
     def features(self) -> tuple[Feature, ...]:
         level = self.failure_level
-        return Feature("wear", level, grain=level / 80, whole=False), REFUSALS, Feature("new", 1)
+        return (
+            Feature("wear", level, grain=level / 80, whole=False, gain=GAIN),
+            REFUSALS,
+            Feature("new", 1),
+        )
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         states = np.zeros((count, 4))

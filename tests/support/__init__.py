@@ -61,7 +61,7 @@ def random_policy(model, seed=0):
         size=(model.observation_space().shape[0], space.shape[0] if space.shape else space.n)
     )
     if isinstance(space, gym.spaces.Box):
-        return lambda seen: 0.9 * np.sin(2 * np.tanh(seen) @ weights + [-0.8, -0.4])
+        return lambda seen: 0.9 * np.sin(2 * np.tanh(seen / 8) @ weights + [-0.8, -0.4])
 
     def chances(seen):
         odds = np.exp(np.tanh(seen @ weights))

@@ -36,7 +36,7 @@ def test_solvers_do_not_read_the_simulators_tables():
         }, path
 
 
-@pytest.mark.parametrize("name", map(catalog.module_name, catalog.BUILT_IN))
+@pytest.mark.parametrize("name", [catalog.module_name(name) for name in catalog.BUILT_IN])
 def test_a_model_has_one_name_everywhere(name):
     for path in (f"envs/{name}", f"exact/{name}", f"tests/exact/test_{name}.py", f"docs/{name}.md"):
         assert (ROOT / path).exists()

@@ -149,7 +149,8 @@ def _model(policy: str, field: str, value: Any) -> Model:
 
 
 def _reason(parameters: dict[str, float], printed_lower: bool) -> str:
-    if not (printed_lower and "first_attempt" in parameters and parameters["retry_interval"] < 1):
+    hasty = "first_attempt" in parameters and parameters.get("retry_interval", 1) < 1
+    if not (printed_lower and hasty):
         return "Ours is the printed policy's cost; we could not trace the printed figure."
     return (
         "With retries this close together the number of attempts has a heavy tail, which we sum in "

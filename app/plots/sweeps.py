@@ -1,5 +1,6 @@
-"""Cost and gap along a sweep."""
+"""Cost, gap and the rules' parameters along a sweep."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,12 @@ from matplotlib.ticker import PercentFormatter
 
 from maintgym.plots import canvas
 
+MOST_COLUMNS = 6
+
+
+def _finite(value: Any) -> bool:
+    return isinstance(value, int | float) and math.isfinite(value)
+
 
 def figure(fields: Sequence[str], rows: Sequence[Mapping[str, Any]], label: str) -> Figure:
     """The first field runs along each panel. The second, if any, has a column for each value."""
@@ -15,24 +22,34 @@ def figure(fields: Sequence[str], rows: Sequence[Mapping[str, Any]], label: str)
     groups: dict[str, list[Mapping[str, Any]]] = {}
     for row in rows:
         groups.setdefault(f"{across} = {row[across]}" if across else "", []).append(row)
-    shown = list(groups.items())[:: -(-len(groups) // 6)]
-    drawn, axes = canvas.grid(
-        2, len(shown), (7 if len(shown) == 1 else 4, 3.1), sharey="row", sharex=True
-    )
-    numeric = all(isinstance(row[along], int | float) for row in rows)
-    for (top, bottom), (title, group) in zip(axes.T, shown, strict=True):
+    columns = list(groups.items())[:: math.ceil(len(groups) / MOST_COLUMNS)]
+    tuned = (name for row in rows for name, value in row["parameters"].items() if _finite(value))
+    quantities = ["cost", "gap", *dict.fromkeys(tuned)]
+    size = (7 if len(columns) == 1 else 4, 2.4)
+    drawn, axes = canvas.grid(len(quantities), len(columns), size, sharey="row", sharex=True)
+
+    numeric = all(_finite(row[along]) for row in rows)
+    for panels, (title, group) in zip(axes.T, columns, strict=True):
         for number, name in enumerate(dict.fromkeys(row["policy"] for row in rows)):
-            line = [row for row in group if row["policy"] == name]
-            line = sorted(line, key=lambda row: row[along]) if numeric else line
-            x = [row[along] if numeric else str(row[along]) for row in line]
-            style = {"color": canvas.colour(number), "marker": "o", "markersize": 3.5}
-            top.plot(x, [row["cost"] for row in line], label=name, **style)
-            bottom.plot(x, [row["gap"] for row in line], **style)
-        top.set_title(title, fontsize=10)
-        bottom.set_xlabel(along)
-        bottom.yaxis.set_major_formatter(PercentFormatter(1))
-    axes[0, 0].set_ylabel(label)
-    axes[1, 0].set_ylabel("gap")
+            line = [
+                {**row, **row["parameters"], "x": row[along]}
+                for row in group
+                if row["policy"] == name
+            ]
+            line = sorted(line, key=lambda row: row["x"]) if numeric else line
+            x = [row["x"] if numeric else str(row["x"]) for row in line]
+            # Good rules lie on the optimum, so that is drawn wide and they are dashed.
+            style: Any = (
+                {"linestyle": "--", "marker": "."} if number else {"linewidth": 5, "alpha": 0.5}
+            )
+            for ax, quantity in zip(panels, quantities, strict=True):
+                y = [row[quantity] if _finite(row.get(quantity)) else math.nan for row in line]
+                ax.plot(x, y, color=canvas.colour(number), label=name, **style)
+        panels[0].set_title(title, fontsize=10)
+        panels[1].yaxis.set_major_formatter(PercentFormatter(1))
+        panels[-1].set_xlabel(along)
+    for ax, quantity in zip(axes[:, 0], [label, *quantities[1:]], strict=True):
+        ax.set_ylabel(quantity)
     drawn.legend(
         *axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
     )

@@ -28,6 +28,8 @@ class Ramps(BaseFeaturesExtractor):
     def __init__(self, observation_space: spaces.Space, features: Sequence[Feature]) -> None:
         column, slope, offset = [], [], []
         for number, feature in enumerate(columns(features)):
+            if feature.derived and not feature.size:  # the ramps of its source already span it
+                continue
             top = min(feature.high, 1.5 * feature.unit) or feature.grain
             even = np.linspace(0, top, 1 + int(np.clip(round(top / feature.grain), 1, MOST_RAMPS)))
             doubling = top * 2.0 ** np.arange(1, 6)  # for the rare values beyond the usual range

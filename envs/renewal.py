@@ -34,6 +34,8 @@ class Coding(NamedTuple):
     operations: int
     shortest: float
     longest: float
+    stand_in: int
+    """The wait, by index, for an opening action that has none of its own."""
 
 
 @compiled
@@ -56,18 +58,19 @@ def leave_instead(coding: Coding, action: np.ndarray) -> None:
         action[0] = -1
     else:
         count = len(coding.waits)
+        last = action[0] == (coding.operations - 1) * count
         action[0] -= count * ((action[0] >= count) + (action[0] >= 2 * count))
+        action[0] += last * coding.stand_in
 
 
 class RenewalModel(Model):
     """A model whose episode is one cycle, and whose cost is a long-run rate.
 
-    Discrete actions list every wait under each operation in turn.
+    Discrete actions list every wait under each operation in turn. The last operation always ends
+    the cycle, so it is listed once.
     """
 
     renewal: ClassVar[bool] = True
-    last_is_listed_once: ClassVar[bool] = True
-    """The last operation ends the cycle, so its wait counts only where the cycle opens."""
 
     if TYPE_CHECKING:  # Subclasses declare these last, since their defaults follow from the rest.
         tick: float
@@ -118,7 +121,12 @@ class RenewalModel(Model):
 
     @property
     def coding(self) -> Coding:
-        return Coding(self.waits, len(self.commands), self.shortest_wait, self.max_interval)
+        # A learner without masks first finds "always maintain". Given the shortest wait, it would
+        # be stuck replacing at once.
+        stand_in = max(int(np.searchsorted(self.waits, self.max_interval / 4, "right")) - 1, 0)
+        return Coding(
+            self.waits, len(self.commands), self.shortest_wait, self.max_interval, stand_in
+        )
 
     def _age_feature(self, name: str, high: float, usual: float) -> Feature:
         high = (
@@ -129,8 +137,7 @@ class RenewalModel(Model):
     def action_space(self) -> spaces.Space:
         if self.continuous:
             return spaces.Box(-1, 1, (2,), np.float32)
-        last = 1 if self.last_is_listed_once else len(self.waits)
-        return spaces.Discrete((len(self.commands) - 1) * len(self.waits) + last)
+        return spaces.Discrete((len(self.commands) - 1) * len(self.waits) + 1)
 
     def action(self, operation: Any = "leave", wait: Any = math.inf) -> np.ndarray:
         """The actions for operations, by name, and waits.
@@ -153,9 +160,7 @@ class RenewalModel(Model):
             pair = [(2 * operation + 1) / len(names) - 1, 2 * share - 1]
             return np.stack(pair, axis=-1).astype(np.float32)
         index = np.searchsorted(self.waits, wait + self.tick * (0.5 + 1e-9)).clip(1) - 1
-        if self.last_is_listed_once:
-            index = np.where(operation == len(names) - 1, 0, index)
-        return operation * len(self.waits) + index
+        return operation * len(self.waits) + np.where(operation == len(names) - 1, 0, index)
 
     def decode(self, actions: Any) -> tuple[np.ndarray, np.ndarray]:
         """The operations, by number, and the waits of a batch of actions."""

@@ -38,7 +38,7 @@ def figure(regret: Regret) -> Figure:
         vars(regret.model.read(regret.observations)),
         regret.losses / regret.losses.sum(),
     )
-    fields = [f for f in regret.model.features if not f.size and f.high > 1]
+    fields = [f for f in regret.model.features if not (f.size or f.derived) and f.high > 1]
     matters = abs(shares) > 1e-3 * shares.max()
     panels = bottom.subplots(1, len(fields), squeeze=False, sharey=True)[0]
     for ax, field in zip(panels, fields, strict=True):

@@ -8,7 +8,7 @@ from maintgym.envs.draws import compiled
 from maintgym.envs.renewal import LEAVE, Coding, decode, leave_instead
 from maintgym.envs.rescheduling import CM, try_pm
 
-AGE, REFUSALS, LIFE, AVAILABILITY = range(4)
+AGE, REFUSALS, YOUTH, LIFE, AVAILABILITY = range(5)
 
 
 class Parameters(NamedTuple):
@@ -41,4 +41,5 @@ def step(
     elapsed = min(left, wait)
     costs[CM] = p.cm_cost * failed
     state[AGE] += elapsed
+    state[YOUTH] = max(state[YOUTH] - elapsed, 0)
     return elapsed, failed

@@ -12,7 +12,7 @@ from maintgym.envs.age_rescheduling.presets import LEARNING, PRESETS
 from maintgym.envs.distributions import Lifetime
 from maintgym.envs.features import Feature
 from maintgym.envs.fields import Positive
-from maintgym.envs.renewal import ActionKind, default_max_interval, default_tick, derived
+from maintgym.envs.renewal import GAIN, ActionKind, default_max_interval, default_tick, derived
 from maintgym.envs.rescheduling import REFUSALS, ReschedulingModel
 from maintgym.envs.views import View, at_most, grid_view
 
@@ -55,10 +55,18 @@ class AgeRescheduling(ReschedulingModel):
     @cached_property
     def features(self) -> tuple[Feature, ...]:
         usual = min(self.lifetime.typical, 2 * float(self.lifetime.ppf(_critical_share(self))))
-        return self._age_feature("age", float(self.lifetime.isf(1e-15)), usual), REFUSALS
+        # Youth tells nothing new. With it, an untrained network already has units that switch
+        # all along the range of ages, and stock PPO finds a threshold several times sooner.
+        youth = Feature("youth", usual, usual, usual / 50, whole=False, derived=True, gain=GAIN)
+        return self._age_feature("age", float(self.lifetime.isf(1e-15)), usual), REFUSALS, youth
+
+    def observe(self, **state: Any) -> np.ndarray:
+        youth = np.maximum(self.features[0].unit - np.asarray(state.get("age", 0)), 0)
+        return super().observe(**{**state, "youth": youth})
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        states = np.zeros((count, 4))
+        states = np.zeros((count, 5))
+        states[:, dynamics.YOUTH] = self.features[0].unit
         states[:, dynamics.LIFE] = self.lifetime.sample(rng, count)
         states[:, dynamics.AVAILABILITY] = self._draw_availability(rng, count)
         return states

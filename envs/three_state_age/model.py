@@ -92,9 +92,6 @@ class ThreeStateAge(RenewalModel):
     learning = LEARNING
     cost_kinds = ("in_control", "out_of_control", "pm", "cm", "inspection")
     operations = ("leave", "inspect", "PM")
-    # A learner first finds "always PM". With a wait attached that is an age limit, which it can
-    # improve; with only the shortest it would be stuck replacing at once.
-    last_is_listed_once = False
     step = staticmethod(dynamics.step)
     nearest = staticmethod(dynamics.nearest)
 

@@ -34,7 +34,7 @@ class Coding(NamedTuple):
     operations: int
     shortest: float
     longest: float
-    stand_in: int
+    opening_wait: int
     """The wait, by index, for an opening action that has none of its own."""
 
 
@@ -60,7 +60,7 @@ def leave_instead(coding: Coding, action: np.ndarray) -> None:
         count = len(coding.waits)
         last = action[0] == (coding.operations - 1) * count
         action[0] -= count * ((action[0] >= count) + (action[0] >= 2 * count))
-        action[0] += last * coding.stand_in
+        action[0] += last * coding.opening_wait
 
 
 class RenewalModel(Model):
@@ -121,12 +121,12 @@ class RenewalModel(Model):
 
     @property
     def coding(self) -> Coding:
-        # A learner without masks first finds "always maintain". Given the shortest wait, it would
-        # be stuck replacing at once.
-        stand_in = max(int(np.searchsorted(self.waits, self.max_interval / 4, "right")) - 1, 0)
-        return Coding(
-            self.waits, len(self.commands), self.shortest_wait, self.max_interval, stand_in
-        )
+        count, opening = len(self.commands), self._opening_wait
+        return Coding(self.waits, count, self.shortest_wait, self.max_interval, opening)
+
+    @property
+    def _opening_wait(self) -> int:
+        return 0
 
     def _age_feature(self, name: str, high: float, usual: float) -> Feature:
         high = (

@@ -104,6 +104,12 @@ class ThreeStateAge(RenewalModel):
         inspect = {"inspect": "inspect and wait {} if in control"} if self.inspects else {}
         return {"leave": "wait {}", **inspect, "pm": "do PM"}
 
+    @property
+    def _opening_wait(self) -> int:
+        # A learner without masks first finds "always PM". Given the shortest wait, it would be
+        # stuck replacing at once.
+        return max(int(np.searchsorted(self.waits, self.max_interval / 4, "right")) - 1, 0)
+
     @cached_property
     def parameters(self) -> dynamics.Parameters:
         costs = [getattr(self, name) or 0.0 for name in dynamics.Parameters._fields[1:]]

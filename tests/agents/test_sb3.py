@@ -111,9 +111,8 @@ def test_the_callback_logs_the_exact_gap():
     assert callback.history[-1][1] == exact.evaluate("lot-sizing", model).gap
 
 
-@pytest.mark.parametrize("name", ["AgeRescheduling", "ConditionRescheduling", "ThreeStateAge"])
-def test_always_maintaining_is_not_replacing_at_once(name):
+def test_always_maintaining_is_not_replacing_at_once():
     """That is what a learner without masks finds first."""
-    env = gym.make(f"maintgym/{name}-v0")
+    env = gym.make("maintgym/ThreeStateAge-v0")
     env.reset(seed=0)
     assert env.step(env.action_space.n - 1)[4]["elapsed"] > env.unwrapped.model.max_interval / 8

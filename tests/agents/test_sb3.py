@@ -114,5 +114,5 @@ def test_the_callback_logs_the_exact_gap():
 def test_always_maintaining_is_not_replacing_at_once():
     """That is what a learner without masks finds first."""
     env = gym.make("maintgym/ThreeStateAge-v0")
-    env.reset(seed=0)
-    assert env.step(env.action_space.n - 1)[4]["elapsed"] > env.unwrapped.model.max_interval / 8
+    always = exact.evaluate(env, lambda seen: env.action_space.n - 1)
+    assert always.cost == pytest.approx(exact.rule(env, "age-limit", age_limit=16).cost)

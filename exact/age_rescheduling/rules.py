@@ -68,13 +68,14 @@ def _cost(
 
 def _on_ticks(
     solver: "AgeSolver", first: float, interval: float, force_age: float
-) -> tuple[float, float]:
-    """Attempts cannot come faster than ticks. The stop then follows the best number of them."""
+) -> tuple[float, float, float]:
+    """Attempts cannot come faster than ticks. Spread out, they start and stop where that pays."""
     tick, count = solver.model.tick, _count(first, interval, force_age)
     if solver.model.continuous or interval >= tick or count in (0, math.inf):
-        return interval, force_age
-    stops = np.maximum(first + tick * block_edges(count, SCAN)[1:], force_age)
-    return tick, min(stops, key=lambda stop: _cost(solver, first, tick, stop, SCAN))
+        return first, interval, force_age
+    starts = tick * np.maximum(round(first / tick) - block_edges(min(count, 64), 2), 1)
+    plans = [(s, tick, s + tick * n) for s in starts for n in block_edges(count, 3)[1:]]
+    return min(plans, key=lambda plan: _cost(solver, *plan, SCAN))
 
 
 def _policy(model: AgeRescheduling, first: float, interval: float, force_age: float) -> Policy:
@@ -105,7 +106,7 @@ def _solution(
     if force_age is not None:
         parameters["force_age"] = force_age
     notes = (NEVER,) if min(first, stop) == math.inf else ()
-    policy = _policy(solver.model, first, *_on_ticks(solver, first, interval, stop))
+    policy = _policy(solver.model, *_on_ticks(solver, first, interval, stop))
     return Solution(cost, error, policy, parameters, notes)
 
 

@@ -140,7 +140,7 @@ def test_bad_input_gets_one_line_and_leaves_nothing(arguments, message):
 
 
 def test_an_agent_is_kept_where_nothing_can_be_solved():
-    huge = "--set", "production_rate=200", "--set", f"demand={[1500] * 10}"
+    huge = "--set", "production_rate=200", "--set", "demand=[0,0,2000,2000]"
     trained = command("train", "lot-sizing", *huge, "--steps", 100, "--json").json
     assert (trained["exact"], trained["gap"]) == (False, "nan")
     assert Path(trained["file"]).exists()

@@ -44,6 +44,7 @@ class MaintenanceEnv(gym.Env[np.ndarray, Any]):
         self.observation_space = model.observation_space()
         self.action_space = space = model.action_space()
         self._choices = int(space.n) if isinstance(space, gym.spaces.Discrete) else 0
+        self._shape = space.shape or None
         self._limit = model.step_limit
         self._batch = Batch(model, 1)
         self._action = np.zeros((1, actions.width(space)))
@@ -61,6 +62,12 @@ class MaintenanceEnv(gym.Env[np.ndarray, Any]):
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if isinstance(action, _INTEGERS) and 0 <= action < self._choices:
             self._action[0, 0] = action
+        elif (
+            type(action) is np.ndarray
+            and action.shape == self._shape
+            and {*action.tolist()} <= _BITS
+        ):
+            self._action[0] = action  # flags, checked faster than NumPy could
         else:
             self._action = actions.to_rows(self.action_space, action, 1)
         if not self._running:
@@ -86,3 +93,4 @@ class MaintenanceEnv(gym.Env[np.ndarray, Any]):
 
 
 _INTEGERS = (int, np.integer)
+_BITS = {0, 1}

@@ -1,5 +1,7 @@
 """The command `maintgym`. Commands import what they need when run, so that `--help` is quick."""
 
+import atexit
+import gc
 import sys
 from typing import Annotated
 
@@ -48,6 +50,9 @@ def _root(
 
 
 def main() -> None:
+    # Collecting garbage during the imports, and again at exit, takes a quarter of a short command.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a narrow code page must not end a command
             stream.reconfigure(errors="replace")

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy.special import gammaln, xlogy
 
 from maintgym.envs.inspection_planning import InspectionPlanning
 from maintgym.envs.inspection_planning.dynamics import shortfall
@@ -24,7 +24,8 @@ def period_law(model: InspectionPlanning) -> np.ndarray:
     size, rate = model.states, float(-model.generator.min())
     jump = np.eye(size) + model.generator / (rate or 1)
     mean = rate * model.period_length
-    weights = stats.poisson.pmf(np.arange(int(mean + 9 * mean**0.5) + 25), mean)
+    events = np.arange(int(mean + 9 * mean**0.5) + 25)
+    weights = np.exp(xlogy(events, mean) - mean - gammaln(events + 1))  # Poisson
     sampled = model.failures == "sampled"
     now = np.zeros((len(weights) + 1 if sampled else 1, size, size))
     now[0], law = np.eye(size), np.zeros_like(now)

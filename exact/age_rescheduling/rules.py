@@ -75,7 +75,7 @@ def _on_ticks(
         return first, interval, force_age
     starts = tick * np.maximum(round(first / tick) - block_edges(min(count, 64), 2), 1)
     plans = [(s, tick, s + tick * n) for s in starts for n in block_edges(count, 3)[1:]]
-    return min(plans, key=lambda plan: _cost(solver, *plan, SCAN))
+    return min(plans, key=lambda plan: _cost(solver, plan[0], tick, plan[2], SCAN))
 
 
 def _policy(model: AgeRescheduling, first: float, interval: float, force_age: float) -> Policy:

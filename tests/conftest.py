@@ -1,6 +1,8 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+from maintgym.envs import catalog
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -14,3 +16,9 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _only_built_in_models(monkeypatch):
+    """A model that one test registers is unknown to the next."""
+    monkeypatch.setattr(catalog, "_added", {})

@@ -66,8 +66,7 @@ def test_an_example_runs(script, arguments, printed, capsys, monkeypatch):
     assert re.search(printed, capsys.readouterr().out)
 
 
-def test_a_model_from_outside_gets_everything(capsys, monkeypatch):
-    monkeypatch.setattr(catalog, "_added", {})
+def test_a_model_from_outside_gets_everything(capsys):
     model = runpy.run_path(ROOT / "examples" / "own_model.py", run_name="__main__")[
         "SparePump"
     ].preset()

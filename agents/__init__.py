@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 from maintgym.envs.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from maintgym.agents.adapter import SB3VecEnv
     from maintgym.agents.agent import Agent
-    from maintgym.agents.callback import GapCallback
+    from maintgym.agents.sb3.callback import GapCallback
+    from maintgym.agents.sb3.vec_env import SB3VecEnv
     from maintgym.agents.storage import load
     from maintgym.agents.training import train
 
@@ -17,8 +17,8 @@ __getattr__ = lazy_names(
     __name__,
     {
         "Agent": "agent",
-        "GapCallback": "callback",
-        "SB3VecEnv": "adapter",
+        "GapCallback": "sb3.callback",
+        "SB3VecEnv": "sb3.vec_env",
         "load": "storage",
         "train": "training",
     },

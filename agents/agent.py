@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from maintgym.agents.learners import Weights, learner_class
-from maintgym.envs.files import write_atomically
-from maintgym.envs.model import Model
-from maintgym.envs.policies import Policy
+from maintgym.envs.core.model import Model
+from maintgym.envs.files.atomic import write_atomically
+from maintgym.envs.scoring.policies import Policy
 
 
 @dataclass(eq=False, repr=False)

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, require_extra, unknown
-from maintgym.envs.model import Model
 
 Act = Callable[[np.ndarray], np.ndarray]
 Weights = dict[str, np.ndarray]
@@ -98,9 +98,9 @@ def learner_class(algorithm: str) -> type[Learner]:
     if algorithm not in DEFAULTS:
         raise unknown("algorithm", algorithm, DEFAULTS)
     if algorithm == "q-learning":
-        return importlib.import_module("maintgym.agents.tabular").QLearner
+        return importlib.import_module("maintgym.agents.tabular.learner").QLearner
     require_sb3(algorithm)
-    return importlib.import_module("maintgym.agents.deep").DeepLearner
+    return importlib.import_module("maintgym.agents.deep.learner").DeepLearner
 
 
 def settings_for(algorithm: str, model: Model, given: Mapping[str, Any]) -> dict[str, Any]:

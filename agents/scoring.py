@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from maintgym import exact
 from maintgym.envs.catalog import model_of
 from maintgym.envs.errors import TooLargeError
-from maintgym.envs.simulation import simulate
+from maintgym.envs.scoring.simulation import simulate
 from maintgym.exact.results import gap_at_most
 from maintgym.exact.solver import solver_for
 

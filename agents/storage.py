@@ -12,8 +12,8 @@ import numpy as np
 
 from maintgym.agents.agent import Agent
 from maintgym.envs import catalog
+from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, TooLargeError
-from maintgym.envs.model import Model
 
 FORMAT, VERSION = "maintgym agent", 1
 MAX_BYTES = 1_000_000_000

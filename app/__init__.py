@@ -9,11 +9,11 @@ from maintgym.registration import register_built_in as _register_built_in
 
 if TYPE_CHECKING:
     from maintgym import agents, envs, exact, fit
-    from maintgym.comparison import Comparison, compare
-    from maintgym.envs.simulation import Simulation, simulate
+    from maintgym.envs.scoring.simulation import Simulation, simulate
     from maintgym.plots.regret import plot_regret
     from maintgym.scenarios import load_scenario
-    from maintgym.sweeps import Sweep, sweep
+    from maintgym.studies.comparison import Comparison, compare
+    from maintgym.studies.sweeps import Sweep, sweep
 
 __version__ = "0.1.0"
 
@@ -39,14 +39,14 @@ __getattr__ = _lazy_names(
     __name__,
     {
         **{name: name for name in ("agents", "exact", "fit")},
-        "Comparison": "comparison",
-        "compare": "comparison",
-        "Simulation": "envs.simulation",
-        "simulate": "envs.simulation",
+        "Comparison": "studies.comparison",
+        "compare": "studies.comparison",
+        "Simulation": "envs.scoring.simulation",
+        "simulate": "envs.scoring.simulation",
         "plot_regret": "plots.regret",
         "load_scenario": "scenarios",
-        "Sweep": "sweeps",
-        "sweep": "sweeps",
+        "Sweep": "studies.sweeps",
+        "sweep": "studies.sweeps",
     },
 )
 

@@ -8,9 +8,9 @@ from maintgym.envs import catalog
 from maintgym.envs.errors import InputError
 
 if TYPE_CHECKING:
-    from maintgym.envs.model import Model
-    from maintgym.envs.single import MaintenanceEnv
-    from maintgym.envs.vector import MaintenanceVectorEnv
+    from maintgym.envs.adapters.single import MaintenanceEnv
+    from maintgym.envs.adapters.vector import MaintenanceVectorEnv
+    from maintgym.envs.core.model import Model
 
 
 def register(model_class: "type[Model]") -> str:
@@ -73,7 +73,7 @@ def make_env(
     render_mode: str | None = None,
     **fields: Any,
 ) -> "MaintenanceEnv":
-    from maintgym.envs.single import MaintenanceEnv
+    from maintgym.envs.adapters.single import MaintenanceEnv
 
     return MaintenanceEnv(*_settle(model, preset, reference_rate, fields), render_mode)
 
@@ -88,7 +88,7 @@ def make_vector_env(
     autoreset_mode: Any = "NextStep",
     **fields: Any,
 ) -> "MaintenanceVectorEnv":
-    from maintgym.envs.vector import MaintenanceVectorEnv
+    from maintgym.envs.adapters.vector import MaintenanceVectorEnv
 
     model, rate = _settle(model, preset, reference_rate, fields)
     return MaintenanceVectorEnv(

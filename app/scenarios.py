@@ -11,11 +11,11 @@ from typing import Any
 import tomlkit
 
 from maintgym.envs import catalog
+from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, unknown
-from maintgym.envs.files import write_atomically
-from maintgym.envs.model import Model
-from maintgym.tables import cells, read_table
-from maintgym.tables.sources import decode, read_bytes
+from maintgym.envs.files.atomic import write_atomically
+from maintgym.envs.files.tables import cells, read_table
+from maintgym.envs.files.tables.sources import decode, read_bytes
 
 VERSION = 1
 MAX_BYTES = 20_000_000

@@ -10,7 +10,7 @@ import numpy as np
 from measure import Result, fastest, in_fresh_process, seconds
 
 from maintgym import agents, exact
-from maintgym.agents.rewards import TrainingEnv
+from maintgym.agents.deep.rewards import TrainingEnv
 from maintgym.envs import Fleet, InspectionPlanning, Model, catalog
 from maintgym.exact.solver import new_solver
 

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from maintgym import exact
 from maintgym.envs import AgeRescheduling, LotSizing
-from maintgym.envs.lot_sizing.dynamics import lot_range, stock_area
+from maintgym.envs.models.lot_sizing.dynamics import lot_range, stock_area
 from maintgym.exact.solver import new_solver
 
 

@@ -7,7 +7,7 @@ from environments import WIDTH, vector_job
 from measure import Result, fastest
 
 from maintgym.envs import InspectionPlanning, LotSizing, PeriodModel
-from maintgym.envs.fields import wear_chain
+from maintgym.envs.core.fields import wear_chain
 from maintgym.exact.solver import new_solver
 
 NOISE = 1.25

@@ -6,15 +6,15 @@ from maintgym.envs import catalog
 from maintgym.envs.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from maintgym.envs.age_rescheduling import AgeRescheduling
-    from maintgym.envs.condition_rescheduling import ConditionRescheduling
-    from maintgym.envs.draws import compiled, uniform
-    from maintgym.envs.features import Feature
-    from maintgym.envs.fleet import Fleet
-    from maintgym.envs.inspection_planning import InspectionPlanning
-    from maintgym.envs.lot_sizing import LotSizing
-    from maintgym.envs.model import Model, PeriodModel
-    from maintgym.envs.three_state_age import ThreeStateAge
+    from maintgym.envs.core.features import Feature
+    from maintgym.envs.core.model import Model, PeriodModel
+    from maintgym.envs.engine.draws import compiled, uniform
+    from maintgym.envs.models.age_rescheduling import AgeRescheduling
+    from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
+    from maintgym.envs.models.fleet import Fleet
+    from maintgym.envs.models.inspection_planning import InspectionPlanning
+    from maintgym.envs.models.lot_sizing import LotSizing
+    from maintgym.envs.models.three_state_age import ThreeStateAge
 
 __all__ = [
     "AgeRescheduling",
@@ -33,11 +33,11 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     {
-        **{name: catalog.module_name(name) for name in catalog.BUILT_IN},
-        "Feature": "features",
-        "Model": "model",
-        "PeriodModel": "model",
-        "compiled": "draws",
-        "uniform": "draws",
+        **{name: f"models.{catalog.module_name(name)}" for name in catalog.BUILT_IN},
+        "Feature": "core.features",
+        "Model": "core.model",
+        "PeriodModel": "core.model",
+        "compiled": "engine.draws",
+        "uniform": "engine.draws",
     },
 )

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from maintgym.envs.errors import InputError, unknown
 
 if TYPE_CHECKING:
-    from maintgym.envs.model import Model
+    from maintgym.envs.core.model import Model
 
 BUILT_IN = (
     "LotSizing",
@@ -50,7 +50,7 @@ def find(name: str) -> "type[Model]":
     key = slug(str(name).removeprefix("maintgym/").removesuffix("-v0")).replace("_", "-")
     for built_in in BUILT_IN:
         if key == slug(built_in):
-            module = importlib.import_module(f"maintgym.envs.{module_name(built_in)}")
+            module = importlib.import_module(f"maintgym.envs.models.{module_name(built_in)}")
             return getattr(module, built_in)
     if key not in _added:
         raise unknown("model", name, slugs())
@@ -59,7 +59,7 @@ def find(name: str) -> "type[Model]":
 
 def model_of(env: Any) -> "Model":
     """The model behind an environment of any kind, or the model itself."""
-    from maintgym.envs.model import Model
+    from maintgym.envs.core.model import Model
 
     if isinstance(env, Model):
         return env

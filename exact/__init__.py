@@ -1,8 +1,8 @@
 """Optimal policies, exact evaluation and the classical rules."""
 
 from maintgym.exact.api import bound, evaluate, rule, rules, solve, tune
-from maintgym.exact.blame import Regret, regret
-from maintgym.exact.periods import PeriodSolver
+from maintgym.exact.horizon.finite import PeriodSolver
+from maintgym.exact.regrets import Regret, regret
 from maintgym.exact.results import Bound, BoundWarning, Evaluation, Solution
 
 __all__ = [

@@ -6,7 +6,7 @@ import warnings
 from typing import Any
 
 from maintgym.envs.catalog import model_of
-from maintgym.envs.policies import Actor, Policy
+from maintgym.envs.scoring.policies import Actor, Policy
 from maintgym.exact.choices import check_memoryless
 from maintgym.exact.results import Bound, BoundWarning, Evaluation, Solution, relative_gap
 from maintgym.exact.solver import solver_class, solver_for

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
+from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, TooLargeError
-from maintgym.envs.model import Model
-from maintgym.envs.policies import Actor, are_probabilities
-from maintgym.envs.simulation import watch
+from maintgym.envs.scoring.policies import Actor, are_probabilities
+from maintgym.envs.scoring.simulation import watch
 
 MAX_CHOICES = 20_000_000
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from maintgym.envs.policies import Policy
+from maintgym.envs.scoring.policies import Policy
 
 
 class BoundWarning(UserWarning):

@@ -10,8 +10,8 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from maintgym.envs import catalog
+from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, unknown
-from maintgym.envs.model import Model
 from maintgym.exact.results import Bound, Estimate, Losses, Solution
 
 M = TypeVar("M", bound=Model)
@@ -81,7 +81,9 @@ class Solver(Generic[M]):
 def solver_class(model_class: type[Model]) -> type[Solver[Any]]:
     for ancestor in model_class.__mro__:
         if ancestor.__name__ in catalog.BUILT_IN:
-            importlib.import_module(f"maintgym.exact.{catalog.module_name(ancestor.__name__)}")
+            importlib.import_module(
+                f"maintgym.exact.models.{catalog.module_name(ancestor.__name__)}"
+            )
         if ancestor in _solvers:
             return _solvers[ancestor]
     raise InputError(

@@ -38,7 +38,12 @@ def test_solvers_do_not_read_the_simulators_tables():
 
 @pytest.mark.parametrize("name", [catalog.module_name(name) for name in catalog.BUILT_IN])
 def test_a_model_has_one_name_everywhere(name):
-    for path in (f"envs/{name}", f"exact/{name}", f"tests/exact/test_{name}.py", f"docs/{name}.md"):
+    for path in (
+        f"envs/models/{name}",
+        f"exact/models/{name}",
+        f"tests/exact/models/test_{name}.py",
+        f"docs/{name}.md",
+    ):
         assert (ROOT / path).exists()
 
 

@@ -24,7 +24,7 @@ from maintgym.cli.options import (
 )
 from maintgym.envs import catalog
 from maintgym.envs.errors import InputError, whole_number
-from maintgym.envs.files import write_atomically
+from maintgym.envs.files.atomic import write_atomically
 
 INTERRUPTED = 130
 ALGORITHMS = "ppo, dqn, sac or q-learning"
@@ -44,8 +44,9 @@ def train(
     as_json: Json = False,
 ) -> None:
     """Train an agent, save it and print its gap. Ctrl-C saves the agent so far."""
-    from maintgym import agents, text
+    from maintgym import agents
     from maintgym.agents.scoring import score
+    from maintgym.explain import text
 
     opened = open_model(model, preset, sets)
     path = out or _unused(f"{opened.slug()}-{algorithm}")
@@ -112,8 +113,8 @@ def benchmark(
     as_json: Json = False,
 ) -> None:
     """Train models by algorithms by seeds, in parallel. Run it again to resume."""
-    from maintgym import benchmark as study
-    from maintgym import text
+    from maintgym.explain import text
+    from maintgym.studies import benchmark as study
 
     opened = {}
     for label in models or catalog.slugs():

@@ -8,13 +8,13 @@ from typer import Argument, Option
 from maintgym.cli.options import Json, ModelName, Preset, Sets, open_model, show, tell
 from maintgym.envs import catalog
 from maintgym.envs.errors import InputError
-from maintgym.envs.files import write_atomically
+from maintgym.envs.files.atomic import write_atomically
 
 
 def list_models(as_json: Json = False) -> None:
     """List the models, with their presets and rules."""
-    from maintgym import text
     from maintgym.exact.solver import solver_class
+    from maintgym.explain import text
 
     models: list[dict] = [
         {

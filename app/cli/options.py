@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from maintgym.envs.errors import InputError
-from maintgym.envs.files import check_writable
+from maintgym.envs.files.atomic import check_writable
 
 if TYPE_CHECKING:
-    from maintgym.envs.model import Model
+    from maintgym.envs.core.model import Model
 
 ModelName = Annotated[
     str, Argument(metavar="MODEL", help="A name from `maintgym list`, or a scenario file.")
@@ -92,7 +92,7 @@ def check_outputs(*files: Path | None, picture: Path | None = None) -> None:
 
 
 def show(as_json: bool, data: Mapping[str, Any], words: object) -> None:
-    from maintgym.text import to_json
+    from maintgym.explain.text import to_json
 
     print(to_json(data) if as_json else words)
 

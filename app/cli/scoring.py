@@ -23,7 +23,7 @@ from maintgym.cli.options import (
 from maintgym.envs.errors import InputError, whole_number
 
 if TYPE_CHECKING:
-    from maintgym.envs.model import Model
+    from maintgym.envs.core.model import Model
 
 Rule = Annotated[str | None, Option(metavar="NAME", help="Use this rule instead of the optimum.")]
 Parameters = Annotated[
@@ -63,9 +63,9 @@ def solve(
     as_json: Json = False,
 ) -> None:
     """Find the optimal policy, or tune a rule, and say it in words."""
-    from maintgym import text
-    from maintgym.comparison import cost_meaning
     from maintgym.exact.solver import solver_for
+    from maintgym.explain import text
+    from maintgym.studies.comparison import cost_meaning
 
     opened = open_model(model, preset, sets)
     check_outputs(picture=plot)
@@ -100,8 +100,8 @@ def simulate(
 ) -> None:
     """Simulate the optimum, a rule or a saved agent."""
     import maintgym
-    from maintgym import text
-    from maintgym.comparison import cost_meaning
+    from maintgym.explain import text
+    from maintgym.studies.comparison import cost_meaning
 
     opened = open_model(model, preset, sets)
     name, policy = _chosen(opened, rule, parameters, agent)

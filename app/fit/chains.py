@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from maintgym import text
 from maintgym.envs.errors import InputError, TooLargeError, unknown
+from maintgym.envs.files.tables import Table, cells
+from maintgym.explain import text
 from maintgym.fit.panel import fit_probabilities, fit_rates
 from maintgym.fit.records import consecutive, load, write_fields
-from maintgym.tables import Table, cells
 
 MAX_STATES = 20
 MAX_STEPS = 10_000

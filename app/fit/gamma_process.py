@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from maintgym import text
 from maintgym.envs.errors import InputError
+from maintgym.envs.files.tables import cells
+from maintgym.explain import text
 from maintgym.fit.likelihood import maximise
 from maintgym.fit.records import consecutive, load, write_fields
-from maintgym.tables import cells
 
 
 @dataclass(frozen=True)

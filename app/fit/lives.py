@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from maintgym import text
 from maintgym.envs.errors import InputError, unknown
+from maintgym.envs.files.tables import Table, cells
+from maintgym.explain import text
 from maintgym.fit.likelihood import NotConvergedError, maximise
 from maintgym.fit.records import load, write_fields
-from maintgym.tables import Table, cells
 
 
 class _Family(NamedTuple):

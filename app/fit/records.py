@@ -8,8 +8,8 @@ import numpy as np
 
 from maintgym import scenarios
 from maintgym.envs.errors import InputError
-from maintgym.tables import Table, cells, read_table
-from maintgym.tables.reading import from_columns
+from maintgym.envs.files.tables import Table, cells, read_table
+from maintgym.envs.files.tables.reading import from_columns
 
 
 def load(

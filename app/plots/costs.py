@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from maintgym.envs.simulation import Simulation
+from maintgym.envs.scoring.simulation import Simulation
 from maintgym.plots import canvas
 
 

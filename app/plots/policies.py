@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from maintgym.envs.model import Model
-from maintgym.envs.views import Axis, View
+from maintgym.envs.core.model import Model
+from maintgym.envs.core.views import Axis, View
 from maintgym.exact.choices import likeliest
 from maintgym.plots import canvas
 

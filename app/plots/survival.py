@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from maintgym.envs.distributions import parse
+from maintgym.envs.core.distributions import parse
 from maintgym.plots import canvas
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from maintgym import text
+from maintgym.explain import text
 
 AGREES = "agrees"
 CHEAPER = "we found a cheaper policy"

@@ -6,10 +6,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from maintgym import text
 from maintgym.envs import AgeRescheduling, ConditionRescheduling, Model
-from maintgym.envs.simulation import simulate
+from maintgym.envs.scoring.simulation import simulate
 from maintgym.exact.solver import solver_for
+from maintgym.explain import text
 from maintgym.reproduce.findings import Finding, judge
 
 MODELS = ("age-rescheduling", "condition-rescheduling")

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from maintgym import InputError, agents, exact
-from maintgym.agents import tabular
-from maintgym.agents.rewards import TrainingEnv
+from maintgym.agents.deep.rewards import TrainingEnv
+from maintgym.agents.tabular import learner as tabular
 from maintgym.envs import AgeRescheduling, InspectionPlanning, LotSizing, ThreeStateAge, catalog
 from maintgym.exact import solver
 from support import every_model

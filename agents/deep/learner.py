@@ -1,0 +1,213 @@
+"""PPO, DQN and SAC from Stable-Baselines3."""
+
+import contextlib
+import inspect
+import random
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import DQN, PPO, SAC
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.sac.policies import SACPolicy
+
+from maintgym.agents.deep.masked_dqn import MaskedDQNPolicy
+from maintgym.agents.deep.networks import MaskedPolicy, Ramps
+from maintgym.agents.deep.rewards import TrainingEnv
+from maintgym.agents.deep.shared_policy import SharedPolicy
+from maintgym.agents.learners import DEFAULTS, Act, Weights
+from maintgym.envs.core.model import Model
+from maintgym.envs.errors import InputError, unknown, whole_number
+
+_OURS = ("steps", "n_envs", "net_arch")
+_RESERVED = (
+    "policy",
+    "env",
+    "seed",
+    "device",
+    "policy_kwargs",
+    "tensorboard_log",
+    "verbose",
+    "use_sde",
+)
+_LEAST_ROLLOUTS = 24
+_LOCK = threading.RLock()
+
+
+def _design(
+    algorithm: str, model: Model, settings: Mapping[str, Any]
+) -> tuple[Any, Any, dict[str, Any]]:
+    """SB3's algorithm and policy classes for a model, and the policy's keywords."""
+    space, layers = model.action_space(), settings["net_arch"]
+    if not isinstance(layers, list) or not 0 < len(layers) <= 16:
+        raise InputError(
+            f"net_arch must list the layers' widths, such as [64, 64]; not {layers!r}."
+        )
+    layers = [whole_number("net_arch", width, 1, 4096) for width in layers]
+    network = {
+        "net_arch": layers,
+        "activation_fn": torch.nn.ReLU,
+        "optimizer_kwargs": {"fused": True, "eps": 1e-6},
+        "features_extractor_class": Ramps,
+        "features_extractor_kwargs": {"features": model.features},
+    }
+    discrete, continuous = isinstance(space, spaces.Discrete), isinstance(space, spaces.Box)
+    if algorithm == "ppo" and discrete:
+        return MaskablePPO, MaskedPolicy, network
+    if algorithm == "ppo" and continuous:
+        return PPO, ActorCriticPolicy, {**network, "log_std_init": -0.7}
+    if algorithm == "ppo":
+        return PPO, SharedPolicy, {"net_arch": layers, "features": model.features}
+    if algorithm == "dqn" and discrete:
+        return DQN, MaskedDQNPolicy, {**network, "problem": model}
+    if algorithm == "sac" and continuous:
+        return SAC, SACPolicy, network
+    needs = "continuous" if algorithm == "sac" else "discrete"
+    mend = f'Set actions="{needs}".' if model.renewal else "Use ppo or q-learning."
+    raise InputError(f"{algorithm} needs {needs} actions, and this model has {space}. {mend}")
+
+
+@contextlib.contextmanager
+def _isolated() -> Iterator[None]:
+    """SB3 draws from global generators, so runs in other threads must wait their turn."""
+    with _LOCK:
+        yield from _own_globals()
+
+
+def _own_globals() -> Iterator[None]:
+    """One thread, so that a seed gives one agent; and the caller's global state put back after."""
+    threads, checks = torch.get_num_threads(), torch.distributions.Distribution._validate_args
+    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)  # dead units would otherwise slow every product down
+    torch.distributions.Distribution.set_default_validate_args(False)  # for speed
+    try:
+        with torch.random.fork_rng(devices=[]):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+        torch.set_flush_denormal(False)
+        torch.distributions.Distribution.set_default_validate_args(checks)
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)  # noqa: NPY002
+
+
+def _check_finite(policy: torch.nn.Module) -> None:
+    if not all(weights.isfinite().all() for weights in policy.parameters()):
+        raise InputError(
+            "Training diverged: the weights are no longer finite. Lower learning_rate."
+        )
+
+
+class _Reporter(BaseCallback):
+    def __init__(self, report: Callable[[], None], entropy: float | None) -> None:
+        super().__init__()
+        self._report, self._entropy = report, entropy
+
+    def _on_step(self) -> bool:
+        self._report()
+        return True
+
+    def _on_rollout_start(self) -> None:
+        _check_finite(self.model.policy)
+
+    def _on_rollout_end(self) -> None:
+        model: Any = self.model
+        if self._entropy is not None:
+            model.ent_coef = self._entropy * max(model._current_progress_remaining, 0)
+
+
+class DeepLearner:
+    """The learning rate, and PPO's entropy bonus, fall linearly to 0."""
+
+    def __init__(
+        self, algorithm: str, model: Model, settings: Mapping[str, Any], seed: int
+    ) -> None:
+        method, policy, network = _design(algorithm, model, settings)
+        parameters = inspect.signature(method).parameters
+        known = [n for n in parameters if n not in _RESERVED and n[0] != "_"]
+        keywords = {name: value for name, value in settings.items() if name not in _OURS}
+        for name, value in keywords.items():
+            if name not in known:
+                raise unknown(f"{algorithm} setting", name, [*_OURS, *known])
+            may_be_text = algorithm == "sac" and name in ("ent_coef", "target_entropy")
+            if not (may_be_text or (isinstance(value, int | float) and value >= 0)):
+                raise InputError(f"{name} must be a number of at least 0, not {value!r}.")
+            if type(parameters[name].default) is int and name != "learning_starts":
+                keywords[name] = whole_number(name, value, 1)
+        first_rate = keywords.pop("learning_rate")
+        self._total, self._seed = settings["steps"], seed
+        self._entropy = settings["ent_coef"] if algorithm == "ppo" else None
+        self.env = TrainingEnv(model, settings["n_envs"], seed)
+        with _isolated():
+            try:
+                self._sb3 = method(
+                    policy,
+                    self.env,
+                    learning_rate=lambda left: first_rate * max(left, 0),
+                    policy_kwargs=network,
+                    seed=seed,
+                    device="cpu",
+                    **keywords,
+                )
+            except (AssertionError, TypeError, ValueError, ArithmeticError, MemoryError) as error:
+                raise InputError(f"{algorithm} cannot use these settings: {error}") from None
+        self._sb3.set_logger(Logger(None, []))
+
+    @staticmethod
+    def check_model(algorithm: str, model: Model) -> None:
+        _design(algorithm, model, DEFAULTS[algorithm])
+
+    @staticmethod
+    def fit_budget(algorithm: str, settings: dict[str, Any], given: set[str]) -> None:
+        def cap(name: str, most: int) -> None:
+            if name not in given:
+                settings[name] = min(settings[name], most)
+
+        steps = settings["steps"]
+        if algorithm == "ppo":
+            length = settings["n_steps"] = whole_number("n_steps", settings["n_steps"], 1)
+            cap("n_envs", 1 << (max(2, steps // (_LEAST_ROLLOUTS * length)).bit_length() - 1))
+            cap("batch_size", settings["n_envs"] * length // (4 if length % 4 == 0 else 1))
+        else:
+            cap("n_envs", max(1, steps // 1000))
+            cap("learning_starts", steps // 10)
+            if algorithm == "dqn":
+                cap("target_update_interval", max(1, steps // 50))
+
+    @property
+    def steps(self) -> int:
+        return self._sb3.num_timesteps
+
+    def learn(self, on_progress: Callable[[], None]) -> None:
+        with _isolated():
+            self._sb3.set_random_seed(self._seed)
+            self._sb3.learn(self._total, _Reporter(on_progress, self._entropy), log_interval=None)
+
+    def weights(self) -> Weights:
+        _check_finite(self._sb3.policy)
+        return {
+            name: tensor.numpy().copy() for name, tensor in self._sb3.policy.state_dict().items()
+        }
+
+    @staticmethod
+    def restore(algorithm: str, model: Model, settings: Mapping[str, Any], weights: Weights) -> Act:
+        method, policy, network = _design(algorithm, model, settings)
+        with _isolated():
+            net = policy(model.observation_space(), model.action_space(), lambda _: 0.0, **network)
+        net.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
+
+        def act(observations: np.ndarray) -> np.ndarray:
+            parts = []
+            for part in np.split(observations, range(16_384, len(observations), 16_384)):
+                masks = {"action_masks": model.masks(part)} if method is MaskablePPO else {}
+                parts.append(net.predict(part, deterministic=True, **masks)[0])
+            return model.allowed(observations, np.concatenate(parts))
+
+        return act

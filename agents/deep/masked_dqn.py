@@ -1,0 +1,34 @@
+"""DQN that keeps to the action masks, when it acts and in its targets."""
+
+from typing import Any
+
+import torch
+from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
+
+from maintgym.envs.core import masking
+from maintgym.envs.core.model import Model
+
+
+class _MaskedQNetwork(QNetwork):
+    problem: Model
+
+    def forward(self, obs: Any) -> torch.Tensor:
+        """A masked action's value is that of the action it is played as, less a little.
+
+        Exploring it then trains the right output, and it is never the greedy choice.
+        """
+        states = masking.visible(self.problem, obs.numpy())
+        played = torch.from_numpy(masking.played_as(self.problem, states)).long()
+        masked = played != torch.arange(played.shape[1])
+        return super().forward(obs).gather(1, played) - 1e-4 * masked
+
+
+class MaskedDQNPolicy(DQNPolicy):
+    def __init__(self, *args: Any, problem: Model, **kwargs: Any) -> None:
+        self._problem = problem
+        super().__init__(*args, **kwargs)
+
+    def make_q_net(self) -> QNetwork:
+        network = _MaskedQNetwork(**self._update_features_extractor(self.net_args))
+        network.problem = self._problem
+        return network

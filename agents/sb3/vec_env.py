@@ -1,0 +1,76 @@
+"""The native vector environment, as Stable-Baselines3 wants it."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode
+
+from maintgym.agents.learners import require_sb3
+from maintgym.envs.adapters.vector import MaintenanceVectorEnv
+from maintgym.envs.errors import InputError
+
+require_sb3("SB3VecEnv")
+
+from stable_baselines3.common.vec_env import VecEnv  # noqa: E402
+
+
+class SB3VecEnv(VecEnv):
+    """Adapts a copy of what `gym.make_vec` returns. Put SB3's wrappers around the result."""
+
+    def __init__(self, env: MaintenanceVectorEnv) -> None:
+        if not isinstance(env, MaintenanceVectorEnv):
+            raise InputError(
+                'SB3VecEnv takes the unwrapped result of gym.make_vec("maintgym/...", num_envs); '
+                f"not {env!r:.80}."
+            )
+        self.env = copy.deepcopy(env)
+        self.env.autoreset_mode = AutoresetMode.SAME_STEP
+        super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
+
+    def reset(self) -> np.ndarray:
+        observations, _ = self.env.reset(seed=self._seeds[0])
+        self._reset_seeds()
+        self._reset_options()
+        return observations
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
+        observations, rewards, terminated, truncated, batched = self.env.step(self._actions)
+        keys = [key for key in batched if not key.startswith(("_", "final_"))]
+        columns = [*(batched[key].tolist() for key in keys), (truncated & ~terminated).tolist()]
+        keys.append("TimeLimit.truncated")
+        infos = [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
+        dones = terminated | truncated
+        for row in np.flatnonzero(dones):
+            infos[row]["terminal_observation"] = batched["final_obs"][row]
+        return observations, rewards.astype(np.float32), dones, infos
+
+    def close(self) -> None:
+        self.env.close()
+
+    def get_images(self) -> Sequence[np.ndarray | None]:
+        return self.env.render() or [None] * self.num_envs
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        return [getattr(self.env, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        if indices is not None:
+            raise InputError("The environments share their attributes; leave indices out.")
+        setattr(self.env, attr_name, value)
+
+    def has_attr(self, attr_name: str) -> bool:
+        return hasattr(self.env, attr_name)
+
+    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
+        if method_name not in ("action_masks", "render"):
+            raise InputError(f"Only action_masks and render can be called, not {method_name!r}.")
+        results = getattr(self.env, method_name)()
+        return results if indices is None else [results[i] for i in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]

@@ -1,0 +1,144 @@
+"""Tabular Q-learning on the batch simulator, in NumPy alone.
+
+It keeps two tables, the cost and the time still to come, and Q = cost - rate * time. In a renewal
+model the rate is their ratio at the cycle's opening, so exploration does not distort it.
+
+Learning goes in rounds. Within one the targets are frozen, and each step takes the greedy action,
+the most promising one by an optimistic bound, or a random allowed one. Environments explore at
+different rates, since the deep states of a good policy are reached only by seldom straying.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from maintgym.agents.learners import DEFAULTS, Act, Weights
+from maintgym.agents.tabular.cells import Cells
+from maintgym.envs.adapters.batch import Batch
+from maintgym.envs.core.model import Model
+from maintgym.envs.errors import InputError, unknown, whole_number
+
+RANDOM_SHARE = 1 / 3  # of the steps that explore
+STEPS_AT_ONCE = 64
+
+
+class QLearner:
+    def __init__(
+        self, algorithm: str, model: Model, settings: Mapping[str, Any], seed: int
+    ) -> None:
+        for name, value in settings.items():
+            if name not in (known := [*DEFAULTS[algorithm], "gamma"]):
+                raise unknown(f"{algorithm} setting", name, known)
+            if not isinstance(value, int | float) or value < 0:
+                raise InputError(f"{name} must be a number of at least 0, not {value!r}.")
+        self._settings, self._cells = settings, Cells(model)
+        self._world, self._rng = np.random.default_rng(seed).spawn(2)
+        self._batch = Batch(model, settings["n_envs"])
+        self._batch.restart(self._world, self._batch.everyone)
+        self._here = self._cells.index(self._batch.observations)
+        self._opening, self._renewal, self._limit = self._here[0], model.renewal, model.step_limit
+        self._clock = 0
+        self._straying = np.geomspace(0.9, 0.04, settings["n_envs"])
+
+        self._masks = self._cells.masks()
+        self._allowed = np.argsort(~self._masks, axis=1, kind="stable").astype(np.int32)
+        self._allowed_count = self._masks.sum(axis=1)
+        self._rows = self._cells.actions.reshape(len(self._cells.actions), -1).astype(float)
+        # By cell and action: the cost and time to come, and the variance of their targets.
+        self._tables = np.zeros((3, *self._masks.shape))
+        self._visits = np.zeros(self._masks.shape)
+        self._greedy, self._optimistic = self._allowed[:, 0].copy(), self._allowed[:, 0].copy()
+        self._rate, self.steps = 0.0, 0
+
+    @staticmethod
+    def check_model(algorithm: str, model: Model) -> None:
+        Cells(model)
+
+    @staticmethod
+    def fit_budget(algorithm: str, settings: dict[str, Any], given: set[str]) -> None:
+        settings["rounds"] = whole_number("rounds", settings["rounds"], 1)
+        if "n_envs" not in given:
+            settings["n_envs"] = min(
+                settings["n_envs"], max(1, settings["steps"] // settings["rounds"])
+            )
+
+    def learn(self, on_progress: Callable[[], None]) -> None:
+        total, width = self._settings["steps"], self._settings["n_envs"]
+        # A round's update reads the whole table, so a large table gets fewer, longer rounds.
+        in_round = max(total / self._settings["rounds"], min(self._masks.size / 4, total / 500))
+        length = int(np.clip(in_round / width, 1, STEPS_AT_ONCE))
+        while self.steps < total:
+            self._update(*self._play(min(length, -(-(total - self.steps) // width))))
+            on_progress()
+
+    def _play(self, length: int) -> tuple[np.ndarray, np.ndarray]:
+        """One round's table entries, and their targets for cost and time."""
+        batch, width = self._batch, self._masks.shape[1]
+        ahead = (
+            self._settings["gamma"] * self._tables[:2, np.arange(len(self._greedy)), self._greedy]
+        )
+        entries = np.empty((length, len(self._here)), dtype=np.int64)
+        targets = np.empty((2, *entries.shape))
+        for step, draw in enumerate(self._rng.random(entries.shape)):
+            here = self._here
+            action = np.where(draw < self._straying, self._optimistic[here], self._greedy[here])
+            wild = np.flatnonzero(draw < RANDOM_SHARE * self._straying)
+            pick = self._rng.random(len(wild)) * self._allowed_count[here[wild]]
+            action[wild] = self._allowed[here[wild], pick.astype(int)]
+
+            batch.advance(self._rows.take(action, axis=0), batch.everyone)
+            there = self._cells.index(batch.observations)
+            entries[step] = here * width + action
+            targets[:, step] = batch.report[:2] + ahead.take(there, axis=1) * ~batch.ended
+
+            self._clock += 1
+            over = batch.everyone if self._limit and self._clock % self._limit == 0 else batch.ended
+            batch.restart(self._world, over)
+            self._here = np.where(over, self._opening, there)
+        self.steps += entries.size
+        return entries.ravel(), targets.reshape(2, -1)
+
+    def _update(self, entries: np.ndarray, targets: np.ndarray) -> None:
+        tables, visits = self._tables.reshape(3, -1), self._visits.ravel()
+        errors = targets - tables[:2].take(entries, axis=1)
+        counts = np.bincount(entries, minlength=len(visits))
+        tried = np.flatnonzero(counts)
+        count = counts[tried]
+        # With forgetting h, the n-th visit weighs about n^h: old targets fade, and noise averages.
+        # It starts high, so that values first travel back along a long episode.
+        visits[tried] += count
+        left = max(1 - self.steps / self._settings["steps"], 0)
+        forgetting = self._settings["forgetting"] + 300 * left**10
+        step = count * (forgetting + 1) / (visits[tried] + count * forgetting)
+        surprise = (errors[0] - self._rate * errors[1]) ** 2
+        means = np.array(
+            [np.bincount(entries, part)[tried] / count for part in (*errors, surprise)]
+        )
+        means[2] -= tables[2, tried]
+        tables[:, tried] += step * means
+
+        cost, time, _ = self._tables[:, self._opening, self._greedy[self._opening]]
+        self._rate = cost / time if self._renewal and time > 0 else 0.0
+        self._choose(np.flatnonzero(counts.reshape(self._masks.shape).any(axis=1)))
+
+    def _choose(self, cells: np.ndarray) -> None:
+        (cost, time, variance), visits = self._tables[:, cells], self._visits[cells]
+        # A rare failure hides from a few visits, so each action borrows from its cell's variance.
+        pooled = (variance * visits).sum(axis=1, keepdims=True) / visits.sum(axis=1, keepdims=True)
+        doubt = np.sqrt((variance * visits + 20 * pooled) / (visits + 20) / np.maximum(visits, 1))
+        values = cost - self._rate * time
+        self._greedy[cells] = np.where(visits > 0, values + doubt, np.inf).argmin(axis=1)
+        hopes = np.where(visits > 0, values - self._settings["optimism"] * doubt, -np.inf)
+        self._optimistic[cells] = np.where(self._masks[cells], hopes, np.inf).argmin(axis=1)
+
+    def weights(self) -> Weights:
+        return {"actions": self._greedy.reshape(self._cells.shape).copy()}
+
+    @staticmethod
+    def restore(algorithm: str, model: Model, settings: Mapping[str, Any], weights: Weights) -> Act:
+        cells = Cells(model)
+        if weights["actions"].shape != cells.shape:
+            raise ValueError("the table does not fit the model")
+        table = cells.actions[weights["actions"].ravel()]
+        return lambda observations: model.allowed(observations, table[cells.index(observations)])

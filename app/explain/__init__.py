@@ -1,0 +1,1 @@
+"""Results and policies in words and tables."""

@@ -1,0 +1,1 @@
+"""Many scores set side by side: comparisons with their reports, sweeps and benchmarks."""

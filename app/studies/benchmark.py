@@ -1,0 +1,182 @@
+"""Trains models by algorithms by seeds, and keeps each finished run so that it is never redone."""
+
+import hashlib
+import json
+import statistics
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gymnasium import spaces
+
+from maintgym.agents import storage, train
+from maintgym.agents.learners import learner_class, settings_for
+from maintgym.agents.scoring import score
+from maintgym.envs.core.model import Model
+from maintgym.envs.errors import InputError
+from maintgym.envs.files.atomic import write_atomically
+from maintgym.exact.solver import solver_for
+from maintgym.explain import text
+from maintgym.studies.jobs import run_jobs
+
+CURVE_POINTS = 10
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Run:
+    label: str
+    model: Model
+    algorithm: str
+    seed: int
+    settings: Mapping[str, Any]
+
+    @property
+    def name(self) -> str:
+        """Holds a hash of every field and setting, so that a changed run is never taken as done."""
+        chosen = settings_for(self.algorithm, self.model, self.settings)
+        digest = hashlib.sha256(json.dumps([self.model.to_dict(), chosen], sort_keys=True).encode())
+        return f"{self.model.slug()}-{self.algorithm}-{self.seed}-{digest.hexdigest()[:10]}"
+
+
+def plan(
+    models: Mapping[str, Model],
+    algorithms: Sequence[str],
+    seeds: Sequence[int],
+    settings: Mapping[str, Any],
+) -> tuple[list[Run], list[str]]:
+    """The runs, and a note for each pairing that cannot be made."""
+    runs, notes = [], []
+    for algorithm in dict.fromkeys(algorithms):
+        learner = learner_class(algorithm)
+        for label, model in models.items():
+            if (
+                algorithm == "sac"
+                and model.renewal
+                and isinstance(model.action_space(), spaces.Discrete)
+            ):
+                model = model.replace(actions="continuous")
+            try:
+                learner.check_model(algorithm, model)
+                if solver_for(model).too_large:
+                    solver_for(model).bound()
+            except InputError as error:
+                notes.append(f"Skipped {algorithm} on {label}: {error}")
+                continue
+            runs += [Run(label, model, algorithm, seed, settings) for seed in dict.fromkeys(seeds)]
+    if not runs:
+        raise InputError(" ".join(["There is nothing to train.", *notes]))
+    return runs, notes
+
+
+def _train(run: Run) -> tuple[Record, bytes]:
+    started = time.perf_counter()
+    agent = train(
+        run.model, run.algorithm, seed=run.seed, progress=False, curve=CURVE_POINTS, **run.settings
+    )
+    if agent.interrupted:
+        raise KeyboardInterrupt
+    seconds, result = time.perf_counter() - started, score(run.model, agent)
+    solver = solver_for(run.model)
+    rule_gaps = {name: score(run.model, solver.rule(name)).gap for name in solver.rules}
+    record = {
+        "model": run.model.slug(),
+        "fields": run.model.to_dict(),
+        **{
+            key: getattr(agent, key)
+            for key in ("algorithm", "seed", "steps", "settings", "curve", "versions")
+        },
+        **result._asdict(),
+        "rule_gaps": rule_gaps,
+        "seconds": seconds,
+    }
+    return record, storage.to_bytes(agent)
+
+
+def stored(run: Run, folder: Path) -> Record | None:
+    """A finished run's record. One that is damaged counts as not done."""
+    path = folder / f"{run.name}.json"
+    try:
+        record = json.loads(path.read_text())
+        version, _ = record["format_version"], (record["gap"], record["curve"], record["rule_gaps"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    if version != text.FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}. Upgrade maintgym, or use another folder."
+        )
+    return record
+
+
+def execute(
+    runs: Sequence[Run], folder: Path, workers: int | None, scheduler: str | None
+) -> Iterator[Run]:
+    """Train the runs, and yield each once it is stored."""
+    for index, (record, agent) in run_jobs(_train, runs, workers, scheduler):
+        # The record comes last, since it is what marks the run as done.
+        write_atomically(folder / f"{runs[index].name}.agent", agent)
+        write_atomically(folder / f"{runs[index].name}.json", text.to_json(record))
+        yield runs[index]
+
+
+def summarise(runs: Sequence[Run], folder: Path) -> list[Record]:
+    """For each model and algorithm, the gaps over the seeds."""
+    groups: dict[tuple[str, str], list[Record]] = {}
+    for run in runs:
+        if (record := stored(run, folder)) is not None:
+            groups.setdefault((run.label, run.algorithm), []).append(record)
+    summary = []
+    for (label, algorithm), records in groups.items():
+        gaps = {record["seed"]: float(record["gap"]) for record in records}
+        summary.append(
+            {
+                "model": label,
+                "algorithm": algorithm,
+                "median_gap": statistics.median(gaps.values()),
+                "gaps": gaps,
+                "exact": records[0]["exact"],
+                "best_rule_gap": min(map(float, records[0]["rule_gaps"].values()), default=None),
+                "steps": records[0]["steps"],
+                "longest_seconds": max(record["seconds"] for record in records),
+                "curves": [record["curve"] for record in records],
+            }
+        )
+    return summary
+
+
+def table(summary: Sequence[Record], notes: Sequence[str]) -> str:
+    rows = [
+        [
+            row["model"],
+            row["algorithm"],
+            ("" if row["exact"] else "at most ") + text.percent(row["median_gap"]),
+            " to ".join(text.percent(end(row["gaps"].values())) for end in (min, max)),
+            "-" if row["best_rule_gap"] is None else text.percent(row["best_rule_gap"]),
+            str(len(row["gaps"])),
+            f"{row['steps']:,}",
+            f"{row['longest_seconds']:.0f} s",
+        ]
+        for row in summary
+    ]
+    headings = [
+        "model",
+        "learner",
+        "median gap",
+        "range",
+        "best rule",
+        "seeds",
+        "steps",
+        "longest run",
+    ]
+    return text.table("Gap to the optimum", headings, rows, notes, left=2)
+
+
+def plot(summary: Sequence[Record], path: Path) -> Path:
+    from maintgym.plots import canvas, curves
+
+    panels: dict[str, dict[str, Any]] = {}
+    for row in summary:
+        panels.setdefault(row["model"], {})[row["algorithm"]] = row["curves"]
+    return canvas.save(curves.figure(panels), path)

@@ -1,0 +1,170 @@
+"""A comparison as one self-contained HTML page."""
+
+import base64
+import itertools
+import os
+from collections.abc import Iterable, Sequence
+from html import escape
+from importlib import resources
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from maintgym import __version__, exact
+from maintgym.envs.adapters.batch import COST, ELAPSED
+from maintgym.envs.files.atomic import write_atomically
+from maintgym.envs.scoring.simulation import QUANTILES, watch
+from maintgym.exact.solver import solver_for
+from maintgym.explain import text
+from maintgym.plots import canvas, costs, curves, policies, regret
+from maintgym.studies.comparison import Comparison, Row, cost_meaning
+
+SAMPLE_STEPS = 24
+
+
+def _tag(name: str, content: str, kind: str = "") -> str:
+    return f"<{name}{f' class={kind}' if kind else ''}>{escape(content)}</{name}>"
+
+
+def _list(items: Iterable[object]) -> str:
+    return "<ul>" + "".join(_tag("li", str(item)) for item in items) + "</ul>"
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "numbers") -> str:
+    head = "".join(_tag("th", heading) for heading in headings)
+    body = "".join("<tr>" + "".join(_tag("td", cell) for cell in row) + "</tr>" for row in rows)
+    return f"<div class=scroll><table class={kind}><tr>{head}</tr>{body}</table></div>"
+
+
+def _picture(figure: Figure, description: str) -> str:
+    data = base64.b64encode(canvas.render(figure)).decode()
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
+
+
+def _policy(comparison: Comparison) -> list[str]:
+    return [
+        _tag("h2", "The policy"),
+        _list(solver_for(comparison.model).explain(comparison.best.actor)),
+        _picture(
+            policies.figure(comparison.model, comparison.pictured()), "The action in each state"
+        ),
+    ]
+
+
+def _comparison(comparison: Comparison) -> list[str]:
+    run = comparison.best.simulation
+    return [
+        _tag("h2", "Comparison"),
+        _table(*comparison.cells()),
+        *(_tag("p", note, "note") for note in comparison.footnotes()),
+        _tag(
+            "p",
+            f"Each policy was simulated for {run.episodes:,} episodes, on the same draws.",
+            "note",
+        ),
+    ]
+
+
+def _costs(comparison: Comparison) -> list[str]:
+    runs = {row.name: row.simulation for row in comparison.rows}
+    episode = "cycle" if comparison.model.renewal else "episode"
+    kinds = [kind.replace("_", " ") for kind in comparison.model.cost_kinds]
+    parts = [[name, *(f"{x:.4g}" for x in run.by_kind.values())] for name, run in runs.items()]
+    tails = [
+        [name, *(f"{x:.5g}" for x in (*run.quantiles.values(), run.worst_mean))]
+        for name, run in runs.items()
+    ]
+    caution = " Cycles differ in length, so a dearer cycle need not mean a dearer policy."
+    return [
+        _tag("h2", "Cost by kind"),
+        _picture(costs.by_kind(runs, cost_meaning(comparison.model)), "Each policy's cost by kind"),
+        _table(["policy", *kinds], parts),
+        _tag("h2", "Spread of cost"),
+        _tag("p", f"Quantiles of the cost of one {episode}." + caution * comparison.model.renewal),
+        _table(["policy", *(f"{q:.0%}" for q in QUANTILES), "mean of worst 5%"], tails),
+        _picture(costs.spread(runs, episode), f"The share of {episode}s above each cost"),
+    ]
+
+
+def _sample_run(comparison: Comparison) -> list[str]:
+    model, best = comparison.model, comparison.best
+    seeds = range(SAMPLE_STEPS) if model.renewal else [0]
+    frames = itertools.chain.from_iterable(watch(best.actor, 1, seed) for seed in seeds)
+    rows, clock = [], 0.0
+    for frame in itertools.islice(frames, SAMPLE_STEPS):
+        report = frame.report[:, 0]
+        paid = zip(model.cost_kinds, report[2:], strict=True)
+        kinds = ", ".join(kind.replace("_", " ") for kind, cost in paid if cost)
+        cost = f"{report[COST]:.5g}" + (f" ({kinds})" if kinds else "")
+        rows.append(
+            [
+                f"{clock:.5g}",
+                model.describe_state(frame.observations[0]),
+                model.describe_action(frame.actions[0]),
+                cost,
+            ]
+        )
+        clock += report[ELAPSED]
+    return [
+        _tag("h2", "A sample run"),
+        _tag("p", "The first steps of one simulated run of the policy above."),
+        _table(["time", "state", "action", "cost"], rows, "words"),
+    ]
+
+
+def _own_policy(comparison: Comparison, row: Row) -> list[str]:
+    parts = []
+    if curve := getattr(row.policy, "curve", ()):
+        parts += [
+            _tag("h2", f"Learning curve of {row.name}"),
+            _picture(curves.figure({"": {row.name: [curve]}}), "The gap during training"),
+        ]
+    if row.exact:
+        losses = exact.regret(comparison.model, row.actor)
+        parts += [
+            _tag("h2", f"Where {row.name} loses"),
+            _list(losses.worst(5)),
+            _picture(regret.figure(losses), "The states that lose most"),
+        ]
+    return parts
+
+
+def _inputs(comparison: Comparison) -> list[str]:
+    model = comparison.model
+    values = {name: getattr(model, name) for name in type(model).model_fields}
+    rows = [
+        [name, f"{text.number(value):.400}", type(model).model_fields[name].description or ""]
+        for name, value in values.items()
+        if value is not None
+    ]
+    return [_tag("h2", "Inputs"), _table(["field", "value", "meaning"], rows, "words")]
+
+
+def write_report(comparison: Comparison, path: str | os.PathLike[str]) -> Path:
+    title = f"Maintenance report: {comparison.model.slug().replace('-', ' ')}"
+    own = [
+        part
+        for row in comparison.rows
+        if row.kind == "policy"
+        for part in _own_policy(comparison, row)
+    ]
+    body = [
+        _tag("h1", title),
+        _tag("p", comparison.verdict(), "lead"),
+        *_policy(comparison),
+        *_comparison(comparison),
+        *_costs(comparison),
+        *_sample_run(comparison),
+        *own,
+        *_inputs(comparison),
+        _tag("p", f"Made by maintgym {__version__}.", "note"),
+    ]
+    style = resources.files("maintgym.studies").joinpath("report.css").read_text()
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    )
+    head += f"{_tag('title', title)}<style>\n{style}</style>"
+    page = f'<!doctype html>\n<html lang="en"><head>{head}</head>'
+    return write_atomically(
+        path, page + "<body><main>\n" + "\n".join(body) + "\n</main></body></html>\n"
+    )

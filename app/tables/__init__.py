@@ -1,5 +1,0 @@
-"""Reads columns from CSV, TSV and xlsx files as people save them."""
-
-from maintgym.tables.reading import Table, read_table
-
-__all__ = ["Table", "read_table"]

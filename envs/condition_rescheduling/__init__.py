@@ -1,3 +1,0 @@
-from maintgym.envs.condition_rescheduling.model import ConditionRescheduling
-
-__all__ = ["ConditionRescheduling"]

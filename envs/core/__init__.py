@@ -1,0 +1,1 @@
+"""What every model is made of: fields, features, labels and the base classes."""

@@ -1,0 +1,213 @@
+"""What the renewal models share: an action is an operation now, then a wait."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, NamedTuple, Self
+
+import numpy as np
+from gymnasium import spaces
+from pydantic import Field, model_validator
+
+from maintgym.envs.core.features import Feature
+from maintgym.envs.core.model import Model
+from maintgym.envs.engine.draws import compiled
+from maintgym.envs.errors import InputError, TooLargeError, unknown
+
+LEAVE = 0
+MAX_WAITS = 2_000
+GAIN = 8
+"""Observations usually run from 0 to this. On unscaled rewards, stock PPO moves its weights too
+slowly to find a threshold within inputs that run from 0 to 1."""
+
+ActionKind = Annotated[
+    Literal["discrete", "continuous"],
+    Field(description='"discrete", or "continuous" for unrounded waits'),
+]
+
+
+class Coding(NamedTuple):
+    """How actions stand for operations and waits."""
+
+    waits: np.ndarray
+    operations: int
+    shortest: float
+    longest: float
+    opening_wait: int
+    """The wait, by index, for an opening action that has none of its own."""
+
+
+@compiled
+def decode(coding: Coding, action: np.ndarray) -> tuple[int, float]:
+    """The operation and the wait of one action."""
+    if len(action) == 1:
+        count = len(coding.waits)
+        index = int(action[0])
+        operation = (index >= count) + (index >= 2 * count)
+        return operation, coding.waits[index - operation * count]
+    operation = min(int((action[0] + 1) / 2 * coding.operations), coding.operations - 1)
+    share = (min(action[1], 1.0) + 1) / 2
+    return operation, coding.shortest + (coding.longest - coding.shortest) * share**2
+
+
+@compiled
+def leave_instead(coding: Coding, action: np.ndarray) -> None:
+    """Keep an action's wait, and make its operation `leave`."""
+    if len(action) == 2:
+        action[0] = -1
+    else:
+        count = len(coding.waits)
+        last = action[0] == (coding.operations - 1) * count
+        action[0] -= count * ((action[0] >= count) + (action[0] >= 2 * count))
+        action[0] += last * coding.opening_wait
+
+
+class RenewalModel(Model):
+    """A model whose episode is one cycle, and whose cost is a long-run rate.
+
+    Discrete actions list every wait under each operation in turn. The last operation always ends
+    the cycle, so it is listed once.
+    """
+
+    renewal: ClassVar[bool] = True
+
+    if TYPE_CHECKING:  # Subclasses declare these last, since their defaults follow from the rest.
+        tick: float
+        max_interval: float
+        actions: ActionKind
+
+    @property
+    def commands(self) -> Mapping[str, str]:
+        """The operations' names in order, with their wording; `{}` stands for the wait."""
+        raise NotImplementedError
+
+    @model_validator(mode="after")
+    def _check_waits(self) -> Self:
+        if self.max_interval < self.tick:
+            raise ValueError(
+                f"max_interval ({self.max_interval:g}) is shorter than tick ({self.tick:g}); "
+                "raise the one or lower the other"
+            )
+        _ = self.waits
+        return self
+
+    @property
+    def continuous(self) -> bool:
+        return self.actions == "continuous"
+
+    @property
+    def shortest_wait(self) -> float:
+        """The least wait of a continuous action, and of a rule."""
+        return self.tick / 1000
+
+    @property
+    def ticks(self) -> int:
+        """How many ticks fit into the longest wait."""
+        return int(self.max_interval / self.tick + 1e-9)
+
+    @cached_property
+    def waits(self) -> np.ndarray:
+        """The discrete waits. Where waiting again is free, doubling lengths reach any age."""
+        return self.tick * 2.0 ** np.arange(self.ticks.bit_length())
+
+    def _every_wait(self) -> np.ndarray:
+        if self.ticks > MAX_WAITS:
+            raise TooLargeError(
+                f"max_interval / tick gives {self.ticks:,} waits; the limit is {MAX_WAITS:,}. "
+                "Raise tick or lower max_interval."
+            )
+        return self.tick * np.arange(1.0, self.ticks + 1)
+
+    @property
+    def coding(self) -> Coding:
+        count, opening = len(self.commands), self._opening_wait
+        return Coding(self.waits, count, self.shortest_wait, self.max_interval, opening)
+
+    @property
+    def _opening_wait(self) -> int:
+        return 0
+
+    def _age_feature(self, name: str, high: float, usual: float) -> Feature:
+        high = (
+            self.tick * math.ceil(high / self.tick + 1) + self.max_interval // self.tick * self.tick
+        )
+        return Feature(name, high, usual, self.tick, whole=not self.continuous, gain=GAIN)
+
+    def action_space(self) -> spaces.Space:
+        if self.continuous:
+            return spaces.Box(-1, 1, (2,), np.float32)
+        return spaces.Discrete((len(self.commands) - 1) * len(self.waits) + 1)
+
+    def action(self, operation: Any = "leave", wait: Any = math.inf) -> np.ndarray:
+        """The actions for operations, by name, and waits.
+
+        A wait is cut to the longest there is. A discrete one is rounded to ticks, then down to a
+        listed length, so that asking again for the rest never overshoots.
+        """
+        names = list(self.commands)
+        operation, wait = np.broadcast_arrays(operation, np.asarray(wait, float))
+        if np.isnan(wait).any():
+            raise InputError("wait must be a number, not NaN.")
+        if operation.dtype.kind == "U":
+            matches = operation[..., None] == np.array(names)
+            if not matches.any(axis=-1).all():
+                raise unknown("operation", str(operation[~matches.any(axis=-1)][0]), names)
+            operation = matches.argmax(axis=-1)
+        if self.continuous:
+            span = self.max_interval - self.shortest_wait
+            share = np.sqrt(np.clip((wait - self.shortest_wait) / span, 0, 1))
+            pair = [(2 * operation + 1) / len(names) - 1, 2 * share - 1]
+            return np.stack(pair, axis=-1).astype(np.float32)
+        index = np.searchsorted(self.waits, wait + self.tick * (0.5 + 1e-9)).clip(1) - 1
+        return operation * len(self.waits) + np.where(operation == len(names) - 1, 0, index)
+
+    def decode(self, actions: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The operations, by number, and the waits of a batch of actions."""
+        if not self.continuous:
+            operation, index = np.divmod(np.asarray(actions, int), len(self.waits))
+            return operation, self.waits[index]
+        shares = (np.clip(np.asarray(actions, float), -1, 1) + 1) / 2
+        count = len(self.commands)
+        wait = self.shortest_wait + (self.max_interval - self.shortest_wait) * shares[..., 1] ** 2
+        return np.minimum((shares[..., 0] * count).astype(int), count - 1), wait
+
+    def decision(self, actions: Any) -> SimpleNamespace:
+        operation, wait = self.decode(actions)
+        return SimpleNamespace(operation=np.array(list(self.commands))[operation], wait=wait)
+
+    def describe_action(self, action: Any) -> str:
+        operation, wait = self.decode(action)
+        return list(self.commands.values())[int(operation)].format(f"{wait:.4g}")
+
+
+def derived(description: str, default: Callable[[SimpleNamespace], float]) -> Any:
+    """A field whose default follows from the fields declared before it."""
+
+    def factory(fields: dict[str, Any]) -> float:
+        try:
+            return default(SimpleNamespace(**fields))
+        except AttributeError:  # a field is missing, which validation reports by name
+            return math.nan
+
+    return Field(default_factory=factory, description=description)
+
+
+def round_tick(length: float) -> float:
+    """The nearest of 1, 2 and 5 times a power of ten."""
+    power = math.floor(math.log10(length))
+    choices = [float(f"{digit}e{power}") for digit in (1, 2, 5, 10)]
+    return min(choices, key=lambda choice: abs(math.log(choice / length)))
+
+
+def default_tick(life: float, critical_age: float, width: float) -> float:
+    """A fiftieth of the mean life, or less where the optimum needs it.
+
+    Near `critical_age` the expected loss reaches the cost of PM, and it grows e-fold over `width`.
+    Missing the best age by d then costs about d^2 / (2 * critical_age * width) of the optimum.
+    """
+    return round_tick(max(min(life / 50, math.sqrt(critical_age * width) / 20), life / 5000))
+
+
+def default_max_interval(life: float, tick: float) -> float:
+    return float(f"{max(1, math.floor(1.05 * life / tick + 1e-9)) * tick:.12g}")

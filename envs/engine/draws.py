@@ -1,0 +1,106 @@
+"""Random draws for step functions.
+
+Each episode owns a SplitMix64 stream (Steele, Lea and Flood, 2014), seeded from the environment's
+generator. Unlike a NumPy generator, it costs nothing to pass into compiled code, and it gives an
+episode the same luck under every policy.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from numba.extending import register_jitable
+
+from maintgym.envs.core.fields import normalised
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Counting references to arrays would cost more than a step does. Steps allocate nothing.
+COMPILE_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
+
+
+def compiled(function: F) -> F:
+    """Let compiled code call a plain function. It must not create arrays."""
+    return register_jitable(forceinline=True, **COMPILE_OPTIONS)(function)
+
+
+@compiled
+def uniform(stream: np.ndarray) -> float:
+    """A draw from the open interval (0, 1)."""
+    stream[0] += np.uint64(0x9E3779B97F4A7C15)
+    bits = stream[0]
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    bits ^= bits >> np.uint64(31)
+    return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+def aliases(chances: Any) -> np.ndarray:
+    """Rows of probabilities in the form that `choose` takes: Walker's alias tables.
+
+    A slot holds its alias, its own index, and the chance of the latter times 2^52.
+    """
+    shares = normalised(chances)
+    size = shares.shape[-1]
+    rows, same = np.unique(shares.reshape(-1, size), axis=0, return_inverse=True)
+    own = np.broadcast_to(np.arange(size), rows.shape)
+    keep, alias = rows * size, own.copy()
+    every, open_slots = np.arange(len(rows)), np.ones(rows.shape, dtype=bool)
+    for _ in range(size - 1):  # top up each row's emptiest slot from its fullest
+        small = np.where(open_slots, keep, np.inf).argmin(axis=1)
+        open_slots[every, small] = False
+        large = alias[every, small] = np.where(open_slots, keep, -np.inf).argmax(axis=1)
+        keep[every, large] -= 1 - keep[every, small]
+    keep[open_slots] = 1
+    table = np.stack([alias, own, np.rint(keep * 2.0**52).astype(np.int64)], axis=-1)
+    return table[same].reshape(*shares.shape, 3)
+
+
+@compiled
+def choose(table: np.ndarray, stream: np.ndarray) -> int:
+    """An index drawn from one row of `aliases`."""
+    position = uniform(stream) * len(table)
+    slot = np.uint32(position)
+    # Indexing by the comparison avoids a branch that no processor could predict.
+    return table[slot, np.uint64(int((position - slot) * 2.0**52) < table[slot, 2])]
+
+
+@compiled
+def normal(stream: np.ndarray) -> float:
+    """A standard normal draw, by the polar method."""
+    while True:
+        x, y = 2 * uniform(stream) - 1, 2 * uniform(stream) - 1
+        radius = x * x + y * y
+        if radius < 1:
+            return x * math.sqrt(-2 * math.log(radius) / radius)
+
+
+@compiled
+def _gamma_from_one(shape: float, stream: np.ndarray) -> float:
+    """Marsaglia and Tsang (2000), for a shape of at least 1."""
+    d = shape - 1 / 3
+    c = 1 / math.sqrt(9 * d)
+    while True:
+        x = normal(stream)
+        v = (1 + c * x) ** 3
+        if v > 0:
+            u = uniform(stream)
+            if u < 1 - 0.0331 * x**4 or math.log(u) < x * x / 2 + d * (1 - v + math.log(v)):
+                return d * v
+
+
+@compiled
+def gamma(shape: float, stream: np.ndarray) -> float:
+    """A gamma draw of scale 1."""
+    if shape >= 1:
+        return _gamma_from_one(shape, stream)
+    return _gamma_from_one(shape + 1, stream) * uniform(stream) ** (1 / shape)
+
+
+@compiled
+def even_beta(shape: float, stream: np.ndarray) -> float:
+    """A draw from Beta(shape, shape), in logarithms because tiny shapes underflow."""
+    odds = math.log(_gamma_from_one(shape + 1, stream) / _gamma_from_one(shape + 1, stream))
+    odds += math.log(uniform(stream) / uniform(stream)) / shape
+    return (1 + math.tanh(odds / 2)) / 2

@@ -1,0 +1,1 @@
+"""Scenarios, the tables that they and the fits read, and safe writing."""

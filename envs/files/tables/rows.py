@@ -1,0 +1,61 @@
+"""Tells a table's rows of data from the rest: units, repeated headers, totals and footnotes."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from maintgym.envs.errors import InputError
+from maintgym.envs.files.tables.headers import clean
+from maintgym.envs.files.tables.sources import Source
+
+_TOTAL = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt)($|[ :].*)", re.IGNORECASE)
+_FOOTNOTE = re.compile(r"\W|.*:|\S+ \S+ \S|.*\d{4}-\d\d")
+_UNIT = re.compile(
+    r"-|%|[(\[]\D*[)\]]|[hdy]|[µmk]?m|(min|hr|hour|day|week|month|year|cycle|unit|pc)s?",
+    re.IGNORECASE,
+)
+
+
+def data_rows(
+    name: str,
+    source: Source,
+    header_line: int,
+    header: Sequence[Any],
+    places: list[int],
+    notes: list[str],
+) -> Iterator[tuple[int, list[Any], list[Any]]]:
+    """Each row's line, all its cells, and those at `places`. Skipped footers go into `notes`."""
+    width, titles = len(header), [clean(header[place]) for place in places]
+    previous, footer = header_line, 0
+    for line, raw in source.rows():
+        row = [clean(cell) for cell in raw]
+        filled = [cell for cell in row if cell != ""]
+        cells = [row[place] if place < len(row) else "" for place in places]
+        if line <= header_line or not filled or cells == titles:
+            continue
+        if previous == header_line and all(_UNIT.fullmatch(str(cell)) for cell in cells):
+            continue
+        label = filled[0] if isinstance(filled[0], str) else ""
+        alone = len(filled) == 1 < width and re.search(r"[^\d\s.,+-]", label)
+        if (alone and (line > previous + 1 or _FOOTNOTE.match(label))) or _TOTAL.fullmatch(label):
+            footer = footer or line
+            continue
+        if footer:
+            raise InputError(
+                f"{name}, line {footer} is a total or a remark among the data. Remove it."
+            )
+        if source.separator and any(row[width:]):
+            raise InputError(
+                f"{name}, line {line}: {len(row)} cells under {width} headings. Put quotes around "
+                f"any cell that contains {source.separator!r}, or save with another separator."
+            )
+        previous = line
+        yield line, row, cells
+    if footer:
+        notes.append(f"From line {footer} on, totals or remarks were left out.")
+
+
+def may_be_summary(row: Sequence[Any], before: Sequence[Any]) -> bool:
+    """Whether a last row's label, unlike the one before, is blank or names an average."""
+    label, earlier = (str(cells[0]).casefold() if cells else "" for cells in (row, before))
+    return label != earlier and bool(re.fullmatch(r"|(average|avg|mean|mtbf|mttf)\b.*", label))

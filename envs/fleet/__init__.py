@@ -1,3 +1,0 @@
-from maintgym.envs.fleet.model import Fleet
-
-__all__ = ["Fleet"]

@@ -1,0 +1,1 @@
+"""One folder a model: its fields, dynamics, presets and labels."""

@@ -1,0 +1,45 @@
+"""One decision in a machine's life: leave it, attempt PM or force PM, then wait."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from maintgym.envs.core.renewal import LEAVE, Coding, decode, leave_instead
+from maintgym.envs.engine.draws import compiled
+from maintgym.envs.models.rescheduling import CM, try_pm
+
+AGE, REFUSALS, YOUTH, LIFE, AVAILABILITY = range(5)
+
+
+class Parameters(NamedTuple):
+    coding: Coding
+    pm_cost: float
+    cm_cost: float
+    reschedule_cost: float
+    shutdown_cost: float
+
+
+@compiled
+def nearest(p: Parameters, state: np.ndarray, action: np.ndarray) -> None:
+    """A cycle opens with a wait."""
+    if state[AGE] == 0:
+        leave_instead(p.coding, action)
+
+
+@compiled
+def step(
+    p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
+) -> tuple[float, bool]:
+    operation, wait = decode(p.coding, action)
+    if operation != LEAVE:
+        if try_pm(p, operation, state[AVAILABILITY], stream, costs):
+            return 0.0, True
+        state[REFUSALS] += 1
+
+    left = state[LIFE] - state[AGE]
+    failed = left <= wait
+    elapsed = min(left, wait)
+    costs[CM] = p.cm_cost * failed
+    state[AGE] += elapsed
+    state[YOUTH] = max(state[YOUTH] - elapsed, 0)
+    return elapsed, failed

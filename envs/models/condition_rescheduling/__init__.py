@@ -1,0 +1,3 @@
+from maintgym.envs.models.condition_rescheduling.model import ConditionRescheduling
+
+__all__ = ["ConditionRescheduling"]

@@ -1,0 +1,3 @@
+from maintgym.envs.models.fleet.model import Fleet
+
+__all__ = ["Fleet"]

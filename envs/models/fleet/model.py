@@ -1,0 +1,167 @@
+"""The fields of a fleet that shares crews, and their coding."""
+
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Annotated, Any, Self
+
+import numpy as np
+from gymnasium import spaces
+from pydantic import Field, model_validator
+
+from maintgym.envs.core.features import Feature
+from maintgym.envs.core.fields import (
+    MAX_PERIODS,
+    Cost,
+    Count,
+    WearChain,
+    depth,
+    normalised,
+    one_or_many,
+)
+from maintgym.envs.core.model import PeriodModel
+from maintgym.envs.core.views import View, at_most
+from maintgym.envs.engine.draws import aliases
+from maintgym.envs.errors import InputError, TooLargeError
+from maintgym.envs.models.fleet import dynamics
+from maintgym.envs.models.fleet.presets import LEARNING, PRESETS
+
+MAX_MACHINES = 2_000
+MAX_CHAIN_ENTRIES = 10_000_000
+
+# How deeply one machine's value of each field is nested.
+_DEPTHS = {"transitions": 2, "running_cost": 1, "pm_cost": 0, "repair_cost": 0, "initial_state": 0}
+
+
+class Fleet(PeriodModel):
+    """Machines that wear on their own, and share crews and a setup cost.
+
+    A machine's field takes one value for all, or a list that is dealt out to the machines in turn.
+    """
+
+    machines: Annotated[int, Field(ge=1, le=MAX_MACHINES, description="How many machines")]
+    periods: Annotated[int, Field(ge=1, le=MAX_PERIODS, description="The horizon")]
+    transitions: Annotated[
+        Any,
+        *one_or_many(WearChain, 2),
+        Field(description="Wear over one period; the last state is failure"),
+    ]
+    running_cost: Annotated[
+        Any, *one_or_many(tuple[Cost, ...], 1), Field(description="A period in each state")
+    ]
+    pm_cost: Annotated[Any, *one_or_many(Cost), Field(description="Renewing a working machine")]
+    repair_cost: Annotated[Any, *one_or_many(Cost), Field(description="Renewing a failed machine")]
+    crews: Annotated[Count, Field(description="The most machines maintained in one period")]
+    setup_cost: Annotated[Cost, Field(description="Paid once in any period with maintenance")]
+    initial_state: Annotated[Any, *one_or_many(Count), Field(description="Opening wear")] = 0
+
+    presets = PRESETS
+    learning = LEARNING
+    cost_kinds = ("running", "pm", "repair", "setup")
+    operations = ("neither", "machine 1", "machine 2", "both")
+    step = staticmethod(dynamics.step)
+    nearest = staticmethod(dynamics.nearest)
+
+    def _each(self, name: str) -> list[Any]:
+        """A field's value for each machine."""
+        value = getattr(self, name)
+        kinds = value if depth(value) > _DEPTHS[name] else (value,)
+        if len(kinds) > self.machines:
+            raise ValueError(f"{name} lists {len(kinds)} machines, but machines is {self.machines}")
+        return [kinds[machine % len(kinds)] for machine in range(self.machines)]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        rows = zip(*map(self._each, _DEPTHS), strict=True)
+        for machine, (chain, running, _, _, opening) in enumerate(rows, start=1):
+            if len(running) != len(chain):
+                raise ValueError(
+                    f"running_cost has {len(running)} entries for machine {machine}; give one for "
+                    f"each of its {len(chain)} states"
+                )
+            if opening >= len(chain):
+                raise ValueError(f"initial_state of machine {machine} must be below {len(chain)}")
+        if self.machines * max(self.states) ** 2 > MAX_CHAIN_ENTRIES:
+            raise TooLargeError(
+                f"{self.machines:,} machines of {max(self.states)} states exceed the limit of "
+                f"{MAX_CHAIN_ENTRIES:,} transition entries. Use fewer machines or states."
+            )
+        return self
+
+    @cached_property
+    def states(self) -> tuple[int, ...]:
+        """How many states each machine has."""
+        return tuple(len(chain) for chain in self._each("transitions"))
+
+    @cached_property
+    def opening(self) -> np.ndarray:
+        return np.array(self._each("initial_state"))
+
+    @cached_property
+    def chains(self) -> np.ndarray:
+        """Each machine's matrix, padded to one size with states that are never entered."""
+        padded = np.tile(np.eye(max(self.states)), (self.machines, 1, 1))
+        for machine, chain in enumerate(self._each("transitions")):
+            padded[machine, : len(chain), : len(chain)] = normalised(chain)
+        return padded
+
+    @cached_property
+    def parameters(self) -> dynamics.Parameters:
+        size = max(self.states)
+        running = [np.pad(row, (0, size - len(row))) for row in self._each("running_cost")]
+        return dynamics.Parameters(
+            wear_odds=aliases(self.chains),
+            running_cost=np.array(running, float),
+            failed=np.array(self.states) - 1,
+            pm_cost=np.array(self._each("pm_cost"), float),
+            repair_cost=np.array(self._each("repair_cost"), float),
+            setup_cost=self.setup_cost,
+            crews=self.crews,
+            periods=self.periods,
+        )
+
+    @cached_property
+    def features(self) -> tuple[Feature, ...]:
+        wear = Feature("wear", max(self.states) - 1, size=self.machines, states=True)
+        return Feature("period", self.periods), wear
+
+    def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return np.broadcast_to(np.append(0.0, self.opening), (count, 1 + self.machines))
+
+    def action_space(self) -> spaces.MultiBinary:
+        return spaces.MultiBinary(self.machines)
+
+    def action(self, maintain: Any) -> np.ndarray:
+        """The actions that request maintenance where `maintain` is true."""
+        if np.shape(maintain)[-1:] != (self.machines,):
+            raise InputError(f"maintain needs one flag for each of the {self.machines} machines.")
+        return np.asarray(maintain, bool).astype(np.int8)
+
+    def decision(self, actions: Any) -> SimpleNamespace:
+        return SimpleNamespace(maintain=np.asarray(actions, bool))
+
+    def describe_action(self, action: Any) -> str:
+        chosen = [str(machine + 1) for machine in np.flatnonzero(action)]
+        if not chosen:
+            return "maintain nothing"
+        return f"maintain machine{'s' * (len(chosen) > 1)} {', '.join(chosen)}"
+
+    def views(self) -> list[View]:
+        """The first two machines a quarter of the way in, with the others new and then worn."""
+        second = min(1, self.machines - 1)
+        x, y = at_most(20, self.states[0]), at_most(20, self.states[second] if second else 1)
+        views = []
+        for others in range(min(3, min(self.states) - 1) if self.machines > 2 else 1):
+            wear = np.full((len(y), len(x), self.machines), others)
+            wear[..., second], wear[..., 0] = y[:, None], x
+            views.append(
+                View(
+                    f"period {self.periods // 4 + 1}, others at wear {others}",
+                    ("wear of machine 1", x),
+                    ("wear of machine 2", y),
+                    self.observe(period=self.periods // 4, wear=wear),
+                )
+            )
+        return views
+
+    def shade(self, actions: np.ndarray) -> tuple[np.ndarray, None]:
+        return actions[:, 0] + 2 * actions[:, 1:2].sum(axis=1), None

@@ -1,0 +1,203 @@
+"""The fields of demand-driven inspection planning, and their coding."""
+
+import math
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from gymnasium import spaces
+from pydantic import AfterValidator, Field, model_validator
+from scipy.linalg import expm
+
+from maintgym.envs.core.features import Feature
+from maintgym.envs.core.fields import MAX_PERIODS, Cost, Count, Duration, Positive, check_square
+from maintgym.envs.core.model import PeriodModel
+from maintgym.envs.core.views import View, at_most, grid_view
+from maintgym.envs.engine.draws import aliases
+from maintgym.envs.errors import TooLargeError
+from maintgym.envs.models.inspection_planning import dynamics
+from maintgym.envs.models.inspection_planning.presets import LEARNING, PRESETS
+
+MAX_BELIEFS = 20_000_000
+MAX_JUMPS = 1_000
+
+Matrix = tuple[tuple[float, ...], ...]
+
+
+def _check_generator(rates: Matrix) -> Matrix:
+    if len(check_square(rates)) < 2 or any(rates[-1]):
+        raise ValueError("needs a working state and then failure, whose row must be all zeros")
+    for number, row in enumerate(rates):
+        if any(rate < 0 for column, rate in enumerate(row) if column != number):
+            raise ValueError(f"row {number} has a negative rate off the diagonal")
+        if abs(math.fsum(row)) > 1e-6 * abs(row[number]):
+            raise ValueError(f"row {number} sums to {math.fsum(row):.8g}; each row must sum to 0")
+    return rates
+
+
+def _mean_time_to_failure(rates: np.ndarray) -> np.ndarray:
+    """From each state; infinite where failure is not certain."""
+    leads = np.linalg.matrix_power((rates > 0) | np.eye(len(rates), dtype=bool), len(rates))
+    certain = np.flatnonzero(~(leads & ~leads[:, -1]).any(axis=1))[:-1]
+    times = np.append(np.full(len(rates) - 1, np.inf), 0.0)
+    times[certain] = np.linalg.solve(-rates[np.ix_(certain, certain)], np.ones(len(certain)))
+    return times
+
+
+class InspectionPlanning(PeriodModel):
+    """Inspection dates and PM under known demand, when wear is seen only at inspections."""
+
+    demand: Annotated[
+        tuple[Cost, ...],
+        Field(min_length=1, max_length=MAX_PERIODS, description="Units wanted in each period"),
+    ]
+    rates: Annotated[
+        Matrix,
+        AfterValidator(_check_generator),
+        Field(description="Generator of the wear chain; the last state is failure"),
+    ]
+    period_length: Annotated[Positive, Field(description="Units of time in a period")]
+    inspection_cost: Annotated[Cost, Field(description="Each inspection")]
+    inspection_time: Annotated[Duration, Field(description="How long an inspection takes")]
+    pm_cost: Annotated[tuple[Cost, ...], Field(description="PM, from each state")]
+    pm_time: Annotated[
+        tuple[Duration, ...], Field(description="How long PM takes, from each state")
+    ]
+    production_rate: Annotated[
+        tuple[Cost, ...], Field(description="Units made in a unit of uptime, in each state")
+    ]
+    repair_cost: Annotated[Cost, Field(description="Each minimal repair")]
+    repair_time: Annotated[Duration, Field(description="How long a repair takes")]
+    backlog_cost: Annotated[Cost, Field(description="Each unit of demand not met in its period")]
+    initial_state: Annotated[Count, Field(description="Opening wear")] = 0
+    pm_needs_inspection: Annotated[
+        bool, Field(description="At most one PM between two inspections")
+    ] = True
+    failures: Annotated[
+        Literal["expected", "sampled"],
+        Field(description='"expected": the paper\'s approximate count; "sampled": real failures'),
+    ] = "expected"
+
+    presets = PRESETS
+    learning = LEARNING
+    cost_kinds = ("inspection", "pm", "repair", "backlog")
+    operations = ("run", "run and inspect next", "do PM", "do PM and inspect next")
+    step = staticmethod(dynamics.step)
+    nearest = staticmethod(dynamics.nearest)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name in ("pm_cost", "pm_time", "production_rate"):
+            if len(getattr(self, name)) != self.states:
+                raise ValueError(f"{name} needs one entry for each of the {self.states} states")
+        if self.initial_state >= self.states:
+            raise ValueError(f"initial_state must be a state from 0 to {self.states - 1}")
+        if self.periods * self.states**2 > MAX_BELIEFS:
+            raise TooLargeError(
+                f"{self.periods:,} periods of {self.states} states need more than "
+                f"{MAX_BELIEFS:,} beliefs. Shorten demand, or merge states in rates."
+            )
+        if (jumps := -self.generator.min() * self.period_length) > MAX_JUMPS:
+            raise TooLargeError(
+                f"rates give {jumps:,.0f} changes of state in a period; the limit is "
+                f"{MAX_JUMPS:,}. Check that rates and period_length use one unit of time."
+            )
+        return self
+
+    @property
+    def periods(self) -> int:
+        return len(self.demand)
+
+    @property
+    def states(self) -> int:
+        return len(self.rates)
+
+    @cached_property
+    def generator(self) -> np.ndarray:
+        """`rates`, with rows that sum to exactly 0."""
+        jumps = np.array(self.rates) * (1 - np.eye(self.states))
+        return jumps - np.diag(jumps.sum(axis=1))
+
+    def _beliefs(self) -> np.ndarray:
+        """The law of the wear some periods after it was known."""
+        settle = np.eye(self.states)
+        if self.failures == "sampled":
+            settle[-1] = settle[-2]  # a failure is repaired at once
+        move = np.maximum(settle @ expm(self.generator @ settle * self.period_length), 0)
+        beliefs = [np.eye(self.states)]
+        for _ in range(self.periods):
+            beliefs.append(beliefs[-1] @ move)
+        return np.array(beliefs)
+
+    @cached_property
+    def parameters(self) -> dynamics.Parameters:
+        leaving = -np.diag(self.generator)
+        jumps = self.generator + np.diag(np.where(leaving > 0, leaving, 1))
+        time_failed = np.maximum(self.period_length - _mean_time_to_failure(self.generator), 0)
+        return dynamics.Parameters(
+            demand=np.array(self.demand),
+            mean_stay=np.divide(1, leaving, out=np.full(self.states, np.inf), where=leaving > 0),
+            jump_odds=aliases(jumps),
+            beliefs=self._beliefs(),
+            expected_failures=leaving[-2] * time_failed,
+            pm_cost=np.array(self.pm_cost),
+            pm_time=np.array(self.pm_time),
+            production_rate=np.array(self.production_rate),
+            period_length=self.period_length,
+            inspection_cost=self.inspection_cost,
+            inspection_time=self.inspection_time,
+            repair_cost=self.repair_cost,
+            repair_time=self.repair_time,
+            backlog_cost=self.backlog_cost,
+            pm_needs_inspection=self.pm_needs_inspection,
+            sampled=self.failures == "sampled",
+        )
+
+    @cached_property
+    def features(self) -> tuple[Feature, ...]:
+        return (
+            Feature("period", self.periods),
+            Feature("known_wear", self.states - 1, states=True),
+            Feature("since", self.periods),
+            Feature("pm_allowed", 1),
+            Feature("belief", 1, whole=False, size=self.states, derived=True),
+        )
+
+    def observe(self, **state: Any) -> np.ndarray:
+        """The belief follows from the other fields, so any that is given is ignored."""
+        since = np.minimum(state.get("since", 0), self.periods).astype(int)
+        known = np.minimum(state.get("known_wear", 0), self.states - 1).astype(int)
+        belief = self.parameters.beliefs[since, known]
+        return super().observe(**{"pm_allowed": 1, **state, "belief": belief})
+
+    def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        wear = self.initial_state
+        state = np.array([0, wear, 0, 1, *np.eye(self.states)[wear], wear])
+        return np.broadcast_to(state, (count, len(state)))
+
+    def action_space(self) -> spaces.Discrete:
+        return spaces.Discrete(4)
+
+    def action(self, pm: Any = False, inspect: Any = False) -> np.ndarray:
+        """The actions for PM now or not, and an inspection at the next period's start or not."""
+        return 2 * np.asarray(pm, bool) + np.asarray(inspect, bool)
+
+    def decision(self, actions: Any) -> SimpleNamespace:
+        pm, inspect = np.divmod(np.asarray(actions, int), 2)
+        return SimpleNamespace(pm=pm.astype(bool), inspect=inspect.astype(bool))
+
+    def describe_state(self, observation: np.ndarray) -> str:
+        state = self.read(observation)
+        ago = f"as of period {state.period - state.since + 1}" if state.since else "just seen"
+        spent = "" if state.pm_allowed else ", PM used"
+        return f"period {state.period + 1}, wear {state.known_wear} {ago}{spent}"
+
+    def views(self) -> list[View]:
+        periods, wear = at_most(52, self.periods), at_most(20, self.states)
+        titles = ["just inspected", "one period on", "two periods on"][: self.periods]
+        x, y = ("period", periods), ("known_wear", wear)
+        return [
+            grid_view(self.observe, title, x, y, periods >= since, since=since)
+            for since, title in enumerate(titles)
+        ]

@@ -1,0 +1,3 @@
+from maintgym.envs.models.lot_sizing.model import LotSizing
+
+__all__ = ["LotSizing"]

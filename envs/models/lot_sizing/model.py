@@ -1,0 +1,244 @@
+"""The fields of the lot-sizing model, and their coding."""
+
+import math
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Annotated, Any, Self
+
+import numpy as np
+from gymnasium import spaces
+from pydantic import Field, model_validator
+
+from maintgym.envs.core.features import Feature
+from maintgym.envs.core.fields import (
+    MAX_PERIODS,
+    Cost,
+    Count,
+    Positive,
+    Stochastic,
+    WearChain,
+    normalised,
+    one_or_many,
+)
+from maintgym.envs.core.model import PeriodModel
+from maintgym.envs.core.views import View, at_most, grid_view
+from maintgym.envs.engine.draws import aliases
+from maintgym.envs.errors import TooLargeError
+from maintgym.envs.models.lot_sizing import dynamics
+from maintgym.envs.models.lot_sizing.demand import Demand, outcomes
+from maintgym.envs.models.lot_sizing.presets import LEARNING, PRESETS
+
+MAX_LOT = 100_000
+MAX_STOCK = 4_000_000  # float32 observations keep counts exact up to here
+
+
+class LotSizing(PeriodModel):
+    """Lot sizes and preventive maintenance for a machine that wears with each unit made."""
+
+    demand: Annotated[
+        tuple[Demand, ...],
+        Field(min_length=1, max_length=MAX_PERIODS, description="Units wanted in each period"),
+    ]
+    transitions: Annotated[
+        WearChain, Field(description="Wear after making one unit; the last state is failure")
+    ]
+    production_rate: Annotated[Positive, Field(description="Units made in a unit of time")]
+    period_length: Annotated[Positive, Field(description="Units of time in a period")]
+    setup_cost: Annotated[
+        float | tuple[float, ...],
+        *one_or_many(Cost),
+        Field(description="Each lot: one number, or one for each period"),
+    ]
+    holding_cost: Annotated[Cost, Field(description="One unit in stock for one unit of time")]
+    lost_sale_cost: Annotated[Cost, Field(description="Each unit of demand not met")]
+    pm_cost: Annotated[Cost, Field(description="Preventive maintenance")]
+    cm_cost: Annotated[Cost, Field(description="Repair, charged in the period after a failure")]
+    pm_transitions: Annotated[
+        Stochastic | None, Field(description="Where PM leaves the wear; as new if unset")
+    ] = None
+    initial_state: Annotated[Count, Field(description="Opening wear")] = 0
+    initial_inventory: Annotated[Count, Field(description="Opening stock")] = 0
+    repeat: Annotated[bool, Field(description="Demand cycles forever; needs discount < 1")] = False
+    max_inventory: Annotated[Count | None, Field(description="Cap on stock at a period's end")] = (
+        None
+    )
+
+    presets = PRESETS
+    learning = LEARNING
+    cost_kinds = ("setup", "holding", "lost_sales", "pm", "cm")
+    operations = ("no PM", "PM first")
+    step = staticmethod(dynamics.step)
+    nearest = staticmethod(dynamics.nearest)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if isinstance(self.setup_cost, tuple) and len(self.setup_cost) != self.periods:
+            raise ValueError(
+                f"setup_cost has {len(self.setup_cost)} entries for {self.periods} periods of "
+                "demand; give one number, or one for each period"
+            )
+        if self.initial_state > self.failed:
+            raise ValueError(f"initial_state must be a state from 0 to {self.failed}")
+        if self.repeat and self.discount == 1:
+            raise ValueError("repeat needs a discount below 1, such as discount=0.95")
+        if self.max_inventory is not None and self.initial_inventory > self.max_inventory:
+            raise ValueError("initial_inventory is above max_inventory; lower it or raise the cap")
+        if self.pm_transitions is not None:
+            if len(self.pm_transitions) not in (self.failed, self.failed + 1):
+                raise ValueError(
+                    f"pm_transitions needs {self.failed + 1} rows like transitions, or "
+                    f"{self.failed} without the failure state"
+                )
+            if any(any(row[self.failed :]) for row in self.pm_transitions[: self.failed]):
+                raise ValueError("pm_transitions must not send a working machine to failure")
+        if self.max_lot > MAX_LOT or self.stock_limits.max() > MAX_STOCK:
+            raise TooLargeError(
+                f"Lots reach {self.max_lot:,} units and stock {self.stock_limits.max():,}; the "
+                f"limits are {MAX_LOT:,} and {MAX_STOCK:,}. Count demand in larger units, or set "
+                "max_inventory."
+            )
+        return self
+
+    @property
+    def periods(self) -> int:
+        return len(self.demand)
+
+    @property
+    def failed(self) -> int:
+        """The failure state."""
+        return len(self.transitions) - 1
+
+    @property
+    def capacity(self) -> int:
+        return math.floor(min(self.production_rate * self.period_length * (1 + 1e-12), 1e12))
+
+    @cached_property
+    def _random(self) -> bool:
+        return not all(isinstance(demand, int) for demand in self.demand)
+
+    @cached_property
+    def _demand_range(self) -> np.ndarray:
+        ends = [(d, d) if isinstance(d, int) else (d.values[0], d.values[-1]) for d in self.demand]
+        return np.array(ends).T
+
+    @cached_property
+    def stock_cap(self) -> int | None:
+        """`max_inventory`; with `repeat` it defaults to a cycle's demand, or ten peak periods."""
+        if self.max_inventory is not None or not self.repeat:
+            return self.max_inventory
+        means = [np.dot(*outcomes(demand)) for demand in self.demand]
+        return max(math.ceil(max(sum(means), 10 * max(means))), self.initial_inventory)
+
+    @cached_property
+    def _most_supply(self) -> np.ndarray:
+        """For each period, the largest stock plus lot that a lot may reach."""
+        least = self._demand_range[0]
+        most = np.full(self.periods, 2**60)
+        if not (self._random or self.repeat):
+            most = least[::-1].cumsum()[::-1]
+        return most if self.stock_cap is None else np.minimum(most, self.stock_cap + least)
+
+    @cached_property
+    def max_lot(self) -> int:
+        """The largest useful lot."""
+        return min(self.capacity, int(self._most_supply.max()))
+
+    @cached_property
+    def stock_limits(self) -> np.ndarray:
+        """The most stock that each period can open with, and that the last can leave."""
+        if self.repeat:
+            return np.full(self.periods + 1, self.stock_cap)
+        limits = [self.initial_inventory]
+        for most, demand in zip(
+            self._most_supply.tolist(), self._demand_range[0].tolist(), strict=True
+        ):
+            limits.append(max(max(limits[-1], min(limits[-1] + self.max_lot, most)) - demand, 0))
+        return np.array(limits)
+
+    @cached_property
+    def pm_matrix(self) -> np.ndarray:
+        """Where PM leaves each working state."""
+        if self.pm_transitions is None:
+            return np.eye(self.failed)[np.zeros(self.failed, int)]
+        return normalised(np.array(self.pm_transitions)[: self.failed, : self.failed])
+
+    @cached_property
+    def parameters(self) -> dynamics.Parameters:
+        laws = [outcomes(demand) for demand in self.demand]
+        values, chances = np.zeros((2, self.periods, max(len(law[0]) for law in laws)))
+        for period, (value, chance) in enumerate(laws):
+            values[period, : len(value)], chances[period, : len(value)] = value, chance
+        return dynamics.Parameters(
+            wear_odds=aliases(self.transitions),
+            pm_odds=aliases(self.pm_matrix),
+            demand_values=values,
+            demand_odds=aliases(chances),
+            # The extra entry gives the state after the last period a mask.
+            least_supply=np.append(self._demand_range[0] * (not self._random), 0),
+            most_supply=np.append(self._most_supply, 0),
+            setup_cost=np.full(self.periods, self.setup_cost, float),
+            max_lot=self.max_lot,
+            production_rate=self.production_rate,
+            period_length=self.period_length,
+            holding_cost=self.holding_cost,
+            lost_sale_cost=self.lost_sale_cost,
+            pm_cost=self.pm_cost,
+            cm_cost=self.cm_cost,
+            repeat=self.repeat,
+        )
+
+    @cached_property
+    def features(self) -> tuple[Feature, ...]:
+        most = int(self.stock_limits.max())
+        usual = max(min(most, max(self.max_lot, self.initial_inventory)), 1)
+        return (
+            Feature("period", self.periods),
+            Feature("wear", self.failed, states=True),
+            Feature("stock", most, usual),
+        )
+
+    @property
+    def step_limit(self) -> int | None:
+        """An endless episode is cut where a millionth of its discounted cost remains."""
+        if not self.repeat:
+            return None
+        return self.periods * math.ceil(math.log(1e-6, self.discount) / self.periods)
+
+    def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return np.broadcast_to([0.0, self.initial_state, self.initial_inventory], (count, 3))
+
+    def action_space(self) -> spaces.Discrete:
+        return spaces.Discrete(2 * (self.max_lot + 1))
+
+    def action(self, pm: Any = False, lot: Any = 0) -> np.ndarray:
+        """The actions for PM or not, and a lot, rounded and clipped to the action space."""
+        lots = np.rint(np.clip(lot, 0, self.max_lot)).astype(int)
+        return np.asarray(pm, bool) * (self.max_lot + 1) + lots
+
+    def decision(self, actions: Any) -> SimpleNamespace:
+        pm, lot = np.divmod(np.asarray(actions, int), self.max_lot + 1)
+        return SimpleNamespace(pm=pm.astype(bool), lot=lot)
+
+    def describe_action(self, action: Any) -> str:
+        decision = self.decision(action)
+        return f"{'do PM and ' if decision.pm else ''}make {decision.lot}"
+
+    def views(self) -> list[View]:
+        periods, wear = at_most(26, self.periods), at_most(12, self.failed)
+        step = max(1, self.max_lot // 7)
+        stocks = [k * step for k in range(3) if k * step <= self.stock_limits.max()]
+        return [
+            grid_view(
+                self.observe,
+                f"lot at stock {stock}",
+                ("period", periods),
+                ("wear", wear),
+                possible=self.stock_limits[periods] >= stock,
+                stock=stock,
+            )
+            for stock in stocks
+        ]
+
+    def shade(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        decision = self.decision(actions)
+        return decision.pm.astype(int), decision.lot

@@ -1,0 +1,63 @@
+"""What the two rescheduling models share: a machine that may be too busy for its PM."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from maintgym.envs.core.distributions import Availability
+from maintgym.envs.core.features import Feature
+from maintgym.envs.core.fields import Cost
+from maintgym.envs.core.renewal import GAIN, RenewalModel
+from maintgym.envs.engine.draws import compiled, uniform
+
+ATTEMPT, FORCE = 1, 2
+PM, CM, RESCHEDULE, SHUTDOWN = range(4)
+
+# Float32 observations keep counts exact up to here.
+REFUSALS = Feature("refusals", high=2**22, usual=8, gain=GAIN)
+
+PAPER_COSTS = {
+    "availability": {"family": "normal", "mean": 0.5, "sd": 0.5},
+    "pm_cost": 200,
+    "cm_cost": 1000,
+    "reschedule_cost": 40,
+    "shutdown_cost": 400,
+}
+
+
+@compiled
+def try_pm(p: Any, operation: int, chance: float, stream: np.ndarray, costs: np.ndarray) -> bool:
+    """Attempt or force PM, and say whether it was done."""
+    if operation == FORCE:
+        costs[SHUTDOWN] = p.shutdown_cost
+    elif uniform(stream) >= chance:
+        costs[RESCHEDULE] = p.reschedule_cost
+        return False
+    costs[PM] = p.pm_cost
+    return True
+
+
+class ReschedulingModel(RenewalModel):
+    availability: Annotated[
+        Availability, Field(description="Chance that the machine is free, drawn once a cycle")
+    ]
+    pm_cost: Annotated[Cost, Field(description="Preventive maintenance")]
+    cm_cost: Annotated[Cost, Field(description="Corrective maintenance, after a failure")]
+    reschedule_cost: Annotated[Cost, Field(description="Each refused attempt at PM")]
+    shutdown_cost: Annotated[Cost, Field(description="Forcing PM, on top of pm_cost")]
+
+    operations: ClassVar[tuple[str, ...]] = ("leave", "attempt PM", "force PM")
+
+    @property
+    def commands(self) -> Mapping[str, str]:
+        return {
+            "leave": "wait {}",
+            "attempt": "attempt PM and wait {} if refused",
+            "force": "force PM",
+        }
+
+    def _draw_availability(self, rng: np.random.Generator, count: int) -> np.ndarray | float:
+        chance = self.availability
+        return chance if isinstance(chance, float) else chance.sample(rng, count)

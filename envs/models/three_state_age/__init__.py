@@ -1,0 +1,3 @@
+from maintgym.envs.models.three_state_age.model import ThreeStateAge
+
+__all__ = ["ThreeStateAge"]

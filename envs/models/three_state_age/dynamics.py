@@ -1,0 +1,62 @@
+"""One decision for a machine that may have shifted out of control unseen."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from maintgym.envs.core.renewal import LEAVE, Coding, decode, leave_instead
+from maintgym.envs.engine.draws import compiled
+
+AGE, CLEAN_AGE, SHIFT_AGE, FAILURE_AGE = range(4)
+IN_CONTROL, OUT_OF_CONTROL, PM, CM, INSPECTION = range(5)
+
+
+class Parameters(NamedTuple):
+    coding: Coding
+    in_control_cost: float
+    out_of_control_cost: float
+    pm_cost: float
+    cm_cost: float
+    pm_time: float
+    cm_time: float
+    inspection_cost: float
+
+
+@compiled
+def nearest(p: Parameters, state: np.ndarray, action: np.ndarray) -> None:
+    """A cycle opens with a wait."""
+    if state[AGE] == 0:
+        leave_instead(p.coding, action)
+
+
+@compiled
+def _pay_for_running(p: Parameters, state: np.ndarray, costs: np.ndarray) -> None:
+    """Paid only when the cycle ends, since paying on the way would betray the shift."""
+    in_control = min(state[AGE], state[SHIFT_AGE])
+    costs[IN_CONTROL] = p.in_control_cost * in_control
+    costs[OUT_OF_CONTROL] = p.out_of_control_cost * (state[AGE] - in_control)
+
+
+@compiled
+def step(
+    p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
+) -> tuple[float, bool]:
+    operation, wait = decode(p.coding, action)
+    maintain = operation == p.coding.operations - 1
+    if operation != LEAVE and not maintain:
+        costs[INSPECTION] = p.inspection_cost
+        maintain = state[SHIFT_AGE] <= state[AGE]
+        if not maintain:
+            state[CLEAN_AGE] = state[AGE]
+    if maintain:
+        costs[PM] = p.pm_cost
+        _pay_for_running(p, state, costs)
+        return p.pm_time, True
+
+    left = state[FAILURE_AGE] - state[AGE]
+    state[AGE] += min(left, wait)
+    if left > wait:
+        return wait, False
+    costs[CM] = p.cm_cost
+    _pay_for_running(p, state, costs)
+    return left + p.cm_time, True

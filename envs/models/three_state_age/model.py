@@ -1,0 +1,146 @@
+"""The fields of the three-state system."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from maintgym.envs.core.distributions import Distribution, Lifetime
+from maintgym.envs.core.features import Feature
+from maintgym.envs.core.fields import Cost, Duration, Positive
+from maintgym.envs.core.renewal import (
+    ActionKind,
+    RenewalModel,
+    default_max_interval,
+    default_tick,
+    derived,
+)
+from maintgym.envs.core.views import View, at_most, grid_view
+from maintgym.envs.models.three_state_age import dynamics
+from maintgym.envs.models.three_state_age.presets import LEARNING, PRESETS
+
+
+def _rough_life(fields: Any) -> float:
+    shares = (np.arange(100) + 0.5) / 100
+    shift, direct = fields.shift.ppf(shares)[:, None], fields.direct_failure.ppf(shares)
+    after = fields.failure_after_shift.typical
+    failure = shift + after if fields.clock == "shift" else np.maximum(shift, after)
+    return float(np.where(shift < direct, failure, direct).mean())
+
+
+def _critical_age(fields: Any) -> tuple[float, float]:
+    """The age by which running on has lost about one PM's cost, and the loss's e-folding time."""
+    ages = _rough_life(fields) * np.geomspace(1e-5, 1, 4000)
+    shifted = 1 - fields.shift.sf(ages)
+    failed = (
+        1 - fields.direct_failure.sf(ages) + shifted * (1 - fields.failure_after_shift.sf(ages))
+    )
+    extra = max(fields.out_of_control_cost - fields.in_control_cost, 0)
+    loss = fields.cm_cost * failed + extra * np.cumsum(shifted * np.gradient(ages))
+    early, late = ages[
+        np.searchsorted(loss, [fields.pm_cost / np.e, fields.pm_cost]).clip(max=3999)
+    ]
+    return late, (late * np.log(late / early) if loss[-1] > fields.pm_cost else late)
+
+
+def _beyond(law: Distribution, ages: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draws from `law`, each conditioned on exceeding an age."""
+    level = law.logsf(ages) - rng.standard_exponential(len(ages))
+    draws = law.isf(np.exp(level))
+    deep = (level < -600) | ~np.isfinite(draws)  # too far out for the inverse, so bisect
+    if deep.any():
+        low, high = ages[deep], 2 * ages[deep]
+        for _ in range(50):
+            middle = (low + high) / 2
+            short = law.logsf(middle) > level[deep]
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        draws[deep] = low
+    return np.maximum(draws, ages)
+
+
+class ThreeStateAge(RenewalModel):
+    """Age-based PM for a machine that shifts out of control unseen before it fails."""
+
+    shift: Annotated[Lifetime, Field(description="Age at the shift out of control")]
+    failure_after_shift: Annotated[Lifetime, Field(description="Time to failure once shifted")]
+    direct_failure: Annotated[Lifetime, Field(description="Age at failure while in control")]
+    clock: Annotated[
+        Literal["shift", "age"],
+        Field(description='failure_after_shift counts from the "shift", or is an "age"'),
+    ] = "shift"
+    in_control_cost: Annotated[Cost, Field(description="A unit of time in control")]
+    out_of_control_cost: Annotated[Cost, Field(description="A unit of time out of control")]
+    pm_cost: Annotated[Cost, Field(description="Preventive maintenance")]
+    cm_cost: Annotated[Cost, Field(description="Corrective maintenance, after a failure")]
+    pm_time: Annotated[Duration, Field(description="How long PM takes")] = 0.0
+    cm_time: Annotated[Duration, Field(description="How long corrective maintenance takes")] = 0.0
+    inspection_cost: Annotated[
+        Cost | None, Field(description="Looking for the shift; impossible if unset")
+    ] = None
+    tick: Positive = derived(
+        "Discrete waits are multiples of this",
+        lambda f: default_tick(_rough_life(f), *_critical_age(f)),
+    )
+    max_interval: Positive = derived(
+        "The longest single wait", lambda f: default_max_interval(_rough_life(f), f.tick)
+    )
+    actions: ActionKind = "discrete"
+
+    presets = PRESETS
+    learning = LEARNING
+    cost_kinds = ("in_control", "out_of_control", "pm", "cm", "inspection")
+    operations = ("leave", "inspect", "PM")
+    step = staticmethod(dynamics.step)
+    nearest = staticmethod(dynamics.nearest)
+
+    @property
+    def inspects(self) -> bool:
+        return self.inspection_cost is not None
+
+    @property
+    def commands(self) -> Mapping[str, str]:
+        inspect = {"inspect": "inspect and wait {} if in control"} if self.inspects else {}
+        return {"leave": "wait {}", **inspect, "pm": "do PM"}
+
+    @property
+    def _opening_wait(self) -> int:
+        # A learner without masks first finds "always PM". Given the shortest wait, it would be
+        # stuck replacing at once.
+        return max(int(np.searchsorted(self.waits, self.max_interval / 4, "right")) - 1, 0)
+
+    @cached_property
+    def parameters(self) -> dynamics.Parameters:
+        costs = [getattr(self, name) or 0.0 for name in dynamics.Parameters._fields[1:]]
+        return dynamics.Parameters(self.coding, *costs)
+
+    @cached_property
+    def features(self) -> tuple[Feature, ...]:
+        oldest = float(self.shift.isf(1e-15) + self.failure_after_shift.isf(1e-15))
+        life = _rough_life(self)
+        usual = life if self.inspects else min(life, 2 * _critical_age(self)[0])
+        names = ("age", "clean_age") if self.inspects else ("age",)
+        return tuple(self._age_feature(name, oldest, usual) for name in names)
+
+    def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        shift, direct = self.shift.sample(rng, count), self.direct_failure.sample(rng, count)
+        if self.clock == "shift":
+            failure = shift + self.failure_after_shift.sample(rng, count)
+        else:
+            failure = _beyond(self.failure_after_shift, shift, rng)
+        states = np.zeros((count, 4))
+        states[:, dynamics.SHIFT_AGE] = shift
+        states[:, dynamics.FAILURE_AGE] = np.where(shift < direct, failure, direct)
+        return states
+
+    def views(self) -> list[View]:
+        ages = at_most(90, 1.4 * self.features[0].unit, self.tick)
+        if not self.inspects:
+            return [View("", ("age", ages), ("", np.zeros(1)), self.observe(age=ages[None]))]
+        return [
+            grid_view(self.observe, "", ("age", ages), ("clean_age", ages), ages[:, None] <= ages)
+        ]
+
+    def shade(self, actions: np.ndarray) -> tuple[np.ndarray, None]:
+        return self.decode(actions)[0] * (1 if self.inspects else 2), None

@@ -1,0 +1,1 @@
+"""Asking any policy for its actions, and simulating it."""

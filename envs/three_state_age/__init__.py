@@ -1,3 +1,0 @@
-from maintgym.envs.three_state_age.model import ThreeStateAge
-
-__all__ = ["ThreeStateAge"]

@@ -1,3 +1,0 @@
-from maintgym.exact.age_rescheduling import solver
-
-__all__ = ["solver"]

@@ -1,3 +1,0 @@
-from maintgym.exact.condition_rescheduling import solver
-
-__all__ = ["solver"]

@@ -1,3 +1,0 @@
-from maintgym.exact.fleet import solver
-
-__all__ = ["solver"]

@@ -1,0 +1,1 @@
+"""Dynamic programming over periods, with a last one or without."""

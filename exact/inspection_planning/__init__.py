@@ -1,3 +1,0 @@
-from maintgym.exact.inspection_planning import solver
-
-__all__ = ["solver"]

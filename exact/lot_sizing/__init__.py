@@ -1,3 +1,0 @@
-from maintgym.exact.lot_sizing import solver
-
-__all__ = ["solver"]

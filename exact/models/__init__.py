@@ -1,0 +1,1 @@
+"""One folder a model: its solver and its rules."""

@@ -1,0 +1,3 @@
+from maintgym.exact.models.age_rescheduling import solver
+
+__all__ = ["solver"]

@@ -1,0 +1,140 @@
+"""Age-based PM with rescheduling. The memory is the number of refusals.
+
+Refusals and failure are independent, so a state (age, k) is reached with chance
+S(age) * E[(1 - p)^k].
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from maintgym.envs.engine.kernels import jit
+from maintgym.envs.models.age_rescheduling import AgeRescheduling
+from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
+from maintgym.exact.models.age_rescheduling.rules import (
+    ignore_unavailability,
+    retry,
+    retry_then_force,
+)
+from maintgym.exact.renewal.age_based import PathSolver
+from maintgym.exact.renewal.paths import Steps
+from maintgym.exact.renewal.refusals import Refusals
+from maintgym.exact.renewal.schedules import Schedule
+from maintgym.exact.renewal.survival import Survival
+
+MAX_REFUSALS = 2_000
+
+
+@jit
+def _induce(
+    survive: np.ndarray,
+    passing: np.ndarray,
+    free: np.ndarray,
+    pm_cost: float,
+    force_cost: float,
+    reschedule_cost: float,
+    tries: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Backward induction over ages. `passing` is the value of the way to the next age.
+
+    The last count of refusals stands for all higher ones. `tries` is how many attempts fit in
+    before the next age: where that is above 1, a refusal may be followed by another at once.
+    """
+    ages, counts = len(survive), len(free)
+    values = np.zeros((ages + 1, counts))
+    operations = np.zeros((ages, counts), dtype=np.int8)
+    for i in range(ages - 1, -1, -1):
+        for k in range(counts - 1, -1, -1):
+            best = passing[i] + survive[i] * values[i + 1, k]
+            if 0 < i < ages - 1:
+                refused = passing[i] + survive[i] * values[i + 1, min(k + 1, counts - 1)]
+                if force_cost < best:
+                    best, operations[i, k] = force_cost, FORCE
+                if tries[i] > 1 and k + 1 < counts:
+                    refused = values[i, k + 1]
+                elif tries[i] > 1 and free[k] > 0:
+                    served = pm_cost + reschedule_cost * (1 - free[k]) / free[k]
+                    refused = min(
+                        best, served + (1 - free[k]) ** (tries[i] - 1) * (refused - served)
+                    )
+                attempt = free[k] * pm_cost + (1 - free[k]) * (reschedule_cost + refused)
+                if attempt < best - 1e-13 * abs(best):
+                    best, operations[i, k] = attempt, ATTEMPT
+            values[i, k] = best
+    return operations, values[:-1]
+
+
+class AgeSolver(PathSolver[AgeRescheduling], model=AgeRescheduling):
+    rules = {
+        "retry": retry,
+        "retry-then-force": retry_then_force,
+        "ignore-unavailability": ignore_unavailability,
+        "run-to-failure": PathSolver.run_to_failure,
+    }
+    wordings = {
+        "attempt": "Attempt PM at {}, stopping when the machine is free.",
+        "force": "Force a shutdown for PM at {}.",
+    }
+
+    @cached_property
+    def life(self) -> Survival:
+        return Survival(self.model.lifetime, fineness=self.fineness)
+
+    @cached_property
+    def refusals(self) -> Refusals:
+        return Refusals(self.model.availability, self.fineness)
+
+    @property
+    def horizon(self) -> float:
+        return self.life.horizon
+
+    @property
+    def most_ages(self) -> int:
+        return 6_000
+
+    @property
+    def landmarks(self) -> np.ndarray:
+        return self.life.knots
+
+    @staticmethod
+    def remember(age: np.ndarray, memory: np.ndarray, operation: np.ndarray) -> np.ndarray:
+        return memory + (operation == ATTEMPT)
+
+    def reach(self, age: np.ndarray, memory: np.ndarray) -> np.ndarray:
+        return self.life.sf(age) * self.refusals.run(memory)
+
+    def expect(self, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+        model, (age, refusals, operation, wait, _) = self.model, steps
+        alive, before = self.life.sf(age), self.refusals.run(refusals)
+        after = self.refusals.run(self.remember(age, refusals, operation)) * (operation != FORCE)
+        cost = alive * (
+            model.pm_cost * (before - after)
+            + model.reschedule_cost * after * (operation == ATTEMPT)
+            + model.shutdown_cost * before * (operation == FORCE)
+        )
+        cost += model.cm_cost * after * (alive - self.life.sf(age + wait))
+        return cost, after * (self.life.remaining(age) - self.life.remaining(age + wait))
+
+    def improver(self, ages: np.ndarray) -> Callable[[float], Schedule]:
+        model, ends = self.model, np.append(ages, np.inf)
+        most = MAX_REFUSALS if model.continuous else min(MAX_REFUSALS, len(ages))
+        gain = min(model.shutdown_cost, max(model.cm_cost - model.pm_cost, 0))
+        counts = np.arange(self.refusals.worth_counting(gain, model.reschedule_cost, most) + 1.0)
+        alive = np.maximum(self.life.sf(ends), 1e-300)
+        survive = np.where(alive[1:] > 1e-300, alive[1:] / alive[:-1], 0)
+        time = -np.diff(self.life.remaining(ends)) / alive[:-1] * (alive[:-1] > 1e-14)
+
+        def improve(rate: float) -> Schedule:
+            operations, values = _induce(
+                survive,
+                model.cm_cost * (1 - survive) - rate * time,
+                self.refusals.free(counts),
+                model.pm_cost,
+                model.pm_cost + model.shutdown_cost,
+                model.reschedule_cost,
+                np.diff(ends) / model.shortest_wait if model.continuous else np.ones(len(ages)),
+            )
+            return Schedule(model, self.remember, ages, counts, operations, values)
+
+        return improve

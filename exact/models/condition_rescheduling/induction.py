@@ -1,0 +1,100 @@
+"""The condition model's dynamic programme, backwards over refusals and wear."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from maintgym.envs.core.renewal import LEAVE
+from maintgym.envs.engine.kernels import jit
+from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
+from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
+from maintgym.exact.models.condition_rescheduling.grid import Grid, Levels
+
+
+@dataclass(frozen=True, eq=False)
+class WearTable:
+    """An operation, a wait and a value for each level of refusals and cell of wear."""
+
+    model: ConditionRescheduling
+    first_counts: np.ndarray
+    operations: np.ndarray
+    waits: np.ndarray
+    values: np.ndarray
+    opening_wait: float
+    opening_value: float
+
+    def __call__(self, observations: np.ndarray) -> np.ndarray:
+        state, cells = self.model.read(observations), self.values.shape[1]
+        level = np.searchsorted(self.first_counts, state.refusals, side="right") - 1
+        cell = np.minimum((state.wear / self.model.failure_level * cells).astype(int), cells - 1)
+        operation = np.where(state.new, LEAVE, self.operations[level, cell])
+        return self.model.action(
+            operation, np.where(state.new, self.opening_wait, self.waits[level, cell])
+        )
+
+
+@jit
+def _induce(
+    moves: np.ndarray,
+    passing: np.ndarray,
+    free: np.ndarray,
+    onward: np.ndarray,
+    inspection_cost: float,
+    reschedule_cost: float,
+    pm_cost: float,
+    force_cost: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`moves` and `passing`, the value of a wait by itself, have a column for each wait."""
+    cells, waits = passing.shape
+    shape = len(free), cells
+    operations, chosen, values = (
+        np.zeros(shape, np.int64),
+        np.zeros(shape, np.int64),
+        np.zeros(shape),
+    )
+    waiting = np.zeros((cells, waits))  # the value of each wait on the level above, then on this
+    here = np.zeros(waits)
+    for k in range(len(free) - 1, -1, -1):
+        stay = max(1 - free[k] - onward[k], 0.0)
+        price = free[k] * pm_cost + (1 - free[k]) * reschedule_cost
+        for i in range(cells - 1, -1, -1):
+            here[:] = passing[i]
+            for d in range(1, cells - i):
+                value = values[k, i + d]
+                for w in range(waits):
+                    here[w] += moves[d, w] * value
+            best, operations[k, i] = force_cost, FORCE
+            for w in range(waits):  # dividing solves for the chance of staying in the cell
+                leave = (inspection_cost + here[w]) / (1 - moves[0, w])
+                attempt = (price + stay * here[w] + onward[k] * waiting[i, w]) / (
+                    1 - stay * moves[0, w]
+                )
+                if leave < best:
+                    best, operations[k, i], chosen[k, i] = leave, LEAVE, w
+                if attempt < best:
+                    best, operations[k, i], chosen[k, i] = attempt, ATTEMPT, w
+            values[k, i] = best
+            waiting[i] = here + moves[0] * best
+    return operations, chosen, values
+
+
+def improve(grid: Grid, levels: Levels, rate: float) -> WearTable:
+    model, options = grid.model, grid.candidates
+    grid.prepare(options)
+    waits = grid.waits[options]
+    passing = grid.wait_cost[options].T - rate * waits
+    operations, chosen, values = _induce(
+        np.ascontiguousarray(grid.moves[options].T),
+        np.ascontiguousarray(passing[:-1]),
+        levels.free,
+        levels.onward,
+        model.inspection_cost,
+        model.reschedule_cost,
+        model.pm_cost,
+        model.pm_cost + model.shutdown_cost,
+    )
+    opening = model.inspection_cost + passing[-1] + grid.from_new(options) @ values[0]
+    first = opening.argmin()
+    return WearTable(
+        model, levels.first, operations, waits[chosen], values, waits[first], opening[first]
+    )

@@ -1,0 +1,135 @@
+"""Follows any policy forwards through the grid, one level of refusals at a time."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from maintgym.envs.core.renewal import LEAVE
+from maintgym.envs.engine.kernels import jit
+from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
+from maintgym.exact.choices import choices
+from maintgym.exact.models.condition_rescheduling.grid import Grid
+from maintgym.exact.solver import Act
+
+
+class Visits(NamedTuple):
+    """One level's decisions: a row for each cell, operation and wait. Level -1 is a new machine."""
+
+    level: int
+    cell: np.ndarray
+    observations: np.ndarray
+    actions: np.ndarray
+    wait: np.ndarray
+    """As an index into the grid's waits."""
+    mass: np.ndarray
+    stay: np.ndarray
+    onward: np.ndarray
+    """The chances that the wait is made on this level, and on the next."""
+    cost: np.ndarray
+    time: np.ndarray
+
+
+@jit
+def _spread(
+    inflow: np.ndarray,
+    cell: np.ndarray,
+    wait: np.ndarray,
+    stay: np.ndarray,
+    onward: np.ndarray,
+    moves: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's visits, and the flow to the next level. Wear only rises, so one pass does."""
+    cells = len(inflow)
+    visits, outflow = inflow.copy(), np.zeros(cells)
+    starts = np.searchsorted(cell, np.arange(cells + 1))
+    for i in range(cells):
+        again = 0.0
+        for row in range(starts[i], starts[i + 1]):
+            again += stay[row] * moves[wait[row], 0]
+        visits[i] = here = visits[i] / (1 - again)
+        later, beyond = visits[i + 1 :], outflow[i:]
+        for row in range(starts[i], starts[i + 1]):
+            chances = moves[wait[row]]
+            if stay[row] > 0:
+                for d in range(len(later)):
+                    later[d] += here * stay[row] * chances[d + 1]
+            if onward[row] > 0:
+                for d in range(len(beyond)):
+                    beyond[d] += here * onward[row] * chances[d]
+    return visits, outflow
+
+
+def _gist(grid: Grid, seen: np.ndarray, policy: Act) -> np.ndarray:
+    """For each state, three numbers that jump where the policy does."""
+    rows, actions, chances = choices(grid.model, seen, policy(seen))
+    operation, wait = grid.model.decode(actions)
+    parts = operation == ATTEMPT, operation == FORCE, np.log(wait) * (operation != FORCE)
+    return np.column_stack([np.bincount(rows, chances * part) for part in parts])
+
+
+def _pieces(grid: Grid, policy: Act, refusals: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cut the cells into pieces with one action each: their cells, shares and observations.
+
+    The policy is asked twice in each cell. Where two neighbours differ, bisection finds the switch.
+    """
+    model, top = grid.model, grid.edges[-1]
+    points = (np.arange(2 * grid.cells) + 0.5) * top / (2 * grid.cells)
+    points = np.concatenate([[top * 1e-7], points, [top * (1 - 1e-7)]])
+    seen = model.observe(wear=points, refusals=refusals)
+    gist = _gist(grid, seen, policy)
+    jumps = np.flatnonzero(abs(np.diff(gist, axis=0)).max(axis=1) > 0.01)
+    low, high = points[:-1].copy(), points[1:].copy()
+    for _ in range(10 if len(jumps) else 0):
+        middle = (low[jumps] + high[jumps]) / 2
+        found = _gist(grid, model.observe(wear=middle, refusals=refusals), policy)
+        as_low = abs(found - gist[jumps]).sum(axis=1) <= abs(found - gist[jumps + 1]).sum(axis=1)
+        low[jumps[as_low]], high[jumps[~as_low]] = middle[as_low], middle[~as_low]
+    # A switch that bisection puts on a cell's edge lies exactly there.
+    switches = (low + high) / 2 / grid.edges[1]
+    switches = np.where(abs(switches - np.rint(switches)) < 1e-3, np.rint(switches), switches)
+    cuts = np.union1d(np.arange(grid.cells + 1), switches)
+    middles = (cuts[1:] + cuts[:-1]) / 2
+    return middles.astype(int), np.diff(cuts), seen[np.searchsorted(switches, middles)]
+
+
+def _decisions(
+    grid: Grid, policy: Act, level: int, cell: np.ndarray, share: np.ndarray, seen: np.ndarray
+) -> Visits:
+    """What the policy does in each piece. `mass` is, for now, each row's share of its cell."""
+    model = grid.model
+    pieces, actions, chances = choices(model, seen, policy(seen))
+    operation, waits = model.decode(actions)
+    indices, shares = grid.bracket(waits)
+    row, side = np.nonzero(shares)
+    piece, operation, wait = pieces[row], operation[row], indices[row, side]
+    grid.prepare(wait)
+
+    left, tried, forced = operation == LEAVE, operation == ATTEMPT, operation == FORCE
+    refused, onward = tried * (1 - grid.levels.free[level]), tried * grid.levels.onward[level]
+    waiting = left + refused
+    cost = (
+        model.inspection_cost * left
+        + model.reschedule_cost * refused
+        + model.shutdown_cost * forced
+        + model.pm_cost * (1 - waiting)
+        + grid.wait_cost[wait, cell[piece]] * waiting
+    )
+    mass = share[piece] * chances[row] * shares[row, side]
+    stay, time = np.maximum(waiting - onward, 0), grid.waits[wait] * waiting
+    return Visits(
+        level, cell[piece], seen[piece], actions[row], wait, mass, stay, onward, cost, time
+    )
+
+
+def occupy(grid: Grid, policy: Act) -> Iterator[Visits]:
+    new = _decisions(grid, policy, -1, np.array([-1]), np.ones(1), grid.model.observe(new=[1]))
+    yield new
+    inflow = new.mass @ grid.from_new(new.wait)
+    for level, refusals in enumerate(grid.levels.middle):
+        rows = _decisions(grid, policy, level, *_pieces(grid, policy, refusals))
+        stay, onward = rows.mass * rows.stay, rows.mass * rows.onward
+        visits, inflow = _spread(inflow, rows.cell, rows.wait, stay, onward, grid.moves)
+        yield rows._replace(mass=rows.mass * visits[rows.cell])
+        if inflow.sum() < 1e-12:
+            return

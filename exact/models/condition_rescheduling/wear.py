@@ -1,0 +1,90 @@
+"""The gamma process on cells of wear.
+
+Mass is taken as even within a cell, and moved by differences of the integrated CDF. That keeps
+the mean exact, and is unharmed by the unbounded density of short waits.
+"""
+
+import math
+
+import numpy as np
+from scipy import fft
+from scipy.interpolate import CubicSpline
+from scipy.special import gammainc, gammaincinv, gammaln, xlogy
+
+from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
+
+
+def _shapes_and_gaps(
+    model: ConditionRescheduling, times: np.ndarray, gaps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """In units of the scale, and where the CDF is not simply 0 or 1. Special functions are slow."""
+    shape, z = np.broadcast_arrays(
+        np.maximum(model.shape_rate * times, 1e-300)[:, None], gaps / model.scale
+    )
+    reach = 9 * np.sqrt(shape[:, :1])
+    return shape, z, (z > shape - reach) & (z < shape + reach + 36)
+
+
+def cdf(model: ConditionRescheduling, times: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """By time and gap, the chance that wear grows by less than the gap."""
+    shape, z, unsure = _shapes_and_gaps(model, times, gaps)
+    chances = (z > shape).astype(float)
+    chances[unsure] = gammainc(shape[unsure], z[unsure])
+    return chances
+
+
+def mean_cdf(model: ConditionRescheduling, times: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """`cdf`, averaged over each interval between neighbouring gaps."""
+    shape, z, unsure = _shapes_and_gaps(model, times, gaps)
+    integral, a, x = np.maximum(z - shape, 0), shape[unsure], z[unsure]
+    log_factorial = np.broadcast_to(gammaln(shape[:, :1] + 1), shape.shape)[unsure]
+    integral[unsure] = (x - a) * gammainc(a, x) + a * np.exp(xlogy(a, x) - x - log_factorial)
+    return np.clip(np.diff(integral) / np.diff(gaps / model.scale), 0, 1)
+
+
+def moves(within: np.ndarray) -> np.ndarray:
+    """The chance of moving up 0, 1, 2... cells, from `mean_cdf` at the cells' edges."""
+    return np.maximum(np.diff(within, prepend=0), 0)
+
+
+def failure(model: ConditionRescheduling, times: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """By time, the chance of failure from each cell and, in a last column, from new."""
+    level = np.array([model.failure_level])
+    cells = mean_cdf(model, times, np.maximum(level - edges[::-1], 0))[:, ::-1]
+    return 1 - np.hstack([cells, cdf(model, times, level)])
+
+
+def life_spread(model: ConditionRescheduling) -> float:
+    """About the standard deviation of the time to failure."""
+    return math.sqrt(model.failure_level / model.scale + 0.5) / model.shape_rate
+
+
+def longest_life(model: ConditionRescheduling) -> float:
+    """A time by which failure is all but certain."""
+    shape = model.failure_level / model.scale + 1
+    return float(gammaincinv(shape, 1 - 1e-13) + 10) / model.shape_rate
+
+
+def downtime(model: ConditionRescheduling, waits: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The expected cost of time spent failed in each wait, laid out as `failure`."""
+    if not model.downtime_cost:
+        return np.zeros((len(waits), len(edges)))
+    end = min(waits.max(), longest_life(model))
+    count = int(np.clip(4 * end / life_spread(model), 6, 300))
+    early = end / count * np.geomspace(0.01, 1.5, 8)
+    times = np.concatenate([[0], early, np.linspace(0, end, count + 1)[2:]])
+    weights = CubicSpline(times, np.eye(len(times))).antiderivative()(np.minimum(waits, end))
+    spent = weights @ failure(model, times, edges)
+    return model.downtime_cost * (np.maximum(spent, 0) + np.maximum(waits - end, 0)[:, None])
+
+
+def ahead(chances: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """From each cell, the expected value after a move; 0 beyond the last cell. Broadcasts."""
+    cells = values.shape[-1]
+    size = fft.next_fast_len(2 * cells, real=True)
+    return fft.irfft(fft.rfft(chances, size).conj() * fft.rfft(values, size), size)[..., :cells]
+
+
+def cell_count(model: ConditionRescheduling, usual: int) -> int:
+    """More cells where wear is so steady that its spread is a small part of its range."""
+    return usual * int(np.clip(math.sqrt(model.failure_level / model.scale) / 12, 1, 4))

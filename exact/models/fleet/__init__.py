@@ -1,0 +1,3 @@
+from maintgym.exact.models.fleet import solver
+
+__all__ = ["solver"]

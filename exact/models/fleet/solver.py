@@ -1,0 +1,111 @@
+"""A fleet, solved on the product of its machines' states.
+
+Machines wear independently, so an expectation over the joint chain is one small matrix product
+along each machine's axis. The joint matrix is never built.
+"""
+
+import itertools
+import math
+from functools import cached_property
+
+import numpy as np
+
+from maintgym.envs.models.fleet import Fleet
+from maintgym.envs.scoring.policies import Actor
+from maintgym.envs.scoring.simulation import watch
+from maintgym.exact.horizon.finite import ROUNDING, PeriodSolver
+from maintgym.exact.models.fleet.relaxation import Relaxation, maintenance_costs, relax
+from maintgym.exact.models.fleet.rules import index, run_to_failure, threshold
+from maintgym.exact.results import Bound
+from maintgym.exact.solver import Act
+
+
+class FleetSolver(PeriodSolver[Fleet], model=Fleet):
+    rules = {"run-to-failure": run_to_failure, "threshold": threshold, "index": index}
+
+    def shape(self, period: int) -> tuple[int, ...]:
+        return self.model.states
+
+    @cached_property
+    def action_count(self) -> int:
+        return sum(math.comb(self.model.machines, size) for size in self._crew_sizes)
+
+    @property
+    def _crew_sizes(self) -> range:
+        return range(min(self.model.crews, self.model.machines) + 1)
+
+    @cached_property
+    def actions(self) -> np.ndarray:
+        """Every set of machines that the crews can take, smallest first."""
+        machines = range(self.model.machines)
+        sets = (s for size in self._crew_sizes for s in itertools.combinations(machines, size))
+        return np.array([[machine in chosen for machine in machines] for chosen in sets], np.int8)
+
+    def action_index(self, actions: np.ndarray) -> np.ndarray:
+        bits = 1 << np.arange(self.model.machines)
+        order = np.argsort(self.actions @ bits)
+        return order[np.searchsorted(self.actions[order] @ bits, actions @ bits)]
+
+    def _along(self, machine: int, by_state: np.ndarray) -> np.ndarray:
+        """One machine's row of a table, shaped to broadcast over the joint states."""
+        row = by_state[machine, : self.model.states[machine]]
+        return row.reshape(-1, *[1] * (self.model.machines - 1 - machine))
+
+    @cached_property
+    def _running(self) -> np.ndarray:
+        table = self.model.parameters.running_cost
+        return np.ravel(sum(self._along(machine, table) for machine in range(self.model.machines)))
+
+    def _wear(self, joint: np.ndarray, forwards: bool) -> np.ndarray:
+        """Move a mass one period forwards, or take a value's expectation one period back."""
+        for chain, size in zip(self.model.chains, self.model.states, strict=True):
+            # Each product takes the first axis and leaves it last, so all come round in turn.
+            joint = joint.reshape(size, -1).T @ (chain if forwards else chain.T)[:size, :size]
+        return joint.ravel()
+
+    def action_values(self, period: int, ahead: np.ndarray) -> np.ndarray:
+        model, prices = self.model, maintenance_costs(self.model)
+        after = (self._running + self._wear(ahead, forwards=False)).reshape(model.states)
+        values = np.empty((len(self.actions), *model.states))
+        for row, action in enumerate(self.actions):
+            renewed = after[tuple(slice(1) if chosen else slice(None) for chosen in action)]
+            price = sum(self._along(machine, prices) for machine in np.flatnonzero(action).tolist())
+            np.add(renewed, price + model.setup_cost * action.any(), out=values[row])
+        return values.reshape(len(self.actions), -1)
+
+    def advance(
+        self, period: int, states: np.ndarray, actions: np.ndarray, mass: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        model, wear, chosen = self.model, self.fields(period, states).wear, self.actions[actions]
+        price = (maintenance_costs(model)[np.arange(model.machines), wear] * chosen).sum(axis=1)
+        renewed = self.index(period, {"wear": wear * (1 - chosen)})
+        after = np.bincount(renewed, mass, self.count(period))
+        cost = mass @ (price + model.setup_cost * (actions > 0)) + after @ self._running
+        return float(cost), self._wear(after, forwards=True)
+
+    @cached_property
+    def relaxation(self) -> Relaxation:
+        return relax(self.model)
+
+    def bound(self) -> Bound:
+        cost, error = self.relaxation.bound, 100 * ROUNDING * self.periods * self.relaxation.bound
+        return Bound(cost - error, error, "Lagrangian relaxation of the crews and the setup")
+
+    def explain(self, policy: Act) -> list[str]:
+        """From simulated episodes, so that it works at any size."""
+        model, frames = self.model, list(watch(Actor(self.model, policy), episodes=500, seed=0))
+        wear = np.concatenate([model.read(frame.observations).wear for frame in frames])
+        chosen = np.concatenate([frame.actions for frame in frames])
+        busy = chosen.any(axis=1)
+        if not busy.any():
+            return ["Never maintain."]
+        lines = [
+            f"Maintain in {busy.mean():.0%} of periods, "
+            f"{chosen[busy].sum(axis=1).mean():.1f} machines at a time on average."
+        ]
+        for level in np.unique(wear)[1:]:
+            here = wear == level
+            lines.append(
+                f"A machine at wear {level} is maintained {chosen[here].mean():.0%} of the time."
+            )
+        return lines

@@ -1,0 +1,3 @@
+from maintgym.exact.models.inspection_planning import solver
+
+__all__ = ["solver"]

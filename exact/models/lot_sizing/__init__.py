@@ -1,0 +1,3 @@
+from maintgym.exact.models.lot_sizing import solver
+
+__all__ = ["solver"]

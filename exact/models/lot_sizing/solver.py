@@ -1,0 +1,131 @@
+"""Lot sizing by dynamic programming over wear and stock.
+
+With T the chain among working states and f its column of failures, a lot of q units ends in wear
+j with chance T^q[i, j], or fails at its k-th unit with chance (T^(k-1) f)[i].
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from maintgym.envs.core.fields import normalised
+from maintgym.envs.models.lot_sizing import LotSizing
+from maintgym.envs.models.lot_sizing.demand import outcomes
+from maintgym.envs.models.lot_sizing.dynamics import lot_range, stock_area
+from maintgym.exact.horizon.finite import MAX_PAIRS, Outcome, PeriodSolver
+from maintgym.exact.horizon.infinite import CyclicSolver
+from maintgym.exact.models.lot_sizing.rules import lot_for_lot, separate
+from maintgym.exact.results import Solution
+
+
+class LotSizingSolver(PeriodSolver[LotSizing], model=LotSizing):
+    rules = {"separate": separate, "lot-for-lot": lot_for_lot}
+
+    def shape(self, period: int) -> tuple[int, int]:
+        return self.model.failed + 1, int(self.model.stock_limits[period]) + 1
+
+    @cached_property
+    def too_large(self) -> str | None:
+        entries = (self.model.max_lot + 1) * self.model.failed**2
+        if entries > MAX_PAIRS:
+            return (
+                f"This lot-sizing model is too large to solve: its lots and wear states need "
+                f"{entries:,} chances, and the limit is {MAX_PAIRS:,}. Use fewer of either."
+            )
+        return super().too_large
+
+    @property
+    def rows_at_once(self) -> int:
+        return 1 + 500_000 // (self.model.max_lot + self.model.failed)
+
+    @cached_property
+    def _lot_laws(self) -> tuple[np.ndarray, np.ndarray]:
+        """By lot and opening wear: the chance of each closing wear, and of failing at that unit."""
+        chain = normalised(self.model.transitions)
+        powers = [np.eye(self.model.failed)]
+        for _ in range(self.model.max_lot):
+            powers.append(powers[-1] @ chain[:-1, :-1])
+        survive = np.array(powers)
+        return survive, np.vstack([np.zeros(self.model.failed), survive[:-1] @ chain[:-1, -1]])
+
+    @cached_property
+    def _laws_with_pm(self) -> tuple[np.ndarray, np.ndarray]:
+        """`_lot_laws` from each working state as it is, then from each as PM leaves it."""
+        survive, fail = self._lot_laws
+        starts = np.vstack([np.eye(self.model.failed), self.model.pm_matrix])
+        return starts @ survive, fail @ starts.T
+
+    def _stock_cost(self, stock: np.ndarray, made: np.ndarray, demand: int) -> np.ndarray:
+        p = self.model.parameters
+        lost = np.maximum(demand - stock - made, 0)
+        return p.holding_cost * stock_area(p, stock, made, demand) + p.lost_sale_cost * lost
+
+    def outcomes(self, period: int, state: Any, action: np.ndarray) -> Iterator[Outcome]:
+        model = self.model
+        failed, decision = model.failed, model.decision(action)
+        lot, broken, working = decision.lot, state.wear == failed, state.wear % failed
+        fixed = model.cm_cost * broken + model.pm_cost * decision.pm
+        fixed = fixed + model.parameters.setup_cost[period] * (lot > 0)
+
+        row = working + failed * decision.pm
+        survive, fail = self._laws_with_pm
+        units = np.arange(lot.max() + 1)[:, None]
+        whole = survive[lot, row].T
+        cut_short = fail[units, row] * (units <= lot)
+        for demand, chance in zip(*outcomes(model.demand[period]), strict=True):
+            for share, made, wear in (
+                (whole, lot, np.arange(failed)[:, None]),
+                (cut_short, units, failed),
+            ):
+                cost = fixed + self._stock_cost(state.stock, made, demand)
+                yield chance * share, cost, {"wear": wear, "stock": state.stock + made - demand}
+
+    def action_values(self, period: int, ahead: np.ndarray) -> np.ndarray:
+        """The sum over `outcomes`, for all lots at once: the future depends on stock + made."""
+        model, (survive, fail) = self.model, self._lot_laws
+        failed, stocks = model.failed, self.shape(period)[1]
+        stock, made = np.arange(stocks), np.arange(model.max_lot + 1)[:, None]
+        supply, ahead = np.arange(stocks + model.max_lot), ahead.reshape(failed + 1, -1)
+        now: Any = 0.0
+        later: Any = 0.0
+        for demand, chance in zip(*outcomes(model.demand[period]), strict=True):
+            now += chance * self._stock_cost(stock, made, demand)
+            later += chance * ahead.take(supply - demand, axis=1, mode="clip")
+
+        # By units made, closing wear and opening stock.
+        closing = sliding_window_view(later, stocks, axis=1).transpose(1, 0, 2) + now[:, None]
+        run = survive @ closing[:, :failed] + (fail[:, :, None] * closing[:, failed:]).cumsum(
+            axis=0
+        )
+        least, most = lot_range(model.parameters, period, stock)
+        setup = model.parameters.setup_cost[period] * (made > 0)
+        barrier = np.where((least <= made) & (made <= most), setup, np.inf)[:, None]
+
+        values = np.empty((2, len(made), failed + 1, stocks))
+        np.add(run, barrier, out=values[0, :, :failed])
+        np.add(model.pm_matrix @ run, barrier + model.pm_cost, out=values[1, :, :failed])
+        values[0, :, failed], values[1, :, failed] = values[0, :, 0] + model.cm_cost, np.inf
+        return values.reshape(2 * len(made), -1)
+
+    @classmethod
+    def of(cls, model: LotSizing) -> "LotSizingSolver":
+        return EndlessSolver(model) if model.repeat else cls(model)
+
+
+class EndlessSolver(CyclicSolver[LotSizing], LotSizingSolver):
+    """For demand that repeats forever."""
+
+    @cached_property
+    def optimum(self) -> Solution:
+        solution, model = self.solution(self.best), self.model
+        for period, states, actions, mass, _ in self.visits(solution.policy):
+            supply = self.fields(period, states).stock + model.decision(actions).lot
+            at_cap = supply >= model.parameters.most_supply[period]
+            if mass[at_cap].sum() > 1e-6:
+                note = f"Stock reaches max_inventory = {model.stock_cap}; more may cost less."
+                return replace(solution, notes=(note,), leans_on="max_inventory")
+        return solution

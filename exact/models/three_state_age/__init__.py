@@ -1,0 +1,3 @@
+from maintgym.exact.models.three_state_age import solver
+
+__all__ = ["solver"]

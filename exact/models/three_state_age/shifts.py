@@ -1,0 +1,94 @@
+"""Integrals over the age of the shift.
+
+The machine shifts at age x, before any direct failure, with density f1(x) S3(x). It then lives to
+age a with chance S2(a - x) on the shift's clock, or S2(a) / S2(x) on the age's.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from maintgym.envs.models.three_state_age import ThreeStateAge
+from maintgym.exact.renewal.survival import Survival, panels, quantile_knots, tail_sums, tidy
+
+_DEEP = 1e-12
+
+
+class Shifts:
+    def __init__(self, model: ThreeStateAge, fineness: float) -> None:
+        self._model, step = model, 0.75 / fineness
+        self.after = Survival(model.failure_after_shift, fineness=fineness)
+        self._after_knots = quantile_knots(model.failure_after_shift, step)
+        shift_knots = quantile_knots(model.shift, step, depth=36)
+        self._knots = tidy(np.append(shift_knots, quantile_knots(model.direct_failure, step)))
+        self._last = shift_knots[-1]
+        self._halvings = 1 - 0.5 ** np.arange(1, 14, 1 / fineness)
+
+    def since(self, clean: np.ndarray, age: float) -> np.ndarray:
+        """For shifts between each `clean` age and `age`, two rows.
+
+        The first is the chance of such a shift and no failure by `age`. The second is the expected
+        time that they spend out of control by then.
+        """
+        model, end = self._model, min(age, self._last)
+        on_age = model.clock == "age"
+        marks = [
+            clean,
+            self._knots,
+            self._after_knots if on_age else age - self._after_knots,
+            [end],
+        ]
+        if on_age:  # deep in the tail, only the latest shifts survive
+            marks.append(end * self._halvings)
+        edges = np.unique(np.clip(np.concatenate(marks), min(clean.min(), end), end))
+        shift, weights = panels(edges, 4)
+        # Scaling each panel to its exact mass copes with unbounded densities.
+        density = np.nan_to_num(model.shift.pdf(shift) * weights, posinf=0) + 1e-300
+        mass = (
+            -np.diff(model.shift.sf(edges))[:, None] * density / density.sum(axis=1, keepdims=True)
+        )
+        mass *= model.direct_failure.sf(shift)
+
+        if on_age:
+            alive = self._ratio(age, shift)
+            time = self._residual_life(shift) - alive * self._residual_life(
+                np.array([min(age, 1e300)])
+            )
+        else:
+            alive, time = (
+                self.after.sf(age - shift),
+                self.after.mean - self.after.remaining(age - shift),
+            )
+        first = np.searchsorted(edges, np.minimum(clean, end))
+        return np.array([tail_sums((mass * part).sum(axis=1))[first] for part in (alive, time)])
+
+    def pairs(self, clean: np.ndarray, ages: np.ndarray) -> np.ndarray:
+        """`since`, for a batch of pairs."""
+        result, order = np.zeros((2, len(ages))), np.argsort(ages, kind="stable")
+        order = order[clean[order] < ages[order]]
+        for rows in np.split(order, np.flatnonzero(ages[order][1:] != ages[order][:-1]) + 1):
+            if len(rows):
+                result[:, rows] = self.since(clean[rows], ages[rows[0]])
+        return result
+
+    def _ratio(self, later: np.ndarray | float, earlier: np.ndarray) -> np.ndarray:
+        """S2(later) / S2(earlier), in logarithms. Beyond the support, failure is immediate."""
+        law = self._model.failure_after_shift
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(np.exp(np.minimum(law.logsf(later) - law.logsf(earlier), 0)))
+
+    def _residual_life(self, ages: np.ndarray) -> np.ndarray:
+        alive = self.after.sf(ages)
+        deep = np.exp(np.interp(np.log(np.maximum(ages, 1e-300)), *self._deep_residual_life))
+        return np.where(alive > _DEEP, self.after.remaining(ages) / np.maximum(alive, _DEEP), deep)
+
+    @cached_property
+    def _deep_residual_life(self) -> tuple[np.ndarray, np.ndarray]:
+        """Log ages and log mean residual lives, where the survival table has run out of digits."""
+        start = float(self._model.failure_after_shift.isf(_DEEP))
+        ages = (
+            start + np.append(0, np.geomspace(1e-6 * start, max(self._last, start), 600))[:, None]
+        )
+        extra = ages * np.exp(np.arange(-30, 12, 0.2))
+        lives = 0.2 * (self._ratio(ages + extra, ages) * extra).sum(axis=1)
+        return np.log(ages[:, 0]), np.log(np.maximum(lives, 1e-300))

@@ -1,3 +1,0 @@
-from maintgym.exact.three_state_age import solver
-
-__all__ = ["solver"]

@@ -1,0 +1,116 @@
+import datetime as dt
+from pathlib import Path
+
+import openpyxl
+import pytest
+
+from maintgym import InputError, TooLargeError
+from maintgym.envs.files.tables import cells, read_table, reading, sources
+
+COLUMNS = {"time": "time", "event": "event"}
+CLEAN = ([1234.5, 7, 0.25], [True, False, True])
+
+
+def read(content, encoding="utf-8", **options):
+    if content is not None:
+        Path("t").write_bytes(content.encode(encoding))
+    table = read_table("t", COLUMNS, **options)
+    return cells.numbers(table, "time").tolist(), cells.flags(table, "event").tolist()
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save("t")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "time,event\n1234.5,1\n7,0\n0.25,1",
+        "Event \t TIME (h)\r\nyes\t1234.5\r\nNo\t7\r\nYES\t.25\r\n",
+        "Pump time, by event\n\nid;Time;Event;\nä;1.234,5;1;\n;;;\nb;7;0;\nc;0,25;1;\n\n",
+        'sep=|\ntime|event\n"1,234.5"|TRUE\n7|FALSE\n2.5E-1|TRUE\n',
+        'note,time,event\r"a\nb, c",1\u00a0234.5,F\rnote,time,event\r,7,S\r,0.25,F\r',
+        "id,time,event\n,[h],-\na,1234.5,1\nb,7,0\nc,0.25,1\n\nTotal,1241.75,2\nOur log\n",
+        'time,event,note\n1234.5,1,"seal, leaking "\n7,0,ok\n0.25,1,ok\nSource: our log,,',
+        "time   event\n1234.5 1.0\n7      0.0\n0.25   1.0\n",
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_files_as_people_save_them(content, encoding):
+    assert read(content, encoding) == CLEAN
+
+
+def test_workbooks():
+    rows = [
+        ["Failures"],
+        [],
+        [None, "Time", "Event"],
+        [None, 1234.5, True],
+        [None, "7", 0],
+        [None, 0.25, "failed"],
+    ]
+    workbook(notes=[["nothing"]], log=rows)
+    assert read(None) == CLEAN
+    workbook(old=rows[:-1], new=rows)
+    with pytest.raises(InputError, match="several sheets: old, new"):
+        read(None)
+    assert read(None, sheet="New") == CLEAN
+    Path("t").write_bytes(Path("t").read_bytes()[:900])
+    with pytest.raises(InputError, match="damaged"):
+        read(None)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "it is empty"),
+        ("time,event\n", "no rows"),
+        ("hours,event\n1,1", "no header row.*hours, event"),
+        ("time,Time,event\n1,1,1", "2 columns called 'time'"),
+        ("time,event\n1,1\n12,5,1", "line 3: 3 cells under 2 headings"),
+        ("time;event\n850;1\n1.234;1", "line 3.*'1.234' could have decimals or thousands"),
+        ('time,event\n"1,234",1', "decimals or thousands"),
+        ("time;event\n1,5;1\n2.5;1", "line 3.*not a number"),
+        ("time,event\n1,1\nabout 3,1", "line 3, column time: 'about 3'"),
+        ("id,time,event\na,1,1\nSubtotal,1,1\nb,2,1", "line 3 is a total"),
+        ("id,time,event\na,4,1\nb,9,1\n,13,1", "line 4.*looks like a total"),
+        ("id,time,event\na,4,1\nb,9,1\nMTBF,6.5,1", "line 4.*looks like a total or a mean"),
+        ("id,time,event\na,4,1\nMar", "line 3.*a blank cell"),
+        ("time,event\nnan,1", "not a number"),
+        ("time,event\n,1", "a blank cell"),
+        ("time,event\n1,2", "neither yes nor no"),
+        ("time,event\n1,F", "neither yes nor no"),
+        ('time,event,note\n1,1,"open\n2,0,b\n3,1,c\n', "quotes"),
+    ],
+)
+def test_what_is_ambiguous_or_wrong_is_named(content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)
+
+
+def test_the_decimal_mark_can_be_given():
+    assert [read("time;event\n1.234;1", decimal=mark)[0] for mark in ".,"] == [[1.234], [1234]]
+
+
+def test_dates_become_days_unless_day_and_month_could_be_swapped():
+    workbook(log=[["time"], [dt.date(2024, 2, 28)], ["2024/3/1 12:00"]])
+    days, dated = cells.times(read_table("t", {"time": "time"}), "time")
+    assert (days[1] - days[0], dated) == (2.5, True)
+    Path("t").write_text("time\n01/02/2024")
+    with pytest.raises(InputError, match="year first"):
+        cells.times(read_table("t", {"time": "time"}), "time")
+
+
+def test_size_limits(monkeypatch):
+    monkeypatch.setattr(reading, "MAX_ROWS", 2)
+    with pytest.raises(TooLargeError, match="more than 2 rows"):
+        read("time,event\n1,1\n2,1\n3,1")
+    with Path("t").open("wb") as file:
+        file.truncate(sources.MAX_BYTES + 1)
+    with pytest.raises(TooLargeError, match="limit is 200,000,000"):
+        read(None)

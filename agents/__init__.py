@@ -1,25 +1,29 @@
-"""Learning. Only `q-learning`, and loading its agents, works without the extra `[agents]`."""
+"""Learning. `train` gives an `Agent`, which `Agent.save` writes and `load` reads.
+
+For a Stable-Baselines3 loop of your own there are `SB3VecEnv` and `GapCallback`. Only `q-learning`,
+and loading its agents, works without the extra `[agents]`.
+"""
 
 from typing import TYPE_CHECKING
 
 from maintgym.envs.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from maintgym.agents.agent import Agent
+    from maintgym.agents.agent import Agent, load
     from maintgym.agents.sb3.callback import GapCallback
     from maintgym.agents.sb3.vec_env import SB3VecEnv
-    from maintgym.agents.storage import load
     from maintgym.agents.training import train
 
 __all__ = ["Agent", "GapCallback", "SB3VecEnv", "load", "train"]
 
-__getattr__ = lazy_names(
+__getattr__, __dir__ = lazy_names(
     __name__,
     {
         "Agent": "agent",
         "GapCallback": "sb3.callback",
         "SB3VecEnv": "sb3.vec_env",
-        "load": "storage",
+        "load": "agent",
         "train": "training",
     },
+    extras={"GapCallback": "agents", "SB3VecEnv": "agents"},
 )

@@ -6,11 +6,13 @@ import math
 import os
 import zipfile
 import zlib
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
-from maintgym.agents.agent import Agent
+from maintgym.agents.learner import Settings, Weights
 from maintgym.envs import catalog
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, TooLargeError
@@ -30,7 +32,29 @@ _DAMAGE = (
 )
 
 
-def to_bytes(agent: Agent) -> bytes:
+Curve = tuple[tuple[int, float], ...]
+
+
+@dataclass(eq=False, repr=False)
+class Stored:
+    """What a file holds. `Agent` explains each field."""
+
+    model: Model
+    algorithm: str
+    settings: Settings
+    seed: int
+    steps: int
+    interrupted: bool
+    curve: Curve
+    versions: Mapping[str, str]
+    weights: Weights
+    cost_curve: Curve = ()
+
+
+S = TypeVar("S", bound=Stored)
+
+
+def to_bytes(agent: Stored) -> bytes:
     description = {
         "format": FORMAT,
         "version": VERSION,
@@ -43,6 +67,7 @@ def to_bytes(agent: Agent) -> bytes:
         "steps": agent.steps,
         "interrupted": agent.interrupted,
         "curve": agent.curve,
+        "cost_curve": agent.cost_curve,
         "versions": agent.versions,
     }
     content = io.BytesIO()
@@ -54,11 +79,11 @@ def to_bytes(agent: Agent) -> bytes:
     return content.getvalue()
 
 
-def load(path: str | os.PathLike[str], env: Any = None) -> Agent:
-    """Read an agent. With `env`, also check that its spaces are the agent's."""
+def read(path: str | os.PathLike[str], build: type[S]) -> S:
+    """`build` is called here, so that weights which do not fit count as damage."""
     try:
         with zipfile.ZipFile(path) as archive:
-            agent = _read(archive, path)
+            return _read(archive, path, build)
     except InputError:
         raise
     except OSError as error:
@@ -68,25 +93,9 @@ def load(path: str | os.PathLike[str], env: Any = None) -> Agent:
             f"{path} is damaged or is not a maintgym agent ({error!s:.100}). Restore it from a "
             "copy, or train it again. Files saved by SB3 itself open with SB3's own load."
         ) from None
-    if env is not None:
-        model = catalog.model_of(env)
-        if type(model) is not type(agent.model) or _spaces(model) != _spaces(agent.model):
-            raise InputError(
-                f"{path} is an agent for other spaces: {agent.model.slug()} with "
-                f"{_spaces(agent.model)}, not {model.slug()} with {_spaces(model)}. Make the "
-                "environment from agent.model, or load it without env."
-            )
-    return agent
 
 
-def _spaces(model: Model) -> str:
-    seen = ", ".join(
-        f"{f.name}{f'[{f.size}]' if f.size else ''}/{f.unit:.6g}" for f in model.features
-    )
-    return f"observations ({seen}) and actions {model.action_space()}"
-
-
-def _read(archive: zipfile.ZipFile, path: str | os.PathLike[str]) -> Agent:
+def _read(archive: zipfile.ZipFile, path: str | os.PathLike[str], build: type[S]) -> S:
     if (size := sum(entry.file_size for entry in archive.infolist())) > MAX_BYTES:
         raise TooLargeError(f"{path} unpacks to {size:,} bytes; the limit is {MAX_BYTES:,}.")
     stored = json.loads(archive.read(_DESCRIPTION))
@@ -104,12 +113,15 @@ def _read(archive: zipfile.ZipFile, path: str | os.PathLike[str]) -> Agent:
         for name in archive.namelist()
         if name.startswith(_WEIGHTS)
     }
-    curve = tuple((int(steps), float(gap)) for steps, gap in stored["curve"])
+    curve, cost_curve = (
+        tuple((int(steps), float(score)) for steps, score in points)
+        for points in (stored["curve"], stored.get("cost_curve", ()))
+    )
     plain = {
         key: stored[key]
         for key in ("algorithm", "settings", "seed", "steps", "interrupted", "versions")
     }
-    return Agent(model=model, curve=curve, weights=weights, **plain)
+    return build(model=model, curve=curve, cost_curve=cost_curve, weights=weights, **plain)
 
 
 def _array(content: bytes) -> np.ndarray:

@@ -1,15 +1,17 @@
 """Trains an agent."""
 
+from __future__ import annotations
+
 from importlib import metadata
-from typing import Any
 
 from rich.console import Console
 from rich.progress import Progress
 
 from maintgym.agents.agent import Agent
-from maintgym.agents.learners import learner_class, settings_for
-from maintgym.envs.catalog import model_of
+from maintgym.agents.algorithms import learner_class, settings_for
 from maintgym.envs.errors import InputError, whole_number
+from maintgym.envs.lookup import EnvLike, model_of
+from maintgym.exact.scores import Score, score
 
 _PACKAGES = (
     "maintgym",
@@ -24,19 +26,41 @@ _PACKAGES = (
 
 
 def train(
-    env: Any,
+    env: EnvLike,
     algorithm: str = "ppo",
     steps: int | None = None,
     seed: int = 0,
     *,
     progress: bool = True,
     curve: int = 0,
-    **settings: Any,
+    **settings: object,
 ) -> Agent:
-    """Train `ppo`, `dqn`, `sac` or `q-learning`, and return the agent as it is at the end.
+    """Train an agent, and return it as it is at the end. Ctrl-C returns the agent so far.
 
-    `settings` override the defaults for the model. `curve` is the number of times to record the
-    gap on the way, which has no effect on learning. Ctrl-C returns the agent so far.
+    Args:
+        env: An environment, a model, a model's name or a scenario's path.
+        algorithm: `ppo` for any actions, `dqn` or `q-learning` for discrete ones, or `sac` for
+            continuous ones. All but `q-learning` need the extra `[agents]`.
+        steps: How many steps to train for; by default as many as were tuned for the model.
+        seed: Decides the agent, given the same machine and versions.
+        progress: Whether to show a progress bar.
+        curve: How many times to record the cost and the gap on the way. Learning is not affected.
+        **settings: Override the learner's defaults, such as `learning_rate`, `n_envs` or
+            `net_arch`. An agent's `settings` lists them.
+
+    Returns:
+        The last agent, never one picked by its score.
+
+    Raises:
+        InputError: The algorithm or a setting is unknown or out of range, or does not suit the
+            model's actions; or training diverged.
+        ImportError: The algorithm needs the extra `[agents]`.
+
+    Example:
+        >>> from maintgym import agents, exact
+        >>> agent = agents.train("inspection-planning", "q-learning", 500_000, progress=False)
+        >>> exact.evaluate("inspection-planning", agent).gap < 0.01
+        True
     """
     model, make = model_of(env), learner_class(algorithm)
     seed, curve = whole_number("seed", seed, 0, 2**32 - 1), whole_number("curve", curve, 0, 10_000)
@@ -47,33 +71,31 @@ def train(
         raise InputError(f"gamma must be a number from 0 to 1, not {chosen['gamma']!r}.")
     make.fit_budget(algorithm, chosen, set(settings))
     learner, versions = make(algorithm, model, chosen, seed), _versions()
-    gaps: dict[int, float] = {}
+    scores: dict[int, Score] = {}
 
     def snapshot(interrupted: bool = False) -> Agent:
-        history = tuple(gaps.items())
         return Agent(
-            model,
-            algorithm,
-            chosen,
-            seed,
-            learner.steps,
-            interrupted,
-            history,
-            versions,
-            learner.weights(),
+            model=model,
+            algorithm=algorithm,
+            settings=chosen,
+            seed=seed,
+            steps=learner.steps,
+            interrupted=interrupted,
+            curve=tuple((steps, result.gap) for steps, result in scores.items()),
+            cost_curve=tuple((steps, result.cost) for steps, result in scores.items()),
+            versions=versions,
+            weights=learner.weights(),
         )
 
     def record() -> None:
-        from maintgym.agents.scoring import score
-
-        gaps[learner.steps] = score(model, snapshot(), episodes=2_000).gap
+        scores[learner.steps] = score(model, snapshot(), episodes=2_000)
 
     with Progress(console=Console(stderr=True), disable=not progress, redirect_stdout=False) as bar:
         task = bar.add_task(f"Training {algorithm}", total=total)
 
         def on_progress() -> None:
             bar.update(task, completed=learner.steps)
-            if len(gaps) + 1 < curve and learner.steps * curve >= total * (len(gaps) + 1):
+            if len(scores) + 1 < curve and learner.steps * curve >= total * (len(scores) + 1):
                 record()
 
         try:

@@ -1,4 +1,8 @@
-"""Gymnasium environments for machine maintenance, each with its exact optimal policy."""
+"""Gymnasium environments for machine maintenance, each with its exact optimal policy.
+
+Importing the package registers ids such as `maintgym/LotSizing-v0` for `gym.make`. `envs` holds the
+models, `exact` their optima and gaps, `agents` the learners, and `fit` the fits to your records.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -6,16 +10,15 @@ from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.lazy import lazy_names as _lazy_names
 from maintgym.registration import register
 from maintgym.registration import register_built_in as _register_built_in
+from maintgym.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from maintgym import agents, envs, exact, fit
+    from maintgym.envs.files.scenarios import load_scenario
     from maintgym.envs.scoring.simulation import Simulation, simulate
     from maintgym.plots.regret import plot_regret
-    from maintgym.scenarios import load_scenario
     from maintgym.studies.comparison import Comparison, compare
     from maintgym.studies.sweeps import Sweep, sweep
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Comparison",
@@ -35,7 +38,7 @@ __all__ = [
     "sweep",
 ]
 
-__getattr__ = _lazy_names(
+__getattr__, __dir__ = _lazy_names(
     __name__,
     {
         **{name: name for name in ("agents", "exact", "fit")},
@@ -44,7 +47,7 @@ __getattr__ = _lazy_names(
         "Simulation": "envs.scoring.simulation",
         "simulate": "envs.scoring.simulation",
         "plot_regret": "plots.regret",
-        "load_scenario": "scenarios",
+        "load_scenario": "envs.files.scenarios",
         "Sweep": "studies.sweeps",
         "sweep": "studies.sweeps",
     },

@@ -12,7 +12,7 @@ from measure import Result, fastest, in_fresh_process, seconds
 from maintgym import agents, exact
 from maintgym.agents.deep.rewards import TrainingEnv
 from maintgym.envs import Fleet, InspectionPlanning, Model, catalog
-from maintgym.exact.solver import new_solver
+from maintgym.exact.lookup import new_solver
 
 
 def within(name: str, taken: float, budget: float) -> Result:
@@ -33,7 +33,7 @@ def start_up() -> Iterator[Result]:
 
 
 def solve_anew(model: Model, rule: str | None = None) -> None:
-    _ = new_solver(model).rule(rule) if rule else new_solver(model).optimum
+    _ = new_solver(model).rule(rule) if rule else new_solver(model).solution
 
 
 def solvers() -> Iterator[Result]:

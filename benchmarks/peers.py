@@ -14,7 +14,7 @@ from scipy import sparse
 from maintgym import exact
 from maintgym.envs import AgeRescheduling, LotSizing
 from maintgym.envs.models.lot_sizing.dynamics import lot_range, stock_area
-from maintgym.exact.solver import new_solver
+from maintgym.exact.lookup import new_solver
 
 
 def by_quantecon(model: LotSizing) -> list[np.ndarray]:
@@ -63,7 +63,7 @@ def by_quantecon(model: LotSizing) -> list[np.ndarray]:
 def lot_sizing(repeats: int) -> Result:
     demand = LotSizing.preset().demand * repeats
     ours, peer = fastest(
-        lambda: new_solver(LotSizing.preset(demand=demand)).optimum,
+        lambda: new_solver(LotSizing.preset(demand=demand)).solution,
         lambda: by_quantecon(LotSizing.preset(demand=demand)),
         repeats=30 // repeats,
     )

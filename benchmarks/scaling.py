@@ -8,7 +8,7 @@ from measure import Result, fastest
 
 from maintgym.envs import InspectionPlanning, LotSizing, PeriodModel
 from maintgym.envs.core.fields import wear_chain
-from maintgym.exact.solver import new_solver
+from maintgym.exact.lookup import new_solver
 
 NOISE = 1.25
 
@@ -42,8 +42,8 @@ def solving(name: str, usual: PeriodModel, tenfold: PeriodModel) -> Result:
     ]
     return growth(
         name,
-        lambda: new_solver(usual).optimum,
-        lambda: new_solver(tenfold).optimum,
+        lambda: new_solver(usual).solution,
+        lambda: new_solver(tenfold).solution,
         pairs[1] / pairs[0],
     )
 

@@ -1,14 +1,20 @@
-"""The models, their Gymnasium adapters, and the parts for writing a model of your own."""
+"""The models, and the parts for writing one of your own.
+
+A model is a frozen set of fields: `LotSizing.preset("hard", setup_cost=50)`. Every function that
+takes an environment also takes a model, and `gym.make` takes the same fields as keywords.
+"""
 
 from typing import TYPE_CHECKING
 
 from maintgym.envs import catalog
+from maintgym.envs.core.names import module_name
 from maintgym.envs.lazy import lazy_names
 
 if TYPE_CHECKING:
     from maintgym.envs.core.features import Feature
     from maintgym.envs.core.model import Model, PeriodModel
-    from maintgym.envs.engine.draws import compiled, uniform
+    from maintgym.envs.engine.compiling import compiled
+    from maintgym.envs.engine.draws import uniform
     from maintgym.envs.models.age_rescheduling import AgeRescheduling
     from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
     from maintgym.envs.models.fleet import Fleet
@@ -30,14 +36,14 @@ __all__ = [
     "uniform",
 ]
 
-__getattr__ = lazy_names(
+__getattr__, __dir__ = lazy_names(
     __name__,
     {
-        **{name: f"models.{catalog.module_name(name)}" for name in catalog.BUILT_IN},
+        **{name: f"models.{module_name(name)}" for name in catalog.BUILT_IN},
         "Feature": "core.features",
         "Model": "core.model",
         "PeriodModel": "core.model",
-        "compiled": "engine.draws",
+        "compiled": "engine.compiling",
         "uniform": "engine.draws",
     },
 )

@@ -1,14 +1,15 @@
 """The models that exist, by name. Built-in ones are imported only when asked for."""
 
 import importlib
-import os
-import re
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+import importlib.util
+from collections.abc import Iterator
+from types import ModuleType
+from typing import TYPE_CHECKING
 
+from maintgym.envs.core.names import module_name, slug
 from maintgym.envs.errors import InputError, unknown
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # importing it loads Numba and pydantic
     from maintgym.envs.core.model import Model
 
 BUILT_IN = (
@@ -19,20 +20,9 @@ BUILT_IN = (
     "InspectionPlanning",
     "Fleet",
 )
+"""A line here registers a model. Each of the four folders then finds its part in `models/`."""
 
 _added: dict[str, "type[Model]"] = {}
-
-open_model: Callable[[Any], "Model"] = lambda name: find(name).preset()  # noqa: E731
-"""Opens a model by name. `maintgym` replaces it with one that also reads scenario files."""
-
-
-def slug(name: str) -> str:
-    """A class name as the command line spells it: `lot-sizing`."""
-    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "-", name).lower()
-
-
-def module_name(name: str) -> str:
-    return slug(name).replace("-", "_")
 
 
 def slugs() -> list[str]:
@@ -57,26 +47,9 @@ def find(name: str) -> "type[Model]":
     return _added[key]
 
 
-def model_of(env: Any) -> "Model":
-    """The model behind an environment of any kind, or the model itself."""
-    from maintgym.envs.core.model import Model
-
-    if isinstance(env, Model):
-        return env
-    if isinstance(env, str | os.PathLike):
-        return open_model(env)
-    if hasattr(env, "get_attr") and hasattr(env, "env_method"):  # an SB3 vector environment
-        found = env.get_attr("model", [0])[0] if env.has_attr("model") else None
-    else:
-        inner = getattr(env, "unwrapped", env)
-        found = (
-            inner.get_attr("model")[0]
-            if hasattr(inner, "get_attr")
-            else getattr(inner, "model", None)
-        )
-    if not isinstance(found, Model):
-        raise InputError(
-            f"env must be a maintgym environment or model, such as "
-            f'gym.make("maintgym/LotSizing-v0"); not {env!r:.80}.'
-        )
-    return found
+def parts(model_class: "type[Model]", package: str) -> Iterator[ModuleType]:
+    """The modules of `package` that are named after this model, or one that it extends."""
+    for ancestor in model_class.__mro__:
+        name = f"{package}.{module_name(ancestor.__name__)}"
+        if ancestor.__name__ in BUILT_IN and importlib.util.find_spec(name):
+            yield importlib.import_module(name)

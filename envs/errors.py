@@ -4,15 +4,33 @@ import difflib
 import importlib.util
 import operator
 from collections.abc import Iterable
-from typing import Any
+from typing import SupportsIndex, cast
 
 
 class InputError(ValueError):
-    """A field, argument, action or file that cannot be used."""
+    """A field, argument, action or file that cannot be used. The message names it, and the mend.
+
+    Example:
+        >>> import maintgym
+        >>> try:
+        ...     maintgym.envs.LotSizing.preset(pm_cost=-1)
+        ... except maintgym.InputError as error:
+        ...     print(error)
+        LotSizing: pm_cost: should be greater than or equal to 0, not -1.
+    """
 
 
 class TooLargeError(InputError):
-    """A problem past a stated size limit."""
+    """A problem past a stated size limit. It is raised at once, before memory is taken.
+
+    Example:
+        >>> import maintgym
+        >>> try:
+        ...     maintgym.exact.solve(maintgym.envs.Fleet.preset("large"))
+        ... except maintgym.TooLargeError as error:
+        ...     print(error)
+        This fleet model is too large to solve: about 10^35 states by ...
+    """
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
@@ -23,12 +41,11 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     return InputError(f"Unknown {what} {name!r}. {hint}Choose from: {', '.join(names) or 'none'}.")
 
 
-def whole_number(name: str, value: Any, least: int, most: int = 2**62) -> int:
+def whole_number(name: str, value: object, least: int, most: int = 2**62) -> int:
     """An argument as an int, if it is a whole number in range. 1e6 counts."""
+    whole = int(value) if isinstance(value, float) and value % 1 == 0 else value
     try:
-        number = operator.index(
-            int(value) if isinstance(value, float) and value % 1 == 0 else value
-        )
+        number = operator.index(cast(SupportsIndex, whole))
     except TypeError:
         raise InputError(f"{name} must be a whole number, not {value!r}.") from None
     if number < least:
@@ -42,10 +59,17 @@ class MissingExtraError(ImportError):
     """An optional dependency is not installed."""
 
 
-def require_extra(extra: str, purpose: str, *modules: str) -> None:
-    for module in modules:
-        if importlib.util.find_spec(module) is None:
-            raise MissingExtraError(
-                f"{purpose} needs {module}, which comes with the extra maintgym[{extra}]. "
-                f'Install it from a clone with: pip install ".[{extra}]"'
-            )
+EXTRAS = {"agents": ("torch", "stable_baselines3", "sb3_contrib"), "cluster": ("distributed",)}
+"""The modules that each of the package's extras brings."""
+
+
+def missing_modules(extra: str) -> list[str]:
+    return [module for module in EXTRAS[extra] if importlib.util.find_spec(module) is None]
+
+
+def require_extra(extra: str, purpose: str) -> None:
+    if missing := missing_modules(extra):
+        raise MissingExtraError(
+            f"{purpose} needs {missing[0]}, which comes with the extra maintgym[{extra}]. "
+            f'Install it from a clone with: pip install ".[{extra}]"'
+        )

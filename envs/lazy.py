@@ -3,18 +3,29 @@
 import importlib
 import sys
 from collections.abc import Callable, Mapping
-from typing import Any
+
+from maintgym.envs.errors import missing_modules
 
 
-def lazy_names(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
-    """A module's `__getattr__`. `homes` maps each name to the submodule that holds it."""
+def lazy_names(
+    package: str, modules: Mapping[str, str], extras: Mapping[str, str] | None = None
+) -> tuple[Callable[[str], object], Callable[[], list[str]]]:
+    """A package's `__getattr__` and `__dir__`.
 
-    def load(name: str) -> Any:
-        if name not in homes:
+    `modules` maps each name to the submodule that holds it, and `extras` to any extra it needs.
+    """
+
+    def load(name: str) -> object:
+        if name not in modules:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        module = importlib.import_module(f"{package}.{homes[name]}")
-        value = module if homes[name] == name else getattr(module, name)
+        module = importlib.import_module(f"{package}.{modules[name]}")
+        value = module if modules[name] == name else getattr(module, name)
         setattr(sys.modules[package], name, value)
         return value
 
-    return load
+    def listed() -> list[str]:
+        # `help` loads all that is listed, so a name whose extra is missing must not be.
+        absent = {name for name, extra in (extras or {}).items() if missing_modules(extra)}
+        return sorted({*vars(sys.modules[package]), *modules} - absent)
+
+    return load, listed

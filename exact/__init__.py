@@ -1,4 +1,8 @@
-"""Optimal policies, exact evaluation and the classical rules."""
+"""Optimal policies, exact evaluation and the classical rules.
+
+`solve` gives the optimum and `bound` a lower bound. `evaluate` gives any policy's gap, and `regret`
+says where it arises. `rules`, `tune` and `rule` give the classical policies to compare with.
+"""
 
 from maintgym.exact.api import bound, evaluate, rule, rules, solve, tune
 from maintgym.exact.horizon.finite import PeriodSolver

@@ -1,15 +1,20 @@
 """Turns a policy's answers into weighted actions, and refuses policies that have no exact score."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
 from maintgym.envs.core.model import Model
+from maintgym.envs.engine import actions
 from maintgym.envs.errors import InputError, TooLargeError
-from maintgym.envs.scoring.policies import Actor, are_probabilities
-from maintgym.envs.scoring.simulation import watch
+from maintgym.envs.lookup import EnvLike
+from maintgym.envs.scoring.actor import Actor
+from maintgym.envs.scoring.policies import Policy, PolicyLike
+from maintgym.envs.scoring.probabilities import are_probabilities, joint
+from maintgym.envs.scoring.simulation import trace
+from maintgym.exact.results import Solution
 
 MAX_CHOICES = 20_000_000
 
@@ -27,35 +32,30 @@ class Choices(NamedTuple):
 
 
 def choices(model: Model, observations: np.ndarray, answer: np.ndarray) -> Choices:
-    space: Any = model.action_space()
-    count = len(observations)
+    space, count = model.action_space(), len(observations)
     if not are_probabilities(space, answer):
         return Choices(np.arange(count), model.allowed(observations, answer), np.ones(count))
-    if isinstance(space, spaces.Discrete):
-        options = np.arange(space.n)
-    else:
-        if count * 2**space.n > MAX_CHOICES:
-            raise TooLargeError(
-                f"A random policy has {count * 2**space.n:,} choices in a period; the limit is "
-                f"{MAX_CHOICES:,}. Return actions, or score it with maintgym.simulate."
-            )
-        options = np.array(list(itertools.product((0, 1), repeat=space.n)))
-        answer = np.column_stack([np.where(on, answer, 1 - answer).prod(axis=1) for on in options])
-    rows, columns = np.nonzero(answer)
-    return Choices(rows, model.allowed(observations[rows], options[columns]), answer[rows, columns])
+    if not isinstance(space, spaces.Discrete) and count * actions.count(space) > MAX_CHOICES:
+        raise TooLargeError(
+            f"A random policy has {count * actions.count(space):,} choices in a period; the limit "
+            f"is {MAX_CHOICES:,}. Return actions, or score it with maintgym.simulate."
+        )
+    chances = joint(space, answer)
+    rows, columns = np.nonzero(chances)
+    played = model.allowed(observations[rows], actions.every_action(space)[columns])
+    return Choices(rows, played, chances[rows, columns])
 
 
-def likeliest(model: Model, observations: np.ndarray, answer: np.ndarray) -> np.ndarray:
-    """One action for each state, to show a random policy by."""
-    space = model.action_space()
-    if are_probabilities(space, answer):
-        answer = answer.argmax(axis=1) if isinstance(space, spaces.Discrete) else answer > 0.5
-    return model.allowed(observations, answer)
+def memoryless_actor(env: EnvLike, policy: PolicyLike, made_for: EnvLike | None = None) -> Actor:
+    actor = Actor(env, policy, made_for)
+    if not isinstance(policy, Policy | Solution):
+        _check_memoryless(actor)
+    return actor
 
 
-def check_memoryless(actor: Actor) -> None:
+def _check_memoryless(actor: Actor) -> None:
     """Play briefly, then ask again in reverse order: the answers must be the same."""
-    frames = list(itertools.islice(watch(actor, episodes=128, seed=0), 12))
+    frames = list(itertools.islice(trace(actor, episodes=128, seed=0), 12))
     if actor.memory is not None:
         raise InexactPolicyError(
             "The policy has memory, so its action is not a function of the observation and it "

@@ -1,16 +1,26 @@
-"""Regret by state: a policy's gap, split into visits times the cost of each choice."""
+"""Regret by state: a policy's gap, split into visits times the cost of each choice.
+
+    cost - optimum = sum over s and a of visits(s, a) * (Q*(s, a) - V*(s))
+
+In a renewal model the values are of cost less the optimal rate times time, and the sum is divided
+by the policy's mean cycle length.
+"""
+
+from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
 
 import numpy as np
 
+from maintgym.envs.core.labels import action_label, state_label, third_person
 from maintgym.envs.core.model import Model
-from maintgym.envs.scoring.policies import Policy
-from maintgym.exact.api import exact_actor
+from maintgym.envs.lookup import EnvLike
+from maintgym.envs.scoring.policies import Policy, PolicyLike
+from maintgym.exact.choices import memoryless_actor
+from maintgym.exact.lookup import solver_for
 from maintgym.exact.results import relative_gap
-from maintgym.exact.solver import solver_for
-from maintgym.exact.wording import third_person
+from maintgym.exact.solver import Gives
 
 
 @dataclass(frozen=True)
@@ -34,7 +44,23 @@ class Mistake:
 
 @dataclass(frozen=True, eq=False)
 class Regret:
-    """Every state that a policy visits, worst first. `losses` sums to `cost - optimum`."""
+    """Every state that a policy visits, worst first, as `regret` returns them. It prints.
+
+    Attributes:
+        cost: The policy's cost.
+        optimum: The least cost of any policy.
+        gap: The excess over the optimum, as a fraction of it.
+        observations: A row for each state.
+        actions: What the policy does there; of a random policy's actions, the one that loses most.
+        visits: The expected visits in an episode, discounted if the model is.
+        losses: What the policy loses there. They sum to `cost - optimum`.
+
+    Example:
+        >>> from maintgym import exact
+        >>> result = exact.regret("lot-sizing", exact.tune("lot-sizing", "separate"))
+        >>> round(float(result.losses.sum()), 2), round(result.cost - result.optimum, 2)
+        (287.04, 287.04)
+    """
 
     cost: float
     optimum: float
@@ -47,15 +73,24 @@ class Regret:
 
     @property
     def model(self) -> Model:
+        """The model that the policy was scored on."""
         return self._best.model
 
     def worst(self, count: int = 10) -> list[Mistake]:
-        """The states that lose most; none for an optimal policy."""
-        total, describe = self.cost - self.optimum, self.model.describe_action
+        """List the states that lose most.
+
+        Args:
+            count: The most to list.
+
+        Returns:
+            For each, its `state`, what the policy `does` and `should` do in words, its `visits`,
+            its `loss`, and its `share` of the gap. An optimal policy has none.
+        """
+        total, describe = self.cost - self.optimum, partial(action_label, self.model)
         noise = 1e-9 * self.cost
         return [
             Mistake(
-                state=self.model.describe_state(self.observations[row]),
+                state=state_label(self.model, self.observations[row]),
                 does=third_person(describe(self.actions[row])),
                 should=describe(self._best(self.observations[row])),
                 visits=float(self.visits[row]),
@@ -70,11 +105,34 @@ class Regret:
         return "\n".join([head, *(f"  {mistake}" for mistake in self.worst())])
 
 
-def regret(env: Any, policy: Any, *, made_for: Any = None) -> Regret:
-    """Split a policy's gap exactly over the states that it visits."""
-    actor = exact_actor(env, policy, made_for)
+def regret(env: EnvLike, policy: PolicyLike, *, made_for: EnvLike | None = None) -> Regret:
+    """Split a policy's gap exactly over the states that it visits.
+
+    Args:
+        env: An environment, a model, a model's name or a scenario's path.
+        policy: A function from a batch of observations to actions or their probabilities, an SB3
+            model, an agent, or a solution.
+        made_for: The model that `policy` was made for, if that is not `env`'s and the policy does
+            not know it.
+
+    Returns:
+        The states, worst first. Print it, or draw it with `maintgym.plot_regret`.
+
+    Raises:
+        InputError: The policy has memory, draws its own random numbers or does not fit the model;
+            or the model has no solver.
+        TooLargeError: The model is past the solver's size limit.
+
+    Example:
+        >>> from maintgym import exact
+        >>> print(exact.regret("lot-sizing", exact.tune("lot-sizing", "separate")))
+        Cost 3709.92 is 8.39% above the optimum, 3422.88.
+          period ...
+    """
+    actor = memoryless_actor(env, policy, made_for)
     solver = solver_for(actor.model)
-    best, cost, rows = solver.optimum, solver.evaluate(actor).cost, solver.losses(actor)
+    solver.require(Gives.OPTIMUM | Gives.EVALUATION | Gives.VALUES)
+    best, cost, rows = solver.solution, solver.evaluate(actor).cost, solver.losses(actor)
     order = np.argsort(-rows.losses, kind="stable")
     observations, actions, visits, losses = (column[order] for column in rows)
     gap = relative_gap(cost, best.cost)

@@ -8,44 +8,91 @@ import numpy as np
 
 from maintgym.envs.scoring.policies import Policy
 
+Z95 = 1.96  # standard errors to either end of a 95% interval
+
 
 class BoundWarning(UserWarning):
-    """A result leans on a bound of the model, such as `max_interval`, and would move with it."""
+    """A policy presses against `max_interval` or `max_inventory`, so its cost would move with it.
+
+    Example:
+        >>> import warnings
+        >>> from maintgym import exact
+        >>> with warnings.catch_warnings(action="ignore", category=exact.BoundWarning):
+        ...     print(exact.solve("condition-rescheduling").notes[0])
+        The policy leans on max_interval = 70: longer waits would cost less. ...
+    """
 
 
 @dataclass(frozen=True)
 class Solution:
-    """A policy with its cost."""
+    """A policy with its cost, as `solve`, `tune` and `rule` return it. It serves as a policy too.
+
+    Attributes:
+        cost: The expected total, discounted if the model is; in a renewal model, the long-run rate.
+        error: An estimate of the numerical error in `cost`; its standard error if `simulated`.
+        policy: Call it on one observation or a batch. It also has SB3's `predict`.
+        parameters: A rule's parameters, as `exact.rule` takes them.
+        notes: Caveats, in sentences.
+        details: Further results of a rule, listed on the model's page.
+        simulated: Whether the model was too large for exact evaluation.
+        active_bound: The field, if any, whose limit the policy presses against.
+
+    Example:
+        >>> from maintgym import exact
+        >>> rule = exact.tune("lot-sizing", "lot-for-lot")
+        >>> round(rule.cost), rule.parameters
+        (4381, {'pm_threshold': 4})
+    """
 
     cost: float
     error: float
-    """An estimate of the numerical error in `cost`; its standard error if `simulated`."""
     policy: Policy = field(repr=False)
     parameters: dict[str, Any] = field(default_factory=dict)
-    """A rule's parameters, as `exact.rule` takes them."""
     notes: tuple[str, ...] = ()
     details: dict[str, Any] = field(default_factory=dict, repr=False)
-    """Further results of a rule, listed on the model's page."""
     simulated: bool = False
-    leans_on: str | None = field(default=None, repr=False)
-    """The field whose bound the policy presses against."""
+    active_bound: str | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """A policy's exact cost, and how far that is above the optimum."""
+    """A policy's exact cost, and how far that is above the optimum, as `evaluate` returns them.
+
+    Attributes:
+        cost: The expected total, discounted if the model is; in a renewal model, the long-run rate.
+        error: An estimate of the numerical error in `cost`.
+        gap: The excess over the optimum, as a fraction of it: 0.01 is 1%.
+        optimum: The least cost of any policy.
+        optimum_error: An estimate of the numerical error in `optimum`.
+
+    Example:
+        >>> from maintgym import exact
+        >>> result = exact.evaluate("lot-sizing", exact.tune("lot-sizing", "separate"))
+        >>> print(f"{result.cost:.0f} is {result.gap:.2%} above {result.optimum:.0f}")
+        3710 is 8.39% above 3423
+    """
 
     cost: float
     error: float
     gap: float
-    """A fraction of the optimum: 0.01 is 1%."""
     optimum: float
     optimum_error: float
 
 
 @dataclass(frozen=True)
 class Bound:
-    """No policy costs less than `cost`."""
+    """A lower bound on every policy's cost, as `bound` returns it.
+
+    Attributes:
+        cost: No policy costs less.
+        error: What has already been taken off `cost` to allow for numerical error.
+        method: How it was found, in words.
+
+    Example:
+        >>> from maintgym import exact
+        >>> exact.bound("fleet").method
+        'Lagrangian relaxation of the crews and the setup'
+    """
 
     cost: float
     error: float
@@ -55,6 +102,15 @@ class Bound:
 class Estimate(NamedTuple):
     cost: float
     error: float
+
+
+class Decisions(NamedTuple):
+    """What a policy does at one step of an episode: a row for each state and action."""
+
+    observations: np.ndarray
+    actions: np.ndarray
+    weights: np.ndarray
+    """In proportion to each row's chance."""
 
 
 class Losses(NamedTuple):
@@ -67,14 +123,15 @@ class Losses(NamedTuple):
 
 
 def relative_gap(cost: float, optimum: float) -> float:
-    if optimum > 0:
+    """NaN where the optimum is, which stands for unknown."""
+    if optimum > 0 or math.isnan(optimum):
         return cost / optimum - 1
     return math.inf if cost > 0 else 0.0
 
 
 def gap_at_most(cost: float, stderr: float, bound: float) -> float:
     """For a simulated cost: from a lower bound to the top of the 95% interval."""
-    return relative_gap(cost + 1.96 * stderr, bound)
+    return relative_gap(cost + Z95 * stderr, bound)
 
 
 def by_state(states: np.ndarray, rows: Losses) -> Losses:

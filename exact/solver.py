@@ -1,72 +1,149 @@
-"""What a model's solver provides, and how the solver of a model is found."""
+"""What a solver is. It declares what it can give, and callers ask before they use it."""
 
-import functools
-import importlib
+from __future__ import annotations
+
+import enum
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from maintgym.envs import catalog
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, unknown
-from maintgym.exact.results import Bound, Estimate, Losses, Solution
+from maintgym.envs.scoring.actor import Actor
+from maintgym.envs.scoring.policies import Act, Policy
+from maintgym.envs.scoring.simulation import simulate, trace
+from maintgym.exact import notes
+from maintgym.exact.results import Bound, Decisions, Estimate, Losses, Solution
 
 M = TypeVar("M", bound=Model)
-Act = Callable[[np.ndarray], np.ndarray]
+Rule = Callable[..., Solution]
+"""A function of a solver and keyword parameters. Those left at None are tuned."""
+R = TypeVar("R", bound=Rule)
 
-_solvers: dict[type[Model], type["Solver[Any]"]] = {}
+# Candidates meet the same draws. The winner is scored on fresh ones, or its luck would count.
+TUNING, SCORING = {"episodes": 1_000, "seed": 101}, {"episodes": 10_000, "seed": 102}
+SAMPLED_EPISODES = 2_000
+
+
+class Gives(enum.Flag):
+    """What a solver can give for its model, and the member that gives it."""
+
+    NOTHING = 0
+    OPTIMUM = enum.auto()
+    """`solution` is optimal, to within its numerical error."""
+    BRACKET = enum.auto()
+    """`solution` costs at most its `cost`, and the optimum is at most its `error` below that."""
+    LOWER_BOUND = enum.auto()
+    """`bound`."""
+    EVALUATION = enum.auto()
+    """`evaluate`: any memoryless policy's cost, without simulation."""
+    VALUES = enum.auto()
+    """The optimal value of each state, and so `losses`."""
+
+
+EXACT = Gives.OPTIMUM | Gives.LOWER_BOUND | Gives.EVALUATION | Gives.VALUES
+
+solver_classes: dict[type[Model], type[Solver[Any]]] = {}
 
 
 class Solver(Generic[M]):
-    """Exact methods for one model. `class Mine(Solver, model=MyModel)` ties the two together."""
+    """The exact methods for one model. `class Mine(Solver, model=MyModel)` ties the two together.
 
-    rules: ClassVar[Mapping[str, Callable[..., Solution]]] = {}
-    """By name, functions of the solver and keyword parameters. Those left at None are tuned."""
+    This base gives nothing, and stands in for a model that has no solver.
+    """
+
+    rules: ClassVar[Mapping[str, Rule]] = {}
+    """The classical rules, by name."""
+    _rule_needs: ClassVar[Mapping[str, Gives]] = {}
 
     def __init_subclass__(cls, model: type[Model] | None = None) -> None:
         super().__init_subclass__()
         if model is not None:
-            _solvers[model] = cls
+            solver_classes[model] = cls
 
     def __init__(self, model: M) -> None:
         self.model = model
         self._tuned: dict[str, Solution] = {}
 
     @classmethod
-    def of(cls, model: M) -> "Solver[M]":
-        """The solver for one instance, which may need a subclass."""
+    def of(cls, model: M) -> Solver[M]:
+        """The solver for one `model`, which may need a subclass."""
         return cls(model)
 
-    @cached_property
-    def too_large(self) -> str | None:
-        """Why the model cannot be solved or evaluated exactly, if so."""
-        return None
+    # What it declares.
+
+    @property
+    def gives(self) -> Gives:
+        """What it can give for this model, which may depend on the model's size."""
+        return Gives.NOTHING
+
+    def refusal(self) -> InputError:
+        """Why it gives no more than that, and what to do instead."""
+        name = type(self.model).__name__
+        return InputError(
+            f"{name} has no solver. Subclass exact.PeriodSolver with model={name}, or score "
+            "policies with maintgym.simulate."
+        )
+
+    def require(self, needed: Gives) -> None:
+        """Raise `refusal` unless it gives all that is `needed`."""
+        if needed not in self.gives:
+            raise self.refusal()
+
+    # What a subclass supplies, as far as it declares.
 
     @cached_property
-    def optimum(self) -> Solution:
-        raise NotImplementedError
-
-    def evaluate(self, policy: Act) -> Estimate:
-        raise NotImplementedError
-
-    def losses(self, policy: Act) -> Losses:
-        """Rows that sum to the policy's cost less the optimum."""
-        raise NotImplementedError
-
-    def explain(self, policy: Act) -> list[str]:
-        """The policy in a few plain sentences."""
-        raise NotImplementedError
+    def solution(self) -> Solution:
+        """The best policy that it can find."""
+        raise self.refusal()
 
     def bound(self) -> Bound:
-        cost, error = self.optimum.cost, self.optimum.error
+        """A cost that no policy is below."""
+        cost, error = self.solution.cost, self.solution.error
         return Bound(cost - error, error, "the optimum, less its error")
 
-    def rule(self, name: str, /, **parameters: Any) -> Solution:
+    def evaluate(self, policy: Act) -> Estimate:
+        """The cost of a memoryless `policy`, and its numerical error."""
+        raise self.refusal()
+
+    def losses(self, policy: Act) -> Losses:
+        """Rows that sum to the cost of `policy` less the optimum."""
+        raise self.refusal()
+
+    def decisions(self, policy: Act) -> Iterator[Decisions]:
+        """For each step of an episode, what `policy` does and how often. Here it is sampled."""
+        for frame in trace(Actor(self.model, policy), SAMPLED_EPISODES, seed=0):
+            rows = np.column_stack([frame.observations, frame.actions])[frame.playing]
+            _, first, counts = np.unique(rows, axis=0, return_index=True, return_counts=True)
+            seen, actions = frame.observations[frame.playing], frame.actions[frame.playing]
+            yield Decisions(seen[first], actions[first], counts / SAMPLED_EPISODES)
+
+    # Rules.
+
+    @classmethod
+    def add_rule(cls, name: str, needs: Gives = Gives.NOTHING) -> Callable[[R], R]:
+        """A decorator that lists a rule under `name`, for wherever the solver gives its `needs`."""
+
+        def add(rule: R) -> R:
+            cls.rules = {**cls.rules, name: rule}
+            cls._rule_needs = {**cls._rule_needs, name: needs}
+            return rule
+
+        return add
+
+    @property
+    def usable_rules(self) -> list[str]:
+        """The names of the rules that can be worked out for this model."""
+        return [n for n in self.rules if self._rule_needs.get(n, Gives.NOTHING) in self.gives]
+
+    def rule(self, name: str, /, **parameters: object) -> Solution:
+        """The rule `name` at these `parameters`, with the others tuned."""
         if name not in self.rules:
             raise unknown(f"{self.model.slug()} rule", name, self.rules)
+        self.require(self._rule_needs.get(name, Gives.NOTHING))
         if not parameters:
             if name not in self._tuned:
                 self._tuned[name] = self.rules[name](self)
@@ -77,26 +154,34 @@ class Solver(Generic[M]):
                 raise unknown(f"parameter of {name}", parameter, known)
         return self.rules[name](self, **parameters)
 
+    def scored(self, act: Act, **parameters: Any) -> Solution:
+        """Score a rule: exactly where that is possible, and else by simulation.
 
-def solver_class(model_class: type[Model]) -> type[Solver[Any]]:
-    for ancestor in model_class.__mro__:
-        if ancestor.__name__ in catalog.BUILT_IN:
-            importlib.import_module(
-                f"maintgym.exact.models.{catalog.module_name(ancestor.__name__)}"
-            )
-        if ancestor in _solvers:
-            return _solvers[ancestor]
-    raise InputError(
-        f"{model_class.__name__} has no solver. Subclass exact.PeriodSolver with "
-        f"model={model_class.__name__}, or score policies with maintgym.simulate."
-    )
+        Args:
+            act: A function from a batch of observations to actions.
+            **parameters: The rule's parameters, to be reported with it.
 
+        Returns:
+            What a function in `rules` should return.
+        """
+        policy = Policy(self.model, act)
+        if Gives.EVALUATION in self.gives:
+            return Solution(*self.evaluate(policy), policy, parameters)
+        run = simulate(self.model, policy, SCORING["episodes"], SCORING["seed"])
+        return Solution(
+            run.cost, run.stderr, policy, parameters, (notes.SIMULATED,), simulated=True
+        )
 
-def new_solver(model: Model) -> Solver[Any]:
-    return solver_class(type(model)).of(model)
+    def cheapest(
+        self, rule: Callable[..., Act], candidates: Sequence[Mapping[str, int]]
+    ) -> Solution:
+        """The best of a `rule` over `candidates` for its keywords. Ties go to the first."""
 
+        def cost(parameters: Mapping[str, int]) -> float:
+            policy = Policy(self.model, rule(**parameters))
+            if Gives.EVALUATION in self.gives:
+                return self.evaluate(policy).cost
+            return simulate(self.model, policy, TUNING["episodes"], TUNING["seed"]).cost
 
-@functools.lru_cache(maxsize=32)
-def solver_for(model: Model) -> Solver[Any]:
-    """A solver remembers its results, and the last few solvers are kept."""
-    return new_solver(model)
+        best = min(candidates, key=cost) if len(candidates) > 1 else candidates[0]
+        return self.scored(rule(**best), **best)

@@ -12,7 +12,7 @@ from maintgym import compare, exact
 from maintgym.envs import catalog
 from support import ROOT, assert_simulation_agrees, command, every_model, random_policy
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

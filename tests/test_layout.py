@@ -1,29 +1,99 @@
+"""The structure: which way imports run, and where a model's parts are."""
+
 import ast
+import graphlib
 
 import pytest
 
 import maintgym
 from maintgym.envs import catalog
+from maintgym.envs.core.names import module_name
 from support import ROOT, python
 
-MAY_IMPORT = {"envs": {"envs"}, "exact": {"envs", "exact"}, "agents": {"envs", "agents"}}
+LAYERS = ("envs", "exact", "agents", "app")
+"""From the bottom up."""
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def module_of(path):
+    parts = [
+        p for p in path.relative_to(ROOT).with_suffix("").parts if p not in ("app", "__init__")
+    ]
+    return ".".join(["maintgym", *parts])
+
+
+FILES = {module_of(path): path for layer in LAYERS for path in (ROOT / layer).rglob("*.py")}
+
+
+def imports(source):
+    """Our modules that the source imports anywhere: in functions and for type checkers too."""
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            yield from (alias.name for alias in node.names if alias.name in FILES)
         elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            assert node.level == 0, "imports are absolute"
+            for alias in node.names:
+                found = [
+                    name for name in (f"{node.module}.{alias.name}", node.module) if name in FILES
+                ]
+                yield from found[:1]
 
 
-@pytest.mark.parametrize("folder", MAY_IMPORT)
-def test_layers_import_only_downwards(folder):
-    for path in (ROOT / folder).rglob("*.py"):
-        ours = {name.split(".")[1] for name in imports(path) if name.startswith("maintgym.")}
-        scores = {"exact"} if path == ROOT / "agents" / "scoring.py" else set()
-        assert ours <= MAY_IMPORT[folder] | scores, path
+GRAPH = {module: set(imports(path.read_text())) for module, path in FILES.items()}
+
+
+def place(module):
+    """A module's folders and file, from the repository's root."""
+    return FILES[module].relative_to(ROOT).parts
+
+
+def test_an_import_is_seen_wherever_it_stands():
+    source = "def f():\n    from maintgym import exact\nif X:\n    from maintgym.cli import main"
+    assert set(imports(source)) == {"maintgym.exact", "maintgym.cli"}
+
+
+def test_layers_import_only_downwards():
+    for module, imported in GRAPH.items():
+        level = LAYERS.index(place(module)[0])
+        assert [m for m in imported if LAYERS.index(place(m)[0]) > level] == [], module
+
+
+@pytest.mark.parametrize("depth", [2, 3, 9], ids=["folders", "subfolders", "files"])
+def test_imports_make_no_circle(depth):
+    graph = {}
+    for module, imported in GRAPH.items():
+        here = place(module)[:depth]
+        graph.setdefault(here, set()).update({place(m)[:depth] for m in imported} - {here})
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_modules_are_loaded_by_name_only_where_that_is_the_job():
+    """Anywhere else, such an import would hide from the tests above."""
+    loaders = {
+        module
+        for module, path in FILES.items()
+        if any(
+            call in path.read_text() for call in ("import_module(", "resolve_name(", "__import__")
+        )
+    }
+    assert loaders == {"maintgym.envs.lazy", "maintgym.envs.catalog", "maintgym.agents.algorithms"}
+
+
+def test_agents_use_exact_only_to_score():
+    users = {
+        module: {m for m in imported if m.startswith("maintgym.exact")}
+        for module, imported in GRAPH.items()
+        if module.startswith("maintgym.agents")
+    }
+    assert {module: used for module, used in users.items() if used} == {
+        "maintgym.agents.training": {"maintgym.exact.scores"},
+        "maintgym.agents.sb3.callback": {"maintgym.exact.scores"},
+    }
+
+
+def test_shared_code_imports_no_model():
+    for module, imported in GRAPH.items():
+        if not ({"models", "reproduce"} & set(place(module)) or module == "maintgym.envs"):
+            assert [m for m in imported if "models" in place(m)] == [], module
 
 
 def test_solvers_do_not_read_the_simulators_tables():
@@ -32,16 +102,17 @@ def test_solvers_do_not_read_the_simulators_tables():
             n.attr for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.Attribute)
         }
         assert not {
-            name for name in used if name.endswith("_odds") or name in ("beliefs", "step")
+            name for name in used if name.endswith("_aliases") or name in ("beliefs", "step")
         }, path
 
 
-@pytest.mark.parametrize("name", [catalog.module_name(name) for name in catalog.BUILT_IN])
+@pytest.mark.parametrize("name", [module_name(name) for name in catalog.BUILT_IN])
 def test_a_model_has_one_name_everywhere(name):
     for path in (
         f"envs/models/{name}",
         f"exact/models/{name}",
         f"tests/exact/models/test_{name}.py",
+        f"app/models/{name}.py",
         f"docs/{name}.md",
     ):
         assert (ROOT / path).exists()

@@ -4,7 +4,7 @@ import contextlib
 import inspect
 import random
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,16 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.sac.policies import SACPolicy
 
+from maintgym.agents.deep.defaults import DEFAULTS
 from maintgym.agents.deep.masked_dqn import MaskedDQNPolicy
-from maintgym.agents.deep.networks import MaskedPolicy, Ramps
+from maintgym.agents.deep.networks import MaskedPolicy, Thermometer
 from maintgym.agents.deep.rewards import TrainingEnv
 from maintgym.agents.deep.shared_policy import SharedPolicy
-from maintgym.agents.learners import DEFAULTS, Act, Weights
+from maintgym.agents.learner import Settings, Weights
 from maintgym.envs.core.model import Model
+from maintgym.envs.engine.actions import width
 from maintgym.envs.errors import InputError, unknown, whole_number
+from maintgym.envs.scoring.policies import Act
 
 _OURS = ("steps", "n_envs", "net_arch")
 _RESERVED = (
@@ -36,34 +39,36 @@ _RESERVED = (
     "verbose",
     "use_sde",
 )
-_LEAST_ROLLOUTS = 24
+_LEAST_ROLLOUTS = 24  # a short run takes fewer environments, so as to make this many updates
 _LOCK = threading.RLock()
 
 
-def _design(
-    algorithm: str, model: Model, settings: Mapping[str, Any]
-) -> tuple[Any, Any, dict[str, Any]]:
+def _design(algorithm: str, model: Model, settings: Settings) -> tuple[Any, Any, dict[str, Any]]:
     """SB3's algorithm and policy classes for a model, and the policy's keywords."""
     space, layers = model.action_space(), settings["net_arch"]
     if not isinstance(layers, list) or not 0 < len(layers) <= 16:
         raise InputError(
             f"net_arch must list the layers' widths, such as [64, 64]; not {layers!r}."
         )
-    layers = [whole_number("net_arch", width, 1, 4096) for width in layers]
+    layers = [whole_number("net_arch", units, 1, 4096) for units in layers]
     network = {
         "net_arch": layers,
         "activation_fn": torch.nn.ReLU,
         "optimizer_kwargs": {"fused": True, "eps": 1e-6},
-        "features_extractor_class": Ramps,
+        "features_extractor_class": Thermometer,
         "features_extractor_kwargs": {"features": model.features},
     }
     discrete, continuous = isinstance(space, spaces.Discrete), isinstance(space, spaces.Box)
+    last = model.features[-1]
+    flag_per_machine = isinstance(space, spaces.MultiBinary) and last.width == width(space)
     if algorithm == "ppo" and discrete:
         return MaskablePPO, MaskedPolicy, network
     if algorithm == "ppo" and continuous:
-        return PPO, ActorCriticPolicy, {**network, "log_std_init": -0.7}
-    if algorithm == "ppo":
+        return PPO, ActorCriticPolicy, {**network, "log_std_init": -0.7}  # a spread of 0.5
+    if algorithm == "ppo" and flag_per_machine:
         return PPO, SharedPolicy, {"net_arch": layers, "features": model.features}
+    if algorithm == "ppo":
+        return PPO, ActorCriticPolicy, network
     if algorithm == "dqn" and discrete:
         return DQN, MaskedDQNPolicy, {**network, "problem": model}
     if algorithm == "sac" and continuous:
@@ -126,9 +131,9 @@ class _Reporter(BaseCallback):
 class DeepLearner:
     """The learning rate, and PPO's entropy bonus, fall linearly to 0."""
 
-    def __init__(
-        self, algorithm: str, model: Model, settings: Mapping[str, Any], seed: int
-    ) -> None:
+    defaults = DEFAULTS
+
+    def __init__(self, algorithm: str, model: Model, settings: Settings, seed: int) -> None:
         method, policy, network = _design(algorithm, model, settings)
         parameters = inspect.signature(method).parameters
         known = [n for n in parameters if n not in _RESERVED and n[0] != "_"]
@@ -197,7 +202,7 @@ class DeepLearner:
         }
 
     @staticmethod
-    def restore(algorithm: str, model: Model, settings: Mapping[str, Any], weights: Weights) -> Act:
+    def restore(algorithm: str, model: Model, settings: Settings, weights: Weights) -> Act:
         method, policy, network = _design(algorithm, model, settings)
         with _isolated():
             net = policy(model.observation_space(), model.action_space(), lambda _: 0.0, **network)

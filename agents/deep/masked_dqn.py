@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 
-from maintgym.envs.core import masking
 from maintgym.envs.core.model import Model
 
 
@@ -17,8 +16,8 @@ class _MaskedQNetwork(QNetwork):
 
         Exploring it then trains the right output, and it is never the greedy choice.
         """
-        states = masking.visible(self.problem, obs.numpy())
-        played = torch.from_numpy(masking.played_as(self.problem, states)).long()
+        states = self.problem._visible(obs.numpy())
+        played = torch.from_numpy(self.problem._masking.played_as(states)).long()
         masked = played != torch.arange(played.shape[1])
         return super().forward(obs).gather(1, played) - 1e-4 * masked
 

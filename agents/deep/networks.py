@@ -15,7 +15,7 @@ from maintgym.envs.core.features import Feature, columns
 MOST_RAMPS = 24
 
 
-class Ramps(BaseFeaturesExtractor):
+class Thermometer(BaseFeaturesExtractor):
     """Codes each column as a row of ramps that fill up one after another, like a thermometer.
 
     A network can then tell neighbouring values apart, and still generalises along their order.
@@ -52,7 +52,7 @@ class _MaskedLogits:
     def __init__(self, logits: torch.Tensor) -> None:
         self._logits = logits
 
-    def apply_masking(self, masks: Any) -> None:
+    def apply_masking(self, masks: np.ndarray | torch.Tensor) -> None:
         self._logits = self._logits + (torch.as_tensor(masks, dtype=torch.float32) - 1) * 1e8
 
     @cached_property

@@ -30,7 +30,7 @@ class TrainingEnv(SB3VecEnv):
             sum(i[key].sum() for i in infos) for key in ("cost", "elapsed", "_cost")
         )
         self.unit = cost / steps or 1.0
-        self._recent = np.array([cost, elapsed]) / 100
+        self._recent = np.array([cost, elapsed]) / 100  # a first guess, soon outweighed
         self._open = np.zeros((2, num_envs))
         self._no_infos: list[dict[str, Any]] = [{}] * num_envs
 

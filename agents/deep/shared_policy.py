@@ -9,7 +9,7 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import nn
 from torch.nn.functional import logsigmoid, softplus
 
-from maintgym.agents.deep.networks import Ramps
+from maintgym.agents.deep.networks import Thermometer
 from maintgym.envs.core.features import Feature
 
 
@@ -24,7 +24,7 @@ class _SharedAcrossMachines(nn.Module):
         *common, each = features
         self.machines, self.levels = each.width, round(each.unit) + 1
         self.latent_dim_pi, self.latent_dim_vf = self.machines + 1, width
-        self.common = Ramps(space, common)
+        self.common = Thermometer(space, common)
         self.by_state = nn.Parameter(torch.randn(self.levels, width))
         self.by_machine = nn.Parameter(0.3 * torch.randn(self.machines, 1, width))
         inputs = width + self.common.features_dim

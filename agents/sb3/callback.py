@@ -1,28 +1,46 @@
 """Logs the exact gap from any Stable-Baselines3 training loop."""
 
-from typing import Any
+from __future__ import annotations
 
-from maintgym.agents.learners import require_sb3
-from maintgym.agents.scoring import score
-from maintgym.envs.errors import whole_number
+from maintgym.envs.errors import require_extra, whole_number
+from maintgym.envs.lookup import EnvLike
+from maintgym.exact.scores import score
 
-require_sb3("GapCallback")
+require_extra("agents", "GapCallback")
 
 from stable_baselines3.common.callbacks import BaseCallback  # noqa: E402
 
 
 class GapCallback(BaseCallback):
-    """Logs `exact/cost` and `exact/gap` every `every` steps, and at the end.
+    """Logs `exact/cost` and `exact/gap` from any Stable-Baselines3 run, and at its end.
 
-    It scores on `env`, or by default on the training environment. A model too large to solve is
-    simulated, and logged as `simulated/cost` and `simulated/gap` to any lower bound.
+    Where exact evaluation cannot apply, the model is simulated, and the keys are `simulated/cost`
+    and `simulated/gap`. That gap is an upper limit, or NaN if nothing is known of the optimum.
+
+    Args:
+        env: The environment or model to score on; by default the training environment.
+        every: The steps between two scores.
+
+    Attributes:
+        history: The steps and the gap at each score.
+
+    Raises:
+        InputError: `every` is not a whole number of at least 1.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from stable_baselines3 import PPO
+        >>> from maintgym import agents
+        >>> callback = agents.GapCallback(every=64)
+        >>> _ = PPO("MlpPolicy", gym.make("maintgym/LotSizing-v0"), n_steps=64).learn(128, callback)
+        >>> [steps for steps, gap in callback.history]
+        [64, 128]
     """
 
-    def __init__(self, env: Any = None, every: int = 10_000) -> None:
+    def __init__(self, env: EnvLike | None = None, every: int = 10_000) -> None:
         super().__init__()
         self._env, self._every, self._due = env, whole_number("every", every, 1), 0
         self.history: list[tuple[int, float]] = []
-        """Steps and gap."""
 
     def _on_training_start(self) -> None:
         self._due = self.model.num_timesteps + self._every

@@ -1,5 +1,7 @@
 """The native vector environment, as Stable-Baselines3 wants it."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Sequence
 from typing import Any
@@ -7,17 +9,31 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from maintgym.agents.learners import require_sb3
 from maintgym.envs.adapters.vector import MaintenanceVectorEnv
-from maintgym.envs.errors import InputError
+from maintgym.envs.errors import InputError, require_extra
 
-require_sb3("SB3VecEnv")
+require_extra("agents", "SB3VecEnv")
 
-from stable_baselines3.common.vec_env import VecEnv  # noqa: E402
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices  # noqa: E402
 
 
 class SB3VecEnv(VecEnv):
-    """Adapts a copy of what `gym.make_vec` returns. Put SB3's wrappers around the result."""
+    """The native vector environment, for Stable-Baselines3. Put SB3's wrappers around it.
+
+    It offers `action_masks` through `env_method`, as sb3-contrib's `MaskablePPO` expects.
+
+    Args:
+        env: What `gym.make_vec` returns for one of our ids, unwrapped. It is copied.
+
+    Raises:
+        InputError: `env` is anything else.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from maintgym import agents
+        >>> agents.SB3VecEnv(gym.make_vec("maintgym/LotSizing-v0", num_envs=64)).reset().shape
+        (64, 3)
+    """
 
     def __init__(self, env: MaintenanceVectorEnv) -> None:
         if not isinstance(env, MaintenanceVectorEnv):
@@ -55,10 +71,10 @@ class SB3VecEnv(VecEnv):
     def get_images(self) -> Sequence[np.ndarray | None]:
         return self.env.render() or [None] * self.num_envs
 
-    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         return [getattr(self.env, attr_name) for _ in self._get_indices(indices)]
 
-    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+    def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
         if indices is not None:
             raise InputError("The environments share their attributes; leave indices out.")
         setattr(self.env, attr_name, value)
@@ -66,11 +82,13 @@ class SB3VecEnv(VecEnv):
     def has_attr(self, attr_name: str) -> bool:
         return hasattr(self.env, attr_name)
 
-    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
+    def env_method(
+        self, method_name: str, *args: object, indices: VecEnvIndices = None, **kwargs: object
+    ) -> Any:
         if method_name not in ("action_masks", "render"):
             raise InputError(f"Only action_masks and render can be called, not {method_name!r}.")
         results = getattr(self.env, method_name)()
         return results if indices is None else [results[i] for i in self._get_indices(indices)]
 
-    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]

@@ -1,14 +1,12 @@
 """Cuts a model's observations into the cells of a table."""
 
-import itertools
 import math
-from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 
 from maintgym.envs.core import features
 from maintgym.envs.core.model import Model
+from maintgym.envs.engine import actions
 from maintgym.envs.errors import InputError, TooLargeError
 
 MAX_ENTRIES = 10_000_000
@@ -20,7 +18,7 @@ class Cells:
 
     def __init__(self, model: Model) -> None:
         self._model, space = model, model.action_space()
-        if not isinstance(space, spaces.Discrete | spaces.MultiBinary):
+        if not isinstance(space, actions.Countable):
             raise InputError('q-learning needs discrete actions. Set actions="discrete".')
         listed = features.columns(model.features)
         levels = [
@@ -31,15 +29,12 @@ class Cells:
         self._widths = np.array([f.grain * k for f, k in zip(listed, merged, strict=True)])
         self._per_unit = (features.scaling(model.features)[1] / self._widths).astype(np.float32)
 
-        binary = isinstance(space, spaces.MultiBinary)
-        count: Any = space.n
-        if math.prod(self.shape) * (2 ** int(count) if binary else int(count)) > MAX_ENTRIES:
+        if math.prod(self.shape) * actions.count(space) > MAX_ENTRIES:
             raise TooLargeError(
                 f"This model needs a Q table of more than {MAX_ENTRIES:,} entries. Use ppo."
             )
         self.count = math.prod(self.shape)
-        flags = itertools.product((0, 1), repeat=count) if binary else range(count)
-        self.actions = np.array(list(flags), dtype=space.dtype)
+        self.actions = actions.every_action(space)
 
     def index(self, observations: np.ndarray) -> np.ndarray:
         # Rounding up keeps 0, which often has a mask of its own, in a cell by itself.
@@ -54,8 +49,4 @@ class Cells:
         """By cell and action."""
         values = np.indices(self.shape).reshape(len(self.shape), -1).T * self._widths
         seen = features.encode(self._model.features, values)
-        played = (
-            self._model.allowed(seen, np.repeat(a[None], len(seen), axis=0)) == a
-            for a in self.actions
-        )
-        return np.column_stack([same.reshape(len(seen), -1).all(axis=1) for same in played])
+        return self._model._masking.joint_masks(self._model._visible(seen), self.actions)

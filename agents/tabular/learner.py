@@ -5,41 +5,57 @@ model the rate is their ratio at the cycle's opening, so exploration does not di
 
 Learning goes in rounds. Within one the targets are frozen, and each step takes the greedy action,
 the most promising one by an optimistic bound, or a random allowed one. Environments explore at
-different rates, since the deep states of a good policy are reached only by seldom straying.
+different rates, since the deep states of a good policy are reached only by seldom exploring.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from maintgym.agents.learners import DEFAULTS, Act, Weights
+from maintgym.agents.learner import Settings, Weights
 from maintgym.agents.tabular.cells import Cells
 from maintgym.envs.adapters.batch import Batch
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, unknown, whole_number
+from maintgym.envs.scoring.policies import Act
 
 RANDOM_SHARE = 1 / 3  # of the steps that explore
 STEPS_AT_ONCE = 64
+# These were tuned by trial, on seeds from 100 up.
+EXPLORATION = 0.9, 0.04
+"""The share of steps that explore, in the boldest environment and in the most careful."""
+EARLY_FORGETTING, FADE = 300, 10
+"""Added to `forgetting` at first, times the share of steps left to this power."""
+PRIOR_VISITS = 20
+"""How many visits' worth of its cell's variance each action borrows."""
 
 
 class QLearner:
-    def __init__(
-        self, algorithm: str, model: Model, settings: Mapping[str, Any], seed: int
-    ) -> None:
+    defaults = {
+        "q-learning": {
+            "steps": 100_000_000,
+            "n_envs": 4096,
+            "rounds": 3000,
+            "forgetting": 3,
+            "optimism": 3,
+        },
+    }
+
+    def __init__(self, algorithm: str, model: Model, settings: Settings, seed: int) -> None:
         for name, value in settings.items():
-            if name not in (known := [*DEFAULTS[algorithm], "gamma"]):
+            if name not in (known := [*self.defaults[algorithm], "gamma"]):
                 raise unknown(f"{algorithm} setting", name, known)
             if not isinstance(value, int | float) or value < 0:
                 raise InputError(f"{name} must be a number of at least 0, not {value!r}.")
         self._settings, self._cells = settings, Cells(model)
-        self._world, self._rng = np.random.default_rng(seed).spawn(2)
+        self._events, self._rng = np.random.default_rng(seed).spawn(2)
         self._batch = Batch(model, settings["n_envs"])
-        self._batch.restart(self._world, self._batch.everyone)
+        self._batch.restart(self._events, self._batch.everyone)
         self._here = self._cells.index(self._batch.observations)
         self._opening, self._renewal, self._limit = self._here[0], model.renewal, model.step_limit
         self._clock = 0
-        self._straying = np.geomspace(0.9, 0.04, settings["n_envs"])
+        self._exploration = np.geomspace(*EXPLORATION, settings["n_envs"])
 
         self._masks = self._cells.masks()
         self._allowed = np.argsort(~self._masks, axis=1, kind="stable").astype(np.int32)
@@ -82,10 +98,10 @@ class QLearner:
         targets = np.empty((2, *entries.shape))
         for step, draw in enumerate(self._rng.random(entries.shape)):
             here = self._here
-            action = np.where(draw < self._straying, self._optimistic[here], self._greedy[here])
-            wild = np.flatnonzero(draw < RANDOM_SHARE * self._straying)
-            pick = self._rng.random(len(wild)) * self._allowed_count[here[wild]]
-            action[wild] = self._allowed[here[wild], pick.astype(int)]
+            action = np.where(draw < self._exploration, self._optimistic[here], self._greedy[here])
+            at_random = np.flatnonzero(draw < RANDOM_SHARE * self._exploration)
+            pick = self._rng.random(len(at_random)) * self._allowed_count[here[at_random]]
+            action[at_random] = self._allowed[here[at_random], pick.astype(int)]
 
             batch.advance(self._rows.take(action, axis=0), batch.everyone)
             there = self._cells.index(batch.observations)
@@ -94,7 +110,7 @@ class QLearner:
 
             self._clock += 1
             over = batch.everyone if self._limit and self._clock % self._limit == 0 else batch.ended
-            batch.restart(self._world, over)
+            batch.restart(self._events, over)
             self._here = np.where(over, self._opening, there)
         self.steps += entries.size
         return entries.ravel(), targets.reshape(2, -1)
@@ -109,11 +125,11 @@ class QLearner:
         # It starts high, so that values first travel back along a long episode.
         visits[tried] += count
         left = max(1 - self.steps / self._settings["steps"], 0)
-        forgetting = self._settings["forgetting"] + 300 * left**10
+        forgetting = self._settings["forgetting"] + EARLY_FORGETTING * left**FADE
         step = count * (forgetting + 1) / (visits[tried] + count * forgetting)
-        surprise = (errors[0] - self._rate * errors[1]) ** 2
+        squared_error = (errors[0] - self._rate * errors[1]) ** 2
         means = np.array(
-            [np.bincount(entries, part)[tried] / count for part in (*errors, surprise)]
+            [np.bincount(entries, part)[tried] / count for part in (*errors, squared_error)]
         )
         means[2] -= tables[2, tried]
         tables[:, tried] += step * means
@@ -126,17 +142,18 @@ class QLearner:
         (cost, time, variance), visits = self._tables[:, cells], self._visits[cells]
         # A rare failure hides from a few visits, so each action borrows from its cell's variance.
         pooled = (variance * visits).sum(axis=1, keepdims=True) / visits.sum(axis=1, keepdims=True)
-        doubt = np.sqrt((variance * visits + 20 * pooled) / (visits + 20) / np.maximum(visits, 1))
+        variance = (variance * visits + PRIOR_VISITS * pooled) / (visits + PRIOR_VISITS)
+        stderr = np.sqrt(variance / np.maximum(visits, 1))
         values = cost - self._rate * time
-        self._greedy[cells] = np.where(visits > 0, values + doubt, np.inf).argmin(axis=1)
-        hopes = np.where(visits > 0, values - self._settings["optimism"] * doubt, -np.inf)
-        self._optimistic[cells] = np.where(self._masks[cells], hopes, np.inf).argmin(axis=1)
+        self._greedy[cells] = np.where(visits > 0, values + stderr, np.inf).argmin(axis=1)
+        optimistic = np.where(visits > 0, values - self._settings["optimism"] * stderr, -np.inf)
+        self._optimistic[cells] = np.where(self._masks[cells], optimistic, np.inf).argmin(axis=1)
 
     def weights(self) -> Weights:
         return {"actions": self._greedy.reshape(self._cells.shape).copy()}
 
     @staticmethod
-    def restore(algorithm: str, model: Model, settings: Mapping[str, Any], weights: Weights) -> Act:
+    def restore(algorithm: str, model: Model, settings: Settings, weights: Weights) -> Act:
         cells = Cells(model)
         if weights["actions"].shape != cells.shape:
             raise ValueError("the table does not fit the model")

@@ -7,9 +7,9 @@ from typing import Annotated
 
 import typer
 
-from maintgym import __version__
 from maintgym.cli import fitting, learning, models, scoring, studies
 from maintgym.envs.errors import InputError, MissingExtraError
+from maintgym.version import __version__
 
 app = typer.Typer(
     no_args_is_help=True,

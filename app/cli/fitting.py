@@ -1,11 +1,14 @@
 """`fit lifetimes`, `fit wear` and `fit states`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option, Typer
 
 from maintgym.cli.options import Json, Plot, check_outputs, show, tell
+
+if TYPE_CHECKING:
+    from maintgym.fit import LifetimeFit, StatesFit, WearFit
 
 app = Typer(
     no_args_is_help=True, rich_markup_mode=None, help="Fit a model's fields to your own records."
@@ -23,7 +26,9 @@ Unit = Annotated[str, Option(help="The column that names the machine.")]
 Time = Annotated[str, Option(help="The column of times.")]
 
 
-def _finish(result: Any, as_json: bool, into: Path | None, *field: str) -> None:
+def _finish(
+    result: "LifetimeFit | WearFit | StatesFit", as_json: bool, into: Path | None, *field: str
+) -> None:
     show(as_json, result.to_dict(), result)  # first, so that a bad scenario loses no result
     if into:
         result.write(into, *field)

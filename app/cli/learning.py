@@ -1,5 +1,6 @@
 """`train` and `benchmark`."""
 
+import math
 import re
 from pathlib import Path
 from typing import Annotated
@@ -45,7 +46,7 @@ def train(
 ) -> None:
     """Train an agent, save it and print its gap. Ctrl-C saves the agent so far."""
     from maintgym import agents
-    from maintgym.agents.scoring import score
+    from maintgym.exact.scores import score
     from maintgym.explain import text
 
     opened = open_model(model, preset, sets)
@@ -58,14 +59,14 @@ def train(
     result = score(opened, agent)
     data = {"model": opened.slug(), "file": str(path), **result._asdict()}
     data |= {
-        key: getattr(agent, key) for key in ("algorithm", "seed", "steps", "interrupted", "curve")
+        key: getattr(agent, key)
+        for key in ("algorithm", "seed", "steps", "interrupted", "curve", "cost_curve")
     }
-    verdict = (
-        "exact cost {:.7g}, gap {}"
-        if result.exact
-        else "simulated cost {:.7g}, at most {} from optimal"
-    )
-    show(as_json, data, f"{agent!r}: {verdict.format(result.cost, text.percent(result.gap))}")
+    verdict = f"{'exact' if result.exact else 'simulated'} cost {result.cost:.7g}"
+    if not math.isnan(result.gap):
+        gap = text.percent(result.gap)
+        verdict += f", at most {gap} from optimal" if result.at_most else f", gap {gap}"
+    show(as_json, data, f"{agent!r}: {verdict}")
     if agent.interrupted:
         raise Exit(INTERRUPTED)
 

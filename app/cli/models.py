@@ -13,7 +13,7 @@ from maintgym.envs.files.atomic import write_atomically
 
 def list_models(as_json: Json = False) -> None:
     """List the models, with their presets and rules."""
-    from maintgym.exact.solver import solver_class
+    from maintgym.exact.lookup import solver_class
     from maintgym.explain import text
 
     models: list[dict] = [

@@ -77,7 +77,7 @@ def learner_settings(pairs: list[str] | None, steps: int | None) -> dict[str, An
 
 
 def open_model(name: str, preset: str | None, sets: list[str] | None) -> "Model":
-    from maintgym import scenarios
+    from maintgym.envs.files import scenarios
 
     return scenarios.change(scenarios.open_model(name, preset), assignments("--set", sets))
 
@@ -91,7 +91,7 @@ def check_outputs(*files: Path | None, picture: Path | None = None) -> None:
         check_format(picture)
 
 
-def show(as_json: bool, data: Mapping[str, Any], words: object) -> None:
+def show(as_json: bool, data: Mapping[str, object], words: object) -> None:
     from maintgym.explain.text import to_json
 
     print(to_json(data) if as_json else words)

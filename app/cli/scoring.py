@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -24,6 +24,8 @@ from maintgym.envs.errors import InputError, whole_number
 
 if TYPE_CHECKING:
     from maintgym.envs.core.model import Model
+    from maintgym.envs.scoring.policies import PolicyLike
+    from maintgym.exact.results import Solution
 
 Rule = Annotated[str | None, Option(metavar="NAME", help="Use this rule instead of the optimum.")]
 Parameters = Annotated[
@@ -35,22 +37,46 @@ Parameters = Annotated[
 AgentFile = Annotated[Path | None, Option("--agent", metavar="FILE", help="Use this saved agent.")]
 
 QUICK_SHARE = 3
+CHOOSE_ONE = "Give --agent, or --rule with any --parameter, or neither."
+
+
+def _solution(
+    model: "Model", rule: str | None, parameters: list[str] | None
+) -> tuple[str, "Solution"]:
+    """The rule that the options ask for, or else the solver's own policy; and its name."""
+    from maintgym.exact.lookup import solver_for
+    from maintgym.studies.comparison import own_row
+
+    if parameters and not rule:
+        raise InputError(CHOOSE_ONE)
+    solver = solver_for(model)
+    if rule:
+        return rule, solver.rule(rule, **assignments("--parameter", parameters))
+    return str(own_row(solver)), solver.solution
 
 
 def _chosen(
-    model: "Model", rule: str | None, parameters: list[str] | None, agent: Path | None = None
-) -> tuple[str, Any]:
-    """The policy that the options ask for, and its name."""
+    model: "Model", rule: str | None, parameters: list[str] | None, agent: Path | None
+) -> tuple[str, "PolicyLike"]:
+    """The same, or a saved agent."""
     from maintgym import agents
-    from maintgym.exact.solver import solver_for
 
-    if (agent and rule) or (parameters and not rule):
-        raise InputError("Give --agent, or --rule with any --parameter, or neither.")
-    if agent:
-        return agent.name, agents.load(agent)
-    if rule:
-        return rule, solver_for(model).rule(rule, **assignments("--parameter", parameters))
-    return "optimum", solver_for(model).optimum
+    if not agent:
+        return _solution(model, rule, parameters)
+    if rule or parameters:
+        raise InputError(CHOOSE_ONE)
+    return agent.name, agents.load(agent)
+
+
+def _best_known(model: "Model") -> "Solution":
+    """The solver's own policy, or else the best rule."""
+    from maintgym.exact.lookup import solver_for
+    from maintgym.studies.comparison import own_row
+
+    solver = solver_for(model)
+    if own_row(solver) or not solver.usable_rules:
+        return solver.solution
+    return min(map(solver.rule, solver.usable_rules), key=lambda rule: rule.cost)
 
 
 def solve(
@@ -63,14 +89,13 @@ def solve(
     as_json: Json = False,
 ) -> None:
     """Find the optimal policy, or tune a rule, and say it in words."""
-    from maintgym.exact.solver import solver_for
     from maintgym.explain import text
-    from maintgym.studies.comparison import cost_meaning
+    from maintgym.explain.presentation import cost_meaning, explain
 
     opened = open_model(model, preset, sets)
     check_outputs(picture=plot)
-    name, solution = _chosen(opened, rule, parameters)
-    words = solver_for(opened).explain(solution.policy)
+    name, solution = _solution(opened, rule, parameters)
+    words = explain(opened, solution.policy)
     keys = ("cost", "error", "simulated", "parameters", "details", "notes")
     data = {"model": opened.slug(), "policy": name, **{key: getattr(solution, key) for key in keys}}
     error = "standard error" if solution.simulated else "numerical error"
@@ -101,7 +126,7 @@ def simulate(
     """Simulate the optimum, a rule or a saved agent."""
     import maintgym
     from maintgym.explain import text
-    from maintgym.studies.comparison import cost_meaning
+    from maintgym.explain.presentation import cost_meaning
 
     opened = open_model(model, preset, sets)
     name, policy = _chosen(opened, rule, parameters, agent)
@@ -148,37 +173,31 @@ def compare(
     With --train, the policies are drawn to MODEL-policy.png unless --plot or --report is given.
     """
     import maintgym
-    from maintgym import agents, scenarios
-    from maintgym.agents.learners import learner_class, settings_for
-    from maintgym.exact.solver import solver_for
+    from maintgym import agents
+    from maintgym.agents.algorithms import learner_class, settings_for
+    from maintgym.envs.files import scenarios
 
     planned = open_model(model, preset, sets)
     real = scenarios.change(planned, assignments("--actual", actual))
     plot = plot or (Path(f"{planned.slug()}-policy.png") if train and not report else None)
     check_outputs(report, picture=plot)
     whole_number("episodes", episodes, 2)
-    solver_for(real).bound()  # a model with nothing to compare to is refused before any training
     for algorithm in train or ():
         learner_class(algorithm).check_model(algorithm, planned)
 
     files = agent or []
     short = len({path.name for path in files}) == len(files)
-    policies: dict[str, Any] = {p.name if short else str(p): agents.load(p) for p in files}
+    policies: dict[str, PolicyLike] = {p.name if short else str(p): agents.load(p) for p in files}
     if actual:
-        solver = solver_for(planned)
-        rules = (solver.rule(name) for name in solver.rules)
-        policies["as planned"] = (
-            min(rules, key=lambda r: r.cost) if solver.too_large else solver.optimum
-        )
+        policies["as planned"] = _best_known(planned)
     for algorithm in train or ():
         budget = (
             settings_for(algorithm, planned, {})["steps"] // QUICK_SHARE if steps is None else steps
         )
-        policies[algorithm] = agents.train(
-            planned, algorithm, budget, seed, curve=12 if report else 0
-        )
-        if policies[algorithm].interrupted:
-            tell(f"Interrupted: scoring {algorithm} after {policies[algorithm].steps:,} steps.")
+        trained = agents.train(planned, algorithm, budget, seed, curve=12 if report else 0)
+        policies[algorithm] = trained
+        if trained.interrupted:
+            tell(f"Interrupted: scoring {algorithm} after {trained.steps:,} steps.")
 
     result = maintgym.compare(real, policies, episodes=episodes, seed=seed)
     if plot:

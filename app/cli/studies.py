@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -24,7 +24,7 @@ from maintgym.cli.options import (
 from maintgym.envs.errors import InputError, whole_number
 
 
-def _values(name: str, written: str) -> list[Any]:
+def _values(name: str, written: str) -> list[object]:
     """`a,b,c`, or `first:last:count`."""
     if written.count(":") == 2 and not written.startswith(("{", "[")):
         first, last, count = map(value_of, written.split(":"))

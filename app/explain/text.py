@@ -5,7 +5,6 @@ import io
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -34,17 +33,20 @@ def table(
     return "\n".join([title, "", *lines, *(["", *notes] if notes else [])]).strip("\n")
 
 
-def number(value: Any, digits: int = 6) -> str:
+def number(value: object, digits: int = 6) -> str:
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
 def percent(fraction: float) -> str:
-    if math.isnan(fraction):
-        return "an unknown share"
     return f"{round(fraction, 4) + 0.0:.2%}"  # adding 0 turns -0.00% into 0.00%
 
 
-def parameters(values: Mapping[str, Any]) -> str:
+def gap(fraction: float, at_most: bool) -> str:
+    """A cell of a table of gaps."""
+    return "-" if math.isnan(fraction) else "at most " * at_most + percent(fraction)
+
+
+def parameters(values: Mapping[str, object]) -> str:
     return ", ".join(f"{name} {number(value, 4)}" for name, value in values.items())
 
 
@@ -52,7 +54,7 @@ def estimate(name: str, value: float, interval: tuple[float, float]) -> str:
     return f"{name} {value:.5g} ({interval[0]:.4g} to {interval[1]:.4g})"
 
 
-def _jsonable(value: Any) -> Any:
+def _jsonable(value: object) -> object:
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, Mapping):
         return {str(key): _jsonable(item) for key, item in value.items()}
@@ -61,13 +63,13 @@ def _jsonable(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def to_json(result: Mapping[str, Any]) -> str:
+def to_json(result: Mapping[str, object]) -> str:
     """JSON has no infinity, so that is written as the text "inf"."""
-    return json.dumps({"format_version": FORMAT_VERSION, **_jsonable(result)}, indent=2)
+    return json.dumps(_jsonable({"format_version": FORMAT_VERSION, **result}), indent=2)
 
 
-def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
-    def inert(cell: Any) -> Any:
+def to_csv(rows: Sequence[Mapping[str, object]]) -> str:
+    def inert(cell: object) -> object:
         """A leading apostrophe stops a spreadsheet from running text as a formula."""
         return (
             f"'{cell}"

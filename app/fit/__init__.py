@@ -1,4 +1,7 @@
-"""Fits a model's fields to a machine's own records."""
+"""Fits a model's fields to a machine's own records.
+
+`lifetimes` fits a failure log, `wear` readings of a gauge, and `states` graded inspections.
+"""
 
 from maintgym.fit.chains import StatesFit, states
 from maintgym.fit.gamma_process import WearFit, wear

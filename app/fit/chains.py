@@ -1,5 +1,7 @@
 """A wear chain, from inspections that see the state but not when it changed."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +13,7 @@ from maintgym.envs.errors import InputError, TooLargeError, unknown
 from maintgym.envs.files.tables import Table, cells
 from maintgym.explain import text
 from maintgym.fit.panel import fit_probabilities, fit_rates
-from maintgym.fit.records import consecutive, load, write_fields
+from maintgym.fit.records import Records, consecutive, load, write_fields
 
 MAX_STATES = 20
 MAX_STEPS = 10_000
@@ -20,7 +22,22 @@ FIELDS = {"rates": "rates", "probabilities": "transitions"}
 
 @dataclass(frozen=True)
 class StatesFit:
-    """A generator or a transition matrix over `labels`, of which the last is failure."""
+    """A wear chain fitted to inspections, as `states` returns it. It prints.
+
+    Attributes:
+        kind: `rates` or `probabilities`.
+        matrix: The generator or the transition matrix, as a model's field takes it.
+        labels: The states, from new to failed.
+        log_likelihood: At the fitted values.
+        pairs: How many pairs of inspections were used.
+        notes: What was assumed, in sentences.
+
+    Example:
+        >>> from maintgym import fit
+        >>> result = fit.states("examples/data/inspections.csv")
+        >>> result.kind, len(result.matrix) == len(result.labels)
+        ('rates', True)
+    """
 
     kind: str
     matrix: list[list[float]]
@@ -30,11 +47,19 @@ class StatesFit:
     notes: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
+        """The result as plain data, as `--json` prints it."""
         rest = {name: value for name, value in vars(self).items() if name != "matrix"}
         return {FIELDS[self.kind]: self.matrix, **rest}
 
     def write(self, scenario: str | os.PathLike[str]) -> None:
-        """Put the matrix into a scenario file, as `rates` or `transitions`."""
+        """Put the matrix into a scenario file, as `rates` or `transitions`.
+
+        Args:
+            scenario: The file to change. Its comments are kept.
+
+        Raises:
+            InputError: The scenario would become invalid, and so is left as it was.
+        """
         write_fields(scenario, {FIELDS[self.kind]: self.matrix})
 
     def __str__(self) -> str:
@@ -47,7 +72,7 @@ class StatesFit:
 
 
 def states(
-    data: Any,
+    data: Records,
     kind: str = "rates",
     *,
     step: float = 1,
@@ -58,9 +83,31 @@ def states(
     sheet: str | None = None,
     decimal: str | None = None,
 ) -> StatesFit:
-    """Fit `rates` in continuous time, or `probabilities` over one `step` of time.
+    """Fit a wear chain to inspections that see the state, but not when it changed.
 
-    States are whole numbers that rise with wear, or names listed in `order` from new to failed.
+    Args:
+        data: The path of a CSV, TSV or xlsx file, or columns by name, such as a data frame.
+        kind: `rates` for a generator in continuous time, or `probabilities` for one `step`.
+        step: The time that one step of `probabilities` covers.
+        order: The states' names from new to failed. Without it they are whole numbers that rise.
+        unit: The column that names the machine.
+        time: The column of times, or of dates with the year first.
+        state: The column of states. The last state is taken as failure.
+        sheet: The sheet of a workbook, where several would fit.
+        decimal: The decimal mark, "." or ",", where the file leaves it open.
+
+    Returns:
+        The matrix, with the states' labels.
+
+    Raises:
+        InputError: The records cannot be read, show no failure, or do not pin the matrix down.
+        TooLargeError: There are more than 20 states.
+
+    Example:
+        >>> from maintgym import fit
+        >>> log = {"unit": ["a"] * 5, "time": range(5), "state": ["ok"] * 4 + ["failed"]}
+        >>> fit.states(log, "probabilities", order=["ok", "failed"]).matrix[0]
+        [0.75, 0.25]
     """
     if kind not in FIELDS:
         raise unknown("kind", kind, FIELDS)

@@ -1,5 +1,7 @@
 """A gamma process, from readings of wear at uneven times."""
 
+from __future__ import annotations
+
 import os
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -11,26 +13,49 @@ from maintgym.envs.errors import InputError
 from maintgym.envs.files.tables import cells
 from maintgym.explain import text
 from maintgym.fit.likelihood import maximise
-from maintgym.fit.records import consecutive, load, write_fields
+from maintgym.fit.records import Records, consecutive, load, write_fields
 
 
 @dataclass(frozen=True)
 class WearFit:
-    """Wear over a time t is gamma distributed, with shape `shape_rate * t` and scale `scale`."""
+    """A gamma process fitted to readings, as `wear` returns it. It prints.
+
+    Attributes:
+        shape_rate: Wear over a time t is gamma distributed, with shape `shape_rate * t`.
+        scale: That distribution's scale, in units of wear.
+        intervals: The 95% confidence intervals of both, by name.
+        log_likelihood: At the fitted values.
+        increments: How many pairs of readings were used.
+        notes: What was assumed, in sentences.
+
+    Example:
+        >>> from maintgym import fit
+        >>> result = fit.wear("examples/data/wear.csv")
+        >>> low, high = result.intervals["scale"]
+        >>> low < result.scale < high
+        True
+    """
 
     shape_rate: float
     scale: float
     intervals: dict[str, tuple[float, float]]
-    """95% confidence intervals."""
     log_likelihood: float
     increments: int
     notes: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
+        """The result as plain data, as `--json` prints it."""
         return asdict(self)
 
     def write(self, scenario: str | os.PathLike[str]) -> None:
-        """Put `shape_rate` and `scale` into a scenario file."""
+        """Put `shape_rate` and `scale` into a scenario file.
+
+        Args:
+            scenario: The file to change. Its comments are kept.
+
+        Raises:
+            InputError: The scenario would become invalid, and so is left as it was.
+        """
         write_fields(scenario, {"shape_rate": self.shape_rate, "scale": self.scale})
 
     def __str__(self) -> str:
@@ -50,7 +75,7 @@ class WearFit:
 
 
 def wear(
-    data: Any,
+    data: Records,
     *,
     unit: str = "unit",
     time: str = "time",
@@ -58,7 +83,28 @@ def wear(
     sheet: str | None = None,
     decimal: str | None = None,
 ) -> WearFit:
-    """Fit the increments between each unit's readings, from a file or from named columns."""
+    """Fit a gamma process to the increments between each unit's readings of wear.
+
+    Args:
+        data: The path of a CSV, TSV or xlsx file, or columns by name, such as a data frame.
+        unit: The column that names the machine.
+        time: The column of times, or of dates with the year first.
+        level: The column of readings.
+        sheet: The sheet of a workbook, where several would fit.
+        decimal: The decimal mark, "." or ",", where the file leaves it open.
+
+    Returns:
+        `shape_rate` and `scale`, as the condition model takes them, with their intervals.
+
+    Raises:
+        InputError: The records cannot be read, wear falls, or the parameters are not pinned down.
+
+    Example:
+        >>> from maintgym import fit
+        >>> result = fit.wear({"unit": ["a"] * 4, "time": [0, 1, 2, 4], "level": [0, 3, 4, 10]})
+        >>> round(result.shape_rate * result.scale, 2)  # the mean wear in a unit of time
+        2.5
+    """
     table = load(data, {"unit": unit, "time": time, "level": level}, {}, sheet, decimal)
     levels = cells.numbers(table, "level")
     before, after, gaps, notes = consecutive(table, levels)

@@ -1,5 +1,7 @@
 """Lifetime distributions, from failures with right censoring and late entry."""
 
+from __future__ import annotations
+
 import math
 import os
 import re
@@ -11,17 +13,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
+from maintgym.envs.core.distributions import Frozen
 from maintgym.envs.errors import InputError, unknown
 from maintgym.envs.files.tables import Table, cells
 from maintgym.explain import text
 from maintgym.fit.likelihood import NotConvergedError, maximise
-from maintgym.fit.records import load, write_fields
+from maintgym.fit.records import Records, load, write_fields
 
 
 class _Family(NamedTuple):
     """Searched in the logs of a shape and a typical life, which are nearly independent."""
 
-    law: Callable[[float, float], Any]
+    law: Callable[[float, float], Frozen]
     log_shape: Callable[[float], float]
     """A first guess, from the spread of the log lives."""
     parameters: dict[str, tuple[float, float]]
@@ -31,7 +34,7 @@ class _Family(NamedTuple):
 FAMILIES = {
     "weibull": _Family(
         lambda shape, life: stats.weibull_min(shape, scale=life),
-        lambda spread: math.log(1.2 / spread),
+        lambda spread: math.log(1.2 / spread),  # its log lives have a spread near 1.2 / shape
         {"shape": (1, 0), "scale": (0, 1)},
     ),
     "gamma": _Family(
@@ -74,9 +77,26 @@ class FamilyFit:
 
 @dataclass(frozen=True, eq=False)
 class LifetimeFit:
+    """Lifetime distributions fitted to records, as `lifetimes` returns them. It prints.
+
+    Attributes:
+        chosen: The family that was asked for, or else the best: its `distribution`, the 95%
+            `intervals` of its parameters, its `log_likelihood` and its `aic`.
+        ranking: The same for every family that converged, best first by AIC.
+        failures: How many records end in failure.
+        censored: How many do not.
+        notes: What was assumed, in sentences.
+
+    Example:
+        >>> from maintgym import envs, fit
+        >>> result = fit.lifetimes("examples/data/pumps.csv")
+        >>> result.failures, result.distribution["family"]
+        (58, 'weibull')
+        >>> model = envs.AgeRescheduling.preset(lifetime=result.distribution)
+    """
+
     chosen: FamilyFit
     ranking: tuple[FamilyFit, ...]
-    """By AIC, best first."""
     failures: int
     censored: int
     notes: tuple[str, ...]
@@ -84,18 +104,38 @@ class LifetimeFit:
 
     @property
     def distribution(self) -> dict[str, Any]:
+        """The chosen family and its parameters, as a model's field takes them."""
         return dict(self.chosen.distribution)
 
     def to_dict(self) -> dict[str, Any]:
+        """The result as plain data, as `--json` prints it."""
         counts = {"failures": self.failures, "censored": self.censored, "notes": self.notes}
         return {**asdict(self.chosen), "ranking": [asdict(fit) for fit in self.ranking], **counts}
 
     def write(self, scenario: str | os.PathLike[str], field: str = "lifetime") -> None:
-        """Put the chosen distribution into a scenario file."""
+        """Put the chosen distribution into a scenario file.
+
+        Args:
+            scenario: The file to change. Its comments are kept.
+            field: The model's field to set.
+
+        Raises:
+            InputError: The scenario would become invalid, and so is left as it was.
+        """
         write_fields(scenario, {field: self.distribution})
 
     def plot(self, path: str | os.PathLike[str]) -> Path:
-        """Draw every fit against the Kaplan-Meier curve."""
+        """Draw every fit against the Kaplan-Meier curve.
+
+        Args:
+            path: Where to write the picture: `.png`, `.svg` or `.pdf`.
+
+        Returns:
+            The path.
+
+        Raises:
+            InputError: The path has another ending, or cannot be written.
+        """
         from maintgym.plots import canvas, survival
 
         fits = [(fit.distribution, fit.aic, fit is self.chosen) for fit in self.ranking]
@@ -121,7 +161,7 @@ class LifetimeFit:
 
 
 def lifetimes(
-    data: Any,
+    data: Records,
     family: str | None = None,
     *,
     time: str = "time",
@@ -131,10 +171,31 @@ def lifetimes(
     sheet: str | None = None,
     decimal: str | None = None,
 ) -> LifetimeFit:
-    """Fit each family to a file or to named columns, and choose `family` or the best by AIC.
+    """Fit lifetime distributions by maximum likelihood, with censoring and late entry.
 
-    `time`, `event` and `entry` name the columns; "none" says that there is no such column.
-    `censored` names one that is 1 where `event` would be 0.
+    Args:
+        data: The path of a CSV, TSV or xlsx file, or columns by name, such as a data frame.
+        family: `weibull`, `gamma`, `lognormal` or `exponential`; by default the best by AIC.
+        time: The column of ages at failure, or when last seen working.
+        event: The column that is 1 for a failure. By default it is `event`, if there is one;
+            "none" says that every row is a failure.
+        censored: In place of `event`, a column that is 1 where there was no failure.
+        entry: The column of ages at which records began. By default it is `entry`, if there is
+            one; "none" says that all began at 0.
+        sheet: The sheet of a workbook, where several would fit.
+        decimal: The decimal mark, "." or ",", where the file leaves it open.
+
+    Returns:
+        The chosen family, and all of them ranked.
+
+    Raises:
+        InputError: The records cannot be read, are ambiguous, or do not pin the parameters down.
+
+    Example:
+        >>> from maintgym import fit
+        >>> log = {"time": [400, 900, 1200, 1500], "event": [1, 1, 1, 0]}
+        >>> round(fit.lifetimes(log, "exponential").distribution["scale"])
+        1333
     """
     if family is not None and (family := str(family).lower()) not in FAMILIES:
         raise unknown("family", family, FAMILIES)

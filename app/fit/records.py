@@ -2,18 +2,21 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from maintgym import scenarios
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.tables import Table, cells, read_table
-from maintgym.envs.files.tables.reading import from_columns
+from maintgym.envs.files.tables.reading import Columns, from_columns
+
+Records: TypeAlias = str | os.PathLike[str] | Columns
+"""The path of a CSV, TSV or xlsx file, or columns by name."""
 
 
 def load(
-    data: Any,
+    data: Records,
     required: Mapping[str, str],
     optional: Mapping[str, str],
     sheet: str | None,
@@ -73,7 +76,7 @@ def consecutive(table: Table, values: np.ndarray, renewals: bool = False) -> Pai
     return Pairs(before[gaps > 0], after[gaps > 0], gaps[gaps > 0], (*table.notes, *notes))
 
 
-def write_fields(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
+def write_fields(path: str | os.PathLike[str], fields: Mapping[str, object]) -> None:
     try:
         scenarios.update(path, fields)
     except InputError as error:

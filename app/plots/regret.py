@@ -13,7 +13,25 @@ from maintgym.plots import canvas
 
 
 def plot_regret(regret: Regret, path: str | os.PathLike[str]) -> Path:
-    """Draw the result of `exact.regret`."""
+    """Draw the states in which a policy loses most, and its gap along each state field.
+
+    Args:
+        regret: What `exact.regret` returned.
+        path: Where to write the picture: `.png`, `.svg` or `.pdf`.
+
+    Returns:
+        The path.
+
+    Raises:
+        InputError: The path has another ending, or cannot be written.
+
+    Example:
+        >>> import maintgym
+        >>> from maintgym import exact
+        >>> regret = exact.regret("lot-sizing", exact.tune("lot-sizing", "separate"))
+        >>> maintgym.plot_regret(regret, "regret.svg").name
+        'regret.svg'
+    """
     return canvas.save(figure(regret), path)
 
 

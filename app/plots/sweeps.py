@@ -12,7 +12,7 @@ from maintgym.plots import canvas
 MOST_COLUMNS = 6
 
 
-def _finite(value: Any) -> bool:
+def _finite(value: object) -> bool:
     return isinstance(value, int | float) and math.isfinite(value)
 
 

@@ -1,14 +1,19 @@
 """The papers by first author."""
 
-from typing import Any
+from types import ModuleType
 
 from maintgym.envs.errors import unknown
 from maintgym.reproduce import darendeliler, noori, rasay, zhu
 
-PAPERS: dict[str, Any] = {"darendeliler": darendeliler, "zhu": zhu, "rasay": rasay, "noori": noori}
+PAPERS: dict[str, ModuleType] = {
+    "darendeliler": darendeliler,
+    "zhu": zhu,
+    "rasay": rasay,
+    "noori": noori,
+}
 
 
-def select(name: str | None) -> dict[str, Any]:
+def select(name: str | None) -> dict[str, ModuleType]:
     """A paper by author or by one of its models; all for None."""
     chosen = {
         author: paper

@@ -1,7 +1,6 @@
 """Rasay and Amiri: the three-state system."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -29,7 +28,7 @@ PRINTED = {
 }
 
 
-def _model(family: str, laws: list[Any], **fields: Any) -> ThreeStateAge:
+def _model(family: str, laws: Sequence[tuple[float, float]], **fields: object) -> ThreeStateAge:
     names = ("mean", "sd") if family == "normal" else ("shape", "scale")
     shift, after, direct = (
         {"family": family, **dict(zip(names, law, strict=True))} for law in laws

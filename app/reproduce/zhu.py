@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from functools import cache
-from typing import Any
 
 from matplotlib.figure import Figure
 
 from maintgym.envs import AgeRescheduling, ConditionRescheduling, Model
 from maintgym.envs.scoring.simulation import simulate
-from maintgym.exact.solver import solver_for
+from maintgym.exact.lookup import solver_for
 from maintgym.explain import text
 from maintgym.reproduce.findings import Finding, judge
 
@@ -34,7 +33,7 @@ POLICIES: dict[str, tuple[type[Model], str, tuple[str, ...]]] = {
 
 # The table, the changed field and its value; then each policy's parameters and cost rate.
 # A policy that a table repeats unchanged is listed where it first appears.
-PRINTED: list[tuple[str, str, Any, dict[str, tuple[float, ...]]]] = [
+PRINTED: list[tuple[str, str, float | None, dict[str, tuple[float, ...]]]] = [
     (
         "Example 1",
         "",
@@ -140,7 +139,7 @@ EPISODES = 400_000
 
 
 @cache
-def _model(policy: str, field: str, value: Any) -> Model:
+def _model(policy: str, field: str, value: object) -> Model:
     if field == "availability":
         value = {"family": "normal", "mean": value, "sd": 0.5}
     changes = {field: value} if field else {}
@@ -149,8 +148,8 @@ def _model(policy: str, field: str, value: Any) -> Model:
 
 
 def _reason(parameters: dict[str, float], printed_lower: bool) -> str:
-    hasty = "first_attempt" in parameters and parameters.get("retry_interval", 1) < 1
-    if not (printed_lower and hasty):
+    rapid_retries = "first_attempt" in parameters and parameters.get("retry_interval", 1) < 1
+    if not (printed_lower and rapid_retries):
         return "Ours is the printed policy's cost; we could not trace the printed figure."
     return (
         "With retries this close together the number of attempts has a heavy tail, which we sum in "
@@ -159,7 +158,7 @@ def _reason(parameters: dict[str, float], printed_lower: bool) -> str:
 
 
 def _finding(
-    table: str, field: str, value: Any, policy: str, figures: tuple[float, ...]
+    table: str, field: str, value: object, policy: str, figures: tuple[float, ...]
 ) -> Finding:
     model, (_, rule, names) = _model(policy, field, value), POLICIES[policy]
     parameters = dict(zip(names, figures[:-1], strict=True))

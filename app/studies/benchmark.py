@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import statistics
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,13 +12,15 @@ from typing import Any
 
 from gymnasium import spaces
 
-from maintgym.agents import storage, train
-from maintgym.agents.learners import learner_class, settings_for
-from maintgym.agents.scoring import score
+from maintgym.agents import storage
+from maintgym.agents.algorithms import learner_class, settings_for
+from maintgym.agents.learner import Settings
+from maintgym.agents.training import train
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.atomic import write_atomically
-from maintgym.exact.solver import solver_for
+from maintgym.exact.lookup import solver_for
+from maintgym.exact.scores import score
 from maintgym.explain import text
 from maintgym.studies.jobs import run_jobs
 
@@ -31,7 +34,7 @@ class Run:
     model: Model
     algorithm: str
     seed: int
-    settings: Mapping[str, Any]
+    settings: Settings
 
     @property
     def name(self) -> str:
@@ -45,7 +48,7 @@ def plan(
     models: Mapping[str, Model],
     algorithms: Sequence[str],
     seeds: Sequence[int],
-    settings: Mapping[str, Any],
+    settings: Settings,
 ) -> tuple[list[Run], list[str]]:
     """The runs, and a note for each pairing that cannot be made."""
     runs, notes = [], []
@@ -60,8 +63,6 @@ def plan(
                 model = model.replace(actions="continuous")
             try:
                 learner.check_model(algorithm, model)
-                if solver_for(model).too_large:
-                    solver_for(model).bound()
             except InputError as error:
                 notes.append(f"Skipped {algorithm} on {label}: {error}")
                 continue
@@ -80,13 +81,13 @@ def _train(run: Run) -> tuple[Record, bytes]:
         raise KeyboardInterrupt
     seconds, result = time.perf_counter() - started, score(run.model, agent)
     solver = solver_for(run.model)
-    rule_gaps = {name: score(run.model, solver.rule(name)).gap for name in solver.rules}
+    rule_gaps = {name: score(run.model, solver.rule(name)).gap for name in solver.usable_rules}
     record = {
         "model": run.model.slug(),
         "fields": run.model.to_dict(),
         **{
             key: getattr(agent, key)
-            for key in ("algorithm", "seed", "steps", "settings", "curve", "versions")
+            for key in ("algorithm", "seed", "steps", "settings", "curve", "cost_curve", "versions")
         },
         **result._asdict(),
         "rule_gaps": rule_gaps,
@@ -136,47 +137,49 @@ def summarise(runs: Sequence[Run], folder: Path) -> list[Record]:
                 "algorithm": algorithm,
                 "median_gap": statistics.median(gaps.values()),
                 "gaps": gaps,
+                "median_cost": statistics.median(record["cost"] for record in records),
                 "exact": records[0]["exact"],
+                "at_most": records[0].get("at_most", not records[0]["exact"]),
                 "best_rule_gap": min(map(float, records[0]["rule_gaps"].values()), default=None),
                 "steps": records[0]["steps"],
                 "longest_seconds": max(record["seconds"] for record in records),
                 "curves": [record["curve"] for record in records],
+                "cost_curves": [record.get("cost_curve", []) for record in records],
             }
         )
     return summary
 
 
+def _cells(row: Record) -> dict[str, str]:
+    known, rule_gap = not math.isnan(row["median_gap"]), row["best_rule_gap"]
+    ends = (text.percent(end(row["gaps"].values())) for end in (min, max))
+    return {
+        "model": row["model"],
+        "learner": row["algorithm"],
+        "median cost": f"{row['median_cost']:.7g}",
+        "median gap": text.gap(row["median_gap"], row["at_most"]),
+        "range": " to ".join(ends) if known else "-",
+        "best rule": "-" if rule_gap is None else text.gap(rule_gap, at_most=False),
+        "seeds": str(len(row["gaps"])),
+        "steps": f"{row['steps']:,}",
+        "longest run": f"{row['longest_seconds']:.0f} s",
+    }
+
+
 def table(summary: Sequence[Record], notes: Sequence[str]) -> str:
-    rows = [
-        [
-            row["model"],
-            row["algorithm"],
-            ("" if row["exact"] else "at most ") + text.percent(row["median_gap"]),
-            " to ".join(text.percent(end(row["gaps"].values())) for end in (min, max)),
-            "-" if row["best_rule_gap"] is None else text.percent(row["best_rule_gap"]),
-            str(len(row["gaps"])),
-            f"{row['steps']:,}",
-            f"{row['longest_seconds']:.0f} s",
-        ]
-        for row in summary
-    ]
-    headings = [
-        "model",
-        "learner",
-        "median gap",
-        "range",
-        "best rule",
-        "seeds",
-        "steps",
-        "longest run",
-    ]
-    return text.table("Gap to the optimum", headings, rows, notes, left=2)
+    """Costs are shown only where some model has no gap."""
+    rows = [_cells(row) for row in summary]
+    all_gaps = not any(math.isnan(row["median_gap"]) for row in summary)
+    headings = [name for name in rows[0] if not (name == "median cost" and all_gaps)]
+    cells = [[row[name] for name in headings] for row in rows]
+    return text.table("Gap to the optimum", headings, cells, notes, left=2)
 
 
 def plot(summary: Sequence[Record], path: Path) -> Path:
     from maintgym.plots import canvas, curves
 
-    panels: dict[str, dict[str, Any]] = {}
+    panels: dict[str, dict[str, list[curves.Curves]]] = {}
     for row in summary:
-        panels.setdefault(row["model"], {})[row["algorithm"]] = row["curves"]
+        seeds = list(map(curves.Curves, row["curves"], row["cost_curves"]))
+        panels.setdefault(row["model"], {})[row["algorithm"]] = seeds
     return canvas.save(curves.figure(panels), path)

@@ -10,17 +10,18 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from maintgym.envs.errors import InputError, require_extra, whole_number
 
+J = TypeVar("J")
 T = TypeVar("T")
 
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def run_jobs(
-    function: Callable[[Any], T], jobs: Sequence[Any], workers: int | None, scheduler: str | None
+    function: Callable[[J], T], jobs: Sequence[J], workers: int | None, scheduler: str | None
 ) -> Iterator[tuple[int, T]]:
     """Yield each job's index and result as it finishes. `workers=None` uses every core."""
     cores = (
@@ -39,15 +40,15 @@ def _serve_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:
-        parent: Any = multiprocessing.parent_process()
-        parent.join()
-        os._exit(1)
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
 
 
 def _on_processes(
-    function: Callable[[Any], T], jobs: Sequence[Any], count: int
+    function: Callable[[J], T], jobs: Sequence[J], count: int
 ) -> Iterator[tuple[int, T]]:
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _serve_parent)
     unset = [name for name in _THREAD_SETTINGS if name not in os.environ]
@@ -72,9 +73,9 @@ def _on_processes(
 
 
 def _on_cluster(
-    function: Callable[[Any], T], jobs: Sequence[Any], address: str
+    function: Callable[[J], T], jobs: Sequence[J], address: str
 ) -> Iterator[tuple[int, T]]:
-    require_extra("cluster", "--scheduler", "distributed")
+    require_extra("cluster", "--scheduler")
     import distributed
 
     try:

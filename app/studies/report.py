@@ -10,14 +10,18 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from maintgym import __version__, exact
+from maintgym import exact
 from maintgym.envs.adapters.batch import COST, ELAPSED
+from maintgym.envs.core.labels import action_label, state_label
 from maintgym.envs.files.atomic import write_atomically
-from maintgym.envs.scoring.simulation import QUANTILES, watch
-from maintgym.exact.solver import solver_for
+from maintgym.envs.scoring.simulation import QUANTILES, trace
+from maintgym.exact.lookup import solver_for
+from maintgym.exact.solver import Gives
 from maintgym.explain import text
+from maintgym.explain.presentation import cost_meaning, explain
 from maintgym.plots import canvas, costs, curves, policies, regret
-from maintgym.studies.comparison import Comparison, Row, cost_meaning
+from maintgym.studies.standings import Row, Standings
+from maintgym.version import __version__
 
 SAMPLE_STEPS = 24
 
@@ -41,17 +45,17 @@ def _picture(figure: Figure, description: str) -> str:
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
 
 
-def _policy(comparison: Comparison) -> list[str]:
+def _policy(comparison: Standings) -> list[str]:
     return [
         _tag("h2", "The policy"),
-        _list(solver_for(comparison.model).explain(comparison.best.actor)),
+        _list(explain(comparison.model, comparison.best.actor)),
         _picture(
             policies.figure(comparison.model, comparison.pictured()), "The action in each state"
         ),
     ]
 
 
-def _comparison(comparison: Comparison) -> list[str]:
+def _comparison(comparison: Standings) -> list[str]:
     run = comparison.best.simulation
     return [
         _tag("h2", "Comparison"),
@@ -65,7 +69,7 @@ def _comparison(comparison: Comparison) -> list[str]:
     ]
 
 
-def _costs(comparison: Comparison) -> list[str]:
+def _costs(comparison: Standings) -> list[str]:
     runs = {row.name: row.simulation for row in comparison.rows}
     episode = "cycle" if comparison.model.renewal else "episode"
     kinds = [kind.replace("_", " ") for kind in comparison.model.cost_kinds]
@@ -86,10 +90,10 @@ def _costs(comparison: Comparison) -> list[str]:
     ]
 
 
-def _sample_run(comparison: Comparison) -> list[str]:
+def _sample_run(comparison: Standings) -> list[str]:
     model, best = comparison.model, comparison.best
     seeds = range(SAMPLE_STEPS) if model.renewal else [0]
-    frames = itertools.chain.from_iterable(watch(best.actor, 1, seed) for seed in seeds)
+    frames = itertools.chain.from_iterable(trace(best.actor, 1, seed) for seed in seeds)
     rows, clock = [], 0.0
     for frame in itertools.islice(frames, SAMPLE_STEPS):
         report = frame.report[:, 0]
@@ -99,8 +103,8 @@ def _sample_run(comparison: Comparison) -> list[str]:
         rows.append(
             [
                 f"{clock:.5g}",
-                model.describe_state(frame.observations[0]),
-                model.describe_action(frame.actions[0]),
+                state_label(model, frame.observations[0]),
+                action_label(model, frame.actions[0]),
                 cost,
             ]
         )
@@ -112,14 +116,15 @@ def _sample_run(comparison: Comparison) -> list[str]:
     ]
 
 
-def _own_policy(comparison: Comparison, row: Row) -> list[str]:
+def _own_policy(comparison: Standings, row: Row) -> list[str]:
     parts = []
     if curve := getattr(row.policy, "curve", ()):
+        run = curves.Curves(curve, getattr(row.policy, "cost_curve", ()))
         parts += [
             _tag("h2", f"Learning curve of {row.name}"),
-            _picture(curves.figure({"": {row.name: [curve]}}), "The gap during training"),
+            _picture(curves.figure({"": {row.name: [run]}}), "The score during training"),
         ]
-    if row.exact:
+    if row.exact and (Gives.OPTIMUM | Gives.VALUES) in solver_for(comparison.model).gives:
         losses = exact.regret(comparison.model, row.actor)
         parts += [
             _tag("h2", f"Where {row.name} loses"),
@@ -129,7 +134,7 @@ def _own_policy(comparison: Comparison, row: Row) -> list[str]:
     return parts
 
 
-def _inputs(comparison: Comparison) -> list[str]:
+def _inputs(comparison: Standings) -> list[str]:
     model = comparison.model
     values = {name: getattr(model, name) for name in type(model).model_fields}
     rows = [
@@ -140,7 +145,7 @@ def _inputs(comparison: Comparison) -> list[str]:
     return [_tag("h2", "Inputs"), _table(["field", "value", "meaning"], rows, "words")]
 
 
-def write_report(comparison: Comparison, path: str | os.PathLike[str]) -> Path:
+def write_report(comparison: Standings, path: str | os.PathLike[str]) -> Path:
     title = f"Maintenance report: {comparison.model.slug().replace('-', ' ')}"
     own = [
         part

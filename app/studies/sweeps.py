@@ -1,5 +1,7 @@
 """The optimum and the tuned rules, as one or two fields vary."""
 
+from __future__ import annotations
+
 import itertools
 import math
 import os
@@ -8,15 +10,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from maintgym import scenarios
-from maintgym.envs.catalog import model_of
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, TooLargeError
+from maintgym.envs.files import scenarios
 from maintgym.envs.files.atomic import write_atomically
+from maintgym.envs.lookup import EnvLike, model_of
+from maintgym.exact.lookup import new_solver
 from maintgym.exact.results import gap_at_most
-from maintgym.exact.solver import new_solver
+from maintgym.exact.scores import baseline
+from maintgym.exact.solver import Gives
 from maintgym.explain import text
-from maintgym.studies.comparison import OPTIMUM, cost_meaning
+from maintgym.explain.presentation import cost_meaning
+from maintgym.studies.comparison import solutions
 from maintgym.studies.jobs import run_jobs
 
 MAX_POINTS = 10_000
@@ -24,8 +29,20 @@ MAX_POINTS = 10_000
 
 @dataclass(frozen=True)
 class Sweep:
-    """`rows` has a dict for each point and policy: the fields, `policy`, `cost`, `error`, `gap`,
-    `simulated`, `parameters` and `notes`."""
+    """The optimum and the rules along one or two fields, as `sweep` returns them. It prints.
+
+    Attributes:
+        model: The model whose fields were varied.
+        fields: Their names.
+        rows: A dict for each point and policy: the varied fields, `policy`, `cost`, `error`, `gap`,
+            `simulated`, `parameters`, `notes`, and whether the gap is `at_most` that.
+
+    Example:
+        >>> import maintgym
+        >>> row = maintgym.sweep("lot-sizing", {"pm_cost": [500]}).rows[0]
+        >>> row["pm_cost"], row["policy"], round(row["cost"])
+        (500, 'optimum', 3423)
+    """
 
     model: Model = field(repr=False)
     fields: tuple[str, ...]
@@ -38,7 +55,7 @@ class Sweep:
                 row["policy"],
                 text.parameters(row["parameters"]),
                 f"{row['cost']:.7g}",
-                ("at most " if row["simulated"] else "") + text.percent(row["gap"]),
+                text.gap(row["gap"], row["at_most"]),
             ]
             for row in self.rows
         ]
@@ -54,13 +71,24 @@ class Sweep:
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """The model's name, the fields and the rows, as plain data."""
         return {"model": self.model.slug(), "fields": self.fields, "rows": self.rows}
 
     def to_csv(self, path: str | os.PathLike[str]) -> Path:
-        """Write the rows, with a column for each parameter."""
+        """Write the rows as a table, with a column for each parameter.
+
+        Args:
+            path: Where to write.
+
+        Returns:
+            The path.
+
+        Raises:
+            InputError: The path cannot be written.
+        """
         flat = [
             {
-                **{k: v for k, v in row.items() if k != "parameters"},
+                **{k: v for k, v in row.items() if k not in ("parameters", "at_most")},
                 "notes": " ".join(row["notes"]),
                 **row["parameters"],
             }
@@ -69,21 +97,50 @@ class Sweep:
         return write_atomically(path, text.to_csv(flat))
 
     def plot(self, path: str | os.PathLike[str]) -> Path:
+        """Draw the cost, the gap and each rule's parameters along the first field.
+
+        Args:
+            path: Where to write the picture: `.png`, `.svg` or `.pdf`.
+
+        Returns:
+            The path.
+
+        Raises:
+            InputError: The path has another ending, or cannot be written.
+        """
         from maintgym.plots import canvas, sweeps
 
         return canvas.save(sweeps.figure(self.fields, self.rows, cost_meaning(self.model)), path)
 
 
 def sweep(
-    env: Any,
-    values: Mapping[str, Iterable[Any]],
+    env: EnvLike,
+    values: Mapping[str, Iterable[object]],
     *,
     workers: int | None = 1,
     scheduler: str | None = None,
 ) -> Sweep:
-    """Solve and tune at every combination of `values`, whose names may be like `lifetime.scale`.
+    """Solve a model, and tune every rule, as one or two fields vary.
 
-    Rules are scored as they play, as in `compare`.
+    Args:
+        env: An environment, a model, a model's name or a scenario's path.
+        values: For each field, the values to try, in every combination. A name may reach into a
+            distribution: `lifetime.scale`.
+        workers: How many local processes to use; None for one a core.
+        scheduler: The address of a Dask scheduler, to run there instead.
+
+    Returns:
+        A row for each point and policy. Rules are scored as they play, as in `compare`.
+
+    Raises:
+        InputError: A field is unknown, a value is out of range, or the model has no solver.
+        TooLargeError: There are more than 10,000 points.
+
+    Example:
+        >>> import maintgym
+        >>> result = maintgym.sweep("lot-sizing", {"pm_cost": [100, 500]})
+        >>> [row["parameters"] for row in result.rows if row["policy"] == "lot-for-lot"]
+        [{'pm_threshold': 2}, {'pm_threshold': 4}]
     """
     model = model_of(env)
     if not isinstance(values, Mapping) or not 1 <= len(values) <= 2:
@@ -92,15 +149,13 @@ def sweep(
     if math.prod(map(len, axes.values())) > MAX_POINTS:
         raise TooLargeError(f"A sweep may have {MAX_POINTS:,} points. Use fewer values.")
     points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
-    models = [
-        scenarios.change(model, point) for point in points
-    ]  # any mistake shows before the work
+    models = [scenarios.change(model, point) for point in points]  # mistakes show before the work
     results = dict(run_jobs(_solve_point, models, workers, scheduler))
     rows = ({**point, **row} for index, point in enumerate(points) for row in results[index])
     return Sweep(model, tuple(axes), tuple(rows))
 
 
-def _listed(name: str, axis: Any) -> list[Any]:
+def _listed(name: str, axis: object) -> list[object]:
     listed = list(itertools.islice(axis, MAX_POINTS + 1)) if isinstance(axis, Iterable) else []
     if not listed or isinstance(axis, str):
         raise InputError(f"{name} needs a list of values, not {axis!r}.")
@@ -109,13 +164,18 @@ def _listed(name: str, axis: Any) -> list[Any]:
 
 def _solve_point(model: Model) -> list[dict[str, Any]]:
     solver = new_solver(model)
-    first = solver.bound() if solver.too_large else solver.optimum
-    name, notes = ("lower bound", ()) if solver.too_large else (OPTIMUM, solver.optimum.notes)
-    rows: list[tuple[Any, ...]] = [(name, first.cost, first.error, 0.0, False, {}, notes)]
-    for name in solver.rules:
-        rule = solver.rule(name)
-        cost, error = (rule.cost, rule.error) if rule.simulated else solver.evaluate(rule.policy)
-        gap = gap_at_most(cost, error * rule.simulated, first.cost)
-        rows.append((name, cost, error, gap, rule.simulated, rule.parameters, rule.notes))
-    keys = ("policy", "cost", "error", "gap", "simulated", "parameters", "notes")
+    least, rows = baseline(solver), list[tuple[object, ...]]()
+    if Gives.LOWER_BOUND in solver.gives and Gives.OPTIMUM not in solver.gives:
+        rows.append(("lower bound", least, solver.bound().error, 0.0, False, {}, (), False))
+    for name, kind, found in solutions(solver):
+        as_played = kind == "rule" and not found.simulated
+        cost, error = solver.evaluate(found.policy) if as_played else (found.cost, found.error)
+        gap = gap_at_most(cost, error * found.simulated, least)
+        at_most = found.simulated or Gives.OPTIMUM not in solver.gives
+        rows.append(
+            (name, cost, error, gap, found.simulated, found.parameters, found.notes, at_most)
+        )
+    if not rows:
+        raise solver.refusal()
+    keys = ("policy", "cost", "error", "gap", "simulated", "parameters", "notes", "at_most")
     return [dict(zip(keys, row, strict=True)) for row in rows]

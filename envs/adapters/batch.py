@@ -1,13 +1,14 @@
 """A batch of episodes in progress: the one simulator behind every adapter."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from maintgym.envs.core import masking
 from maintgym.envs.core.features import scaling
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine import kernels
+from maintgym.envs.engine.actions import check_space
+from maintgym.envs.engine.compiling import bind
 from maintgym.envs.errors import TooLargeError
 
 MAX_CELLS = 100_000_000
@@ -21,6 +22,7 @@ class Batch:
     """
 
     def __init__(self, model: Model, size: int) -> None:
+        check_space(model.action_space())
         self.model = model
         self.keys = ("cost", "elapsed", *(f"cost_{kind}" for kind in model.cost_kinds))
         self._scaling = scaling(model.features)
@@ -36,19 +38,17 @@ class Batch:
         self.everyone = np.ones(size, dtype=bool)
         self._states = np.zeros((size, 0))
         self._streams = np.zeros((size, 1), dtype=np.uint64)
-        self._rows, self._costs = (
-            np.zeros(size, np.uint32),
-            np.zeros(len(model.cost_kinds)),
-        )  # scratch
+        # Scratch space for the compiled loops, which allocate nothing.
+        self._rows, self._costs = np.zeros(size, np.uint32), np.zeros(len(model.cost_kinds))
         self._rng: np.random.Generator | None = None
-        self._advance: Any = None
+        self._advance: Callable[..., None] | None = None
         self._forget_openings()
 
     def _forget_openings(self) -> None:
         self._openings, self._seeds, self._used = np.zeros((0, 0)), np.zeros(0, np.uint64), 0
 
     def _draw_openings(self, rng: np.random.Generator) -> None:
-        # Drawing many at once spreads SciPy's cost for a call.
+        # Drawing many at once spreads SciPy's cost for a call. Seeded paths depend on this count.
         count = max(256, min(4 * len(self.ended), len(self.ended) + 16_384))
         fresh = np.require(self.model.start(rng, count), float, ["C", "W"])
         seeds = rng.integers(2**64, size=count, dtype=np.uint64)
@@ -97,13 +97,13 @@ class Batch:
             self._costs,
         )
         if self._advance is None:
-            self._advance = kernels.bind(kernels.kernels(type(self.model)).advance, arguments)
+            self._advance = bind(self.model._kernels.advance, arguments)
         self._advance(*arguments)
 
     def masks(self) -> np.ndarray:
         if not self._states.size:
             return self.model.masks(self.observations)
-        return masking.masks(self.model, self._states)
+        return self.model._masking.masks(self._states)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_advance": None}

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from maintgym.envs.adapters.batch import COST, ELAPSED, Batch
+from maintgym.envs.core.labels import action_label, state_label
 from maintgym.envs.engine import actions
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}
@@ -15,11 +16,11 @@ _INK, _FAINT, _BAR = "#222222", "#e6e9ee", "#3b75af"
 
 def render(mode: str, batch: Batch, row: int, played: np.ndarray | None) -> str | np.ndarray:
     model = batch.model
-    lines = [model.describe_state(batch.observations[row])]
+    lines = [state_label(model, batch.observations[row])]
     if played is not None:
         action = actions.from_rows(model.action_space(), played[None])[0]
         report = batch.report[:, row]
-        lines.append(f"last action: {model.describe_action(action)}")
+        lines.append(f"last action: {action_label(model, action)}")
         lines.append(
             f"cost {report[COST]:.6g}, time {report[ELAPSED]:.4g}"
             + (", episode over" if batch.ended[row] else "")

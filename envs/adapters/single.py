@@ -6,6 +6,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from maintgym.envs.adapters.batch import COST, ELAPSED, Batch
 from maintgym.envs.adapters.rendering import METADATA, render
@@ -14,7 +15,7 @@ from maintgym.envs.engine import actions
 from maintgym.envs.errors import InputError, unknown
 
 
-def check_settings(model: Model, reference_rate: Any, render_mode: str | None) -> float:
+def check_settings(model: Model, reference_rate: object, render_mode: str | None) -> float:
     """Check the arguments that both adapters take, and return the reward for a unit of time."""
     if render_mode is not None and render_mode not in METADATA["render_modes"]:
         raise unknown("render_mode", render_mode, METADATA["render_modes"])
@@ -30,13 +31,16 @@ def check_settings(model: Model, reference_rate: Any, render_mode: str | None) -
     return float(reference_rate)
 
 
-class MaintenanceEnv(gym.Env[np.ndarray, Any]):
+class MaintenanceEnv(gym.Env[np.ndarray, ArrayLike]):
     """One machine or fleet. The reward is `reference_rate * elapsed - cost`."""
 
     metadata = METADATA
 
     def __init__(
-        self, model: Model, reference_rate: float | None = None, render_mode: str | None = None
+        self,
+        model: Model,
+        reference_rate: float | str | None = None,
+        render_mode: str | None = None,
     ) -> None:
         self.model = model
         self.reference_rate = check_settings(model, reference_rate, render_mode)
@@ -44,7 +48,7 @@ class MaintenanceEnv(gym.Env[np.ndarray, Any]):
         self.observation_space = model.observation_space()
         self.action_space = space = model.action_space()
         self._choices = int(space.n) if isinstance(space, gym.spaces.Discrete) else 0
-        self._shape = space.shape or None
+        self._flags = space.shape if isinstance(space, gym.spaces.MultiBinary) else None
         self._limit = model.step_limit
         self._batch = Batch(model, 1)
         self._action = np.zeros((1, actions.width(space)))
@@ -59,12 +63,12 @@ class MaintenanceEnv(gym.Env[np.ndarray, Any]):
         self._steps, self._running = 0, True
         return self._batch.observations[0].copy(), {}
 
-    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+    def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if isinstance(action, _INTEGERS) and 0 <= action < self._choices:
             self._action[0, 0] = action
         elif (
             type(action) is np.ndarray
-            and action.shape == self._shape
+            and action.shape == self._flags
             and {*action.tolist()} <= _BITS
         ):
             self._action[0] = action  # flags, checked faster than NumPy could

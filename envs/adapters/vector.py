@@ -1,5 +1,6 @@
 """The native Gymnasium vector environment of any model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -7,6 +8,7 @@ import numpy as np
 from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
 
 from maintgym.envs.adapters.batch import COST, ELAPSED, Batch
 from maintgym.envs.adapters.rendering import METADATA, render
@@ -25,7 +27,7 @@ class MaintenanceVectorEnv(VectorEnv):
         self,
         model: Model,
         num_envs: int = 1,
-        reference_rate: float | None = None,
+        reference_rate: float | str | None = None,
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
@@ -58,7 +60,10 @@ class MaintenanceVectorEnv(VectorEnv):
         self._started = False
 
     def reset(
-        self, *, seed: Any = None, options: dict[str, Any] | None = None
+        self,
+        *,
+        seed: int | Sequence[int | None] | np.ndarray | None = None,
+        options: dict[str, Any] | None = None,
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Start new episodes: everywhere, or where `options["reset_mask"]` is true."""
         if isinstance(seed, list | tuple | np.ndarray):
@@ -85,7 +90,9 @@ class MaintenanceVectorEnv(VectorEnv):
             self._steps *= staying
         self._over = self._over & staying
 
-    def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict]:
+    def step(
+        self, actions: ArrayLike
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict]:
         rows = action_rows.to_rows(self.single_action_space, actions, self.num_envs)
         waiting = self._over
         if not self._started or (self.autoreset_mode is AutoresetMode.DISABLED and waiting.any()):

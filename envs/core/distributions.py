@@ -5,16 +5,20 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import PlainSerializer, PlainValidator
 from scipy import stats
 
 from maintgym.envs.errors import InputError, unknown
 
+Frozen: TypeAlias = Any
+"""A frozen SciPy distribution. SciPy gives these no public type."""
 
-def _lognormal_by_moments(mean: float, sd: float) -> Any:
+
+def _lognormal_by_moments(mean: float, sd: float) -> Frozen:
     if mean <= 0:
         raise ValueError("the mean of a lognormal must be positive")
     variance = math.log1p((sd / mean) ** 2)
@@ -22,7 +26,7 @@ def _lognormal_by_moments(mean: float, sd: float) -> Any:
 
 
 # For each family, the sets of parameters that it takes.
-_FAMILIES: dict[str, dict[tuple[str, ...], Callable[..., Any]]] = {
+_FAMILIES: dict[str, dict[tuple[str, ...], Callable[..., Frozen]]] = {
     "weibull": {("shape", "scale"): lambda shape, scale: stats.weibull_min(shape, scale=scale)},
     "gamma": {("shape", "scale"): lambda shape, scale: stats.gamma(shape, scale=scale)},
     "normal": {("mean", "sd"): lambda mean, sd: stats.norm(mean, sd)},
@@ -50,11 +54,11 @@ class Distribution:
     family: str
     values: tuple[tuple[str, float], ...]
     top: float = math.inf
-    custom: Any = None
+    custom: Frozen = None
     """A frozen SciPy distribution that has no name to be rebuilt from."""
 
     @cached_property
-    def _law(self) -> Any:
+    def _law(self) -> Frozen:
         named = dict(self.values)
         if self.custom is not None:
             return self.custom
@@ -63,7 +67,7 @@ class Distribution:
         return _FAMILIES[self.family][tuple(named)](**named)
 
     @cached_property
-    def _cut(self) -> tuple[float, float, float]:
+    def _masses(self) -> tuple[float, float, float]:
         """The mass cut off below and above, and the mass that is kept."""
         with np.errstate(all="ignore"):
             (below, upto), (beyond, above) = (
@@ -74,38 +78,38 @@ class Distribution:
 
     @property
     def truncated(self) -> bool:
-        return self._cut[0] + self._cut[1] > 0
+        return self._masses[0] + self._masses[1] > 0
 
-    def sf(self, x: Any) -> np.ndarray:
+    def sf(self, x: ArrayLike) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return np.clip((self._law.sf(x) - self._cut[1]) / self._cut[2], 0, 1)
+            return np.clip((self._law.sf(x) - self._masses[1]) / self._masses[2], 0, 1)
 
-    def logsf(self, x: Any) -> np.ndarray:
+    def logsf(self, x: ArrayLike) -> np.ndarray:
         """For lifetimes, which are not cut off above."""
         with np.errstate(all="ignore"):
-            return np.minimum(self._law.logsf(x) - math.log(self._cut[2]), 0)
+            return np.minimum(self._law.logsf(x) - math.log(self._masses[2]), 0)
 
-    def pdf(self, x: Any) -> np.ndarray:
+    def pdf(self, x: ArrayLike) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return self._law.pdf(x) / self._cut[2]
+            return self._law.pdf(x) / self._masses[2]
 
-    def ppf(self, share: Any) -> np.ndarray:
-        below, _, kept = self._cut
+    def ppf(self, share: ArrayLike) -> np.ndarray:
+        below, _, kept = self._masses
         if below > 0.5:
             return self.isf(1 - np.asarray(share))
         with np.errstate(all="ignore"):
             return np.clip(self._law.ppf(below + kept * np.asarray(share)), 0, self.top)
 
-    def isf(self, share: Any) -> np.ndarray:
-        _, above, kept = self._cut
+    def isf(self, share: ArrayLike) -> np.ndarray:
+        _, above, kept = self._masses
         if above > 0.5:
             return self.ppf(1 - np.asarray(share))
         with np.errstate(all="ignore"):
             return np.clip(self._law.isf(above + kept * np.asarray(share)), 0, self.top)
 
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        kept = self._cut[2]
-        if kept < 0.25:
+        kept = self._masses[2]
+        if kept < 0.25:  # rejecting so many draws would be slower than inverting
             return self.ppf(rng.random(count))
         if self.family == "weibull" and not self.truncated:  # faster than SciPy's inverse CDF
             named = dict(self.values)
@@ -128,7 +132,7 @@ class Distribution:
             return float(self.ppf((np.arange(1000) + 0.5) / 1000).mean())
         return self.untruncated_mean
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, str | float]:
         if self.custom is not None:
             raise InputError(
                 "A SciPy distribution of your own cannot be stored. Use a named family, or one "
@@ -162,9 +166,9 @@ def _from_mapping(given: Mapping[str, Any], top: float) -> Distribution:
     raise ValueError(f"{family} takes {forms}; got {', '.join(named) or 'nothing'}")
 
 
-def _from_scipy(frozen: Any, top: float) -> Distribution:
+def _from_scipy(frozen: Frozen, top: float) -> Distribution:
     law = frozen.dist
-    known: Any = getattr(stats, law.name or "", law)
+    known = getattr(stats, law.name or "", law)
     if known is law or type(known) is not type(law):
         return Distribution("custom", (), top, frozen)
     names = [*(law.shapes or "").replace(",", " ").split(), "loc", "scale"]
@@ -172,7 +176,7 @@ def _from_scipy(frozen: Any, top: float) -> Distribution:
     return _from_mapping({"family": _SCIPY + law.name, **named}, top)
 
 
-def parse(given: Any, top: float) -> Distribution:
+def parse(given: object, top: float) -> Distribution:
     if isinstance(given, Distribution):
         parsed = Distribution(given.family, given.values, top, given.custom)
     elif isinstance(given, Mapping):
@@ -185,7 +189,7 @@ def parse(given: Any, top: float) -> Distribution:
             f"continuous SciPy distribution, not {given!r:.60}"
         )
     try:
-        kept = parsed._cut[2]
+        kept = parsed._masses[2]
     except (TypeError, OverflowError) as error:
         raise ValueError(f"{parsed!r} has wrong parameters ({error})") from None
     if math.isnan(kept):
@@ -195,14 +199,14 @@ def parse(given: Any, top: float) -> Distribution:
     return parsed
 
 
-def _lifetime(given: Any) -> Distribution:
+def _lifetime(given: object) -> Distribution:
     lifetime = parse(given, math.inf)
     if not math.isfinite(lifetime.untruncated_mean):
         raise ValueError(f"{lifetime!r} has no finite mean, so a cost rate is undefined")
     return lifetime
 
 
-def _availability(given: Any) -> float | Distribution:
+def _availability(given: object) -> float | Distribution:
     if not isinstance(given, Real):
         return parse(given, 1.0)
     if not 0 <= float(given) <= 1:

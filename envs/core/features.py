@@ -2,40 +2,52 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from maintgym.envs.errors import InputError, unknown
 
 
 @dataclass(frozen=True)
 class Feature:
-    """A field of the state that the agent sees. It is observed as `gain * value / usual`."""
+    """A field of the state that the agent sees. It is observed as `gain * value / unit`.
+
+    Args:
+        name: What `read` and `observe` call it.
+        high: Its largest value. The smallest is 0.
+        usual: The top of its usual range, where that is far below `high`.
+        grain: The smallest difference that matters.
+        whole: Whether values are always multiples of `grain`.
+        size: Its length, if it is a vector.
+        states: Whether values are states of a chain, and so mean nothing on a longer chain.
+        derived: Whether the other fields determine it.
+        gain: What the top of the usual range is observed as.
+
+    Example:
+        >>> from maintgym import envs
+        >>> envs.Feature("stock", high=500, usual=20).unit
+        20
+    """
 
     name: str
     high: float
-    """The largest value. The smallest is 0."""
     usual: float | None = None
-    """The top of the usual range, where that is far below `high`."""
     grain: float = 1
-    """The smallest difference that matters."""
     whole: bool = True
-    """Whether values are always multiples of `grain`."""
     size: int | None = None
-    """The length, if the field is a vector."""
     states: bool = False
-    """Whether values are states of a chain, and so mean nothing on a chain of another length."""
     derived: bool = False
-    """Whether the other fields determine it."""
     gain: float = 1
 
     @property
     def unit(self) -> float:
+        """The top of the usual range."""
         return self.usual or max(self.high, self.grain)
 
     @property
     def width(self) -> int:
+        """How many columns of an observation it takes."""
         return self.size or 1
 
 
@@ -51,7 +63,7 @@ def scaling(features: Sequence[Feature]) -> np.ndarray:
     ).T.copy()
 
 
-def decode(features: Sequence[Feature], observations: Any) -> np.ndarray:
+def decode(features: Sequence[Feature], observations: ArrayLike) -> np.ndarray:
     """The visible columns of the state, with whole values rid of float32 rounding."""
     listed = columns(features)
     observations = np.asarray(observations)
@@ -80,7 +92,7 @@ def split(features: Sequence[Feature], values: np.ndarray) -> dict[str, np.ndarr
     return named
 
 
-def join(features: Sequence[Feature], named: Mapping[str, Any]) -> np.ndarray:
+def join(features: Sequence[Feature], named: Mapping[str, ArrayLike]) -> np.ndarray:
     """Named fields as columns, broadcast together. A field that is left out is 0."""
     names = [feature.name for feature in features]
     for name in named:

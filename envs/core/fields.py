@@ -1,11 +1,12 @@
 """Validated types that the models' fields share."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, TypeAdapter
+from numpy.typing import ArrayLike
+from pydantic import AfterValidator, ConfigDict, Field, PlainSerializer, PlainValidator, TypeAdapter
 
 from maintgym.envs.errors import TooLargeError
 
@@ -18,9 +19,10 @@ Duration = Annotated[float, Field(ge=0, le=1e100)]
 Positive = Annotated[float, Field(gt=0, le=1e100)]
 Count = Annotated[int, Field(ge=0, le=10_000_000)]
 Probability = Annotated[float, Field(ge=0, le=1)]
+Matrix = tuple[tuple[float, ...], ...]
 
 
-def plain(name: str, value: Any) -> Any:
+def plain(name: str, value: Any) -> object:
     """A field's value with arrays and ranges turned into tuples."""
     if isinstance(value, Mapping):
         return {key: plain(name, item) for key, item in value.items()}
@@ -34,7 +36,7 @@ def plain(name: str, value: Any) -> Any:
     return value
 
 
-def depth(value: Any) -> int:
+def depth(value: object) -> int:
     """0 for a number, 1 for a list of numbers, 2 for a matrix."""
     if not isinstance(value, tuple):
         return 0
@@ -43,8 +45,8 @@ def depth(value: Any) -> int:
 
 def one_or_many(item: Any, item_depth: int = 0) -> tuple[PlainValidator, PlainSerializer]:
     """Annotates a field that takes one `item` or a list. Unlike a union, it gives one error."""
-    config: Any = {"allow_inf_nan": False}
-    one: Callable[[Any], Any] = TypeAdapter(item, config=config).validate_python
+    config = ConfigDict(allow_inf_nan=False)
+    one = TypeAdapter(item, config=config).validate_python
     many = TypeAdapter(Annotated[tuple[item, ...], Field(min_length=1)], config=config)
     return (
         PlainValidator(lambda v: many.validate_python(v) if depth(v) > item_depth else one(v)),
@@ -52,7 +54,7 @@ def one_or_many(item: Any, item_depth: int = 0) -> tuple[PlainValidator, PlainSe
     )
 
 
-def check_square(matrix: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
+def check_square(matrix: Matrix) -> Matrix:
     if not 1 <= len(matrix) <= MAX_STATES:
         raise ValueError(f"has {len(matrix):,} rows; give from 1 to {MAX_STATES}")
     for number, row in enumerate(matrix):
@@ -63,7 +65,7 @@ def check_square(matrix: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ..
     return matrix
 
 
-def _check_stochastic(matrix: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
+def _check_stochastic(matrix: Matrix) -> Matrix:
     for number, row in enumerate(check_square(matrix)):
         if not math.isclose(math.fsum(row), 1, abs_tol=1e-6):
             raise ValueError(f"row {number} sums to {math.fsum(row):.8g}; each row must sum to 1")
@@ -84,7 +86,7 @@ def check_wear_chain(matrix: Stochastic) -> Stochastic:
 WearChain = Annotated[Stochastic, AfterValidator(check_wear_chain)]
 
 
-def normalised(rows: Any) -> np.ndarray:
+def normalised(rows: ArrayLike) -> np.ndarray:
     """Rows of probabilities, rid of the rounding that validation lets through."""
     matrix = np.asarray(rows, dtype=float)
     return matrix / matrix.sum(axis=-1, keepdims=True)

@@ -1,86 +1,129 @@
 """What every model is: frozen, validated fields, with their coding as observations and actions."""
 
-from collections.abc import Callable, Mapping
+from __future__ import annotations
+
+from collections.abc import Mapping
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from maintgym.envs import catalog
 from maintgym.envs.core import features as coding
-from maintgym.envs.core import masking
+from maintgym.envs.core import names
+from maintgym.envs.core.documentation import Documented, with_fields
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import plain
-from maintgym.envs.core.views import View, grid_view
-from maintgym.envs.engine import actions as action_rows
-from maintgym.envs.engine.draws import compiled
-from maintgym.envs.engine.kernels import kernels
+from maintgym.envs.core.validation import input_error
+from maintgym.envs.engine.actions import check_space
+from maintgym.envs.engine.compiling import compiled
+from maintgym.envs.engine.kernels import Kernels, Nearest, Parameters, Step, kernels
+from maintgym.envs.engine.masks import Masking
 from maintgym.envs.errors import InputError, unknown
 
 
 @compiled
-def _allow_all(p: Any, state: np.ndarray, action: np.ndarray) -> None:
+def _allow_all(p: Parameters, state: np.ndarray, action: np.ndarray) -> None:
     pass
 
 
-class Model(BaseModel):
-    """A maintenance problem. docs/own-model.md shows how to write one."""
+class Model(BaseModel, metaclass=Documented):
+    """A maintenance problem: frozen, validated fields, and the dynamics that read them.
+
+    Make one with `preset`, or by giving a model's class all its fields as keywords. To write a
+    model of your own, subclass `PeriodModel`.
+
+    Raises:
+        InputError: A field is unknown, missing or out of range.
+
+    Example:
+        >>> from maintgym import envs
+        >>> model = envs.LotSizing.preset("hard").replace(setup_cost=50)
+        >>> isinstance(model, envs.Model), model.setup_cost
+        (True, 50.0)
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
-    presets: ClassVar[Mapping[str, Mapping[str, Any]]]
+    presets: ClassVar[Mapping[str, Mapping[str, object]]]
     """Named instances. The first is the default."""
     cost_kinds: ClassVar[tuple[str, ...]]
     operations: ClassVar[tuple[str, ...]] = ()
-    """The legend of the policy picture."""
-    learning: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
-    """For each algorithm, the settings that suit this model better than the general ones."""
+    """A name for each `Discrete` action, where they have no parts: "order a spare"."""
     renewal: ClassVar[bool] = False
     """Whether the cost is a rate over cycles rather than a total over periods."""
 
-    step: ClassVar[Callable[..., tuple[float, bool]]]
+    step: ClassVar[Step]
     """Compiled `(parameters, state, action, stream, costs) -> (elapsed, ended)`.
 
     It updates `state` in place, and writes what it charges into the zeroed `costs`.
     """
-    nearest: ClassVar[Callable[..., None]] = staticmethod(_allow_all)
+    nearest: ClassVar[Nearest] = staticmethod(_allow_all)
     """Compiled `(parameters, state, action)`: change `action` to the nearest allowed one.
 
     It may read only the visible part of the state. The masks follow from it.
     """
 
-    def __init__(self, /, **fields: Any) -> None:
-        for name in fields:
-            if name not in type(self).model_fields:
-                raise unknown(f"{type(self).__name__} field", name, type(self).model_fields)
-            if (
-                isinstance(fields[name], bool)
-                and type(self).model_fields[name].annotation is not bool
-            ):
+    def __init__(self, /, **fields: object) -> None:
+        known = type(self).model_fields
+        for name, value in fields.items():
+            if name not in known:
+                raise unknown(f"{type(self).__name__} field", name, known)
+            if isinstance(value, bool) and known[name].annotation is not bool:
                 raise InputError(f"{name} cannot be true or false; give it a value.")
         try:
             super().__init__(**{name: plain(name, value) for name, value in fields.items()})
         except ValidationError as error:
-            raise _explain(error) from None
+            raise input_error(error) from None
 
     @classmethod
-    def preset(cls, name: str | None = None, /, **fields: Any) -> Self:
-        """A preset, with any fields changed."""
+    def __pydantic_init_subclass__(cls, **options: object) -> None:
+        if "Args:" not in (cls.__doc__ or ""):
+            cls.__doc__ = with_fields(cls.__doc__ or f"{cls.__name__}.", cls.model_fields)
+
+    @classmethod
+    def preset(cls, name: str | None = None, /, **fields: object) -> Self:
+        """Make a named instance.
+
+        Args:
+            name: A key of `presets`; by default the first.
+            **fields: Values that take the place of the preset's.
+
+        Returns:
+            The model.
+
+        Raises:
+            InputError: The preset or a field is unknown, or a value is out of range.
+        """
         name = next(iter(cls.presets)) if name is None else name
         if not isinstance(name, str) or name not in cls.presets:
             raise unknown("preset", name, cls.presets)
         return cls(**{**cls.presets[name], **fields})
 
-    def replace(self, /, **fields: Any) -> Self:
-        """A copy with some fields changed. Defaults that follow from them are worked out anew."""
+    def replace(self, /, **fields: object) -> Self:
+        """Copy the model, with some fields changed.
+
+        Args:
+            **fields: The new values. Defaults that follow from them are worked out anew.
+
+        Returns:
+            The copy.
+
+        Raises:
+            InputError: A field is unknown, or a value is out of range.
+        """
         given = {name: getattr(self, name) for name in self.model_fields_set}
         return type(self)(**{**given, **fields})
 
     def to_dict(self) -> dict[str, Any]:
-        """Every field as plain data, from which the class builds an equal model."""
+        """Every field as plain data, from which the class builds an equal model.
+
+        Raises:
+            InputError: A field holds a SciPy distribution of your own class.
+        """
         try:
             return self.model_dump(mode="json")
         except ValueError as error:
@@ -89,7 +132,7 @@ class Model(BaseModel):
     @classmethod
     def slug(cls) -> str:
         """The name on the command line, such as `lot-sizing`."""
-        return catalog.slug(cls.__name__)
+        return names.slug(cls.__name__)
 
     # What a subclass supplies, beside the class variables.
 
@@ -99,15 +142,16 @@ class Model(BaseModel):
         raise NotImplementedError
 
     @cached_property
-    def parameters(self) -> Any:
+    def parameters(self) -> Parameters:
         """The named tuple of numbers and arrays that `step` reads."""
         raise NotImplementedError
 
     def action_space(self) -> spaces.Space:
+        """A new `Discrete`, `MultiDiscrete`, `MultiBinary` or `Box` of the actions."""
         raise NotImplementedError
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """`count` opening states, one a row."""
+        """Draw `count` opening states with `rng`: a row for each, hidden columns included."""
         raise NotImplementedError
 
     @property
@@ -121,72 +165,96 @@ class Model(BaseModel):
         return None
 
     def action(self, *args: Any, **decision: Any) -> np.ndarray:
-        """The actions that stand for named decisions."""
+        """The actions for a named `decision`, whose one name is by default `action`."""
         return np.asarray(decision["action"])
 
-    def decision(self, actions: Any) -> SimpleNamespace:
-        """The named decisions that actions stand for."""
+    def decision(self, actions: ArrayLike) -> SimpleNamespace:
+        """The named decisions that one action or a batch of `actions` stand for."""
         return SimpleNamespace(action=np.asarray(actions))
-
-    def describe_action(self, action: Any) -> str:
-        """One action as a command: "do PM and make 15"."""
-        return self.operations[int(action)] if self.operations else f"take action {action}"
-
-    def describe_state(self, observation: np.ndarray) -> str:
-        """One observation in words. Periods count from 1 in text."""
-        state = vars(self.read(observation))
-        shown = {
-            f.name: state[f.name] + (f.name == "period") for f in self.features if not f.derived
-        }
-        return ", ".join(
-            f"{name.replace('_', ' ')} {' '.join(f'{v:.5g}' for v in np.ravel(value))}"
-            for name, value in shown.items()
-        )
-
-    def views(self) -> list[View]:
-        """Slices of the state space on which to draw a policy."""
-        x, y = ((f.name, np.arange(0, f.high + (f.name != "period"))) for f in self.features[:2])
-        return [grid_view(self.observe, "", x, y)]
-
-    def shade(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """For the policy picture: each action's index in `operations`, and its amount."""
-        return actions, None
 
     # What follows from that.
 
-    @cached_property
-    def _space(self) -> spaces.Space:
-        """For internal use, since building a space takes longer than a step."""
-        return self.action_space()
-
     def observation_space(self) -> spaces.Box:
+        """A new `Box` of the observations."""
         high = coding.encode(self.features, coding.scaling(self.features)[0])
         return spaces.Box(np.zeros_like(high), high)
 
-    def read(self, observations: Any) -> SimpleNamespace:
-        """The named state fields of one observation or a batch."""
+    def read(self, observations: ArrayLike) -> SimpleNamespace:
+        """Turn observations into named state fields.
+
+        Args:
+            observations: One observation, or a batch of them in rows.
+
+        Returns:
+            An attribute for each of `features`, in the model's own units. Counts are integers.
+
+        Raises:
+            InputError: The observations have another number of columns.
+        """
         values = coding.decode(self.features, observations)
         return SimpleNamespace(**coding.split(self.features, values))
 
-    def observe(self, **state: Any) -> np.ndarray:
-        """The observations of named states: the inverse of `read`."""
+    def observe(self, **state: ArrayLike) -> np.ndarray:
+        """Turn named state fields into observations: the inverse of `read`.
+
+        Args:
+            **state: Numbers or arrays, which broadcast together. A field left out is 0.
+
+        Returns:
+            The observations, along a last axis.
+
+        Raises:
+            InputError: A field is unknown, or a vector has the wrong length.
+        """
         return coding.encode(self.features, coding.join(self.features, state))
 
-    def allowed(self, observations: np.ndarray, actions: Any) -> np.ndarray:
-        """A batch of actions as they are played: masked ones become the nearest allowed."""
-        space = self._space
-        rows = action_rows.to_rows(space, actions, len(observations))
-        kernels(type(self)).correct(self.parameters, masking.visible(self, observations), rows)
-        return action_rows.from_rows(space, rows)
+    def allowed(self, observations: np.ndarray, actions: ArrayLike) -> np.ndarray:
+        """Find what a batch of actions is played as.
+
+        Args:
+            observations: A batch of observations, in rows.
+            actions: One action for each.
+
+        Returns:
+            The actions, with each masked one changed to the nearest that is allowed.
+
+        Raises:
+            InputError: An action is outside the action space.
+        """
+        return self._masking.nearest(self._visible(observations), actions)
 
     def masks(self, observations: np.ndarray) -> np.ndarray:
-        """Which actions are allowed, for one observation or a batch."""
-        masks = masking.masks(self, masking.visible(self, observations))
+        """Find which actions are allowed.
+
+        Args:
+            observations: One observation, or a batch of them in rows.
+
+        Returns:
+            A flag for each `Discrete` action, along a last axis. In other spaces nothing is
+            masked, and the flags are laid out as sb3-contrib wants them.
+        """
+        masks = self._masking.masks(self._visible(observations))
         return masks.reshape(*np.shape(observations)[:-1], masks.shape[1])
+
+    # For the rest of the package, and hidden from `help`.
+
+    @property
+    def _kernels(self) -> Kernels:
+        return kernels(type(self).step, type(self).nearest, len(self.cost_kinds))
+
+    @cached_property
+    def _masking(self) -> Masking:
+        space = self.action_space()
+        check_space(space)
+        return Masking(self._kernels, self.parameters, space)
+
+    def _visible(self, observations: ArrayLike) -> np.ndarray:
+        """Observations as the rows of state that compiled code takes."""
+        return np.ascontiguousarray(np.atleast_2d(coding.decode(self.features, observations)))
 
     # Cached arrays share `__dict__` with the fields, and must not be compared, copied or pickled.
 
-    def _values(self) -> dict[str, Any]:
+    def _values(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in type(self).model_fields}
 
     def __eq__(self, other: object) -> bool:
@@ -197,40 +265,51 @@ class Model(BaseModel):
     def __hash__(self) -> int:
         return hash((type(self), *self._values().values()))
 
-    def __getstate__(self) -> dict[Any, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "__dict__": self._values()}
 
-    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+    def __deepcopy__(self, memo: object = None) -> Self:
+        return self
+
+    def model_copy(self, *, update: Mapping[str, object] | None = None, deep: bool = False) -> Self:
         return self.replace(**(update or {}))
 
 
 class PeriodModel(Model):
-    """A model that steps through periods. Its first feature is `period`, counted from 0."""
+    """A model that steps through periods. Subclass it for a model of your own.
+
+    The subclass declares its fields as pydantic does, and supplies `presets`, `cost_kinds`, `step`,
+    `parameters`, `features`, `action_space` and `start`. Its first feature is `period`, counted
+    from 0, whose `high` is the horizon.
+
+    Raises:
+        InputError: A field is unknown, missing or out of range.
+
+    Example:
+        >>> import gymnasium as gym, numpy as np
+        >>> import maintgym
+        >>> from maintgym import envs
+        >>> @envs.compiled
+        ... def step(p, state, action, stream, costs):
+        ...     costs[0] = 1 if action[0] else 10 * (envs.uniform(stream) < p[0])
+        ...     state[0] += 1
+        ...     return 1.0, state[0] == 12
+        >>> class Lamp(envs.PeriodModel):
+        ...     risk: float = 0.2
+        ...     presets, cost_kinds, step = {"usual": {}}, ("bulbs",), staticmethod(step)
+        ...     parameters = property(lambda self: (self.risk,))
+        ...     features = property(lambda self: (envs.Feature("period", 12),))
+        ...     def action_space(self):
+        ...         return gym.spaces.Discrete(2)
+        ...     def start(self, rng, count):
+        ...         return np.zeros((count, 1))
+        >>> maintgym.simulate(Lamp(), lambda seen: np.ones(len(seen), int), episodes=100).cost
+        12.0
+    """
 
     discount: Annotated[float, Field(gt=0, le=1, description="Discount factor a period")] = 1.0
 
     @property
     def gamma(self) -> float:
+        """The discount on each step's cost."""
         return self.discount
-
-
-def _explain(error: ValidationError) -> InputError:
-    problems = [p for p in error.errors() if p["type"] != "default_factory_not_called"]
-    lines = []
-    for problem in problems[:5]:
-        cause = problem.get("ctx", {}).get("error")
-        if isinstance(cause, InputError) and not problem["loc"]:
-            return cause
-        where = "".join(f"[{k}]" if isinstance(k, int) else f".{k}" for k in problem["loc"])[1:]
-        if problem["type"] == "missing":
-            what = "is missing; give it a value"
-        elif problem["type"] == "less_than_equal":
-            what = f"should be at most {problem['ctx']['le']:g}, not {problem['input']!r:.60}"
-        elif problem["type"] == "tuple_type":
-            what = f"should be a list, not {problem['input']!r:.60}"
-        else:
-            what = str(
-                cause or f"{problem['msg'].removeprefix('Input ')}, not {problem['input']!r:.60}"
-            )
-        lines.append(f"{where}: {what}" if where else what)
-    return InputError(f"{error.title}: {'; '.join(lines).rstrip('.')}.")

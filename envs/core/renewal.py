@@ -1,18 +1,21 @@
 """What the renewal models share: an action is an operation now, then a wait."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.model import Model
-from maintgym.envs.engine.draws import compiled
+from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.errors import InputError, TooLargeError, unknown
 
 LEAVE = 0
@@ -47,7 +50,7 @@ def decode(coding: Coding, action: np.ndarray) -> tuple[int, float]:
         operation = (index >= count) + (index >= 2 * count)
         return operation, coding.waits[index - operation * count]
     operation = min(int((action[0] + 1) / 2 * coding.operations), coding.operations - 1)
-    share = (min(action[1], 1.0) + 1) / 2
+    share = (min(action[1], 1.0) + 1) / 2  # squared below, so that short waits are finely spaced
     return operation, coding.shortest + (coding.longest - coding.shortest) * share**2
 
 
@@ -78,9 +81,14 @@ class RenewalModel(Model):
         actions: ActionKind
 
     @property
-    def commands(self) -> Mapping[str, str]:
-        """The operations' names in order, with their wording; `{}` stands for the wait."""
+    def operation_names(self) -> tuple[str, ...]:
+        """What may be done at a decision, in the order of their numbers."""
         raise NotImplementedError
+
+    @property
+    def last_operation(self) -> int:
+        """The number of the operation that always ends the cycle."""
+        return len(self.operation_names) - 1
 
     @model_validator(mode="after")
     def _check_waits(self) -> Self:
@@ -94,6 +102,7 @@ class RenewalModel(Model):
 
     @property
     def continuous(self) -> bool:
+        """Whether waits are unrounded."""
         return self.actions == "continuous"
 
     @property
@@ -120,8 +129,8 @@ class RenewalModel(Model):
         return self.tick * np.arange(1.0, self.ticks + 1)
 
     @property
-    def coding(self) -> Coding:
-        count, opening = len(self.commands), self._opening_wait
+    def _coding(self) -> Coding:
+        count, opening = len(self.operation_names), self._opening_wait
         return Coding(self.waits, count, self.shortest_wait, self.max_interval, opening)
 
     @property
@@ -137,15 +146,24 @@ class RenewalModel(Model):
     def action_space(self) -> spaces.Space:
         if self.continuous:
             return spaces.Box(-1, 1, (2,), np.float32)
-        return spaces.Discrete((len(self.commands) - 1) * len(self.waits) + 1)
+        return spaces.Discrete(self.last_operation * len(self.waits) + 1)
 
-    def action(self, operation: Any = "leave", wait: Any = math.inf) -> np.ndarray:
-        """The actions for operations, by name, and waits.
+    def action(self, operation: ArrayLike = "leave", wait: ArrayLike = math.inf) -> np.ndarray:
+        """Turn decisions into actions.
 
-        A wait is cut to the longest there is. A discrete one is rounded to ticks, then down to a
-        listed length, so that asking again for the rest never overshoots.
+        Args:
+            operation: One of `operation_names`, or its number; or an array of either.
+            wait: The time until the next decision, which is cut to the longest there is. A discrete
+                one is rounded to ticks, then down to a listed length, so that asking again for the
+                rest never overshoots.
+
+        Returns:
+            An action for each decision.
+
+        Raises:
+            InputError: An operation is unknown, or a wait is NaN.
         """
-        names = list(self.commands)
+        names = list(self.operation_names)
         operation, wait = np.broadcast_arrays(operation, np.asarray(wait, float))
         if np.isnan(wait).any():
             raise InputError("wait must be a number, not NaN.")
@@ -162,23 +180,20 @@ class RenewalModel(Model):
         index = np.searchsorted(self.waits, wait + self.tick * (0.5 + 1e-9)).clip(1) - 1
         return operation * len(self.waits) + np.where(operation == len(names) - 1, 0, index)
 
-    def decode(self, actions: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The operations, by number, and the waits of a batch of actions."""
+    def decode(self, actions: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The operations, by number, and the waits of a batch of `actions`."""
         if not self.continuous:
             operation, index = np.divmod(np.asarray(actions, int), len(self.waits))
             return operation, self.waits[index]
         shares = (np.clip(np.asarray(actions, float), -1, 1) + 1) / 2
-        count = len(self.commands)
+        count = len(self.operation_names)
         wait = self.shortest_wait + (self.max_interval - self.shortest_wait) * shares[..., 1] ** 2
         return np.minimum((shares[..., 0] * count).astype(int), count - 1), wait
 
-    def decision(self, actions: Any) -> SimpleNamespace:
+    def decision(self, actions: ArrayLike) -> SimpleNamespace:
+        """The `operation`, by name, and the `wait` that each of `actions` stands for."""
         operation, wait = self.decode(actions)
-        return SimpleNamespace(operation=np.array(list(self.commands))[operation], wait=wait)
-
-    def describe_action(self, action: Any) -> str:
-        operation, wait = self.decode(action)
-        return list(self.commands.values())[int(operation)].format(f"{wait:.4g}")
+        return SimpleNamespace(operation=np.array(list(self.operation_names))[operation], wait=wait)
 
 
 def derived(description: str, default: Callable[[SimpleNamespace], float]) -> Any:
@@ -204,10 +219,13 @@ def default_tick(life: float, critical_age: float, width: float) -> float:
     """A fiftieth of the mean life, or less where the optimum needs it.
 
     Near `critical_age` the expected loss reaches the cost of PM, and it grows e-fold over `width`.
-    Missing the best age by d then costs about d^2 / (2 * critical_age * width) of the optimum.
+    Missing the best age by d then costs about d^2 / (2 * critical_age * width) of the optimum, and
+    a tick of sqrt(critical_age * width) / 20 keeps that near 0.1% for a miss of a whole tick. Below
+    a five-thousandth of the life, episodes and tables would grow too long.
     """
     return round_tick(max(min(life / 50, math.sqrt(critical_age * width) / 20), life / 5000))
 
 
 def default_max_interval(life: float, tick: float) -> float:
+    """Whole ticks, to just over a life, so that one wait can reach any usual age."""
     return float(f"{max(1, math.floor(1.05 * life / tick + 1e-9)) * tick:.12g}")

@@ -1,19 +1,55 @@
-"""Checking actions against a space, and turning them into the rows that compiled code takes."""
+"""Action spaces, and actions as the rows of floats that compiled code takes."""
 
-from typing import Any
+import itertools
+import math
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from maintgym.envs.errors import InputError
+
+Countable = spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
+BOX_SLACK = 1e-6  # a float32 that was clipped to the bounds can lie just outside them
+
+
+def check_space(space: spaces.Space) -> None:
+    """Refuse a space whose actions are not one number, or one flat row of numbers."""
+    flat = isinstance(space, Countable | spaces.Box) and len(space.shape or ()) <= 1
+    if not flat or np.any(getattr(space, "start", 0)):
+        raise InputError(
+            f"action_space is {space}. Use Discrete, or a one-dimensional MultiDiscrete, "
+            "MultiBinary or Box, with whole-number choices counted from 0."
+        )
 
 
 def width(space: spaces.Space) -> int:
     return space.shape[0] if space.shape else 1
 
 
-def to_rows(space: spaces.Space, actions: Any, count: int) -> np.ndarray:
-    """A fresh float array with one row for each of `count` actions."""
+def levels(space: spaces.Space) -> tuple[int, ...]:
+    """How many choices each column of an action has. The space must be countable."""
+    if isinstance(space, spaces.MultiDiscrete):
+        return tuple(space.nvec.tolist())
+    if isinstance(space, spaces.MultiBinary):
+        return (2,) * width(space)
+    if isinstance(space, spaces.Discrete):
+        return (int(space.n),)
+    raise InputError(f"The actions of {space} cannot be listed; this needs discrete ones.")
+
+
+def count(space: spaces.Space) -> int:
+    return math.prod(levels(space))
+
+
+def every_action(space: spaces.Space) -> np.ndarray:
+    """All actions in order, with the last column changing fastest."""
+    rows = np.array(list(itertools.product(*map(range, levels(space)))))
+    return from_rows(space, rows)
+
+
+def to_rows(space: spaces.Space, actions: ArrayLike, count: int) -> np.ndarray:
+    """A fresh float array with one row for each of `count` actions, all within the space."""
     try:
         given = np.asarray(actions)
         if given.dtype.kind not in "biuf":
@@ -23,18 +59,26 @@ def to_rows(space: spaces.Space, actions: Any, count: int) -> np.ndarray:
     expected = (count, *(space.shape or ()))
     if given.shape not in (expected, (count, width(space)), expected[1:] if count == 1 else None):
         raise InputError(f"actions have shape {given.shape}; {space} needs shape {expected}.")
-
-    if isinstance(space, spaces.Box):
-        low, high, whole = -1 - 1e-6, 1 + 1e-6, True
-    else:
-        low, high = 0, (int(space.n) - 1 if isinstance(space, spaces.Discrete) else 1)
-        whole = given.dtype.kind != "f" or bool(np.all(given == np.rint(given)))
-    if count and not (whole and given.min() >= low and given.max() <= high):
-        bad = ~((given >= low) & (given <= high))
-        value = given[bad if bad.any() else given != np.rint(given)].flat[0]
-        raise InputError(f"action {value} is outside the action space {space}.")
+    if count and not _plainly_within(space, given):
+        inside = _within(space, given)
+        if not inside.all():
+            raise InputError(f"action {given[~inside][0]} is outside the action space {space}.")
     return np.array(given, dtype=float, order="C").reshape(count, width(space))
 
 
 def from_rows(space: spaces.Space, rows: np.ndarray) -> np.ndarray:
     return (rows if space.shape else rows[:, 0]).astype(space.dtype)
+
+
+def _plainly_within(space: spaces.Space, given: np.ndarray) -> bool:
+    """A quick test for the usual case: integers that would fit in any column."""
+    if isinstance(space, spaces.Box) or given.dtype.kind == "f":
+        return False
+    return bool(given.min() >= 0 and given.max() < min(levels(space)))
+
+
+def _within(space: spaces.Space, given: np.ndarray) -> np.ndarray:
+    if isinstance(space, spaces.Box):
+        return (given >= space.low - BOX_SLACK) & (given <= space.high + BOX_SLACK)
+    tops = np.reshape(levels(space), space.shape or ())
+    return (given >= 0) & (given < tops) & (given == np.rint(given))

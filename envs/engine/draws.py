@@ -6,28 +6,30 @@ episode the same luck under every policy.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
 
 import numpy as np
-from numba.extending import register_jitable
+from numpy.typing import ArrayLike
 
-from maintgym.envs.core.fields import normalised
-
-F = TypeVar("F", bound=Callable[..., Any])
-
-# Counting references to arrays would cost more than a step does. Steps allocate nothing.
-COMPILE_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
-
-
-def compiled(function: F) -> F:
-    """Let compiled code call a plain function. It must not create arrays."""
-    return register_jitable(forceinline=True, **COMPILE_OPTIONS)(function)
+from maintgym.envs.engine.compiling import compiled
 
 
 @compiled
 def uniform(stream: np.ndarray) -> float:
-    """A draw from the open interval (0, 1)."""
+    """Draw a number between 0 and 1, in the `step` of a model of your own.
+
+    Args:
+        stream: The episode's random stream, as `step` receives it. The draw advances it.
+
+    Returns:
+        A uniform draw, which is never exactly 0 or 1.
+
+    Example:
+        >>> from maintgym import envs
+        >>> @envs.compiled
+        ... def fails(chance, stream):
+        ...     return envs.uniform(stream) < chance
+    """
+    # The constants and shifts are SplitMix64's. The top 52 bits of the result fill a float.
     stream[0] += np.uint64(0x9E3779B97F4A7C15)
     bits = stream[0]
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -36,12 +38,13 @@ def uniform(stream: np.ndarray) -> float:
     return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
-def aliases(chances: Any) -> np.ndarray:
+def aliases(chances: ArrayLike) -> np.ndarray:
     """Rows of probabilities in the form that `choose` takes: Walker's alias tables.
 
     A slot holds its alias, its own index, and the chance of the latter times 2^52.
     """
-    shares = normalised(chances)
+    weights = np.asarray(chances, dtype=float)
+    shares = weights / weights.sum(axis=-1, keepdims=True)
     size = shares.shape[-1]
     rows, same = np.unique(shares.reshape(-1, size), axis=0, return_inverse=True)
     own = np.broadcast_to(np.arange(size), rows.shape)
@@ -78,7 +81,7 @@ def normal(stream: np.ndarray) -> float:
 
 @compiled
 def _gamma_from_one(shape: float, stream: np.ndarray) -> float:
-    """Marsaglia and Tsang (2000), for a shape of at least 1."""
+    """Marsaglia and Tsang (2000), for a shape of at least 1. The names and 0.0331 are theirs."""
     d = shape - 1 / 3
     c = 1 / math.sqrt(9 * d)
     while True:
@@ -101,6 +104,6 @@ def gamma(shape: float, stream: np.ndarray) -> float:
 @compiled
 def even_beta(shape: float, stream: np.ndarray) -> float:
     """A draw from Beta(shape, shape), in logarithms because tiny shapes underflow."""
-    odds = math.log(_gamma_from_one(shape + 1, stream) / _gamma_from_one(shape + 1, stream))
-    odds += math.log(uniform(stream) / uniform(stream)) / shape
-    return (1 + math.tanh(odds / 2)) / 2
+    log_odds = math.log(_gamma_from_one(shape + 1, stream) / _gamma_from_one(shape + 1, stream))
+    log_odds += math.log(uniform(stream) / uniform(stream)) / shape
+    return (1 + math.tanh(log_odds / 2)) / 2

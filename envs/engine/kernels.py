@@ -1,31 +1,29 @@
 """Compiles a model's scalar functions into loops over a batch, and caches them on disk."""
 
 import functools
-import hashlib
-import inspect
 from collections.abc import Callable
-from pathlib import Path
-from types import FunctionType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
-from maintgym.envs.engine.draws import COMPILE_OPTIONS, compiled
+from maintgym.envs.engine.compiling import COMPILE_OPTIONS, compiled, jit, source_digest
 
-
-def jit(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile with a disk cache, or without one where no folder can be written."""
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+Parameters = tuple[object, ...]
+"""A model's named tuple of numbers and arrays."""
+Step = Callable[..., tuple[float, bool]]
+Nearest = Callable[..., None]
 
 
 class Kernels(NamedTuple):
-    advance: Any
-    correct: Any
-    tabulate: Any
+    """One model class's loops over a batch."""
+
+    advance: Callable[..., None]
+    """Play a step in each row."""
+    correct: Callable[..., None]
+    """Change each row's action to the nearest allowed one."""
+    tabulate: Callable[..., None]
+    """List, for each row, what every discrete action is played as."""
 
 
 @compiled
@@ -35,7 +33,7 @@ def _observe(state: np.ndarray, scaling: np.ndarray, observation: np.ndarray) ->
 
 
 @compiled
-def _listed(flags: np.ndarray, rows: np.ndarray) -> int:
+def _flagged_rows(flags: np.ndarray, rows: np.ndarray) -> int:
     """List the flagged rows, and count them. It avoids a branch that cannot be predicted."""
     count = 0
     for i in range(len(flags)):
@@ -55,7 +53,7 @@ def _restart(
     used: int,
     rows: np.ndarray,
 ) -> int:
-    for row in range(_listed(chosen, rows)):
+    for row in range(_flagged_rows(chosen, rows)):
         i = rows[row]
         for j in range(states.shape[1]):
             states[i, j] = openings[used, j]
@@ -69,12 +67,11 @@ restart = jit(_restart, **COMPILE_OPTIONS)
 
 
 @functools.cache
-def kernels(model_class: Any) -> Kernels:
-    step, nearest = model_class.step, model_class.nearest
-    kinds = len(model_class.cost_kinds)  # a constant, so that its loops unroll
+def kernels(step: Step, nearest: Nearest, kinds: int) -> Kernels:
+    """The loops around one model's functions. `kinds`, the count of cost kinds, unrolls them."""
 
     def advance(
-        p: Any,
+        p: Parameters,
         states: np.ndarray,
         streams: np.ndarray,
         scaling: np.ndarray,
@@ -88,7 +85,7 @@ def kernels(model_class: Any) -> Kernels:
     ) -> None:
         report.fill(0)
         ended.fill(False)
-        for row in range(_listed(playing, rows)):
+        for row in range(_flagged_rows(playing, rows)):
             i = rows[row]
             for kind in range(kinds):
                 costs[kind] = 0
@@ -101,47 +98,23 @@ def kernels(model_class: Any) -> Kernels:
             report[0, i] = total
             _observe(states[i], scaling, observations[i])
 
-    def correct(p: Any, states: np.ndarray, actions: np.ndarray) -> None:
+    def correct(p: Parameters, states: np.ndarray, actions: np.ndarray) -> None:
         for i in range(len(states)):
             nearest(p, states[i], actions[i])
 
-    def tabulate(p: Any, states: np.ndarray, action: np.ndarray, played: np.ndarray) -> None:
+    def tabulate(p: Parameters, states: np.ndarray, action: np.ndarray, played: np.ndarray) -> None:
         for i in range(len(states)):
             for a in range(played.shape[1]):
                 action[0] = a
                 nearest(p, states[i], action)
                 played[i, a] = action[0]
 
-    loops: list[Any] = [advance, correct, tabulate]
-    digest = _source_digest(step, nearest, _observe)
+    loops: list[Callable[..., None]] = [advance, correct, tabulate]
+    digest = source_digest(step, nearest, _observe)
     if digest is None:
         return Kernels(*(numba.njit(**COMPILE_OPTIONS)(loop) for loop in loops))
     # Numba watches this file alone and names cache files after the function. The digest in the
     # name keeps models apart, and keeps an edited step function from meeting stale code.
     for loop in loops:
-        loop.__qualname__ = f"{model_class.__name__}_{loop.__name__}_{kinds}_{digest}"
+        loop.__qualname__ = f"{step.__module__.split('.')[-2]}_{loop.__name__}_{kinds}_{digest}"
     return Kernels(*(jit(loop, **COMPILE_OPTIONS) for loop in loops))
-
-
-def _source_digest(*functions: Callable[..., Any]) -> str | None:
-    """A hash of the files behind `functions` and all they call; None for another package's code."""
-    files, seen, pending = set(), set(), list(functions)
-    while pending:
-        function: Any = pending.pop()
-        if function in seen:
-            continue
-        seen.add(function)
-        source = inspect.getsourcefile(function)
-        if not function.__module__.startswith("maintgym.") or not source:
-            return None
-        files.add(Path(source).read_bytes())
-        used = (function.__globals__.get(name) for name in function.__code__.co_names)
-        pending += [item for item in used if isinstance(item, FunctionType)]
-    return hashlib.sha256(b"".join(sorted(files))).hexdigest()[:12]
-
-
-def bind(kernel: Any, arguments: tuple[Any, ...]) -> Callable[..., None]:
-    """The machine code for these types. Calling it skips a type check that outlasts a step."""
-    if not hasattr(kernel, "compile"):  # NUMBA_DISABLE_JIT leaves plain functions
-        return kernel
-    return kernel.compile(tuple(numba.typeof(argument) for argument in arguments))

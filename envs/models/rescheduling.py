@@ -1,7 +1,6 @@
 """What the two rescheduling models share: a machine that may be too busy for its PM."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Protocol
 
 import numpy as np
 from pydantic import Field
@@ -9,8 +8,10 @@ from pydantic import Field
 from maintgym.envs.core.distributions import Availability
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import Cost
+from maintgym.envs.core.labels import action_label
 from maintgym.envs.core.renewal import GAIN, RenewalModel
-from maintgym.envs.engine.draws import compiled, uniform
+from maintgym.envs.engine.compiling import compiled
+from maintgym.envs.engine.draws import uniform
 
 ATTEMPT, FORCE = 1, 2
 PM, CM, RESCHEDULE, SHUTDOWN = range(4)
@@ -27,8 +28,21 @@ PAPER_COSTS = {
 }
 
 
+class Prices(Protocol):
+    """What `try_pm` reads of a model's parameters."""
+
+    @property
+    def pm_cost(self) -> float: ...
+
+    @property
+    def reschedule_cost(self) -> float: ...
+
+    @property
+    def shutdown_cost(self) -> float: ...
+
+
 @compiled
-def try_pm(p: Any, operation: int, chance: float, stream: np.ndarray, costs: np.ndarray) -> bool:
+def try_pm(p: Prices, operation: int, chance: float, stream: np.ndarray, costs: np.ndarray) -> bool:
     """Attempt or force PM, and say whether it was done."""
     if operation == FORCE:
         costs[SHUTDOWN] = p.shutdown_cost
@@ -40,6 +54,8 @@ def try_pm(p: Any, operation: int, chance: float, stream: np.ndarray, costs: np.
 
 
 class ReschedulingModel(RenewalModel):
+    """A renewal model in which an attempt at PM may be refused."""
+
     availability: Annotated[
         Availability, Field(description="Chance that the machine is free, drawn once a cycle")
     ]
@@ -48,16 +64,21 @@ class ReschedulingModel(RenewalModel):
     reschedule_cost: Annotated[Cost, Field(description="Each refused attempt at PM")]
     shutdown_cost: Annotated[Cost, Field(description="Forcing PM, on top of pm_cost")]
 
-    operations: ClassVar[tuple[str, ...]] = ("leave", "attempt PM", "force PM")
-
     @property
-    def commands(self) -> Mapping[str, str]:
-        return {
-            "leave": "wait {}",
-            "attempt": "attempt PM and wait {} if refused",
-            "force": "force PM",
-        }
+    def operation_names(self) -> tuple[str, ...]:
+        """What may be done at a decision, in the order of their numbers."""
+        return "leave", "attempt", "force"
 
     def _draw_availability(self, rng: np.random.Generator, count: int) -> np.ndarray | float:
         chance = self.availability
         return chance if isinstance(chance, float) else chance.sample(rng, count)
+
+
+COMMANDS = ("wait {}", "attempt PM and wait {} if refused", "force PM")
+"""Each operation's label, with a place for the wait."""
+
+
+@action_label.register
+def _action_label(model: ReschedulingModel, action: np.ndarray) -> str:
+    operation, wait = model.decode(action)
+    return COMMANDS[int(operation)].format(f"{wait:.4g}")

@@ -7,9 +7,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from maintgym.envs.catalog import model_of
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError
+from maintgym.envs.lookup import model_of
 
 _RECODING = (
     gym.ObservationWrapper,
@@ -19,7 +19,7 @@ _RECODING = (
 )
 
 
-def home_of(policy: Any, made_for: Any) -> Model | None:
+def origin(policy: Any, made_for: Any) -> Model | None:
     """The model that a policy was made for, where that can be known."""
     if made_for is not None:
         return model_of(made_for)
@@ -31,10 +31,10 @@ def home_of(policy: Any, made_for: Any) -> Model | None:
         return None
 
 
-def check_fit(model: Model, home: Model, policy: Any) -> None:
-    if type(home) is not type(model):
-        raise InputError(f"The policy is for {home.slug()}, and cannot play {model.slug()}.")
-    for ours, theirs in zip(model.features, home.features, strict=False):
+def check_fit(model: Model, made_for: Model, policy: Any) -> None:
+    if type(made_for) is not type(model):
+        raise InputError(f"The policy is for {made_for.slug()}, and cannot play {model.slug()}.")
+    for ours, theirs in zip(model.features, made_for.features, strict=False):
         counts = [(f.width, f.high + 1 if f.states else 0) for f in (theirs, ours)]
         for what, its, here in zip(("entries", "states"), *counts, strict=True):
             if its != here and not ours.derived:
@@ -43,7 +43,7 @@ def check_fit(model: Model, home: Model, policy: Any) -> None:
                     f"this model's has {here:g}."
                 )
     if hasattr(policy, "observation_space") and hasattr(policy, "action_space"):
-        shape, space = home.observation_space().shape, home.action_space()
+        shape, space = made_for.observation_space().shape, made_for.action_space()
         if policy.observation_space.shape != shape or policy.action_space != space:
             raise InputError(
                 f"The policy is for other spaces: it maps shape {policy.observation_space.shape} "

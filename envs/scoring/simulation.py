@@ -1,5 +1,7 @@
 """Scores a policy by playing whole episodes."""
 
+from __future__ import annotations
+
 import math
 import sys
 from collections.abc import Iterator
@@ -7,13 +9,15 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium import spaces
 from scipy.special import stdtrit
 
 from maintgym.envs.adapters.batch import COST, ELAPSED, Batch
 from maintgym.envs.engine.actions import from_rows, to_rows
 from maintgym.envs.errors import whole_number
-from maintgym.envs.scoring.policies import Actor, are_probabilities
+from maintgym.envs.lookup import EnvLike
+from maintgym.envs.scoring.actor import Actor
+from maintgym.envs.scoring.policies import PolicyLike
+from maintgym.envs.scoring.probabilities import sample
 
 WIDTH = 4096
 KEPT_EPISODES = 1_000_000
@@ -22,24 +26,39 @@ QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 
 @dataclass(frozen=True)
 class Simulation:
-    """A policy's simulated cost: a mean total, or for a renewal model a ratio of sums."""
+    """A policy's simulated cost, as `maintgym.simulate` returns it.
+
+    Attributes:
+        cost: The mean total cost, discounted if the model is; in a renewal model, the total cost
+            over the total time.
+        stderr: The standard error of `cost`.
+        interval: A 95% confidence interval for `cost`.
+        by_kind: The parts of `cost`, by the model's kinds of cost.
+        quantiles: Of one episode's total cost, by share.
+        worst_mean: The mean total cost of the dearest 5% of episodes.
+        episodes: How many episodes were played.
+        steps: How many steps they took.
+        episode_costs: The totals of the first million episodes, from which the spread is taken.
+
+    Example:
+        >>> import maintgym
+        >>> run = maintgym.simulate("lot-sizing", maintgym.exact.solve("lot-sizing"), 1000)
+        >>> list(run.by_kind), run.steps
+        (['setup', 'holding', 'lost_sales', 'pm', 'cm'], 10000)
+    """
 
     cost: float
     stderr: float
     interval: tuple[float, float]
-    """A 95% confidence interval for the cost."""
     by_kind: dict[str, float]
-    """The parts of `cost`."""
     quantiles: dict[float, float]
-    """Of one episode's total cost."""
     worst_mean: float
-    """The mean total cost of the dearest 5% of episodes."""
     episodes: int
     steps: int
     episode_costs: np.ndarray = field(repr=False, compare=False)
-    """The totals of the first million episodes, from which the spread is taken."""
 
     def to_dict(self) -> dict[str, Any]:
+        """Every attribute but `episode_costs`, as plain data."""
         return {name: value for name, value in vars(self).items() if name != "episode_costs"}
 
 
@@ -54,9 +73,37 @@ class Frame(NamedTuple):
 
 
 def simulate(
-    env: Any, policy: Any, episodes: int = 100_000, seed: int = 0, *, made_for: Any = None
+    env: EnvLike,
+    policy: PolicyLike,
+    episodes: int = 100_000,
+    seed: int = 0,
+    *,
+    made_for: EnvLike | None = None,
 ) -> Simulation:
-    """Play `episodes` whole episodes. With one seed, all policies meet the same random draws."""
+    """Estimate a policy's cost by playing whole episodes. It needs no solver.
+
+    Args:
+        env: An environment, a model, a model's name or a scenario's path.
+        policy: A function from a batch of observations to actions or their probabilities, an SB3
+            model, an agent, or a solution. One with memory needs SB3's `predict`.
+        episodes: How many episodes to play; at least 2.
+        seed: Decides the random draws, which all policies share.
+        made_for: The model that `policy` was made for, if that is not `env`'s and the policy does
+            not know it. States and decisions are then translated between the two.
+
+    Returns:
+        The cost, with its standard error, its parts and its spread.
+
+    Raises:
+        InputError: The policy does not fit the model, or gives an action outside its space.
+
+    Example:
+        >>> import maintgym
+        >>> best = maintgym.exact.solve("lot-sizing")
+        >>> run = maintgym.simulate("lot-sizing", best, episodes=10_000)
+        >>> abs(run.cost - best.cost) < 4 * run.stderr
+        True
+    """
     episodes = whole_number("episodes", episodes, 2)
     actor = Actor(env, policy, made_for)
     model = actor.model
@@ -98,54 +145,44 @@ def _play(actor: Actor, episodes: int, seed: int) -> Iterator[tuple[np.ndarray, 
     short ones. Rows keep their places, so a policy with memory can follow them.
     """
     model, width = actor.model, min(episodes, WIDTH)
-    world, dice = np.random.default_rng(seed).spawn(2)
+    events, choices = np.random.default_rng(seed).spawn(2)
     batch = Batch(model, width)
-    batch.restart(world, batch.everyone)
+    batch.restart(events, batch.everyone)
     playing, starts = batch.everyone.copy(), batch.everyone.copy()
-    numbers, ages = np.arange(width), np.zeros(width, dtype=int)
+    numbers, lengths = np.arange(width), np.zeros(width, dtype=int)
     totals, started, steps = np.zeros_like(batch.report), width, 0
     limit = model.step_limit
 
     while playing.any():
-        actions = sample(actor.space, actor(batch.observations, starts), dice)
+        actions = sample(actor.space, actor(batch.observations, starts), choices)
         batch.advance(to_rows(actor.space, actions, width), playing)
-        totals += batch.report if model.gamma == 1 else batch.report * model.gamma**ages
+        totals += batch.report if model.gamma == 1 else batch.report * model.gamma**lengths
         steps += int(np.count_nonzero(playing))
-        ages += playing
-        starts = batch.ended | (ages == limit) if limit else batch.ended.copy()
+        lengths += playing
+        starts = batch.ended | (lengths == limit) if limit else batch.ended.copy()
         over = np.flatnonzero(starts)
         if len(over):
             yield numbers[over], totals[:, over], steps
-            totals[:, over], ages[over] = 0, 0
+            totals[:, over], lengths[over] = 0, 0
             numbers[over] = started + np.arange(len(over))
             playing[over] = numbers[over] < episodes
             started += len(over)
-            batch.restart(world, starts)  # idle rows too, so the policy sees only live states
+            batch.restart(events, starts)  # idle rows too, so the policy sees only live states
 
 
-def sample(space: spaces.Space, answer: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A policy's answer as actions, drawn if it gave probabilities."""
-    if not are_probabilities(space, answer):
-        return answer
-    if isinstance(space, spaces.MultiBinary):
-        return rng.random(answer.shape) < answer
-    sums = answer.cumsum(axis=1)
-    return (sums <= rng.random((len(answer), 1)) * sums[:, -1:]).sum(axis=1)
-
-
-def watch(actor: Actor, episodes: int, seed: int) -> Iterator[Frame]:
+def trace(actor: Actor, episodes: int, seed: int) -> Iterator[Frame]:
     """Play a few episodes side by side, and yield every step."""
-    world, dice = np.random.default_rng(seed).spawn(2)
+    events, choices = np.random.default_rng(seed).spawn(2)
     batch = Batch(actor.model, episodes)
-    batch.restart(world, batch.everyone)
+    batch.restart(events, batch.everyone)
     playing, starts = batch.everyone.copy(), batch.everyone.copy()
     for _ in range(actor.model.step_limit or sys.maxsize):
         seen = batch.observations.copy()
         answer = np.array(actor(seen, starts))
-        rows = to_rows(actor.space, sample(actor.space, answer, dice), episodes)
+        rows = to_rows(actor.space, sample(actor.space, answer, choices), episodes)
         batch.advance(rows, playing)
         yield Frame(seen, answer, from_rows(actor.space, rows), batch.report.copy(), playing)
         playing, starts = playing & ~batch.ended, batch.ended.copy()
         if not playing.any():
             return
-        batch.restart(world, starts)
+        batch.restart(events, starts)

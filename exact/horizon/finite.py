@@ -1,10 +1,13 @@
-"""Dynamic programming for models that step through periods.
+"""Backward induction, for models that step through periods to a horizon T.
 
-    V_t(s) = min over a of Q_t(s, a),    Q_t(s, a) = cost + discount * E[V_t+1(next state)]
+    V_T(s) = 0,    V_t(s) = min over a of Q_t(s, a)
+    Q_t(s, a) = sum over outcomes of chance * (cost + discount * V_t+1(next state))
 
 The optimum comes backwards from the horizon. A policy's cost comes forwards from the opening
 state, so that only the states it visits are put to it.
 """
+
+from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -13,21 +16,20 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from maintgym.envs.core import features
-from maintgym.envs.errors import TooLargeError
-from maintgym.envs.scoring.policies import Policy
-from maintgym.exact import wording
+from maintgym.envs.scoring.policies import Act, Policy
 from maintgym.exact.choices import choices
-from maintgym.exact.results import Estimate, Losses, Solution, by_state, joined
-from maintgym.exact.solver import Act, M, Solver
+from maintgym.exact.horizon.grid import GridSolver
+from maintgym.exact.results import Decisions, Estimate, Losses, Solution, by_state, joined
+from maintgym.exact.solver import Gives, M
 
-MAX_PAIRS = 40_000_000
-MAX_STATES = 60_000_000
-MAX_WORK = 5_000_000_000
 ROUNDING = 1e-14
+"""The relative rounding in one period's sums: some fifty times a float's precision."""
+TIE = 100 * ROUNDING
+"""Actions whose values are this close, relatively, count as equal. Each period may lose as much."""
 
-Outcome = tuple[Any, Any, Mapping[str, Any]]
+Outcome = tuple[ArrayLike, ArrayLike, Mapping[str, ArrayLike]]
 Restriction = Callable[[int], np.ndarray]
 """Maps a period to which (action, state) pairs may be chosen."""
 
@@ -50,88 +52,42 @@ class Visits(NamedTuple):
     cost: float
 
 
-class PeriodSolver(Solver[M]):
-    """Solves a model whose features are whole numbers, the first being `period`.
+class PeriodSolver(GridSolver[M]):
+    """Solves a `PeriodModel` of your own, whose features are whole numbers.
 
-    A subclass need only supply `outcomes`.
+    Subclass it with `model=YourModel`, and write `outcomes`. Every function of `exact` then works
+    on the model. To add classical rules, list functions of the solver in `rules`, each of which
+    returns `solver.scored(policy)`. The other members serve the built-in solvers, and may change.
+
+    Args:
+        model: The instance to solve. The functions of `exact` make the solver for you.
+
+    Example:
+        >>> import runpy
+        >>> from maintgym import exact
+        >>> SparePump = runpy.run_path("examples/own_model.py")["SparePump"]
+        >>> class FreeSolver(exact.PeriodSolver, model=SparePump):
+        ...     def outcomes(self, period, state, action):
+        ...         yield 1, 0, {"wear": state.wear, "spare": state.spare}
+        >>> exact.solve(SparePump.preset()).cost
+        0.0
     """
 
-    def outcomes(self, period: int, state: Any, action: np.ndarray) -> Iterable[Outcome]:
-        """Yield `(chance, cost, next state's fields)` for a batch of states and allowed actions.
+    def outcomes(
+        self, period: int, state: SimpleNamespace, action: np.ndarray
+    ) -> Iterable[Outcome]:
+        """List what can happen in one period.
 
-        The three broadcast together. The last axis is the batch; earlier axes list outcomes.
+        Args:
+            period: Counted from 0.
+            state: An array for each feature but `period`, over a batch of states.
+            action: An allowed action for each of those states.
+
+        Yields:
+            `(chance, cost, the next state's fields by name)`. The three broadcast together. Their
+            last axis is the batch, and any earlier axes list further outcomes.
         """
         raise NotImplementedError
-
-    # The state space: for each period, a grid over the fields that follow `period`.
-
-    @property
-    def periods(self) -> int:
-        return int(self.model.features[0].high)
-
-    @cached_property
-    def _axes(self) -> list[features.Feature]:
-        return [feature for feature in self.model.features[1:] if not feature.derived]
-
-    def shape(self, period: int) -> tuple[int, ...]:
-        return tuple(int(feature.high) + 1 for feature in features.columns(self._axes))
-
-    def count(self, period: int) -> int:
-        return math.prod(self.shape(period))
-
-    def fields(self, period: int, states: np.ndarray | None = None) -> SimpleNamespace:
-        """The named fields of states given by index; by default, of all."""
-        states = np.arange(self.count(period)) if states is None else states
-        grid = np.stack(np.unravel_index(states, self.shape(period)), axis=-1)
-        return SimpleNamespace(**features.split(self._axes, grid))
-
-    def observations(self, period: int, states: np.ndarray | None = None) -> np.ndarray:
-        return self.model.observe(period=period, **vars(self.fields(period, states)))
-
-    def index(self, period: int, state: Mapping[str, Any]) -> np.ndarray:
-        """The inverse of `fields`. A value beyond the grid counts as the last on it."""
-        columns: list[Any] = []
-        for axis in self._axes:
-            value = np.asarray(state[axis.name], int)
-            columns += list(np.moveaxis(value, -1, 0)) if axis.size else [value]
-        return np.ravel_multi_index(columns, self.shape(period), mode="clip")
-
-    @cached_property
-    def opening(self) -> int:
-        visible = len(features.columns(self.model.features))
-        state = self.model.start(np.random.default_rng(0), 1)[0, :visible]
-        return int(self.index(0, features.split(self.model.features, state)))
-
-    @cached_property
-    def actions(self) -> np.ndarray:
-        """Every action, in the order of their indices."""
-        return np.arange(self.action_count)
-
-    @property
-    def action_count(self) -> int:
-        space: Any = self.model.action_space()
-        return int(space.n)
-
-    def action_index(self, actions: np.ndarray) -> np.ndarray:
-        return actions
-
-    @cached_property
-    def too_large(self) -> str | None:
-        counts = [self.count(period) for period in range(self.periods + 1)]
-        widest, total, actions = max(counts), sum(counts), self.action_count
-        if widest * actions <= MAX_PAIRS and total <= MAX_STATES and total * actions <= MAX_WORK:
-            return None
-        return (
-            f"This {self.model.slug()} model is too large to solve: {wording.count(widest)} states "
-            f"by {wording.count(actions)} actions in its widest period, and "
-            f"{wording.count(total)} states in all. The limits are {MAX_PAIRS:,} pairs in a "
-            f"period, {MAX_STATES:,} states and {MAX_WORK:,} pairs in all. Make it smaller, or "
-            "score policies with maintgym.simulate."
-        )
-
-    def check_size(self) -> None:
-        if self.too_large:
-            raise TooLargeError(self.too_large)
 
     # One period, backwards and forwards.
 
@@ -142,7 +98,7 @@ class PeriodSolver(Solver[M]):
         for first in range(0, len(states), self.rows_at_once):
             rows = slice(first, first + self.rows_at_once)
             for chance, cost, ahead in self.outcomes(
-                period, self.fields(period, states[rows]), actions[rows]
+                period, self.fields(period, states[rows]), self.actions[actions[rows]]
             ):
                 parts = np.broadcast_arrays(
                     chance, cost, self.index(period + 1, ahead), states[rows]
@@ -152,11 +108,13 @@ class PeriodSolver(Solver[M]):
 
     @property
     def rows_at_once(self) -> int:
+        """How many pairs of state and action `outcomes` is given in one call."""
         return 20_000
 
     def action_values(self, period: int, ahead: np.ndarray) -> np.ndarray:
         """Q by action and state, given discounted next values. Masked pairs are infinite."""
-        allowed = self.model.masks(self.observations(period)).T
+        visible = self.model._visible(self.observations(period))
+        allowed = self.model._masking.joint_masks(visible, self.actions).T
         actions, states = np.nonzero(allowed)
         values = np.full(allowed.shape, np.inf)
         values[allowed] = 0
@@ -186,17 +144,19 @@ class PeriodSolver(Solver[M]):
                 options = np.where(restriction(period), options, np.inf)
             values.append(options.min(axis=0))
             # Ties go to the first action, so that rounding does not pick the policy.
-            near = options <= values[-1] + 100 * ROUNDING * abs(values[-1])
+            near = options <= values[-1] + TIE * abs(values[-1])
             actions.append(near.argmax(axis=0).astype(np.int32))
-        error = ROUNDING * 100 * self.periods * abs(values[-1][self.opening])
+        error = TIE * self.periods * abs(values[-1][self.opening])
         return Plan(actions[::-1], values[::-1], float(error))
 
     def optimise(self, restriction: Restriction | None = None) -> Plan:
-        self.check_size()
+        """The best plan among the actions that `restriction` leaves."""
+        self.require(Gives.OPTIMUM)
         return self.sweep(np.zeros(self.count(self.periods)), restriction)
 
     def visits(self, policy: Act) -> Iterator[Visits]:
-        self.check_size()
+        """Follow `policy` forwards, a period at a time."""
+        self.require(Gives.EVALUATION)
         mass = np.eye(1, self.count(0), self.opening)[0]
         for period in range(self.periods):
             visited = np.flatnonzero(mass)
@@ -210,23 +170,18 @@ class PeriodSolver(Solver[M]):
 
     @cached_property
     def best(self) -> Plan:
+        """The optimal actions and values of every state."""
         return self.optimise()
 
     @cached_property
-    def optimum(self) -> Solution:
-        return self.solution(self.best)
+    def solution(self) -> Solution:
+        """The optimum."""
+        return self.solution_of(self.best)
 
-    def solution(self, plan: Plan, **extras: Any) -> Solution:
-        cost = float(plan.values[0][self.opening])
-        return Solution(cost, plan.error, self.table_policy(plan.actions), **extras)
-
-    def scored(self, act: Act, **parameters: Any) -> Solution:
-        """A rule given as a function of observations, with its exact cost."""
-        policy = Policy(self.model, act)
-        return Solution(*self.evaluate(policy), policy, parameters)
-
-    def table_policy(self, tables: list[np.ndarray]) -> Policy:
-        return Policy(self.model, _Table(type(self)(self.model), tables))
+    def solution_of(self, plan: Plan) -> Solution:
+        """A `plan` as a policy, with its cost."""
+        policy = Policy(self.model, _Table(type(self)(self.model), plan.actions))
+        return Solution(float(plan.values[0][self.opening]), plan.error, policy)
 
     def evaluate(self, policy: Act) -> Estimate:
         cost = math.fsum(visits.cost for visits in self.visits(policy))
@@ -241,31 +196,20 @@ class PeriodSolver(Solver[M]):
             parts.append(by_state(states, rows))
         return joined(parts)
 
-    def explain(self, policy: Act) -> list[str]:
-        lines: list[str] = []
-        for period, states, actions, mass, _ in self.visits(policy):
-            if period == wording.MOST_LINES:
-                return [*lines, f"And so on, to period {self.periods}."]
-            usual = np.flatnonzero(mass >= min(0.02 * mass.sum(), mass.max()))
-            cases = (
-                (
-                    self.model.describe_state(seen).partition(", ")[2],
-                    self.model.describe_action(action),
-                )
-                for seen, action in zip(
-                    self.observations(period, states[usual]),
-                    self.actions[actions[usual]],
-                    strict=True,
-                )
-            )
-            lines.append(f"Period {period + 1}. {wording.by_first_field(cases)}")
-        return [*lines, "States with a chance under 2% are left out."]
+    def decisions(self, policy: Act) -> Iterator[Decisions]:
+        """For each period, what `policy` does and how often: exactly, if the model fits."""
+        if Gives.EVALUATION not in self.gives:
+            return super().decisions(policy)
+        return (
+            Decisions(self.observations(period, states), self.actions[actions], mass)
+            for period, states, actions, mass, _ in self.visits(policy)
+        )
 
 
 class _Table:
     """Looks actions up. Its solver is a fresh one, so that a policy holds no values alive."""
 
-    def __init__(self, grid: PeriodSolver[Any], tables: list[np.ndarray]) -> None:
+    def __init__(self, grid: GridSolver[Any], tables: list[np.ndarray]) -> None:
         self.grid, self.tables = grid, tables
 
     def __call__(self, observations: np.ndarray) -> np.ndarray:

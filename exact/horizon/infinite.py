@@ -1,4 +1,11 @@
-"""The discounted infinite horizon, for a period model whose periods repeat."""
+"""The discounted infinite horizon, for a period model whose K periods repeat.
+
+    V_t(s) = min over a of Q_t(s, a),    with V_K = V_0
+
+Policy iteration solves it. A policy's values satisfy V_0 = c + P V_0, where c is one cycle's
+expected cost and P its discounted transition matrix. If a sweep changes V_0 by at most r, the
+values are within r / (1 - discount^K) of the optimum, which is the error reported.
+"""
 
 import math
 from collections.abc import Iterator
@@ -7,18 +14,21 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from maintgym.envs.scoring.policies import Act
 from maintgym.exact.choices import choices
 from maintgym.exact.horizon.finite import ROUNDING, PeriodSolver, Plan, Restriction, Visits
 from maintgym.exact.results import Estimate
-from maintgym.exact.solver import Act, M
+from maintgym.exact.solver import Gives, M
+
+MOST_ITERATIONS = 200  # some ten are usual; stopping early only widens the error
 
 
 class CyclicSolver(PeriodSolver[M]):
     """Policy iteration, in which one improvement is a backward sweep over the whole cycle."""
 
     @property
-    def _shrink(self) -> float:
-        """How much of a value one whole cycle discounts away."""
+    def _cycle_decay(self) -> float:
+        """1 - discount^K: how much of a value one whole cycle discounts away."""
         return -math.expm1(self.periods * math.log(self.model.gamma))
 
     def _chain(
@@ -36,10 +46,10 @@ class CyclicSolver(PeriodSolver[M]):
         return costs, self.model.gamma * matrix
 
     def optimise(self, restriction: Restriction | None = None) -> Plan:
-        self.check_size()
+        self.require(Gives.OPTIMUM)
         states = np.arange(self.count(0))
         values, previous = np.zeros(len(states)), None
-        for _ in range(200):
+        for _ in range(MOST_ITERATIONS):
             plan = self.sweep(values, restriction)
             if previous is not None and all(map(np.array_equal, plan.actions, previous)):
                 break
@@ -50,11 +60,11 @@ class CyclicSolver(PeriodSolver[M]):
                 one_cycle = costs + matrix @ one_cycle
             values = self._fixed_point([matrix for _, matrix in reversed(chains)], one_cycle)
         residual = abs(plan.values[0] - plan.values[-1]).max()
-        return plan._replace(error=float((plan.error + residual) / self._shrink))
+        return plan._replace(error=float((plan.error + residual) / self._cycle_decay))
 
-    def _occupy(self, policy: Act) -> tuple[list[Visits], float]:
+    def _occupancy(self, policy: Act) -> tuple[list[Visits], float]:
         """The discounted visits over all cycles, and a bound on the error in their cost."""
-        self.check_size()
+        self.require(Gives.EVALUATION)
         picks = [
             choices(self.model, seen, policy(seen))
             for seen in map(self.observations, range(self.periods))
@@ -72,14 +82,14 @@ class CyclicSolver(PeriodSolver[M]):
                 Visits(period, states[kept], actions[kept], weights[kept], float(mass @ costs))
             )
             mass = matrix.T @ mass
-        residual = abs(opening + mass - first).sum() + ROUNDING / self._shrink
-        return visits, residual * sum(costs.max() for costs, _ in chains) / self._shrink
+        residual = abs(opening + mass - first).sum() + ROUNDING / self._cycle_decay
+        return visits, residual * sum(costs.max() for costs, _ in chains) / self._cycle_decay
 
     def visits(self, policy: Act) -> Iterator[Visits]:
-        return iter(self._occupy(policy)[0])
+        return iter(self._occupancy(policy)[0])
 
     def evaluate(self, policy: Act) -> Estimate:
-        visits, error = self._occupy(policy)
+        visits, error = self._occupancy(policy)
         return Estimate(math.fsum(period.cost for period in visits), float(error))
 
     def _fixed_point(self, matrices: list[sparse.csr_array], constant: np.ndarray) -> np.ndarray:
@@ -93,5 +103,5 @@ class CyclicSolver(PeriodSolver[M]):
 
         size = len(constant)
         operator = LinearOperator((size, size), remainder, dtype=float)
-        reachable = 10 * ROUNDING / self._shrink
+        reachable = 10 * ROUNDING / self._cycle_decay  # rounding grows with the condition number
         return gmres(operator, constant, rtol=reachable, restart=min(size, 300), maxiter=10)[0]

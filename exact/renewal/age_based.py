@@ -1,39 +1,62 @@
-"""What the solvers of the two age-based models share."""
+"""What the solvers of the two age-based models share.
+
+A state is an age a and a memory m, and p(a, m) is the chance that a cycle gets there if the policy
+steers for it. While the cycle goes on the next state is certain, so a policy is one path:
+
+    E[cost] = sum over the path of p(a, m) * E[the step's cost | a, m]
+
+and likewise for E[length]. A model's solver gives those terms, and the backward induction over a
+grid of ages that Dinkelbach's iteration needs.
+"""
 
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
 from maintgym.envs.core.renewal import LEAVE, RenewalModel
-from maintgym.envs.scoring.policies import Policy
-from maintgym.exact import wording
-from maintgym.exact.renewal.dinkelbach import NEVER, ROUGH, Cycle, Descent, descend, rough_note
-from maintgym.exact.renewal.paths import Steps, walk
+from maintgym.envs.scoring.policies import Act, Policy
+from maintgym.exact import notes
+from maintgym.exact.renewal.dinkelbach import (
+    TARGET_ERROR,
+    Cycle,
+    RateSolution,
+    minimise_rate,
+    precision_notes,
+)
+from maintgym.exact.renewal.paths import Steps, decision_path
 from maintgym.exact.renewal.schedules import Schedule
 from maintgym.exact.results import Estimate, Losses, Solution, by_state
-from maintgym.exact.solver import Act, Solver
+from maintgym.exact.solver import EXACT, Gives, Solver
 
 R = TypeVar("R", bound=RenewalModel)
 
-NOISE = 1e-8
+QUADRATURE_ERROR = 1e-8
 """A relative saving smaller than this is the quadrature's, and no reason to maintain."""
 
+ZOOM_SHARE, ZOOM_POINTS = 100, 33
+"""A hundredth of the budget's ages each get 33 close neighbours, which spends its last third."""
+DENSE_GAIN = 8
+"""How far the densest grid is taken to cut the earlier grids' error. It has at least three times
+their ages where decisions fall, and missing a best age costs the square of the miss, which leaves a
+ninth. Like every error here, that is an estimate."""
 
-class PathSolver(Solver[R]):
+
+class AgeBasedSolver(Solver[R]):
     """A state is an age and one remembered number: the second feature, if there is one."""
-
-    wordings: ClassVar[dict[str, str]]
-    """A sentence for each operation but `leave`; `{}` stands for its ages."""
 
     def __init__(self, model: R, fineness: float = 1) -> None:
         super().__init__(model)
         self.fineness = fineness
 
+    @property
+    def gives(self) -> Gives:
+        return EXACT
+
     @cached_property
-    def coarse(self) -> Any:
+    def coarse(self) -> Self:
         """The same solver on half the knots. The difference estimates the error."""
         return type(self)(self.model, self.fineness / 2)
 
@@ -50,24 +73,24 @@ class PathSolver(Solver[R]):
         raise NotImplementedError
 
     @property
-    def landmarks(self) -> np.ndarray:
+    def knots(self) -> np.ndarray:
         """Ages that are dense wherever the machine's laws change quickly."""
         raise NotImplementedError
 
     @staticmethod
-    def remember(age: np.ndarray, memory: np.ndarray, operation: np.ndarray) -> np.ndarray:
+    def next_memory(age: np.ndarray, memory: np.ndarray, operation: np.ndarray) -> np.ndarray:
         """The memory after an operation that does not end the cycle."""
         raise NotImplementedError
 
-    def reach(self, age: np.ndarray, memory: np.ndarray) -> np.ndarray:
+    def state_chance(self, age: np.ndarray, memory: np.ndarray) -> np.ndarray:
         """The chance that the cycle gets to a state, if the policy steers for it."""
         raise NotImplementedError
 
-    def expect(self, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
-        """Each step's expected cost and time, multiplied by its state's `reach`."""
+    def step_totals(self, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+        """Each step's expected cost and time, multiplied by its state's `state_chance`."""
         raise NotImplementedError
 
-    def improver(self, ages: np.ndarray) -> Callable[[float], Schedule]:
+    def induction(self, ages: np.ndarray) -> Callable[[float], Schedule]:
         """The dynamic programme over decisions at `ages`, as a function of the trial rate."""
         raise NotImplementedError
 
@@ -78,13 +101,13 @@ class PathSolver(Solver[R]):
         return self.model.observe(**dict(zip(names, (age, memory), strict=False)))
 
     def total(self, steps: Steps) -> Cycle:
-        cost, time = self.expect(steps)
+        cost, time = self.step_totals(steps)
         return Cycle(float(steps.weight @ cost), float(steps.weight @ time))
 
     def evaluate(self, policy: Act) -> Estimate:
-        steps = walk(self, policy)
+        steps = decision_path(self, policy)
         cycle, tail = self.total(steps), np.isinf(steps.wait)
-        error = abs(cycle.rate - self.coarse.total(steps).rate) + NOISE * cycle.rate
+        error = abs(cycle.rate - self.coarse.total(steps).rate) + QUADRATURE_ERROR * cycle.rate
         if tail.any():
             unlisted = self.total(Steps(*(column[tail] for column in steps)))
             error += (unlisted.cost + cycle.rate * unlisted.length) / cycle.length
@@ -95,7 +118,9 @@ class PathSolver(Solver[R]):
         steps = Steps(*np.array([[0], [0], [LEAVE], [np.inf], [1]]))
         rate, longest = self.total(steps).rate, self.model.action("leave")
         policy = Policy(self.model, lambda seen: np.repeat(longest[None], len(seen), axis=0))
-        return Solution(rate, abs(rate - self.coarse.total(steps).rate) + NOISE * rate, policy)
+        return Solution(
+            rate, abs(rate - self.coarse.total(steps).rate) + QUADRATURE_ERROR * rate, policy
+        )
 
     # The optimum.
 
@@ -108,7 +133,7 @@ class PathSolver(Solver[R]):
 
     def trial_ages(self, count: int) -> np.ndarray:
         """About `count` ages: even over the usual range, and following the tails beyond it."""
-        marks = self.landmarks[self.landmarks <= self.horizon]
+        marks = self.knots[self.knots <= self.horizon]
         usual = min(2 * self.model.features[0].unit, self.horizon)
         return np.concatenate(
             [
@@ -118,81 +143,80 @@ class PathSolver(Solver[R]):
             ]
         )
 
-    def _descend(self, ages: np.ndarray, rate: float) -> Descent[Schedule]:
-        return descend(self.improver(ages), lambda policy: self.total(walk(self, policy)), rate)
+    def _minimise_rate(self, ages: np.ndarray, rate: float) -> RateSolution[Schedule]:
+        return minimise_rate(
+            self.induction(ages), lambda policy: self.total(decision_path(self, policy)), rate
+        )
 
     @cached_property
-    def _best(self) -> Descent[Schedule]:
+    def _best(self) -> RateSolution[Schedule]:
         rate = self.rule("run-to-failure").cost
         ticks = math.ceil(self.horizon / self._spacing) + 1
         if ticks <= self.most_ages:
-            return self._descend(np.arange(ticks + 1) * self._spacing, rate)
+            return self._minimise_rate(np.arange(ticks + 1) * self._spacing, rate)
         # Too many to try all: solve on two thinned grids, then zoom in on the ages in use.
-        rough = self._descend(self._snap(self.trial_ages(self.most_ages // 3)), rate)
+        rough = self._minimise_rate(self._snap(self.trial_ages(self.most_ages // 3)), rate)
         ages = self._snap(self.trial_ages(2 * self.most_ages // 3))
-        fine = self._descend(ages, rough.rate)
+        fine = self._minimise_rate(ages, rough.rate)
         used = np.searchsorted(ages, self._events(fine.table) - self._spacing)
-        near = np.unique(used)[: self.most_ages // 100, None] + np.linspace(-2, 2, 33)
+        near = np.unique(used)[: self.most_ages // ZOOM_SHARE, None] + np.linspace(
+            -2, 2, ZOOM_POINTS
+        )
         ages = self._snap(np.append(ages, np.interp(near, np.arange(len(ages)), ages)))
-        best = self._descend(ages, fine.rate)
+        best = self._minimise_rate(ages, fine.rate)
         change = abs(rough.rate - fine.rate) + abs(fine.rate - best.rate)
-        if change > ROUGH * best.rate and len(events := self._events(best.table)) > 1:
+        if change > TARGET_ERROR * best.rate and len(events := self._events(best.table)) > 1:
             # Decisions come too thick for that, so spend twice the budget where they fall.
             ranks = np.linspace(0, len(events) - 1, 2 * self.most_ages)
             dense = np.interp(ranks, np.arange(len(events)), events)
-            fine, best = best, self._descend(self._snap(np.append(ages, dense)), best.rate)
-            change = abs(fine.rate - best.rate) + change / 8
-        return best._replace(slack=best.slack + change)
+            fine, best = best, self._minimise_rate(self._snap(np.append(ages, dense)), best.rate)
+            change = abs(fine.rate - best.rate) + change / DENSE_GAIN
+        return best._replace(residual=best.residual + change)
 
     def _events(self, policy: Act) -> np.ndarray:
-        """The ages at which a policy does something, as far as they are likely to be reached."""
-        steps = walk(self, policy)
-        events = np.flatnonzero(steps.operation != LEAVE)
-        return steps.age[events[self.reach(steps.age[events], steps.memory[events]) > 1e-4]]
+        """The ages at which a policy does something, as far as they matter to its cost."""
+        return self.interventions(decision_path(self, policy), least_chance=1e-4).age
+
+    def interventions(self, steps: Steps, least_chance: float, most: int | None = None) -> Steps:
+        """Of the first `most` steps that do something, those likely enough to be reached."""
+        rows = np.flatnonzero(steps.operation != LEAVE)[:most]
+        rows = rows[self.state_chance(steps.age[rows], steps.memory[rows]) > least_chance]
+        return Steps(*(column[rows] for column in steps))
 
     @cached_property
-    def optimum(self) -> Solution:
+    def solution(self) -> Solution:
         never, best = self.rule("run-to-failure"), self._best
-        if never.cost <= best.rate * (1 + NOISE) and best.slack < ROUGH * best.rate:
-            return Solution(never.cost, never.error + best.slack, never.policy, notes=(NEVER,))
+        if (
+            never.cost <= best.rate * (1 + QUADRATURE_ERROR)
+            and best.residual < TARGET_ERROR * best.rate
+        ):
+            return Solution(
+                never.cost, never.error + best.residual, never.policy, notes=(notes.NEVER_PAYS,)
+            )
         policy = Policy(self.model, best.table)
-        if best.slack >= ROUGH * best.rate:  # the grid falls short, and a rule may do better
+        if (
+            best.residual >= TARGET_ERROR * best.rate
+        ):  # the grid falls short, and a rule may do better
             policies = [policy, *(self.rule(name).policy for name in self.rules)]
             policy = min(policies, key=lambda candidate: self.evaluate(candidate).cost)
         cost, error = self.evaluate(policy)
         return Solution(
-            cost, error + best.slack, policy, notes=rough_note(cost, error + best.slack)
+            cost, error + best.residual, policy, notes=precision_notes(cost, error + best.residual)
         )
 
-    # Explanations.
+    # Regret.
 
     def losses(self, policy: Act) -> Losses:
-        steps, table, rate = walk(self, policy), self._best.table, self.optimum.cost
+        steps, table, rate = decision_path(self, policy), self._best.table, self.solution.cost
         age, memory, operation, wait, weight = steps
-        cost, time = self.expect(steps)
-        reach, later = self.reach(age, memory), self.remember(age, memory, operation)
-        goes_on = (operation < len(self.model.commands) - 1) & np.isfinite(wait)
+        cost, time = self.step_totals(steps)
+        reach, later = self.state_chance(age, memory), self.next_memory(age, memory, operation)
+        goes_on = (operation < self.model.last_operation) & np.isfinite(wait)
         then = np.where(goes_on, age + wait, age)
-        ahead = goes_on * self.reach(then, later) * table.value(then, later)
+        ahead = goes_on * self.state_chance(then, later) * table.value(then, later)
         before = reach * table.value(age, memory) * (age > 0)  # a cycle opens at value 0
         lost = weight * (cost - rate * time + ahead - before) / (weight @ time)
         rows = Losses(
             self.observe(age, memory), self.model.action(operation, wait), weight * reach, lost
         )
         return by_state(np.unique(age + 1j * memory, return_inverse=True)[1], rows)
-
-    def explain(self, policy: Act) -> list[str]:
-        steps = walk(self, policy)
-        if steps.weight.min() < 1:
-            return ["The policy draws its actions at random."]
-        events = np.flatnonzero(steps.operation != LEAVE)[:5_000]
-        events = events[self.reach(steps.age[events], steps.memory[events]) > 1e-6]
-        if not len(events):
-            return ["Never maintain: run the machine to failure."]
-        lines = []
-        for number, name in enumerate(self.model.commands):
-            ages = steps.age[events[steps.operation[events] == number]].tolist()
-            if ages:
-                at = f"age{'s' * (len(ages) > 1)} {wording.listed(ages)}"
-                lines.append(self.wordings[name].format(at))
-        return [*lines, "Repair the machine if it fails first."]

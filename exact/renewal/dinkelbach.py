@@ -1,7 +1,10 @@
 """The least cost rate of a renewal model, by Dinkelbach's iteration.
 
-At a trial rate g, dynamic programming finds the policy that minimises E[cost - g * length] over a
-cycle. That policy's own rate is the next trial. At the optimal rate the minimum is 0.
+    g* = min over policies of E[cost] / E[length]
+    F(g) = min over policies of E[cost - g * length],    and F(g*) = 0
+
+At a trial rate g, dynamic programming finds F(g) and its policy. That policy's own rate is the next
+trial. This is Newton's method on F, which is concave, so the rates fall and settle in a few steps.
 """
 
 from collections.abc import Callable
@@ -9,17 +12,17 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from maintgym.exact.solver import Act
+from maintgym.envs.scoring.policies import Act
+from maintgym.exact import notes
 
-NEVER = "Preventive maintenance never pays here: run the machine to failure."
-ROUGH = 5e-4
+TARGET_ERROR = 5e-4
+"""The relative error that an optimum should be within."""
+SETTLED = 1e-12
+"""Two rates this close, relatively, differ only by rounding."""
 
 
-def rough_note(cost: float, error: float) -> tuple[str, ...]:
-    """Says so where an optimum's relative error is above `ROUGH`."""
-    if error <= ROUGH * cost:
-        return ()
-    return (f"The optimum is known only to about {error / cost:.2%}; smaller gaps mean little.",)
+def precision_notes(cost: float, error: float) -> tuple[str, ...]:
+    return () if error <= TARGET_ERROR * cost else (notes.imprecise(error / cost),)
 
 
 class Cycle(NamedTuple):
@@ -43,25 +46,25 @@ class Table(Protocol):
 T = TypeVar("T", bound=Table)
 
 
-class Descent(NamedTuple, Generic[T]):
+class RateSolution(NamedTuple, Generic[T]):
     table: T
     rate: float
-    slack: float
+    residual: float
     """How far the table's own values put the optimum from `rate`."""
 
 
-def descend(
+def minimise_rate(
     improve: Callable[[float], T], cycle: Callable[[Act], Cycle], rate: float
-) -> Descent[T]:
+) -> RateSolution[T]:
     """Iterate from any first trial rate."""
-    best: Descent[T] | None = None
+    best: RateSolution[T] | None = None
     for _ in range(200):
         table = improve(rate)
         played = cycle(table)
-        slack = abs(rate + table.opening_value / played.length - min(played.rate, rate))
-        if best is not None and played.rate >= best.rate * (1 - 1e-12):
-            if played.rate > best.rate * (1 + 1e-12):
-                return best._replace(slack=slack)
-            return Descent(table, played.rate, slack)
-        best, rate = Descent(table, played.rate, slack), played.rate
+        residual = abs(rate + table.opening_value / played.length - min(played.rate, rate))
+        if best is not None and played.rate >= best.rate * (1 - SETTLED):
+            if played.rate > best.rate * (1 + SETTLED):
+                return best._replace(residual=residual)
+            return RateSolution(table, played.rate, residual)
+        best, rate = RateSolution(table, played.rate, residual), played.rate
     raise RuntimeError("The cost rate did not settle.")

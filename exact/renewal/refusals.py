@@ -1,18 +1,24 @@
-"""The law of the number of refusals, when the chance p of a free machine is drawn once a cycle."""
+"""The law of the number of refusals, when the chance p of a free machine is drawn once a cycle.
+
+run(k) = E[(1 - p)^k]                 the chance of k refusals in a row
+free(k) = 1 - run(k + 1) / run(k)     the chance that the next attempt then succeeds
+"""
 
 import math
 import warnings
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import expit, logsumexp
 
 from maintgym.envs.core.distributions import Distribution
+from maintgym.envs.engine.compiling import Numbers
 
 MOST = 1e12
-_LOG_NEVER = -700.0
+"""The most refusals that are told apart."""
+_LOG_NEVER = -700.0  # near the logarithm of the smallest float
 
 
 @cache
@@ -52,24 +58,25 @@ class Refusals:
             self._slope = math.log1p(-availability) if availability < 1 else _LOG_NEVER
             return
         # The trapezoid rule in the log-odds of p's quantile converges geometrically.
-        odds = np.arange(-32, 32, 0.05 / fineness)
-        weights = expit(odds) * expit(-odds)
+        # Beyond 32 either way, a weight is below 1e-13.
+        log_odds = np.arange(-32, 32, 0.05 / fineness)
+        weights = expit(log_odds) * expit(-log_odds)
         with warnings.catch_warnings(action="ignore"):  # about quantiles too extreme to matter
-            log_busy = np.log1p(-np.minimum(availability.ppf(expit(odds)), 1 - 1e-16))
+            log_busy = np.log1p(-np.minimum(availability.ppf(expit(log_odds)), 1 - 1e-16))
         counts = _block_edges(round(24 * fineness))
         moments = logsumexp(counts[:, None] * log_busy, b=weights / weights.sum(), axis=1)
         self._spline = CubicSpline(np.log1p(counts), moments - moments[0])
 
-    def log_run(self, count: Any) -> np.ndarray:
+    def log_run(self, count: Numbers) -> np.ndarray:
         if self.informative:
             return self._spline(np.log1p(np.minimum(count, MOST)))
         return self._slope * np.asarray(count)
 
-    def run(self, count: Any) -> np.ndarray:
+    def run(self, count: Numbers) -> np.ndarray:
         """The chance of `count` refusals in a row: E[(1 - p)^count]."""
         return np.exp(self.log_run(count))
 
-    def free(self, count: Any) -> np.ndarray:
+    def free(self, count: Numbers) -> np.ndarray:
         """The chance that the machine is free, after `count` refusals."""
         return np.clip(-np.expm1(self.log_run(count + 1) - self.log_run(count)), 0, 1)
 

@@ -15,10 +15,10 @@ def age_and_memory(model: RenewalModel, observations: np.ndarray) -> tuple[np.nd
     return columns[:, 0], columns[:, 1] if columns.shape[1] > 1 else np.zeros(len(columns))
 
 
-def arrived(model: RenewalModel, age: np.ndarray) -> np.ndarray:
+def reached_age(model: RenewalModel, age: np.ndarray) -> np.ndarray:
     """The latest target that counts as reached at `age`: no wait would come closer to it."""
     if model.continuous:
-        return age * (1 + 3e-7) + model.shortest_wait / 2
+        return age * (1 + 3e-7) + model.shortest_wait / 2  # float32 rounds both age and wait
     return age + model.tick * (0.5 - 1e-9)
 
 
@@ -27,7 +27,7 @@ class Schedule:
     """`operations` and `values` have a row for each of `ages`, and a column for each memory."""
 
     model: RenewalModel
-    remember: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+    next_memory: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
     ages: np.ndarray
     memories: np.ndarray
     operations: np.ndarray
@@ -51,9 +51,9 @@ class Schedule:
 
     def __call__(self, observations: np.ndarray) -> np.ndarray:
         age, memory = age_and_memory(self.model, observations)
-        row = np.searchsorted(self.ages, arrived(self.model, age), side="right") - 1
+        row = np.searchsorted(self.ages, reached_age(self.model, age), side="right") - 1
         operation = self.operations[row, self._column(memory)]
-        column = self._column(self.remember(age, memory, operation))
+        column = self._column(self.next_memory(age, memory, operation))
         wait = np.append(self.ages, np.inf)[self._next_event[row, column]] - age
         if self.model.continuous:  # the table may go again at the same age
             wait[(operation != LEAVE) & (self.operations[row, column] != LEAVE)] = 0

@@ -1,9 +1,8 @@
 """Global minimisation over a few parameters: scan a grid, then polish its best local minima."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from scipy.ndimage import minimum_filter
@@ -15,7 +14,9 @@ GridCost = Callable[..., np.ndarray]
 """Maps one array of values for each parameter to the costs on their outer product."""
 
 
-def axis(name: str, given: Any, grid: np.ndarray, low: float, high: float = math.inf) -> np.ndarray:
+def axis(
+    name: str, given: object, grid: np.ndarray, low: float, high: float = math.inf
+) -> np.ndarray:
     """The values to try for a parameter: the one that is given, or else the grid."""
     if given is None:
         return np.unique(np.clip(grid, low, high))
@@ -34,6 +35,7 @@ def minimise(
     # A plateau is many minima of one cost, and gets one start.
     levels = np.round(grid.flat[lowest] / (abs(grid.min()) or 1), 7)
     levels, first = np.unique(levels, return_index=True)
+    # A minimum a quarter dearer than the best is taken to be beyond what polishing can mend.
     best = lowest[first[levels < 1.25][:starts]]
     corners = np.column_stack(np.unravel_index(best, grid.shape))
     return min(polish(cost, axes, [a[i] for a, i in zip(axes, c, strict=True)]) for c in corners)
@@ -47,23 +49,23 @@ def polish(
     ends = np.array([len(axes[k]) - 1.0 for k in free])
     here = np.array([np.interp(start[k], axes[k], np.arange(len(axes[k]))) for k in free])
 
-    def values(positions: Any) -> list[np.ndarray]:
+    def values(positions: Iterable[np.ndarray]) -> list[np.ndarray]:
         point = [np.array([value]) for value in start]
         for k, position in zip(free, positions, strict=True):
             point[k] = np.interp(np.atleast_1d(position), np.arange(len(axes[k])), axes[k])
         return point
 
-    if len(free) == 1:
-        for reach in 1 / 16.0 ** np.arange(4):
-            nearby = np.clip(here + reach * np.linspace(-1, 1, 33), 0, ends)
+    if len(free) == 1:  # zoom in four times, each on the span between the best point's neighbours
+        for span in 1 / 16.0 ** np.arange(4):
+            nearby = np.clip(here + span * np.linspace(-1, 1, 33), 0, ends)
             here = nearby[[cost(*values([nearby])).argmin()]]
     elif free:
         unit = abs(cost(*values(here)).item()) or 1
         steps = np.diag(np.where(here + 0.7 <= ends, 0.7, -0.7))
         # Mirroring at the ends, unlike clipping, keeps the simplex from flattening against them.
-        fold = lambda x: ends - abs(ends - abs(x))  # noqa: E731
+        mirror = lambda x: ends - abs(ends - abs(x))  # noqa: E731
         found = minimize(
-            lambda x: cost(*values(fold(x))).item() / unit,
+            lambda x: cost(*values(mirror(x))).item() / unit,
             here,
             method="Nelder-Mead",
             options={
@@ -73,7 +75,7 @@ def polish(
                 "maxfev": 400,
             },
         )
-        here = fold(found.x)
+        here = mirror(found.x)
         snapped = np.where(here < 0.01, 0, np.where(here > ends - 0.01, ends, here))
         here = min(snapped, here, key=lambda x: cost(*values(x)).item())
     point = values(here)

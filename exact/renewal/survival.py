@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import CubicHermiteSpline
 from scipy.special import expit
 
@@ -14,10 +14,10 @@ from maintgym.envs.core.distributions import Distribution
 def quantile_knots(law: Distribution, step: float, depth: float = 25) -> np.ndarray:
     """Ages evenly spaced in the log-odds of failure, so that every scale and tail is resolved."""
     early, late = expit(-np.arange(0, 25, step)), expit(-np.arange(step, depth, step))
-    return tidy(np.concatenate([law.ppf(np.append(early, 0)), law.isf(np.append(late, 0))]))
+    return clean_knots(np.concatenate([law.ppf(np.append(early, 0)), law.isf(np.append(late, 0))]))
 
 
-def tidy(knots: np.ndarray) -> np.ndarray:
+def clean_knots(knots: np.ndarray) -> np.ndarray:
     """Sorted from 0, finite, and without neighbours that rounding cannot tell apart."""
     knots = np.unique(knots[np.isfinite(knots)])
     apart = np.diff(knots, prepend=0) > 1e-12 * knots + 1e-30 * np.median(knots)
@@ -47,9 +47,11 @@ class Survival:
 
     def __init__(self, *laws: Distribution, fineness: float = 1) -> None:
         self._laws = laws
+        # Log-odds in steps of 0.06 keep the integrals good to about 1e-9. The second set follows a
+        # heavy tail out to a survival of exp(-140).
         parts = [quantile_knots(law, 0.06 / fineness, depth=40) for law in laws]
         parts += [law.isf(np.exp(-np.arange(40, 140, 0.5))) for law in laws]
-        self.knots = tidy(np.concatenate(parts))
+        self.knots = clean_knots(np.concatenate(parts))
         nodes, weights = panels(self.knots, 3)
         remaining = tail_sums((self.sf(nodes) * weights).sum(axis=1))
         if len(laws) == 1 and not laws[0].truncated:
@@ -62,13 +64,13 @@ class Survival:
         self.horizon = float(self.knots[spent.argmax() if spent.any() else -1])
         """The age beyond which nothing matters."""
 
-    def sf(self, ages: Any) -> np.ndarray:
+    def sf(self, ages: ArrayLike) -> np.ndarray:
         alive = self._laws[0].sf(ages)
         for law in self._laws[1:]:
             alive = alive * law.sf(ages)
         return alive
 
-    def remaining(self, ages: Any) -> np.ndarray:
+    def remaining(self, ages: ArrayLike) -> np.ndarray:
         """The expected time lived beyond each age: the integral of `sf` from there on."""
         tail = self._spline(np.minimum(ages, self.knots[-1]))
         return np.where(np.isinf(ages), 0.0, np.maximum(tail, 0))

@@ -16,6 +16,7 @@ import pytest
 import maintgym
 from maintgym import cli, exact
 from maintgym.envs import catalog
+from maintgym.envs.core.names import slug
 
 ROOT = Path(__file__).parents[2]
 REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
@@ -51,7 +52,7 @@ CASES = list(_cases())
 every_case = pytest.mark.parametrize(
     "case", CASES, ids=["-".join([c.id[9:-3], *c.options.values()]) for c in CASES]
 )
-every_model = pytest.mark.parametrize("name", [catalog.slug(name) for name in catalog.BUILT_IN])
+every_model = pytest.mark.parametrize("name", [slug(name) for name in catalog.BUILT_IN])
 
 
 def random_policy(model, seed=0):

@@ -6,11 +6,11 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from maintgym.envs.files.tables.reading import Table
+from maintgym.envs.files.tables.sources import Cell
 
 _SPACED = re.compile(r"[+-]?\d{1,3}([ '\u2019]\d{3})+([.,]\d*)?")
 _PLAIN = {mark: re.compile(rf"[+-]?(\d+\{mark}?\d*|\{mark}\d+)([eE][+-]?\d+)?") for mark in ".,"}
@@ -48,7 +48,7 @@ def _read(text: str, mark: str) -> float:
     return math.nan
 
 
-def _evidence(cells: Iterable[Any]) -> str | None:
+def _evidence(cells: Iterable[Cell]) -> str | None:
     """The decimal mark of the first cell that can be read in only one way."""
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):
@@ -72,7 +72,7 @@ def _decimal_mark(table: Table, role: str) -> str:
     if mark := table.decimal or _evidence(cells) or _evidence(others):
         return mark
     # Every marked cell looks like 1.234 or 1,234.
-    first = cells[marked[0]]
+    first = str(cells[marked[0]])
     all_marked = len(marked) == sum(cell != "" for cell in cells)
     if math.isnan(_read(_tidy(first), ".")) or ("," not in first and table.separator == ","):
         return "."
@@ -84,7 +84,7 @@ def _decimal_mark(table: Table, role: str) -> str:
     )
 
 
-def _value(cell: Any, mark: str) -> float:
+def _value(cell: Cell, mark: str) -> float:
     if isinstance(cell, str):
         value = _read(cell, mark)
         return _read(_tidy(cell), mark) if math.isnan(value) else value
@@ -136,7 +136,7 @@ def flags(table: Table, role: str, words: bool = True) -> np.ndarray:
     return np.array([meanings[spelt[cell]] for cell in cells])
 
 
-def _day(cell: Any) -> float:
+def _day(cell: Cell) -> float:
     if isinstance(cell, str):
         if not (date := _YEAR_FIRST.fullmatch(cell)):
             return math.nan

@@ -6,24 +6,23 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from maintgym.envs.errors import InputError, unknown
-from maintgym.envs.files.tables.sources import Rows, Source, sources
+from maintgym.envs.files.tables.sources import Cell, Rows, Source, sources
 
 HEADER_WITHIN = 50
 
 
-def clean(cell: Any) -> Any:
+def clean(cell: Cell) -> Cell:
     return "" if cell is None else cell.strip() if isinstance(cell, str) else cell
 
 
-def key(heading: Any) -> str:
+def key(heading: Cell) -> str:
     """A heading without its case, spacing and punctuation."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(clean(heading))).casefold())
 
 
-def matches(header: Sequence[Any], name: str) -> list[int]:
+def matches(header: Sequence[Cell], name: str) -> list[int]:
     """The columns called `name`; failing that, those called so before a unit: "Time (h)"."""
     exact = [k for k, cell in enumerate(header) if key(cell) == key(name) and clean(cell) != ""]
     bare = (re.sub(r"[(\[].*[)\]]\s*$", "", str(cell)) for cell in header)
@@ -36,7 +35,7 @@ def _opening(source: Source, count: int) -> Rows:
         yield from itertools.islice(source.rows(), count)
 
 
-def _header(source: Source, names: Sequence[str]) -> tuple[int, Sequence[Any]] | None:
+def _header(source: Source, names: Sequence[str]) -> tuple[int, Sequence[Cell]] | None:
     """The row that holds `names`. A title may hold them too, so the widest wins."""
     rows = [
         (sum(clean(cell) != "" for cell in row), line, row)
@@ -51,7 +50,7 @@ def _header(source: Source, names: Sequence[str]) -> tuple[int, Sequence[Any]] |
 
 def locate(
     path: Path, names: Sequence[str], sheet: str | None
-) -> tuple[Source, int, Sequence[Any]]:
+) -> tuple[Source, int, Sequence[Cell]]:
     options = sources(path)
     if sheet is not None:
         titles = [source.sheet for source in options if source.sheet]
@@ -80,9 +79,9 @@ def locate(
     return max(found, key=lambda item: len(item[2]))
 
 
-def _evenly_split(source: Source, line: int, header: Sequence[Any]) -> bool:
+def _evenly_split(source: Source, line: int, header: Sequence[Cell]) -> bool:
     """Whether the rows under a header have as many words as it, and no other separator."""
     rows = [[c for c in row if c] for at, row in _opening(source, line + 20) if at >= line]
     return len({len(row) for row in rows if row}) == 1 and not re.search(
-        r"[\t;,|]", "".join(header)
+        r"[\t;,|]", "".join(map(str, header))
     )

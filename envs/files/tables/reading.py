@@ -5,15 +5,22 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from maintgym.envs.errors import InputError, TooLargeError, unknown
 from maintgym.envs.files.tables.headers import clean, locate, matches
 from maintgym.envs.files.tables.rows import data_rows, may_be_summary
+from maintgym.envs.files.tables.sources import Cell
 
 MAX_ROWS = 5_000_000
+
+
+class Columns(Protocol):
+    """Columns by name: a dict of sequences, a data frame or a structured array."""
+
+    def __getitem__(self, name: Any, /) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -21,7 +28,7 @@ class Table:
     """Cells by role. Text is trimmed, and a blank cell is the empty string."""
 
     name: str
-    columns: Mapping[str, list[Any]]
+    columns: Mapping[str, list[Cell]]
     headings: Mapping[str, str]
     lines: Sequence[int]
     unused: Sequence[str] = ()
@@ -62,10 +69,10 @@ def read_table(
         if found:
             places[role] = found[0]
 
-    columns: dict[str, list[Any]] = {role: [] for role in places}
+    columns: dict[str, list[Cell]] = {role: [] for role in places}
     lines: list[int] = []
     notes: list[str] = []
-    last: list[Any] = []
+    last: list[Cell] = []
     before = last
     for line, row, cells in data_rows(
         str(path), source, header_line, header, [*places.values()], notes
@@ -98,7 +105,7 @@ def read_table(
     )
 
 
-def _as_cells(values: Any) -> list[Any]:
+def _as_cells(values: Any) -> list[Cell]:
     if getattr(getattr(values, "dtype", None), "kind", "") in ("M", "m"):
         values = np.asarray(values)  # nanoseconds would come out as bare integers
         values = values.astype(f"{values.dtype.kind}8[us]") if values.dtype != object else values
@@ -109,13 +116,15 @@ def _as_cells(values: Any) -> list[Any]:
 
 
 def from_columns(
-    data: Any, required: Mapping[str, str], optional: Mapping[str, str] | None = None
+    data: Columns, required: Mapping[str, str], optional: Mapping[str, str] | None = None
 ) -> Table:
     """The same from a dict of sequences, a data frame or a structured array."""
-    try:
-        header = list(getattr(getattr(data, "dtype", None), "names", None) or data.keys())
-    except AttributeError:
-        raise InputError(f"data must be a path, or columns by name; not {data!r:.60}.") from None
+    names = getattr(getattr(data, "dtype", None), "names", None)
+    if names is None and hasattr(data, "keys"):
+        names = data.keys()
+    if names is None:
+        raise InputError(f"data must be a path, or columns by name; not {data!r:.60}.")
+    header = list(names)
     columns, headings = {}, {}
     for role, name in {**(optional or {}), **required}.items():
         if found := matches(header, name):

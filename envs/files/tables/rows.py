@@ -2,11 +2,10 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.tables.headers import clean
-from maintgym.envs.files.tables.sources import Source
+from maintgym.envs.files.tables.sources import Cell, Source
 
 _TOTAL = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt)($|[ :].*)", re.IGNORECASE)
 _FOOTNOTE = re.compile(r"\W|.*:|\S+ \S+ \S|.*\d{4}-\d\d")
@@ -20,10 +19,10 @@ def data_rows(
     name: str,
     source: Source,
     header_line: int,
-    header: Sequence[Any],
+    header: Sequence[Cell],
     places: list[int],
     notes: list[str],
-) -> Iterator[tuple[int, list[Any], list[Any]]]:
+) -> Iterator[tuple[int, list[Cell], list[Cell]]]:
     """Each row's line, all its cells, and those at `places`. Skipped footers go into `notes`."""
     width, titles = len(header), [clean(header[place]) for place in places]
     previous, footer = header_line, 0
@@ -55,7 +54,7 @@ def data_rows(
         notes.append(f"From line {footer} on, totals or remarks were left out.")
 
 
-def may_be_summary(row: Sequence[Any], before: Sequence[Any]) -> bool:
+def may_be_summary(row: Sequence[Cell], before: Sequence[Cell]) -> bool:
     """Whether a last row's label, unlike the one before, is blank or names an average."""
     label, earlier = (str(cells[0]).casefold() if cells else "" for cells in (row, before))
     return label != earlier and bool(re.fullmatch(r"|(average|avg|mean|mtbf|mttf)\b.*", label))

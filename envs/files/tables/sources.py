@@ -2,13 +2,14 @@
 
 import codecs
 import csv
+import datetime as dt
 import io
 import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from maintgym.envs.errors import InputError, TooLargeError
 
@@ -16,7 +17,8 @@ MAX_BYTES = 200_000_000
 MAX_UNPACKED_BYTES = 1_000_000_000
 _END = "end"
 
-Rows = Iterator[tuple[int, Sequence[Any]]]
+Cell: TypeAlias = str | float | bool | dt.date | dt.time | dt.timedelta | None
+Rows = Iterator[tuple[int, Sequence[Cell]]]
 
 
 class Source(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from maintgym.envs.core.renewal import LEAVE, Coding, decode, leave_instead
-from maintgym.envs.engine.draws import compiled
+from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.models.rescheduling import CM, try_pm
 
 AGE, REFUSALS, YOUTH, LIFE, AVAILABILITY = range(5)

@@ -1,37 +1,60 @@
 """The fields of age-based maintenance with rescheduling."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field
 
 from maintgym.envs.core.distributions import Lifetime
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import Positive
 from maintgym.envs.core.renewal import GAIN, ActionKind, default_max_interval, default_tick, derived
-from maintgym.envs.core.views import View, at_most, grid_view
 from maintgym.envs.models.age_rescheduling import dynamics
-from maintgym.envs.models.age_rescheduling.presets import LEARNING, PRESETS
+from maintgym.envs.models.age_rescheduling.presets import PRESETS
 from maintgym.envs.models.rescheduling import REFUSALS, ReschedulingModel
 
+# A refused attempt waits a whole tick for the next, and the dearer a failure, the more that costs.
+# So the tick shrinks once failure costs over five PMs, the paper's ratio. The power is empirical:
+# it keeps the tick's cost under 0.2% on Weibull lives at a ratio of 1,000, which a test checks.
+RETRY_SHARE, RETRY_POWER = 0.2, 0.4
 
-def _critical_share(fields: Any) -> float:
+
+def _critical_share(pm_cost: float, cm_cost: float) -> float:
     """The share of machines failed by the age at which failures have cost as much as one PM."""
-    return float(np.clip(fields.pm_cost / fields.cm_cost, 1e-9, 0.5)) if fields.cm_cost else 0.5
+    return float(np.clip(pm_cost / cm_cost, 1e-9, 0.5)) if cm_cost else 0.5
 
 
 def _tick(fields: SimpleNamespace) -> float:
-    share = _critical_share(fields)
+    share = _critical_share(fields.pm_cost, fields.cm_cost)
     age, later = fields.lifetime.ppf([share, 1.01 * share])
-    # The dearer a failure, the sooner a refused attempt is worth repeating.
-    haste = 1 if fields.availability == 1 else min(1, (5 * share) ** 0.4)
-    return default_tick(fields.lifetime.typical, age, haste * 100 * (later - age))
+    # The share failed grows by 1% from `age` to `later`, and so e-fold in 100 such steps.
+    steps = 100.0
+    if fields.availability != 1:
+        steps *= min(1, (share / RETRY_SHARE) ** RETRY_POWER)
+    return default_tick(fields.lifetime.typical, age, steps * (later - age))
 
 
 class AgeRescheduling(ReschedulingModel):
-    """Age-based PM for a machine that may be too busy to stop."""
+    """Age-based PM for a machine that may be too busy to stop.
+
+    The state is `age` and `refusals`. A decision is an `operation` (`leave`, `attempt` or `force`)
+    and a `wait`. The cost is a long-run rate. The presets are `paper` and `hard`.
+
+    Raises:
+        InputError: A field is unknown, missing or out of range.
+
+    Example:
+        >>> from maintgym import envs, exact
+        >>> life = {"family": "weibull", "shape": 2, "scale": 50}
+        >>> always_free = envs.AgeRescheduling.preset(lifetime=life, availability=1)
+        >>> round(exact.tune(always_free, "retry").parameters["first_attempt"], 2)
+        25.53
+    """
 
     lifetime: Annotated[Lifetime, Field(description="Time from new to failure")]
     tick: Positive = derived("Discrete waits are multiples of this", _tick)
@@ -41,7 +64,6 @@ class AgeRescheduling(ReschedulingModel):
     actions: ActionKind = "discrete"
 
     presets = PRESETS
-    learning = LEARNING
     cost_kinds = ("pm", "cm", "reschedule", "shutdown")
     step = staticmethod(dynamics.step)
     nearest = staticmethod(dynamics.nearest)
@@ -49,18 +71,20 @@ class AgeRescheduling(ReschedulingModel):
     @cached_property
     def parameters(self) -> dynamics.Parameters:
         return dynamics.Parameters(
-            self.coding, self.pm_cost, self.cm_cost, self.reschedule_cost, self.shutdown_cost
+            self._coding, self.pm_cost, self.cm_cost, self.reschedule_cost, self.shutdown_cost
         )
 
     @cached_property
     def features(self) -> tuple[Feature, ...]:
-        usual = min(self.lifetime.typical, 2 * float(self.lifetime.ppf(_critical_share(self))))
+        critical_age = float(self.lifetime.ppf(_critical_share(self.pm_cost, self.cm_cost)))
+        usual = min(self.lifetime.typical, 2 * critical_age)
         # Youth tells nothing new. With it, an untrained network already has units that switch
         # all along the range of ages, and stock PPO finds a threshold several times sooner.
         youth = Feature("youth", usual, usual, usual / 50, whole=False, derived=True, gain=GAIN)
         return self._age_feature("age", float(self.lifetime.isf(1e-15)), usual), REFUSALS, youth
 
-    def observe(self, **state: Any) -> np.ndarray:
+    def observe(self, **state: ArrayLike) -> np.ndarray:
+        """The observations of a named `state`. `youth` follows from `age`."""
         youth = np.maximum(self.features[0].unit - np.asarray(state.get("age", 0)), 0)
         return super().observe(**{**state, "youth": youth})
 
@@ -70,10 +94,3 @@ class AgeRescheduling(ReschedulingModel):
         states[:, dynamics.LIFE] = self.lifetime.sample(rng, count)
         states[:, dynamics.AVAILABILITY] = self._draw_availability(rng, count)
         return states
-
-    def views(self) -> list[View]:
-        ages = at_most(120, 1.8 * self.features[0].unit, self.tick)
-        return [grid_view(self.observe, "", ("age", ages), ("refusals", np.arange(12)))]
-
-    def shade(self, actions: np.ndarray) -> tuple[np.ndarray, None]:
-        return self.decode(actions)[0], None

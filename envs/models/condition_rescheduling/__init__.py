@@ -1,3 +1,4 @@
+from maintgym.envs.models.condition_rescheduling import labels
 from maintgym.envs.models.condition_rescheduling.model import ConditionRescheduling
 
-__all__ = ["ConditionRescheduling"]
+__all__ = ["ConditionRescheduling", "labels"]

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from maintgym.envs.core.renewal import LEAVE, Coding, decode, leave_instead
-from maintgym.envs.engine.draws import compiled, even_beta, gamma, uniform
+from maintgym.envs.engine.compiling import compiled
+from maintgym.envs.engine.draws import even_beta, gamma, uniform
 from maintgym.envs.models.rescheduling import CM, try_pm
 
 WEAR, REFUSALS, NEW, AVAILABILITY = range(4)

@@ -1,7 +1,10 @@
 """The fields of condition-based maintenance with rescheduling."""
 
+from __future__ import annotations
+
 from functools import cached_property
-from typing import Annotated, Any
+from types import SimpleNamespace
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
@@ -9,23 +12,35 @@ from pydantic import Field
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import Cost, Positive
 from maintgym.envs.core.renewal import GAIN, ActionKind, default_max_interval, derived, round_tick
-from maintgym.envs.core.views import View, grid_view
 from maintgym.envs.models.condition_rescheduling import dynamics
-from maintgym.envs.models.condition_rescheduling.presets import LEARNING, PRESETS
+from maintgym.envs.models.condition_rescheduling.presets import PRESETS
 from maintgym.envs.models.rescheduling import REFUSALS, ReschedulingModel
 
 
-def mean_life(fields: Any) -> float:
+def mean_life(fields: SimpleNamespace) -> float:
     """The mean time to the failure level; the half allows for the last jump's overshoot."""
     return (fields.failure_level / fields.scale + 0.5) / fields.shape_rate
 
 
-def _tick(fields: Any) -> float:
+def _tick(fields: SimpleNamespace) -> float:
     return round_tick(mean_life(fields) / 50)
 
 
 class ConditionRescheduling(ReschedulingModel):
-    """Inspections and PM under gamma-process wear, for a machine that may be too busy to stop."""
+    """Inspections and PM under gamma-process wear, for a machine that may be too busy to stop.
+
+    The state is `wear`, `refusals` and `new`. A decision is an `operation` (`leave`, `attempt` or
+    `force`) and the `wait` until the next visit. The cost is a long-run rate. The presets are
+    `paper` and `hard`.
+
+    Raises:
+        InputError: A field is unknown, missing or out of range.
+
+    Example:
+        >>> from maintgym import envs, exact
+        >>> round(exact.solve(envs.ConditionRescheduling.preset("hard")).cost, 2)
+        6.89
+    """
 
     shape_rate: Annotated[Positive, Field(description="Gamma shape added in a unit of time")]
     scale: Annotated[Positive, Field(description="Gamma scale, in units of wear")]
@@ -39,7 +54,6 @@ class ConditionRescheduling(ReschedulingModel):
     actions: ActionKind = "discrete"
 
     presets = PRESETS
-    learning = LEARNING
     cost_kinds = ("pm", "cm", "reschedule", "shutdown", "inspection", "downtime")
     step = staticmethod(dynamics.step)
     nearest = staticmethod(dynamics.nearest)
@@ -51,8 +65,8 @@ class ConditionRescheduling(ReschedulingModel):
 
     @cached_property
     def parameters(self) -> dynamics.Parameters:
-        names = dynamics.Parameters._fields
-        return dynamics.Parameters(*(getattr(self, name) for name in names))
+        names = dynamics.Parameters._fields[1:]
+        return dynamics.Parameters(self._coding, *(getattr(self, name) for name in names))
 
     @cached_property
     def features(self) -> tuple[Feature, ...]:
@@ -68,15 +82,3 @@ class ConditionRescheduling(ReschedulingModel):
         states[:, dynamics.NEW] = 1
         states[:, dynamics.AVAILABILITY] = self._draw_availability(rng, count)
         return states
-
-    def describe_state(self, observation: np.ndarray) -> str:
-        state = self.read(observation)
-        return "new" if state.new else f"wear {state.wear:.4g}, refusals {state.refusals}"
-
-    def views(self) -> list[View]:
-        wear = (np.arange(25) + 0.5) / 25 * self.failure_level
-        return [grid_view(self.observe, "wait", ("wear", wear), ("refusals", np.arange(8)))]
-
-    def shade(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        operation, wait = self.decode(actions)
-        return operation, np.where(operation == len(self.commands) - 1, np.nan, wait)

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maintgym.envs.engine.draws import choose, compiled
+from maintgym.envs.engine.compiling import compiled
+from maintgym.envs.engine.draws import choose
 
 PERIOD, WEAR = range(2)
 RUNNING, PM, REPAIR, SETUP = range(4)
@@ -13,7 +14,7 @@ RUNNING, PM, REPAIR, SETUP = range(4)
 class Parameters(NamedTuple):
     """Arrays are indexed by machine, then by state."""
 
-    wear_odds: np.ndarray
+    wear_aliases: np.ndarray
     running_cost: np.ndarray
     failed: np.ndarray
     pm_cost: np.ndarray
@@ -32,7 +33,7 @@ def nearest(p: Parameters, state: np.ndarray, action: np.ndarray) -> None:
     if action.sum() <= p.crews:
         return
     free = p.crews
-    for distance in range(p.wear_odds.shape[1]):
+    for distance in range(p.wear_aliases.shape[1]):
         for machine in range(len(action)):
             if action[machine] * (p.failed[machine] - state[WEAR + machine] == distance):
                 action[machine] = free > 0
@@ -52,6 +53,6 @@ def step(
                 costs[PM] += p.pm_cost[machine]
             costs[SETUP], wear = p.setup_cost, 0
         costs[RUNNING] += p.running_cost[machine, wear]
-        state[WEAR + machine] = choose(p.wear_odds[machine, wear], stream)
+        state[WEAR + machine] = choose(p.wear_aliases[machine, wear], stream)
     state[PERIOD] += 1
     return 1.0, state[PERIOD] == p.periods

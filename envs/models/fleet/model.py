@@ -1,11 +1,14 @@
 """The fields of a fleet that shares crews, and their coding."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Annotated, Any, Self
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from maintgym.envs.core.features import Feature
@@ -13,17 +16,17 @@ from maintgym.envs.core.fields import (
     MAX_PERIODS,
     Cost,
     Count,
+    Matrix,
     WearChain,
     depth,
     normalised,
     one_or_many,
 )
 from maintgym.envs.core.model import PeriodModel
-from maintgym.envs.core.views import View, at_most
 from maintgym.envs.engine.draws import aliases
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.models.fleet import dynamics
-from maintgym.envs.models.fleet.presets import LEARNING, PRESETS
+from maintgym.envs.models.fleet.presets import PRESETS
 
 MAX_MACHINES = 2_000
 MAX_CHAIN_ENTRIES = 10_000_000
@@ -36,28 +39,48 @@ class Fleet(PeriodModel):
     """Machines that wear on their own, and share crews and a setup cost.
 
     A machine's field takes one value for all, or a list that is dealt out to the machines in turn.
+    The state is `period` and each machine's `wear`. Each period the decision is which machines to
+    `maintain`. The presets are `small`, `hard` and `large`.
+
+    Raises:
+        InputError: A field is unknown, missing or out of range.
+
+    Example:
+        >>> from maintgym import envs, exact
+        >>> round(exact.solve(envs.Fleet.preset("small", machines=4)).cost, 2)
+        1142.85
     """
 
     machines: Annotated[int, Field(ge=1, le=MAX_MACHINES, description="How many machines")]
     periods: Annotated[int, Field(ge=1, le=MAX_PERIODS, description="The horizon")]
     transitions: Annotated[
-        Any,
+        Matrix | tuple[Matrix, ...],
         *one_or_many(WearChain, 2),
         Field(description="Wear over one period; the last state is failure"),
     ]
     running_cost: Annotated[
-        Any, *one_or_many(tuple[Cost, ...], 1), Field(description="A period in each state")
+        tuple[float, ...] | Matrix,
+        *one_or_many(tuple[Cost, ...], 1),
+        Field(description="A period in each state"),
     ]
-    pm_cost: Annotated[Any, *one_or_many(Cost), Field(description="Renewing a working machine")]
-    repair_cost: Annotated[Any, *one_or_many(Cost), Field(description="Renewing a failed machine")]
+    pm_cost: Annotated[
+        float | tuple[float, ...],
+        *one_or_many(Cost),
+        Field(description="Renewing a working machine"),
+    ]
+    repair_cost: Annotated[
+        float | tuple[float, ...],
+        *one_or_many(Cost),
+        Field(description="Renewing a failed machine"),
+    ]
     crews: Annotated[Count, Field(description="The most machines maintained in one period")]
     setup_cost: Annotated[Cost, Field(description="Paid once in any period with maintenance")]
-    initial_state: Annotated[Any, *one_or_many(Count), Field(description="Opening wear")] = 0
+    initial_state: Annotated[
+        int | tuple[int, ...], *one_or_many(Count), Field(description="Opening wear")
+    ] = 0
 
     presets = PRESETS
-    learning = LEARNING
     cost_kinds = ("running", "pm", "repair", "setup")
-    operations = ("neither", "machine 1", "machine 2", "both")
     step = staticmethod(dynamics.step)
     nearest = staticmethod(dynamics.nearest)
 
@@ -94,6 +117,7 @@ class Fleet(PeriodModel):
 
     @cached_property
     def opening(self) -> np.ndarray:
+        """Each machine's wear at the start."""
         return np.array(self._each("initial_state"))
 
     @cached_property
@@ -109,7 +133,7 @@ class Fleet(PeriodModel):
         size = max(self.states)
         running = [np.pad(row, (0, size - len(row))) for row in self._each("running_cost")]
         return dynamics.Parameters(
-            wear_odds=aliases(self.chains),
+            wear_aliases=aliases(self.chains),
             running_cost=np.array(running, float),
             failed=np.array(self.states) - 1,
             pm_cost=np.array(self._each("pm_cost"), float),
@@ -130,38 +154,22 @@ class Fleet(PeriodModel):
     def action_space(self) -> spaces.MultiBinary:
         return spaces.MultiBinary(self.machines)
 
-    def action(self, maintain: Any) -> np.ndarray:
-        """The actions that request maintenance where `maintain` is true."""
+    def action(self, maintain: ArrayLike) -> np.ndarray:
+        """Turn decisions into actions.
+
+        Args:
+            maintain: A flag for each machine, along a last axis.
+
+        Returns:
+            An action for each row of flags.
+
+        Raises:
+            InputError: There are more or fewer flags than machines.
+        """
         if np.shape(maintain)[-1:] != (self.machines,):
             raise InputError(f"maintain needs one flag for each of the {self.machines} machines.")
         return np.asarray(maintain, bool).astype(np.int8)
 
-    def decision(self, actions: Any) -> SimpleNamespace:
+    def decision(self, actions: ArrayLike) -> SimpleNamespace:
+        """The flags `maintain` that each of `actions` stands for."""
         return SimpleNamespace(maintain=np.asarray(actions, bool))
-
-    def describe_action(self, action: Any) -> str:
-        chosen = [str(machine + 1) for machine in np.flatnonzero(action)]
-        if not chosen:
-            return "maintain nothing"
-        return f"maintain machine{'s' * (len(chosen) > 1)} {', '.join(chosen)}"
-
-    def views(self) -> list[View]:
-        """The first two machines a quarter of the way in, with the others new and then worn."""
-        second = min(1, self.machines - 1)
-        x, y = at_most(20, self.states[0]), at_most(20, self.states[second] if second else 1)
-        views = []
-        for others in range(min(3, min(self.states) - 1) if self.machines > 2 else 1):
-            wear = np.full((len(y), len(x), self.machines), others)
-            wear[..., second], wear[..., 0] = y[:, None], x
-            views.append(
-                View(
-                    f"period {self.periods // 4 + 1}, others at wear {others}",
-                    ("wear of machine 1", x),
-                    ("wear of machine 2", y),
-                    self.observe(period=self.periods // 4, wear=wear),
-                )
-            )
-        return views
-
-    def shade(self, actions: np.ndarray) -> tuple[np.ndarray, None]:
-        return actions[:, 0] + 2 * actions[:, 1:2].sum(axis=1), None

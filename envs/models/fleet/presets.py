@@ -1,6 +1,6 @@
-"""Instances of the fleet, and the learners' settings for it."""
+"""Instances of the fleet."""
 
-from typing import Any
+from collections.abc import Mapping
 
 from maintgym.envs.core.fields import wear_chain
 
@@ -27,7 +27,7 @@ _MIXED = {
     "repair_cost": [60, 350],
 }
 
-PRESETS: dict[str, dict[str, Any]] = {
+PRESETS: dict[str, Mapping[str, object]] = {
     "small": _SMALL,
     # A remote site: getting there costs far more than the work, and failures can come unannounced.
     "hard": {
@@ -44,8 +44,4 @@ PRESETS: dict[str, dict[str, Any]] = {
         "setup_cost": 500,
     },
     "large": {**_MIXED, "machines": 50, "crews": 10, "setup_cost": 300},
-}
-
-LEARNING: dict[str, dict[str, Any]] = {
-    "ppo": {"steps": 1_500_000, "gae_lambda": 0.3, "learning_rate": 8e-3, "net_arch": [32]}
 }

@@ -1,3 +1,4 @@
+from maintgym.envs.models.inspection_planning import labels
 from maintgym.envs.models.inspection_planning.model import InspectionPlanning
 
-__all__ = ["InspectionPlanning"]
+__all__ = ["InspectionPlanning", "labels"]

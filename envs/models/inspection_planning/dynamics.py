@@ -1,11 +1,12 @@
 """One period of a machine whose wear is seen only at inspections."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from maintgym.envs.engine.draws import choose, compiled, uniform
+from maintgym.envs.engine.compiling import Numbers, compiled
+from maintgym.envs.engine.draws import choose, uniform
 
 # The belief fills the columns from BELIEF on. The true wear is the last column.
 PERIOD, KNOWN_WEAR, SINCE, PM_ALLOWED, BELIEF = range(5)
@@ -15,7 +16,7 @@ INSPECTION, PM, REPAIR, BACKLOG = range(4)
 class Parameters(NamedTuple):
     demand: np.ndarray
     mean_stay: np.ndarray
-    jump_odds: np.ndarray
+    jump_aliases: np.ndarray
     beliefs: np.ndarray
     """Indexed by periods since, then by the last known wear."""
     expected_failures: np.ndarray
@@ -33,7 +34,9 @@ class Parameters(NamedTuple):
 
 
 @compiled
-def shortfall(p: Parameters, period: int, wear: Any, stopped: Any, failures: Any) -> Any:
+def shortfall(
+    p: Parameters, period: int, wear: int | np.ndarray, stopped: Numbers, failures: Numbers
+) -> Numbers:
     """The demand left unmet by a machine that produces from `wear` and is `stopped` for a time."""
     uptime = np.maximum(p.period_length - stopped - p.repair_time * failures, 0.0)
     return np.maximum(p.demand[period] - uptime * p.production_rate[wear], 0.0)
@@ -58,7 +61,7 @@ def _run(p: Parameters, wear: int, stream: np.ndarray) -> tuple[int, int]:
         left += p.mean_stay[wear] * math.log(uniform(stream))
         if left <= 0:
             return wear, repairs
-        wear = choose(p.jump_odds[wear], stream)
+        wear = choose(p.jump_aliases[wear], stream)
 
 
 @compiled

@@ -1,28 +1,36 @@
 """The fields of demand-driven inspection planning, and their coding."""
 
+from __future__ import annotations
+
 import math
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 from pydantic import AfterValidator, Field, model_validator
 from scipy.linalg import expm
 
 from maintgym.envs.core.features import Feature
-from maintgym.envs.core.fields import MAX_PERIODS, Cost, Count, Duration, Positive, check_square
+from maintgym.envs.core.fields import (
+    MAX_PERIODS,
+    Cost,
+    Count,
+    Duration,
+    Matrix,
+    Positive,
+    check_square,
+)
 from maintgym.envs.core.model import PeriodModel
-from maintgym.envs.core.views import View, at_most, grid_view
 from maintgym.envs.engine.draws import aliases
 from maintgym.envs.errors import TooLargeError
 from maintgym.envs.models.inspection_planning import dynamics
-from maintgym.envs.models.inspection_planning.presets import LEARNING, PRESETS
+from maintgym.envs.models.inspection_planning.presets import PRESETS
 
 MAX_BELIEFS = 20_000_000
 MAX_JUMPS = 1_000
-
-Matrix = tuple[tuple[float, ...], ...]
 
 
 def _check_generator(rates: Matrix) -> Matrix:
@@ -46,7 +54,19 @@ def _mean_time_to_failure(rates: np.ndarray) -> np.ndarray:
 
 
 class InspectionPlanning(PeriodModel):
-    """Inspection dates and PM under known demand, when wear is seen only at inspections."""
+    """Inspection dates and PM under known demand, when wear is seen only at inspections.
+
+    The state is `period`, `known_wear`, `since`, `pm_allowed` and `belief`. Each period the
+    decision is `pm` or not, and whether to `inspect` next. The presets are `paper` and `hard`.
+
+    Raises:
+        InputError: A field is unknown, missing or out of range.
+
+    Example:
+        >>> from maintgym import envs, exact
+        >>> exact.tune(envs.InspectionPlanning.preset(), "fixed-plan").parameters
+        {'plan': '101111'}
+    """
 
     demand: Annotated[
         tuple[Cost, ...],
@@ -80,7 +100,6 @@ class InspectionPlanning(PeriodModel):
     ] = "expected"
 
     presets = PRESETS
-    learning = LEARNING
     cost_kinds = ("inspection", "pm", "repair", "backlog")
     operations = ("run", "run and inspect next", "do PM", "do PM and inspect next")
     step = staticmethod(dynamics.step)
@@ -107,10 +126,12 @@ class InspectionPlanning(PeriodModel):
 
     @property
     def periods(self) -> int:
+        """The horizon."""
         return len(self.demand)
 
     @property
     def states(self) -> int:
+        """How many states of wear there are, failure included."""
         return len(self.rates)
 
     @cached_property
@@ -138,7 +159,7 @@ class InspectionPlanning(PeriodModel):
         return dynamics.Parameters(
             demand=np.array(self.demand),
             mean_stay=np.divide(1, leaving, out=np.full(self.states, np.inf), where=leaving > 0),
-            jump_odds=aliases(jumps),
+            jump_aliases=aliases(jumps),
             beliefs=self._beliefs(),
             expected_failures=leaving[-2] * time_failed,
             pm_cost=np.array(self.pm_cost),
@@ -164,8 +185,8 @@ class InspectionPlanning(PeriodModel):
             Feature("belief", 1, whole=False, size=self.states, derived=True),
         )
 
-    def observe(self, **state: Any) -> np.ndarray:
-        """The belief follows from the other fields, so any that is given is ignored."""
+    def observe(self, **state: ArrayLike) -> np.ndarray:
+        """The observations of a named `state`. `belief` follows, and `pm_allowed` defaults to 1."""
         since = np.minimum(state.get("since", 0), self.periods).astype(int)
         known = np.minimum(state.get("known_wear", 0), self.states - 1).astype(int)
         belief = self.parameters.beliefs[since, known]
@@ -179,25 +200,19 @@ class InspectionPlanning(PeriodModel):
     def action_space(self) -> spaces.Discrete:
         return spaces.Discrete(4)
 
-    def action(self, pm: Any = False, inspect: Any = False) -> np.ndarray:
-        """The actions for PM now or not, and an inspection at the next period's start or not."""
+    def action(self, pm: ArrayLike = False, inspect: ArrayLike = False) -> np.ndarray:
+        """Turn decisions into actions.
+
+        Args:
+            pm: Whether to maintain now.
+            inspect: Whether to inspect at the start of the next period.
+
+        Returns:
+            An action for each decision.
+        """
         return 2 * np.asarray(pm, bool) + np.asarray(inspect, bool)
 
-    def decision(self, actions: Any) -> SimpleNamespace:
+    def decision(self, actions: ArrayLike) -> SimpleNamespace:
+        """The flags `pm` and `inspect` that each of `actions` stands for."""
         pm, inspect = np.divmod(np.asarray(actions, int), 2)
         return SimpleNamespace(pm=pm.astype(bool), inspect=inspect.astype(bool))
-
-    def describe_state(self, observation: np.ndarray) -> str:
-        state = self.read(observation)
-        ago = f"as of period {state.period - state.since + 1}" if state.since else "just seen"
-        spent = "" if state.pm_allowed else ", PM used"
-        return f"period {state.period + 1}, wear {state.known_wear} {ago}{spent}"
-
-    def views(self) -> list[View]:
-        periods, wear = at_most(52, self.periods), at_most(20, self.states)
-        titles = ["just inspected", "one period on", "two periods on"][: self.periods]
-        x, y = ("period", periods), ("known_wear", wear)
-        return [
-            grid_view(self.observe, title, x, y, periods >= since, since=since)
-            for since, title in enumerate(titles)
-        ]

@@ -1,6 +1,6 @@
-"""Instances of inspection planning, and the learners' settings for it."""
+"""Instances of inspection planning."""
 
-from typing import Any
+from collections.abc import Mapping
 
 _RATES: list[list[float]] = [
     [-0.100, 0.040, 0.020, 0.030, 0.010],
@@ -24,7 +24,7 @@ _PAPER = {
     "backlog_cost": 5,
 }
 
-PRESETS: dict[str, dict[str, Any]] = {
+PRESETS: dict[str, Mapping[str, object]] = {
     "paper": _PAPER,
     # The paper's machine is all but sure to fail within a period. This one lasts about five, so
     # what an inspection finds should decide the date of the next.
@@ -35,10 +35,4 @@ PRESETS: dict[str, dict[str, Any]] = {
         "backlog_cost": 10,
         "failures": "sampled",
     },
-}
-
-LEARNING: dict[str, dict[str, Any]] = {
-    "ppo": {"steps": 1_000_000},
-    "dqn": {"steps": 1_000_000},
-    "q-learning": {"steps": 20_000_000},
 }

@@ -33,7 +33,7 @@ def outcomes(demand: int | RandomDemand) -> tuple[np.ndarray, np.ndarray]:
     return np.array(demand.values), np.array(demand.probabilities) / sum(demand.probabilities)
 
 
-def _units(value: Any) -> int:
+def _units(value: object) -> int:
     if isinstance(value, str) and value.isdecimal():  # keys in TOML and JSON are text
         value = int(value)
     if not isinstance(value, Real) or not 0 <= float(value) <= MAX_UNITS or float(value) % 1:
@@ -41,7 +41,7 @@ def _units(value: Any) -> int:
     return int(float(value))
 
 
-def _from_table(values: Any, chances: Any) -> RandomDemand:
+def _from_table(values: object, chances: object) -> RandomDemand:
     if not (isinstance(values, tuple) and isinstance(chances, tuple)) or len(values) != len(
         chances
     ):
@@ -67,7 +67,7 @@ def _from_scipy(law: Any) -> RandomDemand:
     return _from_table(tuple(values.tolist()), tuple(law.pmf(values).tolist()))
 
 
-def _parse(given: Any) -> int | RandomDemand:
+def _parse(given: object) -> int | RandomDemand:
     if isinstance(given, RandomDemand):
         return given
     if hasattr(given, "pmf"):
@@ -89,7 +89,7 @@ def _parse(given: Any) -> int | RandomDemand:
     raise ValueError(f"should be {_FORMS}")
 
 
-def _store(demand: int | RandomDemand) -> Any:
+def _store(demand: int | RandomDemand) -> int | dict[str, list[float]]:
     return demand if isinstance(demand, int) else {k: list(v) for k, v in vars(demand).items()}
 
 

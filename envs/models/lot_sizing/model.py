@@ -1,12 +1,15 @@
 """The fields of the lot-sizing model, and their coding."""
 
+from __future__ import annotations
+
 import math
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from maintgym.envs.core.features import Feature
@@ -21,19 +24,35 @@ from maintgym.envs.core.fields import (
     one_or_many,
 )
 from maintgym.envs.core.model import PeriodModel
-from maintgym.envs.core.views import View, at_most, grid_view
 from maintgym.envs.engine.draws import aliases
 from maintgym.envs.errors import TooLargeError
 from maintgym.envs.models.lot_sizing import dynamics
 from maintgym.envs.models.lot_sizing.demand import Demand, outcomes
-from maintgym.envs.models.lot_sizing.presets import LEARNING, PRESETS
+from maintgym.envs.models.lot_sizing.presets import PRESETS
 
 MAX_LOT = 100_000
 MAX_STOCK = 4_000_000  # float32 observations keep counts exact up to here
 
 
 class LotSizing(PeriodModel):
-    """Lot sizes and preventive maintenance for a machine that wears with each unit made."""
+    """Lot sizes and preventive maintenance for a machine that wears with each unit made.
+
+    The state is `period`, `wear` and `stock`. Each period the decision is `pm` or not, and a `lot`.
+    The presets are `paper` and `hard`.
+
+    Raises:
+        InputError: A field is unknown, missing or out of range.
+
+    Example:
+        >>> from maintgym import envs, exact
+        >>> model = envs.LotSizing.preset("paper", setup_cost=150)
+        >>> best = exact.solve(model)
+        >>> round(best.cost, 2)
+        3422.88
+        >>> decision = model.decision(best.policy(model.observe(period=6, wear=3, stock=2)))
+        >>> print(decision.pm, decision.lot)
+        True 15
+    """
 
     demand: Annotated[
         tuple[Demand, ...],
@@ -64,9 +83,7 @@ class LotSizing(PeriodModel):
     )
 
     presets = PRESETS
-    learning = LEARNING
     cost_kinds = ("setup", "holding", "lost_sales", "pm", "cm")
-    operations = ("no PM", "PM first")
     step = staticmethod(dynamics.step)
     nearest = staticmethod(dynamics.nearest)
 
@@ -101,6 +118,7 @@ class LotSizing(PeriodModel):
 
     @property
     def periods(self) -> int:
+        """The horizon; with `repeat`, the length of the cycle."""
         return len(self.demand)
 
     @property
@@ -110,6 +128,7 @@ class LotSizing(PeriodModel):
 
     @property
     def capacity(self) -> int:
+        """The most units that a period has time for."""
         return math.floor(min(self.production_rate * self.period_length * (1 + 1e-12), 1e12))
 
     @cached_property
@@ -169,10 +188,10 @@ class LotSizing(PeriodModel):
         for period, (value, chance) in enumerate(laws):
             values[period, : len(value)], chances[period, : len(value)] = value, chance
         return dynamics.Parameters(
-            wear_odds=aliases(self.transitions),
-            pm_odds=aliases(self.pm_matrix),
+            wear_aliases=aliases(self.transitions),
+            pm_aliases=aliases(self.pm_matrix),
             demand_values=values,
-            demand_odds=aliases(chances),
+            demand_aliases=aliases(chances),
             # The extra entry gives the state after the last period a mask.
             least_supply=np.append(self._demand_range[0] * (not self._random), 0),
             most_supply=np.append(self._most_supply, 0),
@@ -210,35 +229,20 @@ class LotSizing(PeriodModel):
     def action_space(self) -> spaces.Discrete:
         return spaces.Discrete(2 * (self.max_lot + 1))
 
-    def action(self, pm: Any = False, lot: Any = 0) -> np.ndarray:
-        """The actions for PM or not, and a lot, rounded and clipped to the action space."""
+    def action(self, pm: ArrayLike = False, lot: ArrayLike = 0) -> np.ndarray:
+        """Turn decisions into actions.
+
+        Args:
+            pm: Whether to maintain before making the lot.
+            lot: How many units to make. It is rounded, and clipped to 0 to `max_lot`.
+
+        Returns:
+            An action for each decision.
+        """
         lots = np.rint(np.clip(lot, 0, self.max_lot)).astype(int)
         return np.asarray(pm, bool) * (self.max_lot + 1) + lots
 
-    def decision(self, actions: Any) -> SimpleNamespace:
+    def decision(self, actions: ArrayLike) -> SimpleNamespace:
+        """The `pm` and the `lot` that each of `actions` stands for."""
         pm, lot = np.divmod(np.asarray(actions, int), self.max_lot + 1)
         return SimpleNamespace(pm=pm.astype(bool), lot=lot)
-
-    def describe_action(self, action: Any) -> str:
-        decision = self.decision(action)
-        return f"{'do PM and ' if decision.pm else ''}make {decision.lot}"
-
-    def views(self) -> list[View]:
-        periods, wear = at_most(26, self.periods), at_most(12, self.failed)
-        step = max(1, self.max_lot // 7)
-        stocks = [k * step for k in range(3) if k * step <= self.stock_limits.max()]
-        return [
-            grid_view(
-                self.observe,
-                f"lot at stock {stock}",
-                ("period", periods),
-                ("wear", wear),
-                possible=self.stock_limits[periods] >= stock,
-                stock=stock,
-            )
-            for stock in stocks
-        ]
-
-    def shade(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        decision = self.decision(actions)
-        return decision.pm.astype(int), decision.lot

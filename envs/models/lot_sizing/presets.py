@@ -1,6 +1,6 @@
-"""Instances of lot sizing, and the learners' settings for it."""
+"""Instances of lot sizing."""
 
-from typing import Any
+from collections.abc import Mapping
 
 from maintgym.envs.core.fields import wear_chain
 
@@ -17,7 +17,7 @@ _PAPER = {
     "cm_cost": 1000,
 }
 
-PRESETS: dict[str, dict[str, Any]] = {
+PRESETS: dict[str, Mapping[str, object]] = {
     "paper": _PAPER,
     "hard": {
         **_PAPER,
@@ -27,5 +27,3 @@ PRESETS: dict[str, dict[str, Any]] = {
         "pm_cost": 250,
     },
 }
-
-LEARNING: dict[str, dict[str, Any]] = {"ppo": {"steps": 4_500_000, "gae_lambda": 0.5}}

@@ -1,3 +1,4 @@
+from maintgym.envs.models.three_state_age import labels
 from maintgym.envs.models.three_state_age.model import ThreeStateAge
 
-__all__ = ["ThreeStateAge"]
+__all__ = ["ThreeStateAge", "labels"]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from maintgym.envs.core.renewal import LEAVE, Coding, decode, leave_instead
-from maintgym.envs.engine.draws import compiled
+from maintgym.envs.engine.compiling import compiled
 
 AGE, CLEAN_AGE, SHIFT_AGE, FAILURE_AGE = range(4)
 IN_CONTROL, OUT_OF_CONTROL, PM, CM, INSPECTION = range(5)

@@ -1,8 +1,10 @@
 """The fields of the three-state system."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
 from functools import cached_property
-from typing import Annotated, Any, Literal
+from types import SimpleNamespace
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
@@ -17,12 +19,12 @@ from maintgym.envs.core.renewal import (
     default_tick,
     derived,
 )
-from maintgym.envs.core.views import View, at_most, grid_view
 from maintgym.envs.models.three_state_age import dynamics
-from maintgym.envs.models.three_state_age.presets import LEARNING, PRESETS
+from maintgym.envs.models.three_state_age.presets import PRESETS
 
 
-def _rough_life(fields: Any) -> float:
+def _rough_life(fields: SimpleNamespace | ThreeStateAge) -> float:
+    """The mean time to failure, to about two figures."""
     shares = (np.arange(100) + 0.5) / 100
     shift, direct = fields.shift.ppf(shares)[:, None], fields.direct_failure.ppf(shares)
     after = fields.failure_after_shift.typical
@@ -30,7 +32,7 @@ def _rough_life(fields: Any) -> float:
     return float(np.where(shift < direct, failure, direct).mean())
 
 
-def _critical_age(fields: Any) -> tuple[float, float]:
+def _critical_age(fields: SimpleNamespace | ThreeStateAge) -> tuple[float, float]:
     """The age by which running on has lost about one PM's cost, and the loss's e-folding time."""
     ages = _rough_life(fields) * np.geomspace(1e-5, 1, 4000)
     shifted = 1 - fields.shift.sf(ages)
@@ -49,6 +51,7 @@ def _beyond(law: Distribution, ages: np.ndarray, rng: np.random.Generator) -> np
     """Draws from `law`, each conditioned on exceeding an age."""
     level = law.logsf(ages) - rng.standard_exponential(len(ages))
     draws = law.isf(np.exp(level))
+    # exp(-600) is near the smallest float.
     deep = (level < -600) | ~np.isfinite(draws)  # too far out for the inverse, so bisect
     if deep.any():
         low, high = ages[deep], 2 * ages[deep]
@@ -61,7 +64,20 @@ def _beyond(law: Distribution, ages: np.ndarray, rng: np.random.Generator) -> np
 
 
 class ThreeStateAge(RenewalModel):
-    """Age-based PM for a machine that shifts out of control unseen before it fails."""
+    """Age-based PM for a machine that shifts out of control unseen before it fails.
+
+    The state is `age` and, with inspections, `clean_age`. A decision is an `operation` (`leave`,
+    `inspect` or `pm`) and a `wait`. The cost is a long-run rate. The presets are `paper` and
+    `hard`.
+
+    Raises:
+        InputError: A field is unknown, missing or out of range.
+
+    Example:
+        >>> from maintgym import envs, exact
+        >>> round(exact.tune(envs.ThreeStateAge.preset(), "age-limit").parameters["age_limit"])
+        22
+    """
 
     shift: Annotated[Lifetime, Field(description="Age at the shift out of control")]
     failure_after_shift: Annotated[Lifetime, Field(description="Time to failure once shifted")]
@@ -89,20 +105,19 @@ class ThreeStateAge(RenewalModel):
     actions: ActionKind = "discrete"
 
     presets = PRESETS
-    learning = LEARNING
     cost_kinds = ("in_control", "out_of_control", "pm", "cm", "inspection")
-    operations = ("leave", "inspect", "PM")
     step = staticmethod(dynamics.step)
     nearest = staticmethod(dynamics.nearest)
 
     @property
     def inspects(self) -> bool:
+        """Whether inspection is possible."""
         return self.inspection_cost is not None
 
     @property
-    def commands(self) -> Mapping[str, str]:
-        inspect = {"inspect": "inspect and wait {} if in control"} if self.inspects else {}
-        return {"leave": "wait {}", **inspect, "pm": "do PM"}
+    def operation_names(self) -> tuple[str, ...]:
+        """What may be done at a decision, in the order of their numbers."""
+        return ("leave", "inspect", "pm") if self.inspects else ("leave", "pm")
 
     @property
     def _opening_wait(self) -> int:
@@ -113,7 +128,7 @@ class ThreeStateAge(RenewalModel):
     @cached_property
     def parameters(self) -> dynamics.Parameters:
         costs = [getattr(self, name) or 0.0 for name in dynamics.Parameters._fields[1:]]
-        return dynamics.Parameters(self.coding, *costs)
+        return dynamics.Parameters(self._coding, *costs)
 
     @cached_property
     def features(self) -> tuple[Feature, ...]:
@@ -133,14 +148,3 @@ class ThreeStateAge(RenewalModel):
         states[:, dynamics.SHIFT_AGE] = shift
         states[:, dynamics.FAILURE_AGE] = np.where(shift < direct, failure, direct)
         return states
-
-    def views(self) -> list[View]:
-        ages = at_most(90, 1.4 * self.features[0].unit, self.tick)
-        if not self.inspects:
-            return [View("", ("age", ages), ("", np.zeros(1)), self.observe(age=ages[None]))]
-        return [
-            grid_view(self.observe, "", ("age", ages), ("clean_age", ages), ages[:, None] <= ages)
-        ]
-
-    def shade(self, actions: np.ndarray) -> tuple[np.ndarray, None]:
-        return self.decode(actions)[0] * (1 if self.inspects else 2), None

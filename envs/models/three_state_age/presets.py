@@ -1,6 +1,6 @@
-"""Instances of the three-state system, and the learners' settings for it."""
+"""Instances of the three-state system."""
 
-from typing import Any
+from collections.abc import Mapping
 
 _PAPER = {
     "shift": {"family": "weibull", "shape": 2, "scale": 100},
@@ -14,9 +14,7 @@ _PAPER = {
     "cm_time": 2,
 }
 
-PRESETS: dict[str, dict[str, Any]] = {
+PRESETS: dict[str, Mapping[str, object]] = {
     "paper": _PAPER,
     "hard": {**_PAPER, "pm_cost": 300, "cm_cost": 900, "inspection_cost": 10},
 }
-
-LEARNING: dict[str, dict[str, Any]] = {"ppo": {"steps": 1_500_000}}

@@ -8,28 +8,26 @@ sum w_n S(t_n), and lasts sum w_n E[min(life, t_n)].
 import math
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from maintgym.envs.core.renewal import LEAVE
+from maintgym.envs.engine.compiling import Numbers
 from maintgym.envs.models.age_rescheduling import AgeRescheduling
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
 from maintgym.envs.scoring.policies import Policy
-from maintgym.exact.renewal.age_based import NOISE
-from maintgym.exact.renewal.dinkelbach import NEVER
+from maintgym.exact.models.age_rescheduling.solver import AgeSolver
+from maintgym.exact.notes import NEVER_PAYS
+from maintgym.exact.renewal.age_based import QUADRATURE_ERROR
 from maintgym.exact.renewal.refusals import Blocks, block_edges
-from maintgym.exact.renewal.schedules import age_and_memory, arrived
+from maintgym.exact.renewal.schedules import age_and_memory, reached_age
 from maintgym.exact.renewal.search import axis, minimise, polish
 from maintgym.exact.results import Solution
-
-if TYPE_CHECKING:
-    from maintgym.exact.models.age_rescheduling.solver import AgeSolver
 
 SCAN, POLISH, FINAL = 8, 64, 1024  # resolutions of the series
 
 
-def _attempts(solver: "AgeSolver", blocks: Blocks, first: Any, interval: Any) -> np.ndarray:
+def _attempts(solver: AgeSolver, blocks: Blocks, first: Numbers, interval: Numbers) -> np.ndarray:
     """Along a last axis, what each block of attempts adds to the cost and takes off the length."""
     model, life = solver.model, solver.life
     ages = np.asarray(first)[..., None] + np.asarray(interval)[..., None] * blocks.middle
@@ -39,7 +37,9 @@ def _attempts(solver: "AgeSolver", blocks: Blocks, first: Any, interval: Any) ->
     return np.array([price * life.sf(ages), blocks.successes * life.remaining(ages)])
 
 
-def _rate(solver: "AgeSolver", attempts: np.ndarray, unserved: Any, force_age: Any) -> np.ndarray:
+def _rate(
+    solver: AgeSolver, attempts: np.ndarray, unserved: Numbers, force_age: Numbers
+) -> np.ndarray:
     """The cost rate, given the sums over attempts and the chance that all were refused."""
     model, life = solver.model, solver.life
     cost, length = model.cm_cost + attempts[0], life.mean - attempts[1]
@@ -58,7 +58,7 @@ def _count(first: float, interval: float, force_age: float) -> float:
 
 
 def _cost(
-    solver: "AgeSolver", first: float, interval: float, force_age: float, resolution: int
+    solver: AgeSolver, first: float, interval: float, force_age: float, resolution: int
 ) -> float:
     count = min(_count(first, interval, force_age), solver.horizon / interval + 1)
     blocks = solver.refusals.blocks(count, resolution)
@@ -67,7 +67,7 @@ def _cost(
 
 
 def _on_ticks(
-    solver: "AgeSolver", first: float, interval: float, force_age: float
+    solver: AgeSolver, first: float, interval: float, force_age: float
 ) -> tuple[float, float, float]:
     """Attempts cannot come faster than ticks. Spread out, they start and stop where that pays."""
     tick, count = solver.model.tick, _count(first, interval, force_age)
@@ -84,7 +84,7 @@ def _policy(model: AgeRescheduling, first: float, interval: float, force_age: fl
 
     def act(observations: np.ndarray) -> np.ndarray:
         age, refusals = age_and_memory(model, observations)
-        now = np.where(age > 0, arrived(model, age), -1)
+        now = np.where(age > 0, reached_age(model, age), -1)
         due = (first + refusals * interval <= now) & (refusals < count)
         forced = np.where(refusals < count, overdue, force_age) <= now
         made = refusals + due
@@ -97,20 +97,25 @@ def _policy(model: AgeRescheduling, first: float, interval: float, force_age: fl
 
 
 def _solution(
-    solver: "AgeSolver", first: float, interval: float, force_age: float | None
+    solver: AgeSolver, first: float, interval: float, force_age: float | None
 ) -> Solution:
     stop = math.inf if force_age is None else force_age
     cost = _cost(solver, first, interval, stop, FINAL)
-    error = abs(cost - _cost(solver.coarse, first, interval, stop, FINAL // 2)) + NOISE * cost
+    error = (
+        abs(cost - _cost(solver.coarse, first, interval, stop, FINAL // 2))
+        + QUADRATURE_ERROR * cost
+    )
     parameters = {"first_attempt": first, "retry_interval": interval}
     if force_age is not None:
         parameters["force_age"] = force_age
-    notes = (NEVER,) if min(first, stop) == math.inf else ()
+    notes = (NEVER_PAYS,) if min(first, stop) == math.inf else ()
     policy = _policy(solver.model, *_on_ticks(solver, first, interval, stop))
     return Solution(cost, error, policy, parameters, notes)
 
 
-def _axes(solver: "AgeSolver", first: Any, interval: Any, ages: int = 160) -> list[np.ndarray]:
+def _axes(
+    solver: AgeSolver, first: float | None, interval: float | None, ages: int = 160
+) -> list[np.ndarray]:
     model, shortest = solver.model, solver.model.shortest_wait
     if interval is None and model.availability == 1:
         interval = model.tick  # never used
@@ -121,8 +126,9 @@ def _axes(solver: "AgeSolver", first: Any, interval: Any, ages: int = 160) -> li
     ]
 
 
+@AgeSolver.add_rule("retry")
 def retry(
-    solver: "AgeSolver", first_attempt: float | None = None, retry_interval: float | None = None
+    solver: AgeSolver, first_attempt: float | None = None, retry_interval: float | None = None
 ) -> Solution:
     """P1: attempt PM at an age, then at a fixed interval until it succeeds or the machine fails."""
 
@@ -136,13 +142,16 @@ def retry(
 
     axes = _axes(solver, first_attempt, retry_interval)
     cost, (first, interval) = minimise(grid, axes, scan=partial(grid, resolution=SCAN))
-    if first_attempt is None and cost >= solver.model.cm_cost / solver.life.mean * (1 - NOISE):
+    if first_attempt is None and cost >= solver.model.cm_cost / solver.life.mean * (
+        1 - QUADRATURE_ERROR
+    ):
         first = math.inf
     return _solution(solver, first, interval, None)
 
 
+@AgeSolver.add_rule("retry-then-force")
 def retry_then_force(
-    solver: "AgeSolver",
+    solver: AgeSolver,
     first_attempt: float | None = None,
     retry_interval: float | None = None,
     force_age: float | None = None,
@@ -167,22 +176,22 @@ def retry_then_force(
         point = minimise(grid, [np.array([math.inf]), np.array([interval]), stops])[1]
         candidates.append(_solution(solver, *point))
     best = min(candidates, key=lambda solution: solution.cost)
-    if best.cost < unforced.cost * (1 - NOISE):
+    if best.cost < unforced.cost * (1 - QUADRATURE_ERROR):
         return best
     return replace(unforced, parameters={**unforced.parameters, "force_age": math.inf})
 
 
-def _best_with_attempts(solver: "AgeSolver", axes: list[np.ndarray]) -> tuple[float, float, float]:
+def _best_with_attempts(solver: AgeSolver, axes: list[np.ndarray]) -> tuple[float, float, float]:
     """The cost jumps with the number of attempts, and is smooth while that is fixed.
 
     So the stop is placed by that number, and by the share of an interval that follows the last.
     """
     shortest = solver.model.shortest_wait
 
-    def stop(first: Any, interval: Any, share: Any, count: Any) -> Any:
+    def stop(first: Numbers, interval: Numbers, share: Numbers, count: Numbers) -> np.ndarray:
         return first + (count - 1) * interval + np.maximum(share * interval, shortest)
 
-    def by_count(first: Any, interval: float, share: Any) -> tuple[np.ndarray, np.ndarray]:
+    def by_count(first: Numbers, interval: float, share: Numbers) -> tuple[np.ndarray, np.ndarray]:
         blocks = solver.refusals.blocks(solver.horizon / interval + 1, SCAN)
         first, counts = np.asarray(first)[..., None], blocks.edges[1:]
         attempts = _attempts(solver, blocks, first, interval).cumsum(axis=-1)
@@ -207,20 +216,24 @@ def _best_with_attempts(solver: "AgeSolver", axes: list[np.ndarray]) -> tuple[fl
     count = int(counts[rates.argmin()])
     cost, point = at_count(count, point)
     for direction in (1, -1):
-        for _ in range(20):
+        for _ in range(20):  # strides of a sixteenth reach counts three times larger or smaller
             neighbour = count + direction * max(1, count // 16)
             trial = at_count(neighbour, point) if neighbour > 0 else (math.inf, point)
-            if trial[0] >= cost * (1 - NOISE):
+            if trial[0] >= cost * (1 - QUADRATURE_ERROR):
                 break
             count, (cost, point) = neighbour, trial
     return point[0], point[1], float(stop(point[0], point[1], point[2], count))
 
 
+@AgeSolver.add_rule("ignore-unavailability")
 def ignore_unavailability(
-    solver: "AgeSolver", first_attempt: float | None = None, retry_interval: float | None = None
+    solver: AgeSolver, first_attempt: float | None = None, retry_interval: float | None = None
 ) -> Solution:
     """P3's age, which assumes that the machine is always free, played in the real system."""
     if first_attempt is None:
         always_free = type(solver)(solver.model.replace(availability=1, tick=solver.model.tick))
         first_attempt = retry(always_free).parameters["first_attempt"]
     return retry(solver, first_attempt, retry_interval)
+
+
+AgeSolver.add_rule("run-to-failure")(AgeSolver.run_to_failure)

@@ -1,7 +1,15 @@
-"""Age-based PM with rescheduling. The memory is the number of refusals.
+"""Age-based PM with rescheduling. The memory is the number of refusals, k.
 
-Refusals and failure are independent, so a state (age, k) is reached with chance
-S(age) * E[(1 - p)^k].
+With S the survival function and q = free(k) the chance that an attempt succeeds, the least expected
+cost less rate * time, from age a_i on, is
+
+    V(i, k) = min( W(i, k),                                                  leave
+                   q * pm_cost + (1 - q) * (reschedule_cost + W(i, k + 1)),  attempt
+                   pm_cost + shutdown_cost )                                 force
+    W(i, k) = wait_value_i + survive_i * V(i + 1, k)
+
+where survive_i = S(a_i+1) / S(a_i), and wait_value_i = cm_cost * (1 - survive_i) - rate * E[time].
+Refusals and failure are independent, so a state is reached with chance S(a) * run(k).
 """
 
 from collections.abc import Callable
@@ -9,15 +17,10 @@ from functools import cached_property
 
 import numpy as np
 
-from maintgym.envs.engine.kernels import jit
+from maintgym.envs.engine.compiling import jit
 from maintgym.envs.models.age_rescheduling import AgeRescheduling
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
-from maintgym.exact.models.age_rescheduling.rules import (
-    ignore_unavailability,
-    retry,
-    retry_then_force,
-)
-from maintgym.exact.renewal.age_based import PathSolver
+from maintgym.exact.renewal.age_based import AgeBasedSolver
 from maintgym.exact.renewal.paths import Steps
 from maintgym.exact.renewal.refusals import Refusals
 from maintgym.exact.renewal.schedules import Schedule
@@ -29,14 +32,14 @@ MAX_REFUSALS = 2_000
 @jit
 def _induce(
     survive: np.ndarray,
-    passing: np.ndarray,
+    wait_value: np.ndarray,
     free: np.ndarray,
     pm_cost: float,
     force_cost: float,
     reschedule_cost: float,
     tries: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Backward induction over ages. `passing` is the value of the way to the next age.
+    """Backward induction over ages. `wait_value` is the value of the way to the next age.
 
     The last count of refusals stands for all higher ones. `tries` is how many attempts fit in
     before the next age: where that is above 1, a refusal may be followed by another at once.
@@ -46,9 +49,9 @@ def _induce(
     operations = np.zeros((ages, counts), dtype=np.int8)
     for i in range(ages - 1, -1, -1):
         for k in range(counts - 1, -1, -1):
-            best = passing[i] + survive[i] * values[i + 1, k]
+            best = wait_value[i] + survive[i] * values[i + 1, k]
             if 0 < i < ages - 1:
-                refused = passing[i] + survive[i] * values[i + 1, min(k + 1, counts - 1)]
+                refused = wait_value[i] + survive[i] * values[i + 1, min(k + 1, counts - 1)]
                 if force_cost < best:
                     best, operations[i, k] = force_cost, FORCE
                 if tries[i] > 1 and k + 1 < counts:
@@ -65,18 +68,7 @@ def _induce(
     return operations, values[:-1]
 
 
-class AgeSolver(PathSolver[AgeRescheduling], model=AgeRescheduling):
-    rules = {
-        "retry": retry,
-        "retry-then-force": retry_then_force,
-        "ignore-unavailability": ignore_unavailability,
-        "run-to-failure": PathSolver.run_to_failure,
-    }
-    wordings = {
-        "attempt": "Attempt PM at {}, stopping when the machine is free.",
-        "force": "Force a shutdown for PM at {}.",
-    }
-
+class AgeSolver(AgeBasedSolver[AgeRescheduling], model=AgeRescheduling):
     @cached_property
     def life(self) -> Survival:
         return Survival(self.model.lifetime, fineness=self.fineness)
@@ -91,23 +83,23 @@ class AgeSolver(PathSolver[AgeRescheduling], model=AgeRescheduling):
 
     @property
     def most_ages(self) -> int:
-        return 6_000
+        return 6_000  # with every count of refusals, a table of some 100 MB
 
     @property
-    def landmarks(self) -> np.ndarray:
+    def knots(self) -> np.ndarray:
         return self.life.knots
 
     @staticmethod
-    def remember(age: np.ndarray, memory: np.ndarray, operation: np.ndarray) -> np.ndarray:
+    def next_memory(age: np.ndarray, memory: np.ndarray, operation: np.ndarray) -> np.ndarray:
         return memory + (operation == ATTEMPT)
 
-    def reach(self, age: np.ndarray, memory: np.ndarray) -> np.ndarray:
+    def state_chance(self, age: np.ndarray, memory: np.ndarray) -> np.ndarray:
         return self.life.sf(age) * self.refusals.run(memory)
 
-    def expect(self, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+    def step_totals(self, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
         model, (age, refusals, operation, wait, _) = self.model, steps
         alive, before = self.life.sf(age), self.refusals.run(refusals)
-        after = self.refusals.run(self.remember(age, refusals, operation)) * (operation != FORCE)
+        after = self.refusals.run(self.next_memory(age, refusals, operation)) * (operation != FORCE)
         cost = alive * (
             model.pm_cost * (before - after)
             + model.reschedule_cost * after * (operation == ATTEMPT)
@@ -116,7 +108,7 @@ class AgeSolver(PathSolver[AgeRescheduling], model=AgeRescheduling):
         cost += model.cm_cost * after * (alive - self.life.sf(age + wait))
         return cost, after * (self.life.remaining(age) - self.life.remaining(age + wait))
 
-    def improver(self, ages: np.ndarray) -> Callable[[float], Schedule]:
+    def induction(self, ages: np.ndarray) -> Callable[[float], Schedule]:
         model, ends = self.model, np.append(ages, np.inf)
         most = MAX_REFUSALS if model.continuous else min(MAX_REFUSALS, len(ages))
         gain = min(model.shutdown_cost, max(model.cm_cost - model.pm_cost, 0))
@@ -135,6 +127,6 @@ class AgeSolver(PathSolver[AgeRescheduling], model=AgeRescheduling):
                 model.reschedule_cost,
                 np.diff(ends) / model.shortest_wait if model.continuous else np.ones(len(ages)),
             )
-            return Schedule(model, self.remember, ages, counts, operations, values)
+            return Schedule(model, self.next_memory, ages, counts, operations, values)
 
         return improve

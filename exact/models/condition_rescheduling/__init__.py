@@ -1,3 +1,3 @@
-from maintgym.exact.models.condition_rescheduling import solver
+from maintgym.exact.models.condition_rescheduling import rules, solver
 
-__all__ = ["solver"]
+__all__ = ["rules", "solver"]

@@ -36,8 +36,8 @@ class Grid:
         self.edges = np.linspace(0, model.failure_level, self.cells + 1)
         self.waits, self.candidates = _waits(model, fineness)
 
-        # A block keeps the chance of passing it and the expected attempts within it.
-        blocks = refusals.blocks(MOST, round(32 * fineness))
+        # A block keeps the chance of wait_value it and the expected attempts within it.
+        blocks = refusals.blocks(MOST, round(32 * fineness))  # each spans a 32nd of its count
         attempts = blocks.successes + blocks.refusals
         free, onward = (
             blocks.successes / attempts,
@@ -78,6 +78,8 @@ def _waits(model: ConditionRescheduling, fineness: float) -> tuple[np.ndarray, n
         return model.waits, np.arange(len(model.waits))
     longest = model.max_interval
     useful = min(longest, wear.longest_life(model))
+    # Even steps of a 64th of the life's standard deviation, and geometric ones below the first 16.
+    # The optimum chooses among every second and fourth; the rest serve to score other policies.
     count = 4 * round(np.clip(16 * useful / wear.life_spread(model), 32, 400) * fineness)
     even = np.linspace(0, useful, count + 1)[16:]
     short = np.geomspace(model.shortest_wait, even[0], round(240 * fineness))[:-1]

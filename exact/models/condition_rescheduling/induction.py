@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from maintgym.envs.core.renewal import LEAVE
-from maintgym.envs.engine.kernels import jit
+from maintgym.envs.engine.compiling import jit
 from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
 from maintgym.exact.models.condition_rescheduling.grid import Grid, Levels
@@ -36,7 +36,7 @@ class WearTable:
 @jit
 def _induce(
     moves: np.ndarray,
-    passing: np.ndarray,
+    wait_value: np.ndarray,
     free: np.ndarray,
     onward: np.ndarray,
     inspection_cost: float,
@@ -44,8 +44,8 @@ def _induce(
     pm_cost: float,
     force_cost: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`moves` and `passing`, the value of a wait by itself, have a column for each wait."""
-    cells, waits = passing.shape
+    """`moves` and `wait_value`, the value of a wait by itself, have a column for each wait."""
+    cells, waits = wait_value.shape
     shape = len(free), cells
     operations, chosen, values = (
         np.zeros(shape, np.int64),
@@ -58,7 +58,7 @@ def _induce(
         stay = max(1 - free[k] - onward[k], 0.0)
         price = free[k] * pm_cost + (1 - free[k]) * reschedule_cost
         for i in range(cells - 1, -1, -1):
-            here[:] = passing[i]
+            here[:] = wait_value[i]
             for d in range(1, cells - i):
                 value = values[k, i + d]
                 for w in range(waits):
@@ -82,10 +82,10 @@ def improve(grid: Grid, levels: Levels, rate: float) -> WearTable:
     model, options = grid.model, grid.candidates
     grid.prepare(options)
     waits = grid.waits[options]
-    passing = grid.wait_cost[options].T - rate * waits
+    wait_value = grid.wait_cost[options].T - rate * waits
     operations, chosen, values = _induce(
         np.ascontiguousarray(grid.moves[options].T),
-        np.ascontiguousarray(passing[:-1]),
+        np.ascontiguousarray(wait_value[:-1]),
         levels.free,
         levels.onward,
         model.inspection_cost,
@@ -93,7 +93,7 @@ def improve(grid: Grid, levels: Levels, rate: float) -> WearTable:
         model.pm_cost,
         model.pm_cost + model.shutdown_cost,
     )
-    opening = model.inspection_cost + passing[-1] + grid.from_new(options) @ values[0]
+    opening = model.inspection_cost + wait_value[-1] + grid.from_new(options) @ values[0]
     first = opening.argmin()
     return WearTable(
         model, levels.first, operations, waits[chosen], values, waits[first], opening[first]

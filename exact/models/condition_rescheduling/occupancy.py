@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from maintgym.envs.core.renewal import LEAVE
-from maintgym.envs.engine.kernels import jit
+from maintgym.envs.engine.compiling import jit
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
+from maintgym.envs.scoring.policies import Act
 from maintgym.exact.choices import choices
 from maintgym.exact.models.condition_rescheduling.grid import Grid
-from maintgym.exact.solver import Act
+
+JUMP = 0.01  # a smaller change in a chance, or in the log of the wait, is a drift and no switch
+BISECTIONS = 10  # which place a switch to a thousandth of a cell
 
 
 class Visits(NamedTuple):
@@ -60,7 +63,7 @@ def _spread(
     return visits, outflow
 
 
-def _gist(grid: Grid, seen: np.ndarray, policy: Act) -> np.ndarray:
+def _action_summary(grid: Grid, seen: np.ndarray, policy: Act) -> np.ndarray:
     """For each state, three numbers that jump where the policy does."""
     rows, actions, chances = choices(grid.model, seen, policy(seen))
     operation, wait = grid.model.decode(actions)
@@ -77,13 +80,15 @@ def _pieces(grid: Grid, policy: Act, refusals: float) -> tuple[np.ndarray, np.nd
     points = (np.arange(2 * grid.cells) + 0.5) * top / (2 * grid.cells)
     points = np.concatenate([[top * 1e-7], points, [top * (1 - 1e-7)]])
     seen = model.observe(wear=points, refusals=refusals)
-    gist = _gist(grid, seen, policy)
-    jumps = np.flatnonzero(abs(np.diff(gist, axis=0)).max(axis=1) > 0.01)
+    summary = _action_summary(grid, seen, policy)
+    jumps = np.flatnonzero(abs(np.diff(summary, axis=0)).max(axis=1) > JUMP)
     low, high = points[:-1].copy(), points[1:].copy()
-    for _ in range(10 if len(jumps) else 0):
+    for _ in range(BISECTIONS if len(jumps) else 0):
         middle = (low[jumps] + high[jumps]) / 2
-        found = _gist(grid, model.observe(wear=middle, refusals=refusals), policy)
-        as_low = abs(found - gist[jumps]).sum(axis=1) <= abs(found - gist[jumps + 1]).sum(axis=1)
+        found = _action_summary(grid, model.observe(wear=middle, refusals=refusals), policy)
+        as_low = abs(found - summary[jumps]).sum(axis=1) <= abs(found - summary[jumps + 1]).sum(
+            axis=1
+        )
         low[jumps[as_low]], high[jumps[~as_low]] = middle[as_low], middle[~as_low]
     # A switch that bisection puts on a cell's edge lies exactly there.
     switches = (low + high) / 2 / grid.edges[1]
@@ -122,7 +127,7 @@ def _decisions(
     )
 
 
-def occupy(grid: Grid, policy: Act) -> Iterator[Visits]:
+def occupancy(grid: Grid, policy: Act) -> Iterator[Visits]:
     new = _decisions(grid, policy, -1, np.array([-1]), np.ones(1), grid.model.observe(new=[1]))
     yield new
     inflow = new.mass @ grid.from_new(new.wait)

@@ -12,7 +12,6 @@ with each interval's own charges included. One cumulative sum gives every thresh
 import math
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.linalg import solve_triangular, toeplitz
@@ -21,12 +20,14 @@ from maintgym.envs.core.renewal import LEAVE
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
 from maintgym.envs.scoring.policies import Policy
 from maintgym.exact.models.condition_rescheduling import wear
+from maintgym.exact.models.condition_rescheduling.solver import (
+    ERROR_FLOOR,
+    ConditionSolver,
+    at_max_interval,
+)
 from maintgym.exact.renewal.refusals import block_edges
 from maintgym.exact.renewal.search import axis, minimise
 from maintgym.exact.results import Solution
-
-if TYPE_CHECKING:
-    from maintgym.exact.models.condition_rescheduling.solver import ConditionSolver
 
 # Cells of wear, and the resolution of the series over visits.
 SCAN, POLISH, CHECK, FINAL = (48, 4), (96, 8), (400, 32), (800, 64)
@@ -40,7 +41,7 @@ def _visits(first: np.ndarray, moves: np.ndarray) -> np.ndarray:
 
 
 def _rates(
-    solver: "ConditionSolver",
+    solver: ConditionSolver,
     force_level: float,
     intervals: np.ndarray,
     retries: np.ndarray,
@@ -98,12 +99,16 @@ def _at(rates: np.ndarray, share: float | None) -> np.ndarray:
     lowest = rates.argmin(axis=-1)[..., None]
     around = np.take_along_axis(rates, (lowest + np.array([-1, 0, 1])).clip(0, last), axis=-1)
     left, middle, right = np.moveaxis(around, -1, 0)
-    dip = (right - left) ** 2 / (8 * np.maximum((left - middle) + (right - middle), 1e-300))
-    return middle - dip * (lowest[..., 0] % last > 0)
+    vertex_drop = (right - left) ** 2 / (8 * np.maximum((left - middle) + (right - middle), 1e-300))
+    return middle - vertex_drop * (lowest[..., 0] % last > 0)
 
 
 def _tune(
-    solver: "ConditionSolver", threshold: Any, interval: Any, retry: Any, force_level: Any
+    solver: ConditionSolver,
+    threshold: float | None,
+    interval: float | None,
+    retry: float | None,
+    force_level: float | None,
 ) -> Solution:
     model = solver.model
     top, shortest, longest = model.failure_level, model.shortest_wait, model.max_interval
@@ -112,6 +117,8 @@ def _tune(
     if retry is None and (model.availability == 1 or (threshold or 0) >= top):
         retry = model.tick  # never used
     useful = min(longest, wear.longest_life(model))
+    # The scan needs about five intervals to each standard deviation of the life, to part the local
+    # minima. Force levels crowd towards failure, where the best ones lie.
     count = int(np.clip(5 * useful / wear.life_spread(model), 24, 100))
     intervals = np.concatenate(
         [np.geomspace(shortest, useful / count, 6), np.linspace(0, useful, count + 1)[2:]]
@@ -145,7 +152,7 @@ def _tune(
     if threshold is None:
         threshold = float(level * fine.argmin() / (len(fine) - 1))
     cost = float(_at(fine, share(level)))
-    error = abs(cost - float(_at(rough, share(level)))) + 1e-6 * cost
+    error = abs(cost - float(_at(rough, share(level)))) + ERROR_FLOOR * cost
 
     def act(observations: np.ndarray) -> np.ndarray:
         state = model.read(observations)
@@ -159,24 +166,16 @@ def _tune(
     tuned = [
         value for value, values in zip((interval, retry), axes[1:], strict=True) if len(values) > 1
     ]
-    return with_bound_note(solution) if max(tuned, default=0) > 0.999 * longest else solution
-
-
-def with_bound_note(solution: Solution) -> Solution:
-    model: Any = solution.policy.model
-    note = (
-        f"The policy leans on max_interval = {model.max_interval:g}: longer waits would cost less."
-        + ("" if model.downtime_cost else " A failed machine waits for free; set downtime_cost.")
-    )
-    return replace(solution, notes=(*solution.notes, note), leans_on="max_interval")
+    return at_max_interval(model, solution) if max(tuned, default=0) > 0.999 * longest else solution
 
 
 def _only(solution: Solution, *names: str) -> Solution:
     return replace(solution, parameters={name: solution.parameters[name] for name in names})
 
 
+@ConditionSolver.add_rule("retry")
 def retry(
-    solver: "ConditionSolver",
+    solver: ConditionSolver,
     threshold: float | None = None,
     inspection_interval: float | None = None,
     retry_interval: float | None = None,
@@ -186,8 +185,9 @@ def retry(
     return _only(solution, "threshold", "inspection_interval", "retry_interval")
 
 
+@ConditionSolver.add_rule("retry-then-force")
 def retry_then_force(
-    solver: "ConditionSolver",
+    solver: ConditionSolver,
     threshold: float | None = None,
     inspection_interval: float | None = None,
     retry_interval: float | None = None,
@@ -210,26 +210,20 @@ def retry_then_force(
     )
 
 
+@ConditionSolver.add_rule("ignore-unavailability")
 def ignore_unavailability(
-    solver: "ConditionSolver",
+    solver: ConditionSolver,
     threshold: float | None = None,
     inspection_interval: float | None = None,
     retry_interval: float | None = None,
 ) -> Solution:
     """P6's threshold and interval, which assume an always free machine, in the real system."""
     always_free = type(solver)(solver.model.replace(availability=1))
-    blind = retry(always_free, threshold, inspection_interval).parameters
-    return retry(solver, blind["threshold"], blind["inspection_interval"], retry_interval)
+    ignoring = retry(always_free, threshold, inspection_interval).parameters
+    return retry(solver, ignoring["threshold"], ignoring["inspection_interval"], retry_interval)
 
 
-def run_to_failure(solver: "ConditionSolver", inspection_interval: float | None = None) -> Solution:
+@ConditionSolver.add_rule("run-to-failure")
+def run_to_failure(solver: ConditionSolver, inspection_interval: float | None = None) -> Solution:
     """Never do PM. A failure is still found only by inspecting."""
     return _only(retry(solver, math.inf, inspection_interval), "inspection_interval")
-
-
-RULES: dict[str, Any] = {
-    "retry": retry,
-    "retry-then-force": retry_then_force,
-    "ignore-unavailability": ignore_unavailability,
-    "run-to-failure": run_to_failure,
-}

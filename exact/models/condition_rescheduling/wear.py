@@ -21,8 +21,9 @@ def _shapes_and_gaps(
     shape, z = np.broadcast_arrays(
         np.maximum(model.shape_rate * times, 1e-300)[:, None], gaps / model.scale
     )
-    reach = 9 * np.sqrt(shape[:, :1])
-    return shape, z, (z > shape - reach) & (z < shape + reach + 36)
+    # Both tails are below 1e-16 at 9 standard deviations, plus 36 for a small shape's long tail.
+    margin = 9 * np.sqrt(shape[:, :1])
+    return shape, z, (z > shape - margin) & (z < shape + margin + 36)
 
 
 def cdf(model: ConditionRescheduling, times: np.ndarray, gaps: np.ndarray) -> np.ndarray:
@@ -61,6 +62,7 @@ def life_spread(model: ConditionRescheduling) -> float:
 
 def longest_life(model: ConditionRescheduling) -> float:
     """A time by which failure is all but certain."""
+    # The time to a level is close to gamma itself. The 10 is a margin for where it is not.
     shape = model.failure_level / model.scale + 1
     return float(gammaincinv(shape, 1 - 1e-13) + 10) / model.shape_rate
 
@@ -70,6 +72,7 @@ def downtime(model: ConditionRescheduling, waits: np.ndarray, edges: np.ndarray)
     if not model.downtime_cost:
         return np.zeros((len(waits), len(edges)))
     end = min(waits.max(), longest_life(model))
+    # A spline in time through the chance of failure, with four knots to a standard deviation.
     count = int(np.clip(4 * end / life_spread(model), 6, 300))
     early = end / count * np.geomspace(0.01, 1.5, 8)
     times = np.concatenate([[0], early, np.linspace(0, end, count + 1)[2:]])
@@ -86,5 +89,8 @@ def ahead(chances: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def cell_count(model: ConditionRescheduling, usual: int) -> int:
-    """More cells where wear is so steady that its spread is a small part of its range."""
+    """More cells where wear is so steady that its spread is a small part of its range.
+
+    The square root is the range in standard deviations. Up to 12 of them, the usual cells do.
+    """
     return usual * int(np.clip(math.sqrt(model.failure_level / model.scale) / 12, 1, 4))

@@ -98,6 +98,7 @@ def relax(model: Fleet) -> Relaxation:
         bound, slopes, _ = _dual(model, kinds, x.reshape(model.periods, -1) * scale, softness)
         return -bound / unit, -(slopes * scale).ravel() / unit
 
+    # From a tenth of a typical cost, which is smooth, to where softness no longer moves the bound.
     for softness in unit * np.geomspace(0.1, 1e-4, 7):
         options = {"maxfun": 200, "maxiter": 200, "ftol": 1e-12, "gtol": 1e-9}
         x = minimize(

@@ -1,5 +1,9 @@
 """A fleet, solved on the product of its machines' states.
 
+    Q_t(x, A) = setup_cost * [A is not empty] + sum over i in A of maintenance_i(x_i) + R(y)
+    R(y) = sum over i of running_i(y_i) + discount * sum over z of prod_i P_i(y_i, z_i) V_t+1(z)
+
+where A is the set of machines maintained, of at most `crews`, and y is x with those made new.
 Machines wear independently, so an expectation over the joint chain is one small matrix product
 along each machine's axis. The joint matrix is never built.
 """
@@ -11,17 +15,16 @@ from functools import cached_property
 import numpy as np
 
 from maintgym.envs.models.fleet import Fleet
-from maintgym.envs.scoring.policies import Actor
-from maintgym.envs.scoring.simulation import watch
-from maintgym.exact.horizon.finite import ROUNDING, PeriodSolver
+from maintgym.exact.horizon.finite import TIE, PeriodSolver
 from maintgym.exact.models.fleet.relaxation import Relaxation, maintenance_costs, relax
-from maintgym.exact.models.fleet.rules import index, run_to_failure, threshold
 from maintgym.exact.results import Bound
-from maintgym.exact.solver import Act
+from maintgym.exact.solver import Gives
 
 
 class FleetSolver(PeriodSolver[Fleet], model=Fleet):
-    rules = {"run-to-failure": run_to_failure, "threshold": threshold, "index": index}
+    @property
+    def gives(self) -> Gives:
+        return super().gives | Gives.LOWER_BOUND
 
     def shape(self, period: int) -> tuple[int, ...]:
         return self.model.states
@@ -88,24 +91,5 @@ class FleetSolver(PeriodSolver[Fleet], model=Fleet):
         return relax(self.model)
 
     def bound(self) -> Bound:
-        cost, error = self.relaxation.bound, 100 * ROUNDING * self.periods * self.relaxation.bound
+        cost, error = self.relaxation.bound, TIE * self.periods * self.relaxation.bound
         return Bound(cost - error, error, "Lagrangian relaxation of the crews and the setup")
-
-    def explain(self, policy: Act) -> list[str]:
-        """From simulated episodes, so that it works at any size."""
-        model, frames = self.model, list(watch(Actor(self.model, policy), episodes=500, seed=0))
-        wear = np.concatenate([model.read(frame.observations).wear for frame in frames])
-        chosen = np.concatenate([frame.actions for frame in frames])
-        busy = chosen.any(axis=1)
-        if not busy.any():
-            return ["Never maintain."]
-        lines = [
-            f"Maintain in {busy.mean():.0%} of periods, "
-            f"{chosen[busy].sum(axis=1).mean():.1f} machines at a time on average."
-        ]
-        for level in np.unique(wear)[1:]:
-            here = wear == level
-            lines.append(
-                f"A machine at wear {level} is maintained {chosen[here].mean():.0%} of the time."
-            )
-        return lines

@@ -1,3 +1,3 @@
-from maintgym.exact.models.inspection_planning import solver
+from maintgym.exact.models.inspection_planning import rules, solver
 
-__all__ = ["solver"]
+__all__ = ["rules", "solver"]

@@ -6,12 +6,12 @@ chain. So a plan can be dropped once another is no dearer after every row, and f
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from maintgym.exact.models.inspection_planning.solver import InspectionSolver
+from maintgym.exact.models.inspection_planning.solver import InspectionSolver
+from maintgym.exact.solver import Gives
 
 WIDTH = 400
 
@@ -24,7 +24,7 @@ class Search(NamedTuple):
     bounds: np.ndarray
 
 
-def _intervals(solver: "InspectionSolver", start: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _intervals(solver: InspectionSolver, start: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For ever longer intervals from an inspection, the cost from each wear found.
 
     First without PM; then, one row for each period, with the last PM in that period.
@@ -54,9 +54,9 @@ def _frontier(keys: np.ndarray, width: int) -> tuple[list[int], np.ndarray]:
     return kept, rest
 
 
-def search(solver: "InspectionSolver", width: int = WIDTH) -> Search:
+def search(solver: InspectionSolver, width: int = WIDTH) -> Search:
     """Keep at most `width` plans from each period. The bounds allow for any that are cut."""
-    solver.check_size()
+    solver.require(Gives.OPTIMUM)
     size, powers = solver.model.states, solver.powers
     # Each period's last row is no plan, but a floor under all that were cut from there on.
     uncut = np.full(size, 1e300)

@@ -2,20 +2,20 @@
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from maintgym.envs.errors import InputError
 from maintgym.envs.scoring.policies import Policy
 from maintgym.exact.models.inspection_planning import plans
+from maintgym.exact.models.inspection_planning.solver import InspectionSolver
+from maintgym.exact.notes import search_cut_short
 from maintgym.exact.results import Solution
-
-if TYPE_CHECKING:
-    from maintgym.exact.models.inspection_planning.solver import InspectionSolver
+from maintgym.exact.solver import Gives
 
 
-def _checked(plan: Any, periods: int) -> str:
+def _checked(plan: ArrayLike, periods: int) -> str:
     text = plan if isinstance(plan, str) else "".join(f"{flag:g}" for flag in np.ravel(plan))
     if len(text) != periods or set(text) - {"0", "1"} or text[0] != "1":
         raise InputError(
@@ -39,7 +39,8 @@ def _pm_timing(policy: Policy, plan: str, states: int) -> dict[int, list[int]]:
     return timing
 
 
-def fixed_plan(solver: "InspectionSolver", plan: Any = None) -> Solution:
+@InspectionSolver.add_rule("fixed-plan", needs=Gives.OPTIMUM)
+def fixed_plan(solver: InspectionSolver, plan: ArrayLike | None = None) -> Solution:
     """Inspection dates fixed in advance, with the best PM between them."""
     model = solver.model
     if plan is None:
@@ -47,30 +48,30 @@ def fixed_plan(solver: "InspectionSolver", plan: Any = None) -> Solution:
     dates = _checked(plan, model.periods)
     inspects = model.decision(solver.actions).inspect[:, None]
     best = solver.optimise(lambda period: inspects == (dates[period + 1 : period + 2] == "1"))
-    solution = solver.solution(best, parameters={"plan": dates})
-    return replace(
-        solution, details={"pm_timing": _pm_timing(solution.policy, dates, model.states)}
-    )
+    solution = solver.solution_of(best)
+    timing = _pm_timing(solution.policy, dates, model.states)
+    return replace(solution, parameters={"plan": dates}, details={"pm_timing": timing})
 
 
-def _best_plan(solver: "InspectionSolver") -> Solution:
+def _best_plan(solver: InspectionSolver) -> Solution:
     found, opening = plans.search(solver, plans.WIDTH), solver.model.initial_state
     solution = fixed_plan(solver, found.plans[opening])
-    bound = max(float(found.bounds[opening]), solver.optimum.cost)
+    bound = max(float(found.bounds[opening]), solver.solution.cost)
     details = {"plans": found.plans, "costs": found.costs.tolist(), "bound": bound}
-    note = f"The search was cut short. No fixed plan costs less than {bound:.8g}."
-    notes = (note,) if bound < solution.cost * (1 - 1e-9) else ()
+    notes = (search_cut_short(bound),) if bound < solution.cost * (1 - 1e-9) else ()
     return replace(solution, details={**solution.details, **details}, notes=notes)
 
 
-def ignore_demand(solver: "InspectionSolver", plan: Any = None) -> Solution:
+@InspectionSolver.add_rule("ignore-demand", needs=Gives.OPTIMUM)
+def ignore_demand(solver: InspectionSolver, plan: ArrayLike | None = None) -> Solution:
     """The dates that are best when backlog is free, with PM then timed for the real demand."""
     if plan is None:
-        blind = type(solver)(solver.model.replace(backlog_cost=0))
-        plan = plans.search(blind).plans[solver.model.initial_state]
+        without_backlog = type(solver)(solver.model.replace(backlog_cost=0))
+        plan = plans.search(without_backlog).plans[solver.model.initial_state]
     return fixed_plan(solver, plan)
 
 
-def run_to_failure(solver: "InspectionSolver") -> Solution:
+@InspectionSolver.add_rule("run-to-failure")
+def run_to_failure(solver: InspectionSolver) -> Solution:
     """No PM, and no inspection after the first."""
     return solver.scored(lambda observations: np.zeros(len(observations), dtype=int))

@@ -1,23 +1,28 @@
-"""Inspection planning over the last known wear and the periods since.
+"""Inspection planning over the last known wear w and the periods since, n.
 
-Those two fix the belief, so the partly observed problem has only states * periods^2 states.
+Those two fix the belief, b = P^n[w], where P is the chain over one period. So the partly observed
+problem has only states * periods^2 states:
+
+    Q_t(w, n, pm, inspect) = b . period_costs_t(pm) + discount * next
+    next = V_t+1(w, n + 1)                              without an inspection
+         = sum over j of P^(n+1)[w, j] * V_t+1(j, 0)    with one
+
+PM first sets w and n to 0. A third field says whether PM is still allowed.
 """
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from types import SimpleNamespace
 
 import numpy as np
 from scipy.special import gammaln, xlogy
 
+from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.models.inspection_planning import InspectionPlanning
 from maintgym.envs.models.inspection_planning.dynamics import shortfall
 from maintgym.exact.horizon.finite import Outcome, PeriodSolver
-from maintgym.exact.models.inspection_planning.rules import (
-    fixed_plan,
-    ignore_demand,
-    run_to_failure,
-)
+
+MAX_POWERS = 2_000_000
 
 
 def period_law(model: InspectionPlanning) -> np.ndarray:
@@ -28,7 +33,7 @@ def period_law(model: InspectionPlanning) -> np.ndarray:
     size, rate = model.states, float(-model.generator.min())
     jump = np.eye(size) + model.generator / (rate or 1)
     mean = rate * model.period_length
-    events = np.arange(int(mean + 9 * mean**0.5) + 25)
+    events = np.arange(int(mean + 9 * mean**0.5) + 25)  # to a tail below 1e-16
     weights = np.exp(xlogy(events, mean) - mean - gammaln(events + 1))  # Poisson
     sampled = model.failures == "sampled"
     now = np.zeros((len(weights) + 1 if sampled else 1, size, size))
@@ -43,24 +48,24 @@ def period_law(model: InspectionPlanning) -> np.ndarray:
 
 
 class InspectionSolver(PeriodSolver[InspectionPlanning], model=InspectionPlanning):
-    rules = {
-        "fixed-plan": fixed_plan,
-        "ignore-demand": ignore_demand,
-        "run-to-failure": run_to_failure,
-    }
-
     def shape(self, period: int) -> tuple[int, int, int]:
         return self.model.states, period + 1, 2
 
-    @cached_property
-    def too_large(self) -> str | None:
-        model = self.model
-        if model.states**2 * self.periods > 2e6:
-            return (
-                f"This inspection-planning model is too large to solve: {model.states} states over "
-                f"{self.periods:,} periods. Keep states^2 * periods under 2,000,000."
-            )
-        return super().too_large
+    @property
+    def _powers_fit(self) -> bool:
+        return self.model.states**2 * self.periods <= MAX_POWERS
+
+    @property
+    def fits(self) -> bool:
+        return self._powers_fit and super().fits
+
+    def refusal(self) -> InputError:
+        if self._powers_fit:
+            return super().refusal()
+        return TooLargeError(
+            f"This inspection-planning model is too large to solve: {self.model.states} states "
+            f"over {self.periods:,} periods. Keep states^2 * periods under {MAX_POWERS:,}."
+        )
 
     @cached_property
     def _law(self) -> np.ndarray:
@@ -81,7 +86,7 @@ class InspectionSolver(PeriodSolver[InspectionPlanning], model=InspectionPlannin
         inspected, pm, wear = np.ix_((0, 1), (0, 1), range(size))
         working = wear * (1 - pm)
         chance = self._law.sum(axis=2)[:, working]
-        failures: Any = p.expected_failures[working]
+        failures = p.expected_failures[working]
         if p.sampled:
             failures = np.arange(len(chance)).reshape(-1, 1, 1, 1)
         stopped = p.inspection_time * inspected + p.pm_time[wear] * pm
@@ -95,12 +100,14 @@ class InspectionSolver(PeriodSolver[InspectionPlanning], model=InspectionPlannin
             ]
         )
 
-    def outcomes(self, period: int, state: Any, action: np.ndarray) -> Iterator[Outcome]:
+    def outcomes(
+        self, period: int, state: SimpleNamespace, action: np.ndarray
+    ) -> Iterator[Outcome]:
         pm, inspect = np.divmod(action, 2)
         costs = self.period_costs[period, (state.since == 0).astype(int), pm]
         cost = (self.powers[state.since, state.known_wear] * costs).sum(axis=1)
         known, since = state.known_wear * (1 - pm), state.since * (1 - pm) + 1
         allowed = state.pm_allowed * (1 - pm * self.model.pm_needs_inspection)
         yield 1 - inspect, cost, {"known_wear": known, "since": since, "pm_allowed": allowed}
-        found = {"known_wear": np.arange(self.model.states)[:, None], "since": 0, "pm_allowed": 1}
-        yield inspect * self.powers[since, known].T, cost, found
+        found, chances = np.arange(self.model.states)[:, None], self.powers[since, known].T
+        yield inspect * chances, cost, {"known_wear": found, "since": 0, "pm_allowed": 1}

@@ -1,5 +1,8 @@
 """Lot sizing by dynamic programming over wear and stock.
 
+    Q_t(wear, stock, pm, lot) = maintenance + setup + E[holding + lost sales + discount * V_t+1]
+
+The expectation is over where PM leaves the wear, the units made, the closing wear and the demand.
 With T the chain among working states and f its column of failures, a lot of q units ends in wear
 j with chance T^q[i, j], or fails at its k-th unit with chance (T^(k-1) f)[i].
 """
@@ -7,39 +10,46 @@ j with chance T^q[i, j], or fails at its k-th unit with chance (T^(k-1) f)[i].
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from types import SimpleNamespace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from maintgym.envs.core.fields import normalised
+from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.models.lot_sizing import LotSizing
 from maintgym.envs.models.lot_sizing.demand import outcomes
 from maintgym.envs.models.lot_sizing.dynamics import lot_range, stock_area
-from maintgym.exact.horizon.finite import MAX_PAIRS, Outcome, PeriodSolver
+from maintgym.exact import notes
+from maintgym.exact.horizon.finite import Outcome, PeriodSolver
+from maintgym.exact.horizon.grid import MAX_PAIRS
 from maintgym.exact.horizon.infinite import CyclicSolver
-from maintgym.exact.models.lot_sizing.rules import lot_for_lot, separate
 from maintgym.exact.results import Solution
 
 
 class LotSizingSolver(PeriodSolver[LotSizing], model=LotSizing):
-    rules = {"separate": separate, "lot-for-lot": lot_for_lot}
-
     def shape(self, period: int) -> tuple[int, int]:
         return self.model.failed + 1, int(self.model.stock_limits[period]) + 1
 
-    @cached_property
-    def too_large(self) -> str | None:
-        entries = (self.model.max_lot + 1) * self.model.failed**2
-        if entries > MAX_PAIRS:
-            return (
-                f"This lot-sizing model is too large to solve: its lots and wear states need "
-                f"{entries:,} chances, and the limit is {MAX_PAIRS:,}. Use fewer of either."
-            )
-        return super().too_large
+    @property
+    def _lot_entries(self) -> int:
+        return (self.model.max_lot + 1) * self.model.failed**2
+
+    @property
+    def fits(self) -> bool:
+        return self._lot_entries <= MAX_PAIRS and super().fits
+
+    def refusal(self) -> InputError:
+        if self._lot_entries <= MAX_PAIRS:
+            return super().refusal()
+        return TooLargeError(
+            f"This lot-sizing model is too large to solve: its lots and wear states need "
+            f"{self._lot_entries:,} chances, and the limit is {MAX_PAIRS:,}. Use fewer of either."
+        )
 
     @property
     def rows_at_once(self) -> int:
+        # Each row has an outcome for every closing wear, and for failing at every unit.
         return 1 + 500_000 // (self.model.max_lot + self.model.failed)
 
     @cached_property
@@ -64,7 +74,9 @@ class LotSizingSolver(PeriodSolver[LotSizing], model=LotSizing):
         lost = np.maximum(demand - stock - made, 0)
         return p.holding_cost * stock_area(p, stock, made, demand) + p.lost_sale_cost * lost
 
-    def outcomes(self, period: int, state: Any, action: np.ndarray) -> Iterator[Outcome]:
+    def outcomes(
+        self, period: int, state: SimpleNamespace, action: np.ndarray
+    ) -> Iterator[Outcome]:
         model = self.model
         failed, decision = model.failed, model.decision(action)
         lot, broken, working = decision.lot, state.wear == failed, state.wear % failed
@@ -90,8 +102,7 @@ class LotSizingSolver(PeriodSolver[LotSizing], model=LotSizing):
         failed, stocks = model.failed, self.shape(period)[1]
         stock, made = np.arange(stocks), np.arange(model.max_lot + 1)[:, None]
         supply, ahead = np.arange(stocks + model.max_lot), ahead.reshape(failed + 1, -1)
-        now: Any = 0.0
-        later: Any = 0.0
+        now, later = np.zeros((len(made), stocks)), np.zeros((failed + 1, len(supply)))
         for demand, chance in zip(*outcomes(model.demand[period]), strict=True):
             now += chance * self._stock_cost(stock, made, demand)
             later += chance * ahead.take(supply - demand, axis=1, mode="clip")
@@ -120,12 +131,12 @@ class EndlessSolver(CyclicSolver[LotSizing], LotSizingSolver):
     """For demand that repeats forever."""
 
     @cached_property
-    def optimum(self) -> Solution:
-        solution, model = self.solution(self.best), self.model
+    def solution(self) -> Solution:
+        solution, model = self.solution_of(self.best), self.model
         for period, states, actions, mass, _ in self.visits(solution.policy):
             supply = self.fields(period, states).stock + model.decision(actions).lot
             at_cap = supply >= model.parameters.most_supply[period]
             if mass[at_cap].sum() > 1e-6:
-                note = f"Stock reaches max_inventory = {model.stock_cap}; more may cost less."
-                return replace(solution, notes=(note,), leans_on="max_inventory")
+                note = notes.at_max_inventory(model.stock_cap)
+                return replace(solution, notes=(note,), active_bound="max_inventory")
         return solution

@@ -9,9 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from maintgym.envs.models.three_state_age import ThreeStateAge
-from maintgym.exact.renewal.survival import Survival, panels, quantile_knots, tail_sums, tidy
+from maintgym.exact.renewal.survival import Survival, clean_knots, panels, quantile_knots, tail_sums
 
 _DEEP = 1e-12
+"""Below this survival, the table of remaining life has too few digits to divide by it."""
 
 
 class Shifts:
@@ -20,7 +21,9 @@ class Shifts:
         self.after = Survival(model.failure_after_shift, fineness=fineness)
         self._after_knots = quantile_knots(model.failure_after_shift, step)
         shift_knots = quantile_knots(model.shift, step, depth=36)
-        self._knots = tidy(np.append(shift_knots, quantile_knots(model.direct_failure, step)))
+        self._knots = clean_knots(
+            np.append(shift_knots, quantile_knots(model.direct_failure, step))
+        )
         self._last = shift_knots[-1]
         self._halvings = 1 - 0.5 ** np.arange(1, 14, 1 / fineness)
 
@@ -89,6 +92,7 @@ class Shifts:
         ages = (
             start + np.append(0, np.geomspace(1e-6 * start, max(self._last, start), 600))[:, None]
         )
+        # The trapezoid rule in the logarithm of the extra life, in steps of 0.2.
         extra = ages * np.exp(np.arange(-30, 12, 0.2))
         lives = 0.2 * (self._ratio(ages + extra, ages) * extra).sum(axis=1)
         return np.log(ages[:, 0]), np.log(np.maximum(lives, 1e-300))

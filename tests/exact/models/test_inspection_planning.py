@@ -10,8 +10,8 @@ from scipy.linalg import expm
 
 from maintgym import InputError, exact
 from maintgym.envs import InspectionPlanning
+from maintgym.exact.lookup import solver_for
 from maintgym.exact.models.inspection_planning import plans
-from maintgym.exact.solver import solver_for
 from support import REFERENCE, assert_simulation_agrees, random_policy
 
 PAPER = InspectionPlanning.preset("paper")

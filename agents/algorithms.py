@@ -1,0 +1,53 @@
+"""The algorithms by name, and the settings that each starts from."""
+
+import json
+import pkgutil
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from maintgym.agents.learner import Learner
+from maintgym.envs import catalog
+from maintgym.envs.core.model import Model
+from maintgym.envs.errors import InputError, require_extra, unknown
+
+
+class Algorithm(NamedTuple):
+    learner: str
+    """Where its class is. That is imported only when it is used, since torch is slow to load."""
+    extra: str | None = None
+
+
+_DEEP = Algorithm("maintgym.agents.deep.learner:DeepLearner", extra="agents")
+ALGORITHMS = {
+    "ppo": _DEEP,
+    "dqn": _DEEP,
+    "sac": _DEEP,
+    "q-learning": Algorithm("maintgym.agents.tabular.learner:QLearner"),
+}
+"""A line here registers a learner."""
+
+
+def learner_class(algorithm: str) -> type[Learner]:
+    if algorithm not in ALGORITHMS:
+        raise unknown("algorithm", algorithm, ALGORITHMS)
+    learner, extra = ALGORITHMS[algorithm]
+    if extra:
+        require_extra(extra, algorithm)
+    return pkgutil.resolve_name(learner)
+
+
+def settings_for(algorithm: str, model: Model, given: Mapping[str, object]) -> dict[str, Any]:
+    """The defaults, then those tuned for the model, then those given; as a file would hold them."""
+    settings = {"gamma": model.gamma, **learner_class(algorithm).defaults[algorithm]}
+    for part in reversed(list(catalog.parts(type(model), "maintgym.agents.models"))):
+        settings |= part.TUNED.get(algorithm, {})
+    for name, value in given.items():
+        try:
+            value = value.tolist() if hasattr(value, "tolist") else value
+            settings[name] = json.loads(json.dumps(value, allow_nan=False))
+        except (TypeError, ValueError):
+            raise InputError(
+                f"{name} must be a finite number, text or a list, since settings are saved with "
+                f"the agent; not {value!r}. For more freedom, train SB3 on agents.SB3VecEnv."
+            ) from None
+    return settings

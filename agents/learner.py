@@ -1,0 +1,44 @@
+"""What a learner is. It sees observations, masks, costs and times, and nothing else of a model."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from maintgym.envs.core.model import Model
+from maintgym.envs.scoring.policies import Act
+
+Weights = dict[str, np.ndarray]
+Settings = Mapping[str, Any]
+"""Numbers, text and lists, by name, as JSON holds them."""
+
+
+class Learner(Protocol):
+    """One class may serve several algorithms, so each method is told which."""
+
+    defaults: ClassVar[Mapping[str, Settings]]
+    """For each of its algorithms, the settings. They include `steps` and `n_envs`."""
+
+    def __init__(self, algorithm: str, model: Model, settings: Settings, seed: int) -> None: ...
+
+    @staticmethod
+    def check_model(algorithm: str, model: Model) -> None:
+        """Raise if the algorithm cannot learn this model."""
+
+    @staticmethod
+    def fit_budget(algorithm: str, settings: dict[str, Any], given: set[str]) -> None:
+        """Shrink the settings that were not `given`, so that a short run still learns."""
+
+    @property
+    def steps(self) -> int:
+        """How many steps it has taken so far."""
+
+    def learn(self, on_progress: Callable[[], None]) -> None:
+        """Take all the steps, and call `on_progress` often."""
+
+    def weights(self) -> Weights:
+        """A copy of all that the policy needs."""
+
+    @staticmethod
+    def restore(algorithm: str, model: Model, settings: Settings, weights: Weights) -> Act:
+        """The policy that the weights stand for."""

@@ -1,0 +1,76 @@
+"""Policies in sentences, from what a solver finds that they do."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from maintgym.envs.core.labels import Reading, action_label, readings
+from maintgym.envs.core.model import Model
+from maintgym.envs.core.renewal import RenewalModel
+from maintgym.envs.scoring.policies import Act
+from maintgym.exact.lookup import solver_for
+from maintgym.exact.renewal.age_based import AgeBasedSolver
+from maintgym.exact.renewal.paths import decision_path
+from maintgym.exact.results import Decisions
+
+MOST_PERIODS = 14
+RARE = 0.02
+MOST_AGES, AGES_SHOWN = 12, 8
+
+
+def period_by_period(model: Model, policy: Act) -> list[str]:
+    """A line for each period, over the states that are not rare in it."""
+    lines: list[str] = []
+    for period, decisions in enumerate(solver_for(model).decisions(policy)):
+        if period == MOST_PERIODS:
+            first = model.features[0]
+            end = f", to period {first.high:g}" if first.name == "period" else ""
+            return [*lines, f"And so on{end}."]
+        lines.append(f"Period {period + 1}. {' '.join(_cases(model, decisions))}")
+    return [*lines, f"States with a chance under {RARE:.0%} are left out."]
+
+
+def _cases(model: Model, decisions: Decisions) -> Iterator[str]:
+    """States that differ by 1 in their first field, and share an action, are joined in a range."""
+    observations, actions, weights = decisions
+    runs: dict[tuple[Reading, tuple[Reading, ...], str], list[list[float]]] = {}
+    for row in np.flatnonzero(weights >= min(RARE * weights.sum(), weights.max())):
+        fields = [part for part in readings(model, observations[row]) if part.name != "period"]
+        first, *rest = fields or [Reading("always")]
+        action = action_label(model, actions[row])
+        if len(first.values) != 1:
+            runs[first, tuple(rest), action] = [[]]
+            continue
+        spans = runs.setdefault((first._replace(values=()), tuple(rest), action), [])
+        if spans and spans[-1][-1] == first.values[0] - 1:
+            spans[-1][1:] = first.values
+        else:
+            spans.append(list(first.values))
+    for (first, others, action), spans in runs.items():
+        for span in spans:
+            name = f"{first.name.capitalize()} {' to '.join(f'{end:g}' for end in span)}".strip()
+            yield f"{', '.join(map(str, (first._replace(name=name), *others)))}: {action}."
+
+
+def by_age(model: RenewalModel, policy: Act, templates: Mapping[str, str]) -> list[str]:
+    """`templates` has a sentence for each operation but `leave`, with a place for its ages."""
+    solver = solver_for(model)
+    assert isinstance(solver, AgeBasedSolver)
+    steps = decision_path(solver, policy)
+    if steps.weight.min() < 1:
+        return ["The policy draws its actions at random."]
+    events = solver.interventions(steps, least_chance=1e-6, most=5_000)
+    if not len(events.age):
+        return ["Never maintain: run the machine to failure."]
+    lines = []
+    for number, name in enumerate(model.operation_names):
+        if ages := events.age[events.operation == number].tolist():
+            lines.append(templates[name].format(f"age{'s' * (len(ages) > 1)} {_listed(ages)}"))
+    return [*lines, "Repair the machine if it fails first."]
+
+
+def _listed(ages: list[float]) -> str:
+    shown = [f"{age:.5g}" for age in ages[:MOST_AGES]]
+    if len(ages) > MOST_AGES:
+        return f"{', '.join(shown[:AGES_SHOWN])} and so on to {ages[-1]:.5g} ({len(ages):,} in all)"
+    return " and ".join([", ".join(shown[:-1]), shown[-1]] if len(shown) > 1 else shown)

@@ -1,0 +1,32 @@
+"""How the policies of `three-state-age` are shown."""
+
+from functools import partial
+
+import numpy as np
+
+from maintgym.envs.models.three_state_age import ThreeStateAge
+from maintgym.explain.presentation import Presentation
+from maintgym.explain.sentences import by_age
+from maintgym.explain.slices import Cells, Slice, at_most, grid_slice, line_slice
+
+SENTENCES = {
+    "inspect": "Inspect at {}, and do PM if the machine has shifted.",
+    "pm": "Do PM at {}.",
+}
+
+
+def _slices(model: ThreeStateAge) -> list[Slice]:
+    ages = at_most(90, 1.4 * model.features[0].unit, model.tick)
+    if not model.inspects:
+        return [line_slice(model, ("age", ages))]
+    return [grid_slice(model, "", ("age", ages), ("clean_age", ages), ages[:, None] <= ages)]
+
+
+def _cells(model: ThreeStateAge, actions: np.ndarray) -> Cells:
+    # PM keeps its colour, with inspections or without.
+    return Cells(
+        model.decode(actions)[0] * (1 if model.inspects else 2), ("leave", "inspect", "PM")
+    )
+
+
+PRESENTATION = Presentation(partial(by_age, templates=SENTENCES), _slices, _cells)

@@ -1,0 +1,124 @@
+"""The figures of a comparison, and their table and verdict."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from maintgym.envs.core.model import Model
+from maintgym.envs.scoring.actor import Actor
+from maintgym.envs.scoring.policies import PolicyLike
+from maintgym.envs.scoring.simulation import Simulation
+from maintgym.explain import text
+from maintgym.explain.presentation import cost_meaning
+
+OPTIMUM, BEST_FOUND = "optimum", "best found"
+"""The row of the solver's own policy: where it is optimal, and where it tops a bracket."""
+LEAST_SAVING = 5e-4  # any less prints as 0.0%
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    kind: str
+    """`optimum`, `best found`, `rule`, or `policy` for one that was passed in."""
+    cost: float
+    error: float
+    gap: float
+    """NaN where nothing is known of the optimum."""
+    exact: bool
+    """If not, `cost` and `error` are the simulation's, and `gap` uses its interval's top."""
+    at_most: bool
+    """Whether `gap` is only an upper limit."""
+    simulation: Simulation
+    parameters: Mapping[str, Any]
+    policy: PolicyLike = field(repr=False)
+    actor: Actor = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Standings:
+    """`Comparison` explains the fields, and adds the pictures and the report."""
+
+    model: Model = field(repr=False)
+    rows: tuple[Row, ...]
+    baseline: float
+    solved: bool
+    notes: tuple[str, ...]
+
+    def __getitem__(self, name: str) -> Row:
+        """The row of this `name`."""
+        return {row.name: row for row in self.rows}[name]
+
+    @property
+    def best(self) -> Row:
+        """The optimum or, where that is out of reach, the cheapest policy."""
+        return self.rows[0] if self.solved else min(self.rows, key=lambda row: row.cost)
+
+    def cells(self) -> tuple[list[str], list[list[str]]]:
+        """The table's headings and rows, as text."""
+        columns = {"policy": [row.name for row in self.rows]}
+        if not math.isnan(self.baseline):
+            columns["exact cost"] = [f"{row.cost:.7g}" if row.exact else "-" for row in self.rows]
+            gaps = [text.gap(row.gap, row.at_most) for row in self.rows]
+            columns["gap" if self.solved else "from optimal"] = gaps
+        runs = (row.simulation for row in self.rows)
+        columns["simulated (95%)"] = [f"{r.cost:.6g} ± {r.interval[1] - r.cost:.2g}" for r in runs]
+        return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
+
+    def footnotes(self) -> list[str]:
+        """The rules' parameters, then the notes."""
+        tuned = (row for row in self.rows if row.parameters)
+        return [*(f"{row.name}: {text.parameters(row.parameters)}" for row in tuned), *self.notes]
+
+    def verdict(self) -> str:
+        """The best policy's cost, its saving, and whether the simulation bears it out."""
+        best, run = self.best, self.best.simulation
+        name = "optimal policy" if self.solved else f"best policy here, {best.name},"
+        sentences = [f"The {name} has {cost_meaning(self.model)} {best.cost:.6g}."]
+        rules = sorted(
+            (r for r in self.rows if r.kind == "rule" and r is not best), key=lambda r: r.cost
+        )
+        ends = {row.name: row for row in rules[-1:] + rules[:1] if row.cost > 0}
+        savings = {name: 1 - best.cost / row.cost for name, row in ends.items()}
+        if real := [
+            f"{share:.1%} on {name}" for name, share in savings.items() if share >= LEAST_SAVING
+        ]:
+            sentences.append(f"It saves {' and '.join(real)}.")
+        if len(real) < len(savings):
+            sentences.append(f"The rule {rules[0].name} does as well.")
+        if best.exact:
+            agrees = abs(run.cost - best.cost) <= 4 * run.stderr + best.error + 2e-6 * best.cost
+            outcome = "confirms this" if agrees else "does not confirm this; try more episodes"
+            sentences.append(
+                f"Simulation gives {run.interval[0]:.6g} to {run.interval[1]:.6g}, and {outcome}."
+            )
+        return " ".join(sentences)
+
+    def pictured(self) -> dict[str, Actor]:
+        """The policies to draw, by title: the best, and those passed in that have no memory."""
+        given = (row for row in self.rows if row.kind == "policy" and row.exact == self.best.exact)
+        return {
+            row.name + ("" if math.isnan(row.gap) else f" (gap {text.percent(row.gap)})"): row.actor
+            for row in (self.best, *given)
+        }
+
+    def __str__(self) -> str:
+        title = f"{self.model.slug()}: {cost_meaning(self.model)}"
+        return text.table(title, *self.cells(), self.footnotes())
+
+    def to_dict(self) -> dict[str, Any]:
+        """The rows and notes as plain data, with the `optimum` or else the `bound`."""
+        plain = ("name", "kind", "cost", "error", "exact", "gap", "parameters")
+        rows = [
+            {**{key: getattr(row, key) for key in plain}, "simulated": row.simulation.to_dict()}
+            for row in self.rows
+        ]
+        return {
+            "model": self.model.slug(),
+            "optimum" if self.solved else "bound": self.baseline,
+            "rows": rows,
+            "notes": self.notes,
+        }

@@ -1,0 +1,13 @@
+"""A model's one name, as classes, commands and modules spell it."""
+
+import re
+
+
+def slug(class_name: str) -> str:
+    """`LotSizing` as the command line spells it: `lot-sizing`."""
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "-", class_name).lower()
+
+
+def module_name(class_name: str) -> str:
+    """`LotSizing` as its folders and pages are called: `lot_sizing`."""
+    return slug(class_name).replace("-", "_")

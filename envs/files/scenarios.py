@@ -1,0 +1,128 @@
+"""Reads scenario files: a model and its fields, in TOML."""
+
+import copy
+import os
+import tomllib
+from collections.abc import Mapping
+from itertools import pairwise
+from pathlib import Path
+
+from maintgym.envs import catalog
+from maintgym.envs.core.model import Model
+from maintgym.envs.errors import InputError, unknown
+from maintgym.envs.files.tables import cells, read_table
+from maintgym.envs.files.tables.sources import decode, read_bytes
+
+VERSION = 1
+MAX_BYTES = 20_000_000
+_KEYS = ("version", "model", "preset", "fields")
+_COLUMN_KEYS = ("file", "column", "sheet", "decimal")
+
+
+def load_scenario(path: str | os.PathLike[str], **fields: object) -> Model:
+    """Read a scenario file, such as `maintgym init` writes.
+
+    Args:
+        path: A TOML file with a `version`, a `model`, any `preset`, and a table of `[fields]`.
+        **fields: Values that take the place of the file's.
+
+    Returns:
+        The model, which every function that takes `env` accepts.
+
+    Raises:
+        InputError: The file cannot be read, is of a newer version, or has a bad field.
+
+    Example:
+        >>> import maintgym
+        >>> with open("plant.toml", "w") as file:
+        ...     _ = file.write('version = 1 \\n model = "lot-sizing" \\n preset = "paper"')
+        >>> maintgym.load_scenario("plant.toml", pm_cost=300).pm_cost
+        300.0
+    """
+    return parse(read_text(Path(path)), Path(path), fields)
+
+
+def open_model(name: str | os.PathLike[str], preset: str | None = None) -> Model:
+    """A model by its name, or from a scenario file."""
+    path = Path(name)
+    if str(name) in catalog.slugs() or not (path.suffix or path.is_file()):
+        return catalog.find(str(name)).preset(preset)
+    if preset is not None:
+        raise InputError(f"--preset is for a model's name. In {path}, write preset = {preset!r}.")
+    return load_scenario(path)
+
+
+def change(model: Model, changes: Mapping[str, object]) -> Model:
+    """Like `replace`, but a name may reach into a distribution: `lifetime.scale`."""
+    fields: dict[str, object] = {}
+    for name, value in changes.items():
+        field, _, part = name.partition(".")
+        if part:
+            whole = fields.get(field, getattr(model, field, None))
+            whole = whole.to_dict() if whole and hasattr(whole, "to_dict") else copy.copy(whole)
+            if not isinstance(whole, dict):
+                raise InputError(f"{field} is not a distribution, so {name} cannot be set.")
+            value = {**whole, part: value}
+        fields[field] = _with_table_read(field, value, Path())
+    return model.replace(**fields) if fields else model
+
+
+def read_text(path: Path) -> str:
+    return decode(read_bytes(path, MAX_BYTES), path)
+
+
+def parse(text: str, path: Path, changes: Mapping[str, object]) -> Model:
+    """The model in a scenario's text. Tables are sought beside `path`."""
+    try:
+        stored = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. `maintgym init` writes an example."
+        ) from None
+    try:
+        version = stored.get("version")
+        if isinstance(version, int) and version > VERSION:
+            raise InputError(
+                f"version {version} is newer than this maintgym reads. Upgrade maintgym."
+            )
+        if version != VERSION or "model" not in stored:
+            raise InputError(f'it must begin with version = {VERSION} and model = "...".')
+        for name in stored:
+            if name not in _KEYS:
+                raise InputError(
+                    f"{unknown('key', name, _KEYS)} A model's fields go under [fields]."
+                )
+        if not isinstance(given := stored.get("fields", {}), dict):
+            raise InputError("fields must be a table, headed [fields].")
+        fields = {name: _with_table_read(name, value, path.parent) for name, value in given.items()}
+        fields.update(changes)
+        model_class = catalog.find(stored["model"])
+        return (
+            model_class.preset(stored["preset"], **fields)
+            if "preset" in stored
+            else model_class(**fields)
+        )
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+def _with_table_read(name: str, value: object, folder: Path) -> object:
+    """Read a field given as `{ file = "...", column = "..." }`."""
+    if not (isinstance(value, dict) and "file" in value):
+        return value
+    for key, item in value.items():
+        if key not in _COLUMN_KEYS:
+            raise unknown(f"key of {name}", key, _COLUMN_KEYS)
+        if not isinstance(item, str):
+            raise InputError(f"{name}.{key} must be text in quotes, not {item!r}.")
+    wanted = {name: value.get("column", name)}
+    table = read_table(
+        folder / value["file"], wanted, None, value.get("sheet"), value.get("decimal")
+    )
+    # In a lone column a blank line may be a missing value, and closing it up would shift the rest.
+    gaps = [a + 1 for a, b in pairwise([table.header_line, *table.lines]) if b > a + 1]
+    if gaps and not table.unused and len(gaps) < len(table.lines):  # all: it is double-spaced
+        raise InputError(
+            f"{table.name}, line {gaps[0]} is blank. Write 0 there, or remove the line."
+        )
+    return cells.numbers(table, name).tolist()

@@ -1,0 +1,73 @@
+"""A policy's answer that gives chances rather than actions.
+
+Discrete(n)            (states, n)                   each row sums to 1
+MultiBinary(n)         (states, n)                   each flag's own chance
+MultiDiscrete(nvec)    (states, len(nvec), largest)  each column's chances, padded with 0
+"""
+
+import numpy as np
+from gymnasium import spaces
+
+from maintgym.envs.engine import actions
+from maintgym.envs.errors import InputError
+
+
+def are_probabilities(space: spaces.Space, answer: np.ndarray) -> bool:
+    if isinstance(space, spaces.Discrete):
+        return answer.ndim == 2 and answer.shape[1] > 1
+    if isinstance(space, spaces.MultiBinary) and answer.dtype.kind == "f":
+        return bool(np.any((answer > 0) & (answer < 1)))
+    return isinstance(space, spaces.MultiDiscrete) and answer.ndim == 3
+
+
+def checked(space: spaces.Space, answer: np.ndarray, count: int) -> np.ndarray:
+    """The probabilities for `count` states, rid of float32 rounding."""
+    chances, levels = answer.astype(float), actions.levels(space)
+    binary = isinstance(space, spaces.MultiBinary)
+    shape = (count, *(space.shape or ()), *([] if binary else [max(levels)]))
+    if chances.shape != shape:
+        raise InputError(f"action probabilities have shape {chances.shape}, not {shape}.")
+    if not np.all((chances >= 0) & (chances <= 1 + 1e-6)):
+        raise InputError("action probabilities must be numbers from 0 to 1.")
+    if binary:
+        return chances
+    if (
+        min(levels) < max(levels)
+        and chances[:, np.arange(max(levels)) >= np.c_[list(levels)]].any()
+    ):
+        raise InputError(f"action probabilities must be 0 for the choices that {space} lacks.")
+    sums = chances.sum(axis=-1, keepdims=True)
+    if np.any(abs(sums - 1) > 1e-4):
+        raise InputError(
+            f"action probabilities sum to {sums.flat[abs(sums - 1).argmax()]:g}, not 1."
+        )
+    return chances / sums
+
+
+def sample(space: spaces.Space, answer: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A policy's answer as actions, drawn if it gave probabilities."""
+    if not are_probabilities(space, answer):
+        return answer
+    if isinstance(space, spaces.MultiBinary):
+        return rng.random(answer.shape) < answer
+    sums = answer.cumsum(axis=-1)
+    return (sums <= rng.random((*answer.shape[:-1], 1)) * sums[..., -1:]).sum(axis=-1)
+
+
+def likeliest(space: spaces.Space, answer: np.ndarray) -> np.ndarray:
+    """A policy's answer as actions, with the likeliest standing for a random choice."""
+    if not are_probabilities(space, answer):
+        return answer
+    return answer > 0.5 if isinstance(space, spaces.MultiBinary) else answer.argmax(axis=-1)
+
+
+def joint(space: spaces.Space, chances: np.ndarray) -> np.ndarray:
+    """By state, the chance of each of `actions.every_action`. Columns are drawn independently."""
+    if isinstance(space, spaces.Discrete):
+        return chances
+    if isinstance(space, spaces.MultiBinary):
+        chances = np.stack([1 - chances, chances], axis=-1)
+    product = np.ones((len(chances), 1))
+    for column, size in enumerate(actions.levels(space)):
+        product = (product[:, :, None] * chances[:, None, column, :size]).reshape(len(chances), -1)
+    return product

@@ -1,0 +1,113 @@
+"""The states and actions of a period model, numbered, and the limits on how many there may be."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from types import SimpleNamespace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from maintgym.envs.core import features
+from maintgym.envs.engine import actions as action_rows
+from maintgym.envs.errors import InputError, TooLargeError
+from maintgym.exact.solver import EXACT, Gives, M, Solver
+
+MAX_PAIRS = 40_000_000
+MAX_STATES = 60_000_000
+MAX_WORK = 5_000_000_000
+
+
+def _rounded(number: int) -> str:
+    return f"{number:,}" if number < 10**15 else f"about 10^{math.log10(number):.0f}"
+
+
+class GridSolver(Solver[M]):
+    """For each period, a grid over the whole-number fields that follow `period`."""
+
+    @property
+    def periods(self) -> int:
+        """The horizon."""
+        return int(self.model.features[0].high)
+
+    @cached_property
+    def _axes(self) -> list[features.Feature]:
+        return [feature for feature in self.model.features[1:] if not feature.derived]
+
+    def shape(self, period: int) -> tuple[int, ...]:
+        """How many values each field takes in a `period`."""
+        return tuple(int(feature.high) + 1 for feature in features.columns(self._axes))
+
+    def count(self, period: int) -> int:
+        """How many states a `period` has."""
+        return math.prod(self.shape(period))
+
+    def fields(self, period: int, states: np.ndarray | None = None) -> SimpleNamespace:
+        """The named fields of a `period`'s `states`, given by index; by default, of all."""
+        states = np.arange(self.count(period)) if states is None else states
+        grid = np.stack(np.unravel_index(states, self.shape(period)), axis=-1)
+        return SimpleNamespace(**features.split(self._axes, grid))
+
+    def observations(self, period: int, states: np.ndarray | None = None) -> np.ndarray:
+        """The observations of a `period`'s `states`, given by index; by default, of all."""
+        return self.model.observe(period=period, **vars(self.fields(period, states)))
+
+    def index(self, period: int, state: Mapping[str, ArrayLike]) -> np.ndarray:
+        """A named `state`'s index in a `period`. A value beyond the grid counts as its last."""
+        columns: list[np.ndarray] = []
+        for axis in self._axes:
+            value = np.asarray(state[axis.name], int)
+            columns += list(np.moveaxis(value, -1, 0)) if axis.size else [value]
+        return np.ravel_multi_index(columns, self.shape(period), mode="clip")
+
+    @cached_property
+    def opening(self) -> int:
+        """The index of the opening state."""
+        visible = len(features.columns(self.model.features))
+        state = self.model.start(np.random.default_rng(0), 1)[0, :visible]
+        return int(self.index(0, features.split(self.model.features, state)))
+
+    @cached_property
+    def actions(self) -> np.ndarray:
+        """Every action, in the order of their indices."""
+        return action_rows.every_action(self.model.action_space())
+
+    @property
+    def action_count(self) -> int:
+        """How many `actions` there are, without listing them."""
+        return action_rows.count(self.model.action_space())
+
+    def action_index(self, actions: np.ndarray) -> np.ndarray:
+        """The indices of a batch of `actions`."""
+        columns = list(actions.reshape(len(actions), -1).T)
+        return np.ravel_multi_index(columns, action_rows.levels(self.model.action_space()))
+
+    @cached_property
+    def _sizes(self) -> tuple[int, int]:
+        """The states in the widest period, and in all."""
+        counts = [self.count(period) for period in range(self.periods + 1)]
+        return max(counts), sum(counts)
+
+    @property
+    def fits(self) -> bool:
+        """Whether the model is within the size limits."""
+        (widest, total), actions = self._sizes, self.action_count
+        return widest * actions <= MAX_PAIRS and total <= MAX_STATES and total * actions <= MAX_WORK
+
+    @property
+    def gives(self) -> Gives:
+        """Everything exact, if the model `fits`."""
+        return EXACT if self.fits else Gives.NOTHING
+
+    def refusal(self) -> InputError:
+        """The model's size, beside the limits."""
+        widest, total = self._sizes
+        return TooLargeError(
+            f"This {self.model.slug()} model is too large to solve: {_rounded(widest)} states "
+            f"by {_rounded(self.action_count)} actions in its widest period, and "
+            f"{_rounded(total)} states in all. The limits are {MAX_PAIRS:,} pairs in a "
+            f"period, {MAX_STATES:,} states and {MAX_WORK:,} pairs in all. Make it smaller, or "
+            "score policies with maintgym.simulate."
+        )

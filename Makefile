@@ -1,15 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadgroup
 SOURCES := $(sort $(shell find app envs exact agents -type f -not -path '*/__pycache__/*'))
 
-.PHONY: demo test lint format benchmarks install FORCE
+# pip compiles nothing, since most of torch is never imported. Python must then keep what it compiles.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test quick lint format benchmarks install FORCE
 
 demo: .venv/agents install
 	$(BIN)/maintgym compare lot-sizing --train ppo
 
 test: lint
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -q
+	$(PYTEST)
+
+quick: .venv/dev install
+	$(BIN)/ruff check .
+	$(PYTEST) -m 'not slow'
 
 lint: .venv/dev install
 	$(BIN)/ruff check .
@@ -28,9 +36,9 @@ install: .venv/installed
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/agents .venv/dev .venv/peers: pyproject.toml constraints.txt | $(BIN)/python
+.venv/agents .venv/dev .venv/peers: pyproject.toml constraints.txt | .venv/sources
 	$(PIP) --editable ".[$(@F)]" --config-settings editable_mode=strict
-	touch $@
+	touch $@ .venv/installed
 
 # A strict editable install links each file, so it is redone whenever the list of files changes.
 .venv/sources: FORCE | $(BIN)/python

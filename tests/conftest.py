@@ -1,3 +1,5 @@
+import re
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -22,3 +24,12 @@ def _own_folder(tmp_path, monkeypatch):
 def _only_built_in_models(monkeypatch):
     """A model that one test registers is unknown to the next."""
     monkeypatch.setattr(catalog, "_added", {})
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Send one model's tests to one worker, which then compiles, solves and tunes it only once."""
+    for item in items:
+        name = re.sub("[-_]", "", item.nodeid).lower()
+        model = next((model for model in catalog.BUILT_IN if model.lower() in name), None)
+        item.add_marker(pytest.mark.xdist_group(model or item.path.stem))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from numbers import Real
 from typing import Annotated, Any, TypeAlias
 
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from pydantic import PlainSerializer, PlainValidator
 from scipy import stats
 
+from maintgym.envs.core.closed_forms import BY_SCIPY_NAME
 from maintgym.envs.errors import InputError, unknown
 
 Frozen: TypeAlias = Any
@@ -47,6 +48,19 @@ _MAY_BE_NEGATIVE = {"mean", "mu", "low", "high"}
 _SCIPY = "scipy."
 
 
+@lru_cache(maxsize=256)  # freezing takes longer than all the rest of making a model
+def _frozen(family: str, values: tuple[tuple[str, float], ...]) -> Frozen:
+    named = dict(values)
+    if family.startswith(_SCIPY):
+        return getattr(stats, family.removeprefix(_SCIPY))(**named)
+    return _FAMILIES[family][tuple(named)](**named)
+
+
+def _scipy_parameters(frozen: Frozen) -> dict[str, float]:
+    names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    return dict(zip(names, frozen.args, strict=False), **frozen.kwds)
+
+
 @dataclass(frozen=True)
 class Distribution:
     """A continuous law, conditioned on lying between 0 and `top`."""
@@ -59,12 +73,16 @@ class Distribution:
 
     @cached_property
     def _law(self) -> Frozen:
-        named = dict(self.values)
-        if self.custom is not None:
-            return self.custom
-        if self.family.startswith(_SCIPY):
-            return getattr(stats, self.family.removeprefix(_SCIPY))(**named)
-        return _FAMILIES[self.family][tuple(named)](**named)
+        return _frozen(self.family, self.values) if self.custom is None else self.custom
+
+    @cached_property
+    def _standard(self) -> tuple[str | None, float, float, tuple[float, ...]]:
+        """The name of its closed form, if it has one; its location, its scale and its shapes."""
+        if self.custom is not None or self._law.dist.name not in BY_SCIPY_NAME:
+            return None, 0, 1, ()
+        named = _scipy_parameters(self._law)
+        location, scale = named.pop("loc", 0), named.pop("scale", 1)
+        return self._law.dist.name, location, scale, tuple(named.values())
 
     @cached_property
     def _masses(self) -> tuple[float, float, float]:
@@ -81,8 +99,14 @@ class Distribution:
         return self._masses[0] + self._masses[1] > 0
 
     def sf(self, x: ArrayLike) -> np.ndarray:
+        (name, location, scale, shapes), (_, above, kept) = self._standard, self._masses
         with np.errstate(all="ignore"):
-            return np.clip((self._law.sf(x) - self._masses[1]) / self._masses[2], 0, 1)
+            if name is None:
+                whole = self._law.sf(x)
+            else:
+                form = BY_SCIPY_NAME[name]
+                whole = form.sf(np.maximum(np.subtract(x, location) / scale, form.lowest), *shapes)
+            return np.clip((whole - above) / kept, 0, 1) if self.truncated else whole
 
     def logsf(self, x: ArrayLike) -> np.ndarray:
         """For lifetimes, which are not cut off above."""
@@ -90,8 +114,12 @@ class Distribution:
             return np.minimum(self._law.logsf(x) - math.log(self._masses[2]), 0)
 
     def pdf(self, x: ArrayLike) -> np.ndarray:
+        (name, location, scale, shapes), kept = self._standard, self._masses[2]
         with np.errstate(all="ignore"):
-            return self._law.pdf(x) / self._masses[2]
+            if name is None:
+                return self._law.pdf(x) / kept
+            form, z = BY_SCIPY_NAME[name], np.subtract(x, location) / scale
+            return np.where(z > form.lowest, form.pdf(z, *shapes), 0) / (scale * kept)
 
     def ppf(self, share: ArrayLike) -> np.ndarray:
         below, _, kept = self._masses
@@ -171,9 +199,7 @@ def _from_scipy(frozen: Frozen, top: float) -> Distribution:
     known = getattr(stats, law.name or "", law)
     if known is law or type(known) is not type(law):
         return Distribution("custom", (), top, frozen)
-    names = [*(law.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    named = dict(zip(names, frozen.args, strict=False), **frozen.kwds)
-    return _from_mapping({"family": _SCIPY + law.name, **named}, top)
+    return _from_mapping({"family": _SCIPY + law.name, **_scipy_parameters(frozen)}, top)
 
 
 def parse(given: object, top: float) -> Distribution:

@@ -1,11 +1,13 @@
 """Named state fields, and their coding as observations."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from maintgym.envs.engine.compiling import jit
 from maintgym.envs.errors import InputError, unknown
 
 
@@ -56,29 +58,42 @@ def columns(features: Sequence[Feature]) -> list[Feature]:
     return [feature for feature in features for _ in range(feature.width)]
 
 
+@functools.lru_cache(maxsize=256)
+def _table(features: tuple[Feature, ...]) -> np.ndarray:
+    """By column: the largest value, the value observed as 1, and 1 / grain if it is whole."""
+    rows = [[max(f.high, f.grain), f.unit / f.gain, f.whole / f.grain] for f in columns(features)]
+    return np.array(rows, float).T.copy()
+
+
 def scaling(features: Sequence[Feature]) -> np.ndarray:
     """Two rows: each column's largest value, and the value that is observed as 1."""
-    return np.array(
-        [[max(f.high, f.grain), f.unit / f.gain] for f in columns(features)], float
-    ).T.copy()
+    return _table(tuple(features))[:2].copy()
+
+
+@jit
+def _decode(observations: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Compiled, since NumPy is slow along rows of two or three."""
+    values = np.empty(observations.shape)
+    for i in range(len(observations)):
+        for j in range(observations.shape[1]):
+            value, per_grain = observations[i, j] * table[1, j], table[2, j]
+            values[i, j] = np.rint(value * per_grain) / per_grain if per_grain else value
+    return values
 
 
 def decode(features: Sequence[Feature], observations: ArrayLike) -> np.ndarray:
     """The visible columns of the state, with whole values rid of float32 rounding."""
-    listed = columns(features)
-    observations = np.asarray(observations)
-    if observations.shape[-1:] != (len(listed),):
+    table, observations = _table(tuple(features)), np.array(observations, float, order="C")
+    if observations.shape[-1:] != table.shape[1:]:
         raise InputError(
             f"observations have shape {observations.shape}, but this model's have "
-            f"{len(listed)} columns."
+            f"{table.shape[1]} columns."
         )
-    values = observations * np.array([f.unit / f.gain for f in listed])
-    per_grain = np.array([1 / f.grain for f in listed])
-    return np.where([f.whole for f in listed], np.rint(values * per_grain) / per_grain, values)
+    return _decode(observations.reshape(-1, table.shape[1]), table).reshape(observations.shape)
 
 
 def encode(features: Sequence[Feature], values: np.ndarray) -> np.ndarray:
-    high, unit = scaling(features)
+    high, unit, _ = _table(tuple(features))
     return (np.minimum(values, high) / unit).astype(np.float32)
 
 
@@ -101,9 +116,12 @@ def join(features: Sequence[Feature], named: Mapping[str, ArrayLike]) -> np.ndar
     parts = [np.asarray(named.get(f.name, 0), float) for f in features]
     parts = [p if f.size and p.ndim else p[..., None] for f, p in zip(features, parts, strict=True)]
     shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    values, start = np.empty((*shape, sum(f.width for f in features))), 0
     try:
-        wide = [np.broadcast_to(p, (*shape, f.width)) for f, p in zip(features, parts, strict=True)]
+        for feature, part in zip(features, parts, strict=True):
+            values[..., start : start + feature.width] = part
+            start += feature.width
     except ValueError:
         sizes = ", ".join(f"{f.name} needs {f.size} entries" for f in features if f.size)
         raise InputError(f"The state does not fit this model: {sizes}.") from None
-    return np.concatenate(wide, axis=-1)
+    return values

@@ -27,10 +27,15 @@ class Case(NamedTuple):
     options: dict
 
     def make(self, **more):
-        return gym.make(self.id, **self.options, **more)
+        return gym.make(self.id, **self.options, **self._rate, **more)
 
     def make_vec(self, num_envs, **more):
-        return gym.make_vec(self.id, num_envs, **self.options, **more)
+        return gym.make_vec(self.id, num_envs, **self.options, **self._rate, **more)
+
+    @property
+    def _rate(self):
+        """Saves solving the model. tests/release checks each preset's default rate."""
+        return {"reference_rate": 7.5} if catalog.find(self.id).renewal else {}
 
     @property
     def model(self):
@@ -65,7 +70,7 @@ def random_policy(model, seed=0):
         return lambda seen: 0.9 * np.sin(2 * np.tanh(seen / 8) @ weights + [-0.8, -0.4])
 
     def chances(seen):
-        odds = np.exp(np.tanh(seen @ weights))
+        odds = np.exp(np.tanh(seen @ weights.astype(np.float32)))
         if space.shape:  # every further random flag would double the work
             return np.where(np.arange(space.n) < 3, odds / (1 + odds), odds > 2)
         return odds / odds.sum(axis=1, keepdims=True)

@@ -10,6 +10,8 @@ from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
 from maintgym.exact.models.condition_rescheduling.grid import Grid, Levels
 
+BLOCK = 32  # cells
+
 
 @dataclass(frozen=True, eq=False)
 class WearTable:
@@ -34,6 +36,19 @@ class WearTable:
 
 
 @jit
+def _from_beyond(moves: np.ndarray, values: np.ndarray, first: int, stop: int) -> np.ndarray:
+    """For cells `first` to `stop` and each wait, the expected value from cells beyond them.
+
+    That is nearly all of the work, and as one matrix product it is several times faster.
+    """
+    shifted = np.zeros((stop - first, len(values) - first))
+    for i in range(first, stop):
+        for target in range(stop, len(values)):
+            shifted[i - first, target - i] = values[target]
+    return shifted @ moves[: len(values) - first]
+
+
+@jit
 def _induce(
     moves: np.ndarray,
     wait_value: np.ndarray,
@@ -53,13 +68,16 @@ def _induce(
         np.zeros(shape),
     )
     waiting = np.zeros((cells, waits))  # the value of each wait on the level above, then on this
-    here = np.zeros(waits)
     for k in range(len(free) - 1, -1, -1):
         stay = max(1 - free[k] - onward[k], 0.0)
         price = free[k] * pm_cost + (1 - free[k]) * reschedule_cost
         for i in range(cells - 1, -1, -1):
-            here[:] = wait_value[i]
-            for d in range(1, cells - i):
+            if (cells - 1 - i) % BLOCK == 0:
+                stop, first = i + 1, max(i + 1 - BLOCK, 0)
+                beyond = _from_beyond(moves, values[k], first, stop)
+            here = beyond[i - first]
+            here += wait_value[i]
+            for d in range(1, stop - i):
                 value = values[k, i + d]
                 for w in range(waits):
                     here[w] += moves[d, w] * value
@@ -74,7 +92,8 @@ def _induce(
                 if attempt < best:
                     best, operations[k, i], chosen[k, i] = attempt, ATTEMPT, w
             values[k, i] = best
-            waiting[i] = here + moves[0] * best
+            for w in range(waits):
+                waiting[i, w] = here[w] + moves[0, w] * best
     return operations, chosen, values
 
 

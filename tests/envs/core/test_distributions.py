@@ -1,0 +1,17 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from maintgym.envs.core.closed_forms import BY_SCIPY_NAME
+from maintgym.envs.core.distributions import parse
+
+
+@pytest.mark.parametrize("name", BY_SCIPY_NAME)
+@pytest.mark.parametrize(("shape", "location"), [(0.4, 0), (1, 2.5), (7, -1)])
+def test_a_closed_form_is_scipys(name, shape, location):
+    family = getattr(stats, name)
+    law = family(*[shape] * family.numargs, location, scale=3)
+    ours, ages = parse(law, np.inf), np.geomspace(1e-6, 200, 300)
+    assert ours.pdf(ages) == pytest.approx(law.pdf(ages) / law.sf(0), rel=1e-11, abs=1e-300)
+    ages = [0, *ages, np.inf]
+    assert ours.sf(ages) == pytest.approx(law.sf(ages) / law.sf(0), rel=1e-12, abs=1e-300)

@@ -17,7 +17,7 @@ test: lint
 
 quick: .venv/dev install
 	$(BIN)/ruff check .
-	$(PYTEST) -m 'not slow'
+	$(PYTEST) -m 'not slow' -k 'not test_0_1_0 or seeded_path or still_binds'
 
 lint: .venv/dev install
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import re
 
 import pytest
@@ -13,6 +14,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+gc.set_threshold(200_000)  # with torch loaded, a full collection is slow
 
 
 @pytest.fixture(autouse=True)

@@ -15,6 +15,7 @@ from support import ROOT, assert_simulation_agrees, command, every_model, random
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_code_runs_and_prints_what_it_shows(page, tmp_path):
     """`python` and `console` blocks are run. `sh` blocks, for installs and long runs, are not."""
@@ -52,6 +53,7 @@ def test_a_models_page_lists_its_fields_rules_and_optima(name):
         assert f"{exact.solve(model_class.preset(preset)).cost:,.4f}" in page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "arguments", "printed"),
     [
@@ -66,6 +68,7 @@ def test_an_example_runs(script, arguments, printed, capsys, monkeypatch):
     assert re.search(printed, capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_a_model_from_outside_gets_everything(capsys):
     model = runpy.run_path(ROOT / "examples" / "own_model.py", run_name="__main__")[
         "SparePump"

@@ -48,6 +48,7 @@ def test_a_public_method_names_each_parameter(name):
     assert inspect.getdoc(method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
 def test_a_public_names_example_runs(name):
     shutil.copytree(ROOT / "examples", "examples")

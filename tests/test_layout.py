@@ -133,6 +133,7 @@ def test_the_public_names_exist_and_are_documented():
             assert name in page, name
 
 
+@pytest.mark.slow
 def test_all_but_deep_learning_works_without_the_extra():
     printed = python(
         """

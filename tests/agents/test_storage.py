@@ -11,6 +11,8 @@ from maintgym import InputError, agents, exact
 from maintgym.envs import AgeRescheduling, LotSizing
 from support import ROOT
 
+pytestmark = pytest.mark.slow
+
 STORED = ROOT / "tests" / "stored"
 COSTS = json.loads((STORED / "costs.json").read_text())
 

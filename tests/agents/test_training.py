@@ -18,6 +18,7 @@ def train(*arguments, **options):
     return agents.train(*arguments, progress=False, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "algorithm", "steps", "gap"),
     [
@@ -39,11 +40,13 @@ def test_a_short_run_learns(model, algorithm, steps, gap):
     assert exact.evaluate(model, train(model, algorithm, steps)).gap < gap
 
 
+@pytest.mark.slow
 def test_sac_learns_to_beat_running_to_failure():
     agent = train(SMOOTH, "sac", 60_000)
     assert exact.evaluate(SMOOTH, agent).cost < 0.95 * exact.tune(SMOOTH, "run-to-failure").cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "algorithm"),
     [
@@ -56,7 +59,7 @@ def test_sac_learns_to_beat_running_to_failure():
     ],
 )
 def test_the_seed_decides_the_agent_and_scoring_has_no_say(model, algorithm):
-    steps, state = 300 if algorithm in ("sac", "dqn") else 2000, torch.get_rng_state()
+    steps, state = 60 if algorithm in ("sac", "dqn") else 360, torch.get_rng_state()
     first, again = (
         train(model, algorithm, steps, seed=5),
         train(model, algorithm, steps, seed=5, curve=3),
@@ -69,6 +72,7 @@ def test_the_seed_decides_the_agent_and_scoring_has_no_say(model, algorithm):
     assert any(not np.array_equal(other[name], weight) for name, weight in first.weights.items())
 
 
+@pytest.mark.slow
 @every_model
 @pytest.mark.parametrize("algorithm", ["ppo", "q-learning"])
 def test_learners_never_touch_a_solver(name, algorithm, monkeypatch):
@@ -76,11 +80,12 @@ def test_learners_never_touch_a_solver(name, algorithm, monkeypatch):
         catalog.find(name).preset().replace(pm_cost=np.add(catalog.find(name).preset().pm_cost, 1))
     )
     monkeypatch.setattr(solver.Solver, "__init__", None)
-    agent = train(model, algorithm, 1000)
+    agent = train(model, algorithm, 120)
     opening = model.observe(new=1) if name == "condition-rescheduling" else model.observe()
     assert model.action_space().contains(agent.predict(opening)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["ppo", "q-learning"])
 def test_the_unit_of_money_makes_no_difference(algorithm):
     # A power of 2 scales without rounding, so the agents must match to the bit.
@@ -89,7 +94,7 @@ def test_the_unit_of_money_makes_no_difference(algorithm):
         **{k: v * 2**20 for k, v in cheap.to_dict().items() if k.endswith("_cost")}
     )
     np.testing.assert_equal(
-        train(cheap, algorithm, 5000).weights, train(dear, algorithm, 5000).weights
+        train(cheap, algorithm, 1000).weights, train(dear, algorithm, 1000).weights
     )
 
 

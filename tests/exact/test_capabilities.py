@@ -58,6 +58,7 @@ def test_what_is_not_given_is_refused_with_the_reason(model, error, message):
             call(model)
 
 
+@pytest.mark.slow
 def test_without_a_solver_there_are_simulated_costs_and_no_gap():
     agent = agents.train(Valves(), "q-learning", 20_000, progress=False, curve=2)
     assert all(math.isnan(gap) for _, gap in agent.curve)
@@ -85,6 +86,7 @@ def test_sampled_sentences_are_the_exact_ones_where_no_state_is_borderline():
     assert solved[1].startswith("Period 2. First 0 to 1, second 0: take action [0 0].")
 
 
+@pytest.mark.slow
 def test_a_benchmark_without_a_solver_gives_costs():
     maintgym.register(Valves)
     options = "--algorithm", "q-learning", "--steps", 5000, "--seeds", "0-2", "--workers", 1

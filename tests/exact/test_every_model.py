@@ -11,6 +11,7 @@ from maintgym.envs import AgeRescheduling, LotSizing, catalog
 from support import assert_simulation_agrees, every_case, every_model, random_policy
 
 
+@pytest.mark.slow
 @every_case
 def test_simulation_confirms_the_optimum(case):
     best = exact.solve(case.model)
@@ -19,6 +20,7 @@ def test_simulation_confirms_the_optimum(case):
     assert_simulation_agrees(case.model, pickle.loads(pickle.dumps(best.policy)), best.cost)
 
 
+@pytest.mark.slow
 @every_case
 def test_a_random_policy_is_scored_and_its_regret_adds_up(case):
     model, policy = case.model, random_policy(case.model)
@@ -30,6 +32,7 @@ def test_a_random_policy_is_scored_and_its_regret_adds_up(case):
     assert regret.worst(1)[0].share == regret.losses.max() / (regret.cost - regret.optimum)
 
 
+@pytest.mark.slow
 @every_case
 def test_rules_play_as_scored_and_never_beat_the_optimum(case):
     model, best = case.model, exact.solve(case.model)
@@ -46,6 +49,7 @@ def test_rules_play_as_scored_and_never_beat_the_optimum(case):
             assert_simulation_agrees(model, rule, rule.cost, 30_000)
 
 
+@pytest.mark.slow
 @every_model
 def test_the_hard_preset_leaves_every_rule_5_percent_off(name):
     model = catalog.find(name).preset("hard")

@@ -27,13 +27,13 @@ class Case(NamedTuple):
     options: dict
 
     def make(self, **more):
-        return gym.make(self.id, **self.options, **self._rate, **more)
+        return gym.make(self.id, **self.options, **self.rate, **more)
 
     def make_vec(self, num_envs, **more):
-        return gym.make_vec(self.id, num_envs, **self.options, **self._rate, **more)
+        return gym.make_vec(self.id, num_envs, **self.options, **self.rate, **more)
 
     @property
-    def _rate(self):
+    def rate(self):
         """Saves solving the model. tests/release checks each preset's default rate."""
         return {"reference_rate": 7.5} if catalog.find(self.id).renewal else {}
 

@@ -12,6 +12,8 @@ from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 from maintgym import InputError, agents, compare, exact, simulate
 from support import assert_simulation_agrees, every_case
 
+pytestmark = pytest.mark.slow
+
 LOTS = "maintgym/LotSizing-v0"
 
 

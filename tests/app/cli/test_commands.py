@@ -8,6 +8,7 @@ from maintgym import exact
 from support import command, every_model
 
 
+@pytest.mark.slow
 def test_the_demo_in_a_folder_with_its_own_envs_and_agents():
     for folder in ("envs", "agents"):
         Path(folder).mkdir()
@@ -23,6 +24,7 @@ def test_the_demo_in_a_folder_with_its_own_envs_and_agents():
     assert Path("lot-sizing-policy.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @every_model
 def test_every_model_goes_through_every_command(name):
     assert command("init", name, "m.toml").code == 0
@@ -93,6 +95,7 @@ def test_actual_scores_the_plan_on_another_machine():
     assert rows[-1]["cost"] > rows[0]["cost"] > exact.solve("three-state-age").cost
 
 
+@pytest.mark.slow
 def test_sweep_gives_a_table_a_csv_and_a_plot():
     arguments = "--vary", "cm_cost=400:2000:3", "--vary", "availability=0.5,1", "--workers", 1
     outcome = command("sweep", "age-rescheduling", *arguments, "--csv", "s.csv", "--plot", "s.svg")
@@ -139,8 +142,9 @@ def test_bad_input_gets_one_line_and_leaves_nothing(arguments, message):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.slow
 def test_an_agent_is_kept_where_nothing_can_be_solved():
-    huge = "--set", "production_rate=200", "--set", "demand=[0,0,2000,2000]"
+    huge = "--set", "demand=[20,200000]", "--set", "initial_inventory=200000"
     trained = command("train", "lot-sizing", *huge, "--steps", 100, "--json").json
     assert (trained["exact"], trained["gap"]) == (False, "nan")
     assert Path(trained["file"]).exists()

@@ -18,6 +18,7 @@ def by_relife(model):
     return model.fit(TRANSFORMERS["time"], event=TRANSFORMERS["event"], entry=TRANSFORMERS["entry"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["weibull", "gamma", "exponential"])
 def test_lifetimes_match_relife_on_its_power_transformers(family):
     peer, ours = (
@@ -51,6 +52,7 @@ def test_a_complete_lognormal_sample_has_a_closed_form():
     assert np.ptp(result.chosen.intervals["mu"]) == pytest.approx(2 * 1.96 * logs.std() / 20, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "law"),
     [
@@ -109,6 +111,7 @@ def wear_readings(rng, units):
     return {name: column.ravel()[order] for name, column in columns.items()}
 
 
+@pytest.mark.slow
 def test_wear_recovers_its_parameters_and_its_intervals_cover_them():
     rng = np.random.default_rng(0)
     large = fit.wear(wear_readings(rng, 3000))
@@ -157,6 +160,7 @@ def inspections(rng, gaps):
     }
 
 
+@pytest.mark.slow
 def test_rates_are_recovered_from_uneven_inspections():
     rng = np.random.default_rng(0)
     result = fit.states(inspections(rng, rng.uniform(1, 20, (5000, 8))))

@@ -20,6 +20,7 @@ def test_verdicts_follow_from_the_numbers():
     assert judged(6.5, simulated=(6.5, 0.01)).backed is False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("paper", "figures"), [("darendeliler", 0), ("zhu", 0), ("rasay", 3), ("noori", 5)]
 )

@@ -6,6 +6,7 @@ from maintgym import InputError, compare, exact
 from maintgym.explain import text
 
 
+@pytest.mark.slow
 def test_users_text_stays_text():
     name = "<script>$\\bad$[/red]"
     result = compare("lot-sizing", {name: lambda seen: 0}, episodes=100)

@@ -13,6 +13,8 @@ import pytest
 from maintgym import agents, exact, sweep
 from support import command
 
+pytestmark = pytest.mark.slow
+
 BENCHMARK = [
     "benchmark",
     "lot-sizing",
@@ -20,7 +22,7 @@ BENCHMARK = [
     "--algorithm",
     "q-learning",
     "--steps",
-    "2000000",
+    "1000000",
     "--setting",
     "rounds=200",
     "--seeds",

@@ -146,6 +146,7 @@ def test_bad_fields_are_named(case):
         setattr(case.model, cost, 1)
 
 
+@pytest.mark.slow
 def test_the_id_works_in_a_spawned_worker():
     vec = gym.make_vec("maintgym:maintgym/AgeRescheduling-v0", 1, "async", {"context": "spawn"})
     vec.reset(seed=0)

@@ -49,6 +49,7 @@ def test_each_column_may_be_drawn_at_random():
         exact.evaluate(MODEL, answering([[1, 0, 0], [0, 0, 1.0]]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algorithm", "steps"), [("q-learning", 300_000), ("ppo", 20_000)])
 def test_a_learner_beats_doing_nothing_by_far(algorithm, steps):
     agent = agents.train(MODEL, algorithm, steps, progress=False)

@@ -21,7 +21,8 @@ def written(content, name="s.toml", **options):
 @every_case
 def test_the_template_reads_back_as_its_model(case):
     path = written(scenarios.template(case.model))
-    assert load_scenario(path) == gym.make(case.id, scenario=path).unwrapped.model == case.model
+    env = gym.make(case.id, scenario=path, **case.rate)
+    assert load_scenario(path) == env.unwrapped.model == case.model
 
 
 def test_random_demand_and_imperfect_pm_read_back():

@@ -5,6 +5,7 @@ from maintgym import InputError, exact, simulate
 from maintgym.envs import AgeRescheduling, LotSizing, ThreeStateAge
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [AgeRescheduling.preset(), ThreeStateAge.preset("hard")])
 def test_intervals_cover_the_exact_rate_95_times_in_100(model):
     best = exact.solve(model)

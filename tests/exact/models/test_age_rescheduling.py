@@ -17,6 +17,7 @@ def weibull(shape, scale=50):
     return {"family": "weibull", "shape": shape, "scale": scale}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", RULES)
 def test_the_reference_rules(row):
     model = PAPER.replace(
@@ -101,6 +102,7 @@ def test_the_heavy_tail_of_attempts_is_summed_in_full():
     assert rule.cost == pytest.approx(cost / (first_free @ lived + lived[-1] / (len(n) + 1)), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fields",
     [
@@ -157,6 +159,7 @@ def test_a_policy_that_only_ever_waits_briefly_runs_to_failure(actions):
     assert result.cost == pytest.approx(1000 / (25 * math.pi**0.5), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fields", [{"reschedule_cost": 0}, {"availability": 0.3}, {"lifetime": weibull(200)}]
 )

@@ -9,6 +9,7 @@ from support import REFERENCE, assert_simulation_agrees
 PAPER = ConditionRescheduling.preset("paper")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", REFERENCE["ConditionRescheduling"])
 def test_the_reference_figures(row):
     model = PAPER.replace(
@@ -30,6 +31,7 @@ def test_an_optimum_that_leans_on_the_bound_warns():
         exact.rule(PAPER, "retry", inspection_interval=71)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interval", [0.3, 9.0, 70.0])
 def test_never_maintaining_has_a_closed_form(interval):
     model = PAPER.replace(downtime_cost=30, actions="continuous")
@@ -63,6 +65,7 @@ def test_a_switch_between_cells_is_found():
         assert exact.evaluate(model, rule).cost == pytest.approx(rule.cost, 1e-5)
 
 
+@pytest.mark.slow
 def test_when_pm_is_dearer_than_failure_it_says_so():
     model = PAPER.replace(pm_cost=2000, downtime_cost=10)
     assert "never pays" in exact.solve(model).notes[0]
@@ -71,6 +74,7 @@ def test_when_pm_is_dearer_than_failure_it_says_so():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fields",
     [
@@ -90,6 +94,7 @@ def test_awkward_models_are_confirmed_by_simulation(fields):
     assert_simulation_agrees(model, best, best.cost, 1_000_000 if "cm_cost" in fields else 50_000)
 
 
+@pytest.mark.slow
 def test_rules_are_right_for_a_machine_that_is_never_free():
     model = ConditionRescheduling.preset("hard", availability=0)
     never = exact.rule(model, "run-to-failure", inspection_interval=0.4)

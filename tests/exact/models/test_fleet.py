@@ -64,6 +64,7 @@ def test_the_optimum_equals_that_of_the_joint_matrix(seed):
     assert exact.evaluate(model, best).cost == pytest.approx(best.cost, 1e-10)
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(st.integers(0, 10**6))
 def test_the_bound_never_exceeds_the_optimum(seed):
@@ -114,6 +115,7 @@ def test_crews_go_to_the_machines_nearest_failure_then_the_lowest_numbers():
     ]
 
 
+@pytest.mark.slow
 def test_a_large_fleet_is_bounded_and_simulated_but_not_solved():
     model = Fleet.preset("large")
     with pytest.raises(TooLargeError, match=r"about 10\^35 states"):

@@ -117,6 +117,7 @@ def test_the_optimum_equals_brute_force(seed, periods):
     assert exact.solve(model).cost == pytest.approx(brute_force(model), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_simulation_agrees_in_every_mode(seed):
     model = random_model(seed, 5)
@@ -131,11 +132,15 @@ def test_the_plan_search_equals_enumeration(seed, periods):
     model = random_model(seed, periods)
     solver, inspects = solver_for(model), np.arange(4)[:, None] % 2
 
-    def by_opening_state(plan):
-        values = solver.optimise(lambda t: inspects == (plan[t + 1 : t + 2] == "1")).values[0]
-        return values[1::2]
+    @functools.cache
+    def values(rest):
+        """From the period before the dates `rest`. Plans that end alike share this work."""
+        period = periods - 1 - len(rest)
+        ahead = values(rest[1:]) if rest else np.zeros(solver.count(periods))
+        options = solver.action_values(period, model.discount * ahead)
+        return np.where(inspects == (rest[:1] == "1"), options, np.inf).min(axis=0)
 
-    best = np.min([by_opening_state(plan) for plan in every_plan(periods)], axis=0)
+    best = np.min([values(plan[1:])[1::2] for plan in every_plan(periods)], axis=0)
     found = exact.tune(model, "fixed-plan")
     assert found.details["costs"] == pytest.approx(best, 1e-10)
     assert found.cost == pytest.approx(found.details["bound"]) == best[model.initial_state]

@@ -126,6 +126,7 @@ def test_the_optimum_equals_brute_force(seed, random_demand):
     assert all(exact.tune(model, name).cost >= best.cost - 1e-9 for name in exact.rules(model))
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(0, 10**6), st.booleans())
 def test_the_endless_optimum_is_the_limit_of_long_horizons(seed, random_demand):
@@ -144,6 +145,7 @@ def test_simulation_agrees_on_random_models(seed):
     assert_simulation_agrees(model, random_policy(model), episodes=50_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "policy", [exact.solve(PAPER), random_policy(PAPER)], ids=["optimal", "random"]
 )

@@ -18,6 +18,7 @@ def exponential(mean):
     return {"family": "exponential", "mean": mean}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", REFERENCE["ThreeStateAge"])
 def test_the_reference_figures(row):
     model = PAPER.replace(**{k: v for k, v in row.items() if k not in ("printed", "computed")})
@@ -30,6 +31,7 @@ def test_the_reference_figures(row):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clock", ["shift", "age"])
 @pytest.mark.parametrize("after", [30, 0.05])
 def test_exponential_times_make_a_markov_chain_on_either_clock(clock, after):
@@ -57,6 +59,7 @@ def test_exponential_times_make_a_markov_chain_on_either_clock(clock, after):
     assert_simulation_agrees(model, exact.tune(model, "run-to-failure"), episodes=200_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clock", ["shift", "age"])
 def test_the_optimum_equals_brute_force_over_all_schedules(clock):
     laws = {
@@ -101,6 +104,7 @@ def test_constant_hazards_and_equal_costs_never_call_for_pm():
     assert "never pays" in exact.solve(model).notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fields",
     [
@@ -137,6 +141,7 @@ def test_rewards_do_not_betray_the_shift():
     assert 50 < shifted[~ended].sum() < 400
 
 
+@pytest.mark.slow
 def test_free_inspections_at_every_tick_do_not_beat_the_optimum():
     model = ThreeStateAge.preset("hard", inspection_cost=0, tick=0.2)
     result = exact.evaluate(model, lambda seen: model.action("inspect", model.tick))

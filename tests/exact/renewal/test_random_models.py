@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from maintgym import exact
 from maintgym.envs import AgeRescheduling, ConditionRescheduling, ThreeStateAge
 
+pytestmark = pytest.mark.slow
+
 RATES = {"in_control_cost", "out_of_control_cost", "downtime_cost"}
 
 

@@ -1,14 +1,18 @@
 """The algorithms by name, and the settings that each starts from."""
 
+from __future__ import annotations
+
 import json
 import pkgutil
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from maintgym.agents.learner import Learner
 from maintgym.envs import catalog
-from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, require_extra, unknown
+
+if TYPE_CHECKING:  # the command's help reads the names, and must not wait for Numba
+    from maintgym.agents.learner import Learner
+    from maintgym.envs.core.model import Model
 
 
 class Algorithm(NamedTuple):

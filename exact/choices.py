@@ -16,7 +16,7 @@ from maintgym.envs.scoring.probabilities import are_probabilities, joint
 from maintgym.envs.scoring.simulation import trace
 from maintgym.exact.results import Solution
 
-MAX_CHOICES = 20_000_000
+MAX_CHOICES = 20_000_000  # pairs of state and action, each of which takes a row
 
 
 class InexactPolicyError(InputError):

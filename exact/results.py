@@ -34,7 +34,7 @@ class Solution:
         parameters: A rule's parameters, as `exact.rule` takes them.
         notes: Caveats, in sentences.
         details: Further results of a rule, listed on the model's page.
-        simulated: Whether the model was too large for exact evaluation.
+        simulated: Whether it was scored by simulation, for want of exact evaluation.
         active_bound: The field, if any, whose limit the policy presses against.
 
     Example:
@@ -84,7 +84,7 @@ class Bound:
     """A lower bound on every policy's cost, as `bound` returns it.
 
     Attributes:
-        cost: No policy costs less.
+        cost: No policy costs less. For a renewal model that rests on an estimated error.
         error: What has already been taken off `cost` to allow for numerical error.
         method: How it was found, in words.
 
@@ -123,7 +123,7 @@ class Losses(NamedTuple):
 
 
 def relative_gap(cost: float, optimum: float) -> float:
-    """NaN where the optimum is, which stands for unknown."""
+    """An unknown optimum is NaN, and gives a gap of NaN."""
     if optimum > 0 or math.isnan(optimum):
         return cost / optimum - 1
     return math.inf if cost > 0 else 0.0

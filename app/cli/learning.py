@@ -7,6 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
+from maintgym.agents.algorithms import ALGORITHMS
 from maintgym.cli.options import (
     Json,
     ModelName,
@@ -28,12 +29,11 @@ from maintgym.envs.errors import InputError, whole_number
 from maintgym.envs.files.atomic import write_atomically
 
 INTERRUPTED = 130
-ALGORITHMS = "ppo, dqn, sac or q-learning"
 
 
 def train(
     model: ModelName,
-    algorithm: Annotated[str, Option(help=f"One of {ALGORITHMS}.")] = "ppo",
+    algorithm: Annotated[str, Option(help=f"One of {', '.join(ALGORITHMS)}.")] = "ppo",
     preset: Preset = None,
     sets: Sets = None,
     steps: Steps = None,
@@ -101,7 +101,7 @@ def benchmark(
         ),
     ] = None,
     algorithm: Annotated[
-        list[str] | None, Option(help=f"Any of {ALGORITHMS}; by default ppo.")
+        list[str] | None, Option(help=f"Any of {', '.join(ALGORITHMS)}; by default ppo.")
     ] = None,
     seeds: Annotated[str, Option(help="Which seeds, such as 0-4 or 1,7.")] = "0-4",
     preset: Preset = None,

@@ -1,4 +1,4 @@
-"""Policies in sentences, from what a solver finds that they do."""
+"""Policies in sentences. The solver says which decisions a policy makes, and how often."""
 
 from collections.abc import Iterator, Mapping
 
@@ -13,6 +13,7 @@ from maintgym.exact.renewal.age_based import AgeBasedSolver
 from maintgym.exact.renewal.paths import decision_path
 from maintgym.exact.results import Decisions
 
+# These keep an explanation to about a screen.
 MOST_PERIODS = 14
 RARE = 0.02
 MOST_AGES, AGES_SHOWN = 12, 8

@@ -37,7 +37,7 @@ def grid_slice(
 
 
 def at_most(count: int, stop: float, step: float = 1) -> np.ndarray:
-    """Multiples of `step` below `stop`, evenly thinned to `count` of them."""
+    """Multiples of `step` below `stop`, evenly thinned to at most `count` of them."""
     total = max(1, int(np.ceil(stop / step - 1e-9)))
     return np.arange(0, total, -(-total // count)) * step
 

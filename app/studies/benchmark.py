@@ -10,8 +10,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from gymnasium import spaces
-
 from maintgym.agents import storage
 from maintgym.agents.algorithms import learner_class, settings_for
 from maintgym.agents.learner import Settings
@@ -53,16 +51,10 @@ def plan(
     """The runs, and a note for each pairing that cannot be made."""
     runs, notes = [], []
     for algorithm in dict.fromkeys(algorithms):
-        learner = learner_class(algorithm)
+        learner_class(algorithm)  # an unknown name is an error, and no reason to skip
         for label, model in models.items():
-            if (
-                algorithm == "sac"
-                and model.renewal
-                and isinstance(model.action_space(), spaces.Discrete)
-            ):
-                model = model.replace(actions="continuous")
             try:
-                learner.check_model(algorithm, model)
+                model = _learnable(algorithm, model)
             except InputError as error:
                 notes.append(f"Skipped {algorithm} on {label}: {error}")
                 continue
@@ -70,6 +62,21 @@ def plan(
     if not runs:
         raise InputError(" ".join(["There is nothing to train.", *notes]))
     return runs, notes
+
+
+def _learnable(algorithm: str, model: Model) -> Model:
+    """The model, with continuous actions if it offers them and the learner takes no others."""
+    check = learner_class(algorithm).check_model
+    try:
+        check(algorithm, model)
+    except InputError as error:
+        if not model.renewal:
+            raise
+        try:
+            check(algorithm, model := model.replace(actions="continuous"))
+        except InputError:
+            raise error from None
+    return model
 
 
 def _train(run: Run) -> tuple[Record, bytes]:

@@ -52,7 +52,7 @@ class Model(BaseModel, metaclass=Documented):
     """Named instances. The first is the default."""
     cost_kinds: ClassVar[tuple[str, ...]]
     operations: ClassVar[tuple[str, ...]] = ()
-    """A name for each `Discrete` action, where they have no parts: "order a spare"."""
+    """A label for each `Discrete` action, such as "order a spare"."""
     renewal: ClassVar[bool] = False
     """Whether the cost is a rate over cycles rather than a total over periods."""
 
@@ -165,7 +165,7 @@ class Model(BaseModel, metaclass=Documented):
         return None
 
     def action(self, *args: Any, **decision: Any) -> np.ndarray:
-        """The actions for a named `decision`, whose one name is by default `action`."""
+        """The actions for a named `decision`. By default it is the action itself: `action=2`."""
         return np.asarray(decision["action"])
 
     def decision(self, actions: ArrayLike) -> SimpleNamespace:

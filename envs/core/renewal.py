@@ -19,7 +19,7 @@ from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.errors import InputError, TooLargeError, unknown
 
 LEAVE = 0
-MAX_WAITS = 2_000
+MAX_WAITS = 2_000  # each is an action, and a row of the solver's tables
 GAIN = 8
 """Observations usually run from 0 to this. On unscaled rewards, stock PPO moves its weights too
 slowly to find a threshold within inputs that run from 0 to 1."""
@@ -98,6 +98,7 @@ class RenewalModel(Model):
                 "raise the one or lower the other"
             )
         _ = self.waits
+        assert len(self.operation_names) <= 3, "decode counts operations by two comparisons"
         return self
 
     @property
@@ -107,7 +108,7 @@ class RenewalModel(Model):
 
     @property
     def shortest_wait(self) -> float:
-        """The least wait of a continuous action, and of a rule."""
+        """The least wait of a continuous action, and of a rule. It stands for no wait at all."""
         return self.tick / 1000
 
     @property

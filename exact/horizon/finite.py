@@ -135,7 +135,7 @@ class PeriodSolver(GridSolver[M]):
 
     # The whole horizon.
 
-    def sweep(self, last: np.ndarray, restriction: Restriction | None = None) -> Plan:
+    def backward_pass(self, last: np.ndarray, restriction: Restriction | None = None) -> Plan:
         """Backward induction from the values `last` after the final period."""
         actions, values = [], [last]
         for period in reversed(range(self.periods)):
@@ -152,7 +152,7 @@ class PeriodSolver(GridSolver[M]):
     def optimise(self, restriction: Restriction | None = None) -> Plan:
         """The best plan among the actions that `restriction` leaves."""
         self.require(Gives.OPTIMUM)
-        return self.sweep(np.zeros(self.count(self.periods)), restriction)
+        return self.backward_pass(np.zeros(self.count(self.periods)), restriction)
 
     def visits(self, policy: Act) -> Iterator[Visits]:
         """Follow `policy` forwards, a period at a time."""

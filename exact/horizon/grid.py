@@ -15,9 +15,9 @@ from maintgym.envs.engine import actions as action_rows
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.exact.solver import EXACT, Gives, M, Solver
 
-MAX_PAIRS = 40_000_000
-MAX_STATES = 60_000_000
-MAX_WORK = 5_000_000_000
+MAX_PAIRS = 40_000_000  # of state and action in a period, whose values take 320 MB
+MAX_STATES = 60_000_000  # over all periods, whose values and actions take 720 MB
+MAX_WORK = 5_000_000_000  # pairs over all periods
 
 
 def _rounded(number: int) -> str:

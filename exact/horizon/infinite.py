@@ -3,8 +3,8 @@
     V_t(s) = min over a of Q_t(s, a),    with V_K = V_0
 
 Policy iteration solves it. A policy's values satisfy V_0 = c + P V_0, where c is one cycle's
-expected cost and P its discounted transition matrix. If a sweep changes V_0 by at most r, the
-values are within r / (1 - discount^K) of the optimum, which is the error reported.
+expected cost and P its discounted transition matrix. If a pass changes V_0 by at most r, the
+values are within r / (1 - discount^K) of the optimum, which is reported with the rounding.
 """
 
 import math
@@ -23,8 +23,8 @@ from maintgym.exact.solver import Gives, M
 MOST_ITERATIONS = 200  # some ten are usual; stopping early only widens the error
 
 
-class CyclicSolver(PeriodSolver[M]):
-    """Policy iteration, in which one improvement is a backward sweep over the whole cycle."""
+class RepeatingSolver(PeriodSolver[M]):
+    """Policy iteration, in which one improvement is a backward pass over the whole cycle."""
 
     @property
     def _cycle_decay(self) -> float:
@@ -50,7 +50,7 @@ class CyclicSolver(PeriodSolver[M]):
         states = np.arange(self.count(0))
         values, previous = np.zeros(len(states)), None
         for _ in range(MOST_ITERATIONS):
-            plan = self.sweep(values, restriction)
+            plan = self.backward_pass(values, restriction)
             if previous is not None and all(map(np.array_equal, plan.actions, previous)):
                 break
             previous = plan.actions
@@ -104,4 +104,5 @@ class CyclicSolver(PeriodSolver[M]):
         size = len(constant)
         operator = LinearOperator((size, size), remainder, dtype=float)
         reachable = 10 * ROUNDING / self._cycle_decay  # rounding grows with the condition number
+        # The callers measure the residual themselves, so a solve cut short only widens the error.
         return gmres(operator, constant, rtol=reachable, restart=min(size, 300), maxiter=10)[0]

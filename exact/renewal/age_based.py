@@ -1,12 +1,15 @@
 """What the solvers of the two age-based models share.
 
-A state is an age a and a memory m, and p(a, m) is the chance that a cycle gets there if the policy
-steers for it. While the cycle goes on the next state is certain, so a policy is one path:
+A state is an age a and one more number m, called its memory: the refusals so far, or the age at the
+last clean inspection. Both are observed, so the policy itself needs no memory.
+
+p(a, m) is the chance that a cycle gets there if the policy steers for it. While the cycle goes on
+the next state is certain, so a policy is a path:
 
     E[cost] = sum over the path of p(a, m) * E[the step's cost | a, m]
 
-and likewise for E[length]. A model's solver gives those terms, and the backward induction over a
-grid of ages that Dinkelbach's iteration needs.
+and likewise for E[length]. A random policy has many paths, each weighted by its own draws. Each
+solver gives the terms, and the backward induction over ages that Dinkelbach's iteration needs.
 """
 
 import math
@@ -41,7 +44,7 @@ ZOOM_SHARE, ZOOM_POINTS = 100, 33
 DENSE_GAIN = 8
 """How far the densest grid is taken to cut the earlier grids' error. It has at least three times
 their ages where decisions fall, and missing a best age costs the square of the miss, which leaves a
-ninth. Like every error here, that is an estimate."""
+ninth. An eighth rounds that on the safe side. Like every error here, it is an estimate."""
 
 
 class AgeBasedSolver(Solver[R]):
@@ -166,7 +169,7 @@ class AgeBasedSolver(Solver[R]):
         best = self._minimise_rate(ages, fine.rate)
         change = abs(rough.rate - fine.rate) + abs(fine.rate - best.rate)
         if change > TARGET_ERROR * best.rate and len(events := self._events(best.table)) > 1:
-            # Decisions come too thick for that, so spend twice the budget where they fall.
+            # Decisions are closer together than the grid's ages: spend twice the budget on them.
             ranks = np.linspace(0, len(events) - 1, 2 * self.most_ages)
             dense = np.interp(ranks, np.arange(len(events)), events)
             fine, best = best, self._minimise_rate(self._snap(np.append(ages, dense)), best.rate)

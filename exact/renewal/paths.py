@@ -14,6 +14,7 @@ from maintgym.envs.scoring.policies import Act
 from maintgym.envs.scoring.probabilities import are_probabilities
 from maintgym.exact.choices import choices
 
+# A path is cut off past either limit, and what is left of it counts towards the error.
 MAX_CALLS = 30_000
 MAX_STEPS = 3_000_000
 
@@ -80,6 +81,7 @@ def _single_path(process: AgeProcess, policy: Act) -> Steps | None:
         parts.append(Steps(*(c[: last + 1] for c in (age, memory, operation, wait, np.ones(span)))))
         if ends[last]:
             return _joined(parts)
+        # The next guess is four times as long as the run that was just guessed rightly.
         state, stride = following[:, last], following[:, last] - guesses[:, last]
         span, listed = min(4 * (last + 1), 65_536), listed + last + 1
         if state[0] >= process.horizon or listed > MAX_STEPS:

@@ -63,7 +63,7 @@ class Refusals:
         weights = expit(log_odds) * expit(-log_odds)
         with warnings.catch_warnings(action="ignore"):  # about quantiles too extreme to matter
             log_busy = np.log1p(-np.minimum(availability.ppf(expit(log_odds)), 1 - 1e-16))
-        counts = _block_edges(round(24 * fineness))
+        counts = _block_edges(round(24 * fineness))  # the spline's knots, some 4% apart
         moments = logsumexp(counts[:, None] * log_busy, b=weights / weights.sum(), axis=1)
         self._spline = CubicSpline(np.log1p(counts), moments - moments[0])
 
@@ -99,7 +99,7 @@ class Refusals:
         """
         if not self.informative:
             return 0
-        counts = block_edges(most, 64)
+        counts = block_edges(most, 64)  # every count to 128, and then steps of 1.6%
         free = self.free(counts)
         settled = (free * gain <= (1 - free) * price) | (self.run(counts) < 1e-12)
         return int(counts[settled.argmax() if settled.any() else -1])

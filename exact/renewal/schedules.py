@@ -55,7 +55,7 @@ class Schedule:
         operation = self.operations[row, self._column(memory)]
         column = self._column(self.next_memory(age, memory, operation))
         wait = np.append(self.ages, np.inf)[self._next_event[row, column]] - age
-        if self.model.continuous:  # the table may go again at the same age
+        if self.model.continuous:  # the table may act twice at one age
             wait[(operation != LEAVE) & (self.operations[row, column] != LEAVE)] = 0
         return self.model.action(operation.astype(int), wait)
 

@@ -1,4 +1,4 @@
-"""Global minimisation over a few parameters: scan a grid, then polish its best local minima."""
+"""A wide search over a few parameters: scan a grid, then polish its best local minima."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -61,6 +61,7 @@ def polish(
             here = nearby[[cost(*values([nearby])).argmin()]]
     elif free:
         unit = abs(cost(*values(here)).item()) or 1
+        # The first simplex stays within a grid step, and the search ends at a 500th of one.
         steps = np.diag(np.where(here + 0.7 <= ends, 0.7, -0.7))
         # Mirroring at the ends, unlike clipping, keeps the simplex from flattening against them.
         mirror = lambda x: ends - abs(ends - abs(x))  # noqa: E731

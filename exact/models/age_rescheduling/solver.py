@@ -26,7 +26,7 @@ from maintgym.exact.renewal.refusals import Refusals
 from maintgym.exact.renewal.schedules import Schedule
 from maintgym.exact.renewal.survival import Survival
 
-MAX_REFUSALS = 2_000
+MAX_REFUSALS = 2_000  # columns of the table; the last stands for all higher counts
 
 
 @jit
@@ -39,10 +39,12 @@ def _induce(
     reschedule_cost: float,
     tries: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Backward induction over ages. `wait_value` is the value of the way to the next age.
+    """Backward induction over ages. The names are those of the equations above.
 
     The last count of refusals stands for all higher ones. `tries` is how many attempts fit in
-    before the next age: where that is above 1, a refusal may be followed by another at once.
+    before the next age: where that is above 1, a refusal may be followed by another at once,
+    so V(i, k + 1) takes the place of W. At the last count the chance no longer changes, and that
+    series of attempts is geometric: `until_free` is its cost if it could go on for ever.
     """
     ages, counts = len(survive), len(free)
     values = np.zeros((ages + 1, counts))
@@ -57,12 +59,12 @@ def _induce(
                 if tries[i] > 1 and k + 1 < counts:
                     refused = values[i, k + 1]
                 elif tries[i] > 1 and free[k] > 0:
-                    served = pm_cost + reschedule_cost * (1 - free[k]) / free[k]
+                    until_free = pm_cost + reschedule_cost * (1 - free[k]) / free[k]
                     refused = min(
-                        best, served + (1 - free[k]) ** (tries[i] - 1) * (refused - served)
+                        best, until_free + (1 - free[k]) ** (tries[i] - 1) * (refused - until_free)
                     )
                 attempt = free[k] * pm_cost + (1 - free[k]) * (reschedule_cost + refused)
-                if attempt < best - 1e-13 * abs(best):
+                if attempt < best - 1e-13 * abs(best):  # a tie, to rounding, goes to leaving
                     best, operations[i, k] = attempt, ATTEMPT
             values[i, k] = best
     return operations, values[:-1]

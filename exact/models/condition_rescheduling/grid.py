@@ -36,7 +36,7 @@ class Grid:
         self.edges = np.linspace(0, model.failure_level, self.cells + 1)
         self.waits, self.candidates = _waits(model, fineness)
 
-        # A block keeps the chance of wait_value it and the expected attempts within it.
+        # A block keeps the chance of passing it and the expected attempts within it.
         blocks = refusals.blocks(MOST, round(32 * fineness))  # each spans a 32nd of its count
         attempts = blocks.successes + blocks.refusals
         free, onward = (

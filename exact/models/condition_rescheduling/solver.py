@@ -91,6 +91,7 @@ class ConditionSolver(Solver[ConditionRescheduling], model=ConditionRescheduling
             maintained += rows.mass @ (1 - waiting)
         caveats = (notes.NEVER_PAYS,) * bool(maintained < 1e-9) + precision_notes(rate, error)
         solution = Solution(rate, float(error), Policy(self.model, table), notes=caveats)
+        # One cycle in ten thousand at the longest wait is enough for the bound to show in the cost.
         return at_max_interval(self.model, solution) if at_bound > 1e-4 else solution
 
     def losses(self, policy: Act) -> Losses:

@@ -3,11 +3,12 @@
 Those two fix the belief, b = P^n[w], where P is the chain over one period. So the partly observed
 problem has only states * periods^2 states:
 
-    Q_t(w, n, pm, inspect) = b . period_costs_t(pm) + discount * next
+    Q_t(w, n, pm, inspect) = b . period_costs_t(n == 0, pm) + discount * next
     next = V_t+1(w, n + 1)                              without an inspection
          = sum over j of P^(n+1)[w, j] * V_t+1(j, 0)    with one
 
-PM first sets w and n to 0. A third field says whether PM is still allowed.
+An inspection is charged in the period that it opens, where n is 0. PM is priced on the belief
+before it, and sets w and n to 0 in `next`. A third field says whether PM is still allowed.
 """
 
 from collections.abc import Iterator
@@ -22,7 +23,7 @@ from maintgym.envs.models.inspection_planning import InspectionPlanning
 from maintgym.envs.models.inspection_planning.dynamics import shortfall
 from maintgym.exact.horizon.finite import Outcome, PeriodSolver
 
-MAX_POWERS = 2_000_000
+MAX_POWERS = 2_000_000  # entries of P^n, over all n
 
 
 def period_law(model: InspectionPlanning) -> np.ndarray:

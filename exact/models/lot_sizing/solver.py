@@ -23,7 +23,7 @@ from maintgym.envs.models.lot_sizing.dynamics import lot_range, stock_area
 from maintgym.exact import notes
 from maintgym.exact.horizon.finite import Outcome, PeriodSolver
 from maintgym.exact.horizon.grid import MAX_PAIRS
-from maintgym.exact.horizon.infinite import CyclicSolver
+from maintgym.exact.horizon.infinite import RepeatingSolver
 from maintgym.exact.results import Solution
 
 
@@ -124,10 +124,10 @@ class LotSizingSolver(PeriodSolver[LotSizing], model=LotSizing):
 
     @classmethod
     def of(cls, model: LotSizing) -> "LotSizingSolver":
-        return EndlessSolver(model) if model.repeat else cls(model)
+        return RepeatingLotSizingSolver(model) if model.repeat else cls(model)
 
 
-class EndlessSolver(CyclicSolver[LotSizing], LotSizingSolver):
+class RepeatingLotSizingSolver(RepeatingSolver[LotSizing], LotSizingSolver):
     """For demand that repeats forever."""
 
     @cached_property

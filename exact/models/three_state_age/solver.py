@@ -1,8 +1,9 @@
 """The three-state system. The memory is c, the age at the last clean inspection.
 
+S1 and S3 are the survival functions of the shift and of direct failure.
 A state (a, c) is reached in control with chance U(a) = S1(a) S3(a), or out of control with chance
 O(a, c), by a shift since c. So alive(a, c) = U(a) + O(a, c). Let G(a, c) be the expected running
-and failure cost, less rate * time, accrued by age a. From a clean inspection, the best to come is
+and failure cost, less rate * time, accrued by age a. The best to come from c is B(c) - G(c, c):
 
     B(c) = min over a > c of G(a, c) + min( alive * pm,
                                             alive * inspection_cost + O * pm + B(a) - G(a, a) )

@@ -69,11 +69,12 @@ class Agent(storage.Stored, Policy):
 
 
 def load(path: str | os.PathLike[str], env: EnvLike | None = None) -> Agent:
-    """Read a saved agent. No code in the file is run.
+    """Read a saved agent. No code in the file is run, and no module that it names is imported.
 
     Args:
         path: A file that `Agent.save` or `maintgym train` wrote.
-        env: If given, an environment or a model whose spaces must be the agent's.
+        env: If given, an environment or a model whose spaces must be the agent's. This is also
+            the way to a model of your own that is not registered: `env="module:Class"`.
 
     Returns:
         The agent, with its model.
@@ -88,15 +89,14 @@ def load(path: str | os.PathLike[str], env: EnvLike | None = None) -> Agent:
         >>> agents.load(path)
         Agent(q-learning on fleet, 1,000 steps, seed 0)
     """
-    agent = storage.read(path, Agent)
-    if env is not None:
-        model = model_of(env)
-        if type(model) is not type(agent.model) or _spaces(model) != _spaces(agent.model):
-            raise InputError(
-                f"{path} is an agent for other spaces: {agent.model.slug()} with "
-                f"{_spaces(agent.model)}, not {model.slug()} with {_spaces(model)}. Make the "
-                "environment from agent.model, or load it without env."
-            )
+    model = None if env is None else model_of(env)
+    agent = storage.read(path, Agent, None if model is None else type(model))
+    if model and (type(model) is not type(agent.model) or _spaces(model) != _spaces(agent.model)):
+        raise InputError(
+            f"{path} is an agent for other spaces: {agent.model.slug()} with "
+            f"{_spaces(agent.model)}, not {model.slug()} with {_spaces(model)}. Make the "
+            "environment from agent.model, or load it without env."
+        )
     return agent
 
 

@@ -79,11 +79,11 @@ def to_bytes(agent: Stored) -> bytes:
     return content.getvalue()
 
 
-def read(path: str | os.PathLike[str], build: type[S]) -> S:
+def read(path: str | os.PathLike[str], build: type[S], expected: type[Model] | None) -> S:
     """`build` is called here, so that weights which do not fit count as damage."""
     try:
         with zipfile.ZipFile(path) as archive:
-            return _read(archive, path, build)
+            return _read(archive, path, build, expected)
     except InputError:
         raise
     except OSError as error:
@@ -95,7 +95,12 @@ def read(path: str | os.PathLike[str], build: type[S]) -> S:
         ) from None
 
 
-def _read(archive: zipfile.ZipFile, path: str | os.PathLike[str], build: type[S]) -> S:
+def _read(
+    archive: zipfile.ZipFile,
+    path: str | os.PathLike[str],
+    build: type[S],
+    expected: type[Model] | None,
+) -> S:
     if (size := sum(entry.file_size for entry in archive.infolist())) > MAX_BYTES:
         raise TooLargeError(f"{path} unpacks to {size:,} bytes; the limit is {MAX_BYTES:,}.")
     stored = json.loads(archive.read(_DESCRIPTION))
@@ -106,7 +111,9 @@ def _read(archive: zipfile.ZipFile, path: str | os.PathLike[str], build: type[S]
             f"{path} has format version {stored['version']}, and this maintgym reads version "
             f"{VERSION}. Upgrade maintgym."
         )
-    model = catalog.find(stored["model"])(**stored["fields"])
+    if expected is None or expected.slug() != stored["model"]:
+        expected = catalog.find(stored["model"])
+    model = expected(**stored["fields"])
     model.model_fields_set.intersection_update(stored["given"])  # so that `replace` derives anew
     weights = {
         name.removeprefix(_WEIGHTS).removesuffix(".npy"): _array(archive.read(name))

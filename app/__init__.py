@@ -6,7 +6,7 @@ models, `exact` their optima and gaps, `agents` the learners, and `fit` the fits
 
 from typing import TYPE_CHECKING
 
-from maintgym.envs.errors import InputError, TooLargeError
+from maintgym.envs.errors import InputError, TooLargeError, UncheckedWarning
 from maintgym.envs.lazy import lazy_names as _lazy_names
 from maintgym.registration import register
 from maintgym.registration import register_built_in as _register_built_in
@@ -26,6 +26,7 @@ __all__ = [
     "Simulation",
     "Sweep",
     "TooLargeError",
+    "UncheckedWarning",
     "agents",
     "compare",
     "envs",

@@ -7,13 +7,19 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 
 from maintgym.envs import catalog
+from maintgym.envs.adapters.metadata import METADATA
 from maintgym.envs.core.names import slug
-from maintgym.envs.errors import InputError
+from maintgym.envs.errors import InputError, unknown
 
 if TYPE_CHECKING:
+    from maintgym.envs.adapters.base import Extras
     from maintgym.envs.adapters.single import MaintenanceEnv
     from maintgym.envs.adapters.vector import MaintenanceVectorEnv
     from maintgym.envs.core.model import Model
+
+
+class UnknownKeywordError(InputError, TypeError):
+    """Libraries probe `gym.make` with keywords of their own, and expect Python's usual error."""
 
 
 def register(model_class: type[Model]) -> str:
@@ -66,8 +72,13 @@ def _model(model: str | Model, preset: str | None, fields: dict[str, Any]) -> Mo
             raise InputError(
                 f"scenario is for {model.slug()}; use maintgym/{type(model).__name__}-v0."
             )
+    model_class = catalog.find(model) if isinstance(model, str) else type(model_of(model))
+    for name in fields:
+        if name not in model_class.model_fields:
+            advice = unknown(f"{model_class.__name__} field", name, model_class.model_fields)
+            raise UnknownKeywordError(f"make got an unexpected keyword argument {name!r}. {advice}")
     if isinstance(model, str):
-        return catalog.find(model).preset(preset, **fields)
+        return model_class.preset(preset, **fields)
     if preset is not None:
         raise InputError("preset cannot be combined with a scenario or a model; give one of them.")
     return model_of(model).replace(**fields)
@@ -77,8 +88,25 @@ def _reference_rate(model: Model, given: float | str | None) -> float | str | No
     if not (model.renewal and (given is None or (isinstance(given, str) and given == "optimal"))):
         return given
     from maintgym.exact.lookup import solver_for
+    from maintgym.exact.solver import Gives
 
-    return solver_for(model).solution.cost
+    solver = solver_for(model)
+    if Gives.OPTIMUM not in solver.gives:
+        raise InputError(f"reference_rate needs a number here. {solver.refusal()}")
+    return solver.solution.cost
+
+
+def _extras(model: Model, regret: object, action_mask: object) -> Extras:
+    from maintgym.envs.adapters.base import Extras
+
+    for name, flag in ("regret", regret), ("action_mask", action_mask):
+        if flag not in (True, False):
+            raise InputError(f"{name} must be True or False, not {flag!r}.")
+    if not regret:
+        return Extras(None, bool(action_mask))
+    from maintgym.exact.values import OptimalValues
+
+    return Extras(OptimalValues(model).prepared().regrets, bool(action_mask))
 
 
 def make_env(
@@ -86,12 +114,20 @@ def make_env(
     preset: str | None = None,
     reference_rate: float | str | None = None,
     render_mode: str | None = None,
+    *,
+    regret: bool = False,
+    action_mask: bool = False,
     **fields: object,
 ) -> MaintenanceEnv:
     from maintgym.envs.adapters.single import MaintenanceEnv
 
     model = _model(model, preset, fields)
-    return MaintenanceEnv(model, _reference_rate(model, reference_rate), render_mode)
+    rate, extras = _reference_rate(model, reference_rate), _extras(model, regret, action_mask)
+    return MaintenanceEnv(model, rate, render_mode, extras)
+
+
+# `gym.make` reads this, and then serves the render modes that end in _list by itself.
+vars(make_env)["metadata"] = METADATA
 
 
 def make_vector_env(
@@ -102,12 +138,15 @@ def make_vector_env(
     render_mode: str | None = None,
     max_episode_steps: int | None = None,
     autoreset_mode: gym.vector.AutoresetMode | str = "NextStep",
+    *,
+    regret: bool = False,
+    action_mask: bool = False,
     **fields: object,
 ) -> MaintenanceVectorEnv:
     from maintgym.envs.adapters.vector import MaintenanceVectorEnv
 
     model = _model(model, preset, fields)
-    rate = _reference_rate(model, reference_rate)
+    rate, extras = _reference_rate(model, reference_rate), _extras(model, regret, action_mask)
     return MaintenanceVectorEnv(
-        model, num_envs, rate, render_mode, max_episode_steps, autoreset_mode
+        model, num_envs, rate, render_mode, max_episode_steps, autoreset_mode, extras
     )

@@ -2,6 +2,8 @@
 
 import importlib
 import importlib.util
+import re
+import sys
 from collections.abc import Iterator
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -22,11 +24,21 @@ BUILT_IN = (
 )
 """A line here registers a model. Each of the four folders then finds its part in `models/`."""
 
+ENTRY_POINTS = "maintgym.models"
+_REFERENCE = re.compile(r"[^\W\d][\w.]*:[^\W\d]\w*")
+
 _added: dict[str, "type[Model]"] = {}
 
 
 def slugs() -> list[str]:
-    return [*map(slug, BUILT_IN), *_added]
+    return list(dict.fromkeys([*map(slug, BUILT_IN), *_added, *_installed()]))
+
+
+def _installed() -> dict[str, str]:
+    """The models that installed packages offer as entry points, as `module:Class` by name."""
+    from importlib import metadata
+
+    return {slug(point.name): point.value for point in metadata.entry_points(group=ENTRY_POINTS)}
 
 
 def add(model_class: "type[Model]") -> None:
@@ -36,15 +48,49 @@ def add(model_class: "type[Model]") -> None:
 
 
 def find(name: str) -> "type[Model]":
-    """The model class for `lot-sizing`, `LotSizing` or `maintgym/LotSizing-v0`."""
+    """The model class for `lot-sizing`, `LotSizing` or `maintgym/LotSizing-v0`.
+
+    Names in files come here, so it imports nothing that was not installed for the purpose.
+    """
     key = slug(str(name).removeprefix("maintgym/").removesuffix("-v0")).replace("_", "-")
     for built_in in BUILT_IN:
         if key == slug(built_in):
             module = importlib.import_module(f"maintgym.envs.models.{module_name(built_in)}")
             return getattr(module, built_in)
-    if key not in _added:
-        raise unknown("model", name, slugs())
-    return _added[key]
+    if key in _added:
+        return _added[key]
+    if key in (installed := _installed()):
+        return imported(installed[key])
+    advice = (
+        "A model of your own must be imported first: give the command --import module:Class, or "
+        "call maintgym.register."
+    )
+    raise InputError(f"{unknown('model', name, slugs())} {advice}")
+
+
+def is_reference(name: str) -> bool:
+    """Whether a name has the form `module:Class`, and is not a model with its preset."""
+    return bool(_REFERENCE.fullmatch(name)) and name.partition(":")[0] not in slugs()
+
+
+def imported(reference: str) -> "type[Model]":
+    """Import `module:Class`, and add it. Call this only on what the user typed or installed."""
+    from maintgym.envs.core.model import Model
+
+    if not _REFERENCE.fullmatch(reference):
+        raise InputError(f"{reference!r} must have the form module:Class, such as pumps:SparePump.")
+    module, _, name = reference.partition(":")
+    if "" not in sys.path:  # a console script, unlike `python`, does not look in its own folder
+        sys.path.append("")
+    try:
+        found = getattr(importlib.import_module(module), name, None)
+    except Exception as error:  # the module is the user's, and may raise anything
+        raise InputError(f"Cannot import {module}: {type(error).__name__}: {error}") from error
+    if not (isinstance(found, type) and issubclass(found, Model)):
+        raise InputError(f"{module} has no model called {name}. Name a subclass of PeriodModel.")
+    if found.__name__ not in BUILT_IN or not found.__module__.startswith("maintgym."):
+        add(found)
+    return found
 
 
 def parts(model_class: "type[Model]", package: str) -> Iterator[ModuleType]:

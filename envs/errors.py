@@ -33,6 +33,20 @@ class TooLargeError(InputError):
     """
 
 
+class UncheckedWarning(UserWarning):
+    """Something that bears on a result could not be checked. The message says how to settle it.
+
+    A model loaded from a file is the usual case: SB3 saves it apart from the wrappers that it was
+    trained under, so it may expect other observations than it is given.
+
+    Example:
+        >>> import warnings
+        >>> import maintgym
+        >>> with warnings.catch_warnings(action="error", category=maintgym.UncheckedWarning):
+        ...     result = maintgym.exact.evaluate("fleet", maintgym.exact.solve("fleet"))
+    """
+
+
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the likeliest correction."""
     names = list(known)

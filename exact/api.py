@@ -12,6 +12,7 @@ from maintgym.exact.choices import memoryless_actor
 from maintgym.exact.lookup import solver_class, solver_for
 from maintgym.exact.results import Bound, BoundWarning, Evaluation, Solution, relative_gap
 from maintgym.exact.solver import Gives
+from maintgym.exact.values import OptimalValues
 
 
 def solve(env: EnvLike) -> Solution:
@@ -21,7 +22,7 @@ def solve(env: EnvLike) -> Solution:
         env: An environment, a model, a model's name or a scenario's path.
 
     Returns:
-        The policy, with its cost and that cost's numerical error.
+        The policy, with its cost, that cost's numerical error, and the values of all states.
 
     Raises:
         TooLargeError: The model is past the solver's size limit. `bound` may still work.
@@ -35,7 +36,9 @@ def solve(env: EnvLike) -> Solution:
         >>> round(exact.solve("lot-sizing").cost, 2)
         3422.88
     """
-    return _for_caller(solver_for(model_of(env)).solution)
+    solver = solver_for(model_of(env))
+    values = OptimalValues(solver.model) if Gives.VALUES in solver.gives else None
+    return dataclasses.replace(_for_caller(solver.solution), _values=values)
 
 
 def rules(env: EnvLike) -> tuple[str, ...]:

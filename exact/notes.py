@@ -2,6 +2,10 @@
 
 NEVER_PAYS = "Preventive maintenance never pays here: run the machine to failure."
 SIMULATED = "Too large for exact evaluation: tuned and scored by simulation."
+SAMPLED_OPENINGS = (
+    "The chances of the opening states are estimated from draws, and the error allows three "
+    "standard errors for that. Give the solver `openings` to make them exact."
+)
 
 
 def imprecise(share: float) -> str:

@@ -1,11 +1,15 @@
 """What the exact methods return."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from maintgym.envs.errors import InputError
 from maintgym.envs.scoring.policies import Policy
 
 Z95 = 1.96  # standard errors to either end of a 95% interval
@@ -21,6 +25,12 @@ class BoundWarning(UserWarning):
         ...     print(exact.solve("condition-rescheduling").notes[0])
         The policy leans on max_interval = 70: longer waits would cost less. ...
     """
+
+
+class Values(Protocol):
+    def value(self, observations: ArrayLike) -> np.ndarray: ...
+
+    def action_values(self, observations: ArrayLike) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -52,6 +62,45 @@ class Solution:
     details: dict[str, Any] = field(default_factory=dict, repr=False)
     simulated: bool = False
     active_bound: str | None = field(default=None, repr=False)
+    _values: Values | None = field(default=None, repr=False, compare=False)
+
+    def value(self, observations: ArrayLike) -> np.ndarray:
+        """Find the least expected cost still to come. A critic should learn its negative.
+
+        It is discounted to the present, if the model discounts. In a renewal model it is the cost
+        less the optimal rate times the time, to the end of the cycle, and so 0 at the opening.
+
+        Args:
+            observations: One of the model's own observations, or a batch of them.
+
+        Returns:
+            A value for each.
+
+        Raises:
+            InputError: This is a rule and not the optimum, or an observation cannot occur.
+        """
+        return self._optimal_values().value(observations)
+
+    def action_values(self, observations: ArrayLike) -> np.ndarray:
+        """Find the cost to come, as `value` counts it, of each action followed by optimal play.
+
+        Args:
+            observations: One of the model's own observations, or a batch of them.
+
+        Returns:
+            A value for each action, along a last axis. A masked action has the value of the one it
+            is played as. Actions with several columns are in order, with the last changing fastest.
+
+        Raises:
+            InputError: This is a rule and not the optimum, the actions are continuous, or an
+                observation cannot occur.
+        """
+        return self._optimal_values().action_values(observations)
+
+    def _optimal_values(self) -> Values:
+        if self._values is None:
+            raise InputError("Only the optimum has values. Get it from exact.solve.")
+        return self._values
 
 
 @dataclass(frozen=True)

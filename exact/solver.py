@@ -41,10 +41,13 @@ class Gives(enum.Flag):
     EVALUATION = enum.auto()
     """`evaluate`: any memoryless policy's cost, without simulation."""
     VALUES = enum.auto()
-    """The optimal value of each state, and so `losses`."""
+    """`state_values`, `pair_values` and `losses`."""
 
 
 EXACT = Gives.OPTIMUM | Gives.LOWER_BOUND | Gives.EVALUATION | Gives.VALUES
+
+DYNAMICS = ("step", "nearest", "start", "parameters", "features", "action_space", "gamma")
+"""The members of a model that say what problem it states."""
 
 solver_classes: dict[type[Model], type[Solver[Any]]] = {}
 
@@ -58,6 +61,8 @@ class Solver(Generic[M]):
     rules: ClassVar[Mapping[str, Rule]] = {}
     """The classical rules, by name."""
     _rule_needs: ClassVar[Mapping[str, Gives]] = {}
+    assumes: ClassVar[tuple[str, ...]] = DYNAMICS
+    """The members that it takes as written. It does not serve a subclass that overrides one."""
 
     def __init_subclass__(cls, model: type[Model] | None = None) -> None:
         super().__init_subclass__()
@@ -108,6 +113,18 @@ class Solver(Generic[M]):
     def evaluate(self, policy: Act) -> Estimate:
         """The cost of a memoryless `policy`, and its numerical error."""
         raise self.refusal()
+
+    def state_values(self, observations: np.ndarray) -> np.ndarray:
+        """V* of a batch of `observations`."""
+        raise self.refusal()
+
+    def pair_values(self, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """Q* of a batch of `observations`, each with one of `actions`, which are allowed."""
+        raise self.refusal()
+
+    def unpaid_costs(self, observations: np.ndarray) -> np.ndarray:
+        """What the values count as spent by these `observations`, but is charged only later."""
+        return np.zeros(len(observations))
 
     def losses(self, policy: Act) -> Losses:
         """Rows that sum to the cost of `policy` less the optimum."""

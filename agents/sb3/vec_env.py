@@ -17,6 +17,10 @@ require_extra("agents", "SB3VecEnv")
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices  # noqa: E402
 
 
+def _rows(values: np.ndarray) -> list[Any]:
+    return values.tolist() if values.ndim == 1 else list(values)
+
+
 class SB3VecEnv(VecEnv):
     """The native vector environment, for Stable-Baselines3. Put SB3's wrappers around it.
 
@@ -46,7 +50,14 @@ class SB3VecEnv(VecEnv):
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
     def reset(self) -> np.ndarray:
-        observations, _ = self.env.reset(seed=self._seeds[0])
+        seed, options = self._seeds[0], self._options
+        if all(str(each) == str(options[0]) for each in options):
+            observations, _ = self.env.reset(seed=seed, options=options[0])
+        else:
+            self.env.reset(seed=seed)
+            for row, each in enumerate(options):
+                only = np.arange(self.num_envs) == row
+                observations, _ = self.env.reset(options={**each, "reset_mask": only})
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -57,7 +68,7 @@ class SB3VecEnv(VecEnv):
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
         observations, rewards, terminated, truncated, batched = self.env.step(self._actions)
         keys = [key for key in batched if not key.startswith(("_", "final_"))]
-        columns = [*(batched[key].tolist() for key in keys), (truncated & ~terminated).tolist()]
+        columns = [*(_rows(batched[key]) for key in keys), (truncated & ~terminated).tolist()]
         keys.append("TimeLimit.truncated")
         infos = [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
         dones = terminated | truncated

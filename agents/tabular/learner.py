@@ -111,7 +111,9 @@ class QLearner:
             self._clock += 1
             over = batch.everyone if self._limit and self._clock % self._limit == 0 else batch.ended
             batch.restart(self._events, over)
-            self._here = np.where(over, self._opening, there)
+            opened = np.flatnonzero(over)
+            there[opened] = self._cells.index(batch.observations[opened])
+            self._here = there
         self.steps += entries.size
         return entries.ravel(), targets.reshape(2, -1)
 

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from maintgym.cli import fitting, learning, models, scoring, studies
+from maintgym.envs import catalog
 from maintgym.envs.errors import InputError, MissingExtraError
 from maintgym.version import __version__
 
@@ -45,8 +46,18 @@ def _root(
     version: Annotated[
         bool, typer.Option("--version", help="Show the version.", callback=_show_version)
     ] = False,
+    imports: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--import",
+            metavar="MODULE:CLASS",
+            help="Import a model of your own, so that a scenario or an agent may name it.",
+        ),
+    ] = None,
 ) -> None:
     """Machine maintenance problems, each with its exact optimal policy."""
+    for reference in imports or ():
+        catalog.imported(reference)
 
 
 def main() -> None:

@@ -93,11 +93,17 @@ def _seeds(written: str) -> list[int]:
     return seeds
 
 
+def _name_and_preset(label: str) -> tuple[str, str]:
+    name, _, preset = label.rpartition(":")
+    return (name, preset) if name in catalog.slugs() or catalog.is_reference(name) else (label, "")
+
+
 def benchmark(
     models: Annotated[
         list[str] | None,
         Argument(
-            metavar="[MODEL[:PRESET]]...", help="Names or scenario files; by default every model."
+            metavar="[MODEL[:PRESET]]...",
+            help="Names, scenario files or MODULE:CLASS; by default every model.",
         ),
     ] = None,
     algorithm: Annotated[
@@ -119,9 +125,7 @@ def benchmark(
 
     opened = {}
     for label in models or catalog.slugs():
-        name, _, own_preset = (
-            label.partition(":") if label.split(":")[0] in catalog.slugs() else (label, "", "")
-        )
+        name, own_preset = _name_and_preset(label)
         opened[f"{label}:{preset}" if preset and not own_preset else label] = open_model(
             name, own_preset or preset, sets
         )

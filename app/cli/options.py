@@ -16,7 +16,10 @@ if TYPE_CHECKING:
     from maintgym.envs.core.model import Model
 
 ModelName = Annotated[
-    str, Argument(metavar="MODEL", help="A name from `maintgym list`, or a scenario file.")
+    str,
+    Argument(
+        metavar="MODEL", help="A name from `maintgym list`, a scenario file, or MODULE:CLASS."
+    ),
 ]
 Preset = Annotated[str | None, Option(help="A preset from `maintgym list`; by default the first.")]
 Sets = Annotated[

@@ -1,15 +1,19 @@
 """A batch of episodes in progress: the one simulator behind every adapter."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 
-from maintgym.envs.core.features import scaling
+from maintgym.envs.adapters.checks import StepChecks, checked_openings
+from maintgym.envs.adapters.log import Log
+from maintgym.envs.core.chosen import visible_states, with_hidden
+from maintgym.envs.core.features import encode, scaling
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine import kernels
 from maintgym.envs.engine.actions import check_space
 from maintgym.envs.engine.compiling import bind
-from maintgym.envs.errors import TooLargeError
+from maintgym.envs.errors import InputError, TooLargeError, UncheckedWarning
 
 MAX_CELLS = 100_000_000
 COST, ELAPSED = 0, 1
@@ -40,7 +44,10 @@ class Batch:
         self._streams = np.zeros((size, 1), dtype=np.uint64)
         # Scratch space for the compiled loops, which allocate nothing.
         self._rows, self._costs = np.zeros(size, np.uint32), np.zeros(len(model.cost_kinds))
-        self._rng: np.random.Generator | None = None
+        self.rng: np.random.Generator | None = None
+        """The generator behind the episodes in progress."""
+        self.log: Log | None = None
+        self._checks = StepChecks(model, size) if model._kernels.foreign else None
         self._advance: Callable[..., None] | None = None
         self._forget_openings()
 
@@ -50,7 +57,7 @@ class Batch:
     def _draw_openings(self, rng: np.random.Generator) -> None:
         # Drawing many at once spreads SciPy's cost for a call. Seeded paths depend on this count.
         count = max(256, min(4 * len(self.ended), len(self.ended) + 16_384))
-        fresh = np.require(self.model.start(rng, count), float, ["C", "W"])
+        fresh = checked_openings(self.model, rng, count)
         seeds = rng.integers(2**64, size=count, dtype=np.uint64)
         if self._used < len(self._seeds):
             fresh = np.concatenate([self._openings[self._used :], fresh])
@@ -61,8 +68,8 @@ class Batch:
 
     def restart(self, rng: np.random.Generator, chosen: np.ndarray) -> None:
         """Open new episodes in the chosen rows. A generator's n-th episode is always the same."""
-        if rng is not self._rng:
-            self._rng = rng
+        if rng is not self.rng:
+            self.rng = rng
             self._forget_openings()
         if len(self._seeds) - self._used < len(chosen):
             self._draw_openings(rng)
@@ -77,6 +84,44 @@ class Batch:
             self._used,
             self._rows,
         )
+        if self._checks:
+            self._checks.restart(chosen)
+        if self.log:
+            self.log.opened(chosen, chosen_state=False)
+
+    def restart_in(self, rng: np.random.Generator, chosen: np.ndarray, state: object) -> None:
+        """Open new episodes in a named state. If that is refused, nothing changes."""
+        openings = checked_openings(self.model, rng, len(chosen))
+        visible = visible_states(self.model, state, openings[:, : self._scaling.shape[1]])[chosen]
+        states = with_hidden(self.model, visible, rng) if chosen.any() else openings[chosen]
+        if states.shape[1] != openings.shape[1]:
+            raise InputError(f"state cannot be chosen: {self._lacks_draw_hidden}")
+        self.restart(rng, chosen)
+        self._states[chosen] = states
+        self.observations[chosen] = encode(self.model.features, visible)
+        if self.log:
+            self.log.opened(chosen, chosen_state=True)
+
+    def redraw(self, rng: np.random.Generator, running: np.ndarray) -> None:
+        """Draw anew all that the running episodes hide: their futures, and any hidden state."""
+        self.rng = rng
+        self._forget_openings()
+        self._streams[:, 0] = rng.integers(2**64, size=len(running), dtype=np.uint64)
+        visible = self._scaling.shape[1]
+        if running.any() and self._states.shape[1] > visible:
+            states = with_hidden(self.model, self._states[running, :visible], rng)
+            if states.shape[1] == self._states.shape[1]:
+                self._states[running] = states
+            else:
+                message = f"The hidden state was not redrawn: {self._lacks_draw_hidden}"
+                warnings.warn(message, UncheckedWarning, stacklevel=3)
+
+    @property
+    def _lacks_draw_hidden(self) -> str:
+        return (
+            f"{type(self.model).__name__} has hidden columns. Give it draw_hidden(rng, state), "
+            "which returns them all."
+        )
 
     def advance(self, actions: np.ndarray, playing: np.ndarray) -> None:
         """Step the rows that are playing; the others report zeros.
@@ -84,7 +129,7 @@ class Batch:
         `actions` holds checked rows, and is changed to the actions as played.
         """
         arguments = (
-            self.model.parameters,
+            self.model._parameters,
             self._states,
             self._streams,
             self._scaling,
@@ -98,7 +143,13 @@ class Batch:
         )
         if self._advance is None:
             self._advance = bind(self.model._kernels.advance, arguments)
+        if self.log:
+            seen, asked = self.observations.copy(), actions.copy()
         self._advance(*arguments)
+        if self._checks:
+            self._checks.check(self.report, self.observations, playing)
+        if self.log:
+            self.log.stepped(playing, seen, asked, actions, self.report, self.ended)
 
     def masks(self) -> np.ndarray:
         if not self._states.size:
@@ -106,4 +157,4 @@ class Batch:
         return self.model._masking.masks(self._states)
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_advance": None}
+        return {**vars(self), "_advance": None, "log": None}

@@ -1,14 +1,16 @@
 """Draws what the agent sees, and what it last did, as text or as a picture."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from maintgym.envs.adapters.batch import COST, ELAPSED, Batch
+from maintgym.envs.adapters.metadata import METADATA
 from maintgym.envs.core.labels import action_label, state_label
 from maintgym.envs.engine import actions
 
-METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}
+if TYPE_CHECKING:
+    from matplotlib.image import AxesImage
 
 _WIDTH, _MARGIN, _ROW, _LABEL = 640, 20, 40, 170
 _INK, _FAINT, _BAR = "#222222", "#e6e9ee", "#3b75af"
@@ -55,3 +57,39 @@ def _picture(batch: Batch, row: int, lines: list[str]) -> np.ndarray:
         text = line if len(line) <= 85 else line[:82] + "..."
         pen.text((_MARGIN, _ROW * (len(model.features) + 1) + 24 + 26 * number), text, _INK, font)
     return np.array(image)
+
+
+class Window:
+    """The mode "human": a Matplotlib window or, where there is no screen, printed text."""
+
+    def __init__(self) -> None:
+        self._image: AxesImage | None = None
+        self._title = ""
+
+    def show(self, batch: Batch, played: np.ndarray | None) -> None:
+        from matplotlib import pyplot as plt
+        from matplotlib.backends import BackendFilter, backend_registry
+
+        if plt.get_backend().lower() in backend_registry.list_builtin(
+            BackendFilter.NON_INTERACTIVE
+        ):
+            print(render("ansi", batch, 0, played))
+            return
+        picture = render("rgb_array", batch, 0, played)
+        if self._image is None:
+            self._title = type(batch.model).__name__
+            axes = plt.figure(self._title, clear=True).add_axes((0, 0, 1, 1))
+            axes.set_axis_off()
+            self._image = axes.imshow(picture)
+        self._image.set_data(picture)
+        plt.pause(1 / METADATA["render_fps"])
+
+    def close(self) -> None:
+        if self._image is not None:
+            from matplotlib import pyplot as plt
+
+            plt.close(self._title)
+            self._image = None
+
+    def __reduce__(self) -> tuple[type["Window"], tuple[()]]:
+        return Window, ()

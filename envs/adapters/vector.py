@@ -10,15 +10,19 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from maintgym.envs.adapters.batch import COST, ELAPSED, Batch
-from maintgym.envs.adapters.rendering import METADATA, render
-from maintgym.envs.adapters.single import check_settings
+from maintgym.envs.adapters.base import Extras, ModelEnv
+from maintgym.envs.adapters.batch import COST, ELAPSED
+from maintgym.envs.adapters.metadata import METADATA
+from maintgym.envs.adapters.rendering import render
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine import actions as action_rows
 from maintgym.envs.errors import InputError, unknown, whole_number
 
+RENDER_MODES = (*METADATA["render_modes"], "rgb_array_list", "ansi_list")
+_SINGLE = {"action_space": "single_action_space", "observation_space": "single_observation_space"}
 
-class MaintenanceVectorEnv(VectorEnv):
+
+class MaintenanceVectorEnv(ModelEnv, VectorEnv):
     """`num_envs` independent episodes, stepped by one compiled loop."""
 
     metadata = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}
@@ -31,12 +35,10 @@ class MaintenanceVectorEnv(VectorEnv):
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        extras: Extras = Extras(),  # noqa: B008
     ) -> None:
-        self.model = model
         self.num_envs = whole_number("num_envs", num_envs, 1)
-        self._batch = Batch(model, self.num_envs)
-        self.reference_rate = check_settings(model, reference_rate, render_mode)
-        self.render_mode = render_mode
+        super().__init__(model, self.num_envs, reference_rate, render_mode, RENDER_MODES, extras)
         try:
             self.autoreset_mode = AutoresetMode(autoreset_mode)
         except ValueError:
@@ -58,6 +60,10 @@ class MaintenanceVectorEnv(VectorEnv):
         self._over = np.ones(self.num_envs, dtype=bool)
         self._played = np.zeros((self.num_envs, 0))
         self._started = False
+        self._keys = (*self._batch.keys, *(["regret"] if extras.regrets else []))
+        self._frames: list[list[object]] | None = None
+        if render_mode and render_mode.endswith("_list"):
+            self._frames = [[] for _ in range(self.num_envs)]
 
     def reset(
         self,
@@ -65,7 +71,17 @@ class MaintenanceVectorEnv(VectorEnv):
         seed: int | Sequence[int | None] | np.ndarray | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Start new episodes: everywhere, or where `options["reset_mask"]` is true."""
+        """Start new episodes: everywhere, or where `options["reset_mask"]` is true.
+
+        `options["state"]` names visible fields to start from: one value, or one for each row.
+        """
+        chosen = np.array((options or {}).get("reset_mask", self._batch.everyone))
+        if chosen.dtype != bool or chosen.shape != (self.num_envs,):
+            raise InputError(f"reset_mask must be a bool array of shape ({self.num_envs},).")
+        if not chosen.all():
+            if not self._started:
+                raise gym.error.ResetNeeded("Reset every environment once before using reset_mask.")
+            self._follow_generator()
         if isinstance(seed, list | tuple | np.ndarray):
             # One generator serves the whole batch, so a seed for each row becomes one seed.
             given = [item for item in seed if item is not None]
@@ -74,17 +90,26 @@ class MaintenanceVectorEnv(VectorEnv):
             self._np_random, self._np_random_seed = seeding.np_random(
                 whole_number("seed", seed, 0, 2**128)
             )
-        chosen = np.asarray((options or {}).get("reset_mask", self._batch.everyone))
-        if chosen.dtype != bool or chosen.shape != (self.num_envs,):
-            raise InputError(f"reset_mask must be a bool array of shape ({self.num_envs},).")
-        if not self._started and not chosen.all():
-            raise gym.error.ResetNeeded("Reset every environment once before using reset_mask.")
+        self._open(self.np_random, chosen, options)
         self._started = True
-        self._restart(chosen.copy())
-        return self._batch.observations.copy(), {}
+        self._opened(chosen)
+        if self._frames:
+            self._frames = [
+                [] if new else old for new, old in zip(chosen, self._frames, strict=True)
+            ]
+        nothing = np.zeros((len(self._keys), self.num_envs))
+        return self._batch.observations.copy(), self._finish(self._infos(nothing, chosen))
+
+    def _follow_generator(self) -> None:
+        """If the generator has been replaced, the episodes must not keep the old one's draws."""
+        if self._np_random is not self._batch.rng:
+            self._batch.redraw(self.np_random, ~self._over)
 
     def _restart(self, chosen: np.ndarray) -> None:
         self._batch.restart(self.np_random, chosen)
+        self._opened(chosen)
+
+    def _opened(self, chosen: np.ndarray) -> None:
         staying = ~chosen
         if self._counting:
             self._steps *= staying
@@ -98,7 +123,9 @@ class MaintenanceVectorEnv(VectorEnv):
         if not self._started or (self.autoreset_mode is AutoresetMode.DISABLED and waiting.any()):
             raise gym.error.ResetNeeded("An episode is not running; reset it before step().")
 
+        self._follow_generator()
         batch, playing = self._batch, ~waiting
+        seen = batch.observations.copy() if self._extras.regrets else None
         # Fresh arrays go to the caller, and filling them is cheaper than copying.
         batch.report, batch.ended = np.empty_like(batch.report), np.empty_like(batch.ended)
         batch.advance(rows, playing)
@@ -111,6 +138,8 @@ class MaintenanceVectorEnv(VectorEnv):
         )
         rewards = self.reference_rate * report[ELAPSED]
         rewards -= report[COST]
+        if seen is not None:
+            report = np.vstack([report, self._regrets(seen, rows, playing)])
         infos = self._infos(report, playing)
 
         self._over = terminated | truncated
@@ -124,22 +153,75 @@ class MaintenanceVectorEnv(VectorEnv):
                 over.copy(),
             )
             self._restart(over)
-        return batch.observations.copy(), rewards, terminated, truncated, infos
+        return batch.observations.copy(), rewards, terminated, truncated, self._finish(infos)
 
     def _infos(self, report: np.ndarray, present: np.ndarray) -> dict[str, Any]:
         infos = {}
-        for key, values in zip(self._batch.keys, report, strict=True):
+        for key, values in zip(self._keys, report, strict=True):
             infos[key], infos["_" + key] = values, present.copy()
+        return infos
+
+    def _finish(self, infos: dict[str, Any]) -> dict[str, Any]:
+        """Add any masks to `infos`, and show or keep the frames."""
+        if self._extras.action_mask:
+            infos["action_mask"] = self._sampling_masks()
+            infos["_action_mask"] = self._batch.everyone.copy()
+        if self._frames:
+            for row, kept in enumerate(self._frames):
+                kept.append(self._frame(row))
+        if self._window:
+            self.render()
         return infos
 
     def action_masks(self) -> np.ndarray:
         """Which actions are allowed now, one row an environment."""
         return self._batch.masks()
 
+    def _last_action(self, row: int) -> np.ndarray | None:
+        return self._played[row] if self._steps[row] else None
+
+    def _frame(self, row: int) -> object:
+        mode = str(self.render_mode).removesuffix("_list")
+        return render(mode, self._batch, row, self._last_action(row))
+
     def render(self) -> Any:
-        if self.render_mode is None:
-            return None
-        return tuple(
-            render(self.render_mode, self._batch, i, self._played[i] if self._steps[i] else None)
-            for i in range(self.num_envs)
-        )
+        """A frame for each row, or in a list mode all since the last call. "human" shows row 0."""
+        if self._window:
+            return self._window.show(self._batch, self._last_action(0))
+        if self._frames:
+            frames, self._frames = self._frames, [[] for _ in self._frames]
+            return tuple(frames)
+        return self.render_mode and tuple(map(self._frame, range(self.num_envs)))
+
+    def close(self, **options: object) -> None:
+        ModelEnv.close(self)
+        VectorEnv.close(self, **options)
+
+    # As in Gymnasium's own vector environments, though here the rows share one set of attributes.
+
+    def call(self, name: str, *args: object, **kwargs: object) -> tuple[Any, ...]:
+        """For each row, an attribute of its environment, or what that method returns."""
+        if name in ("step", "reset", "close"):
+            raise InputError(f"{name} cannot be called row by row; call it on the whole vector.")
+        value = getattr(self, _SINGLE.get(name, name))
+        result = value(*args, **kwargs) if callable(value) else value
+        if name in ("action_masks", "render") and result is not None:
+            return tuple(result)
+        return (result,) * self.num_envs
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """For each row, an attribute of its environment."""
+        return self.call(name)
+
+    def set_attr(self, name: str, values: object) -> None:
+        """Set an attribute to one value, or to a list that repeats one value for each row."""
+        if isinstance(values, list | tuple):
+            if len(values) != self.num_envs or not all(
+                np.array_equal(v, values[0]) for v in values
+            ):
+                raise InputError(
+                    f"The {self.num_envs} rows share {name}, so give one value. For unlike "
+                    'environments, use gym.make_vec(..., vectorization_mode="sync").'
+                )
+            values = values[0]
+        setattr(self, name, values)

@@ -24,16 +24,31 @@ Matrix = tuple[tuple[float, ...], ...]
 
 def plain(name: str, value: Any) -> object:
     """A field's value with arrays and ranges turned into tuples."""
+    if hasattr(value, "toarray"):  # a sparse matrix, whose `size` counts only what it stores
+        _check_size(name, math.prod(value.shape))
+        value = value.toarray()
     if isinstance(value, Mapping):
         return {key: plain(name, item) for key, item in value.items()}
     if hasattr(value, "tolist") or isinstance(value, list | tuple | range):
-        size = value.size if hasattr(value, "size") else len(value)
-        if size > MAX_ENTRIES:
-            raise TooLargeError(f"{name} has {size:,} entries; the limit is {MAX_ENTRIES:,}.")
+        _check_size(name, value.size if hasattr(value, "size") else len(value))
         value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list | tuple | range):
         return tuple(plain(name, item) for item in value)
     return value
+
+
+def _check_size(name: str, size: int) -> None:
+    if size > MAX_ENTRIES:
+        raise TooLargeError(f"{name} has {size:,} entries; the limit is {MAX_ENTRIES:,}.")
+
+
+def hashable(value: object) -> object:
+    """A stand-in for a field that is a list, a set or a dict. Equal values get equal ones."""
+    if isinstance(value, Mapping):
+        return frozenset((key, hashable(item)) for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return tuple(map(hashable, value))
+    return frozenset(value) if isinstance(value, set) else value
 
 
 def depth(value: object) -> int:

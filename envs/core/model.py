@@ -16,7 +16,7 @@ from maintgym.envs.core import features as coding
 from maintgym.envs.core import names
 from maintgym.envs.core.documentation import Documented, with_fields
 from maintgym.envs.core.features import Feature
-from maintgym.envs.core.fields import plain
+from maintgym.envs.core.fields import hashable, plain
 from maintgym.envs.core.validation import input_error
 from maintgym.envs.engine.actions import check_space
 from maintgym.envs.engine.compiling import compiled
@@ -154,6 +154,13 @@ class Model(BaseModel, metaclass=Documented):
         """Draw `count` opening states with `rng`: a row for each, hidden columns included."""
         raise NotImplementedError
 
+    def complete_state(self, state: SimpleNamespace) -> None:
+        """Fill in the derived fields of a batch of chosen `state`s; raise if one cannot occur."""
+
+    def draw_hidden(self, rng: np.random.Generator, state: SimpleNamespace) -> np.ndarray:
+        """Draw the hidden columns with `rng`, from their law given each visible `state`."""
+        return np.zeros((len(getattr(state, self.features[0].name)), 0))
+
     @property
     def gamma(self) -> float:
         """The discount on each step's cost."""
@@ -243,10 +250,19 @@ class Model(BaseModel, metaclass=Documented):
         return kernels(type(self).step, type(self).nearest, len(self.cost_kinds))
 
     @cached_property
+    def _parameters(self) -> Parameters:
+        """With lists as arrays, since compiled code cannot take a list."""
+        given = self.parameters
+        if not (isinstance(given, tuple) and any(isinstance(item, list) for item in given)):
+            return given
+        items = [np.array(item) if isinstance(item, list) else item for item in given]
+        return getattr(given, "_make", tuple)(items)
+
+    @cached_property
     def _masking(self) -> Masking:
         space = self.action_space()
         check_space(space)
-        return Masking(self._kernels, self.parameters, space)
+        return Masking(self._kernels, self._parameters, space)
 
     def _visible(self, observations: ArrayLike) -> np.ndarray:
         """Observations as the rows of state that compiled code takes."""
@@ -263,7 +279,7 @@ class Model(BaseModel, metaclass=Documented):
         return type(other) is type(self) and self._values() == other._values()
 
     def __hash__(self) -> int:
-        return hash((type(self), *self._values().values()))
+        return hash((type(self), *map(hashable, self._values().values())))
 
     def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "__dict__": self._values()}

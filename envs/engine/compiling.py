@@ -23,7 +23,8 @@ def compiled(function: F) -> F:
     """Mark a plain function, so that a model's compiled loop may call it.
 
     Use it on the `step` and `nearest` of a model of your own, and on all that they call. Numba
-    compiles them when the model is first played, and reports then what it cannot compile.
+    compiles them when the model is first played, and reports then what it cannot compile. Each
+    index is checked; the environment variable `NUMBA_BOUNDSCHECK=0` turns that off.
 
     Args:
         function: Works on numbers, named tuples and existing arrays. It must not create arrays.
@@ -39,7 +40,12 @@ def compiled(function: F) -> F:
         >>> shortfall(5, 3)
         2
     """
-    return register_jitable(forceinline=True, **COMPILE_OPTIONS)(function)
+    checked = not _is_ours(function)
+    return register_jitable(forceinline=True, boundscheck=checked, **COMPILE_OPTIONS)(function)
+
+
+def _is_ours(function: Callable[..., object]) -> bool:
+    return str(function.__module__).startswith("maintgym.")
 
 
 def jit(function: F, **options: object) -> F:
@@ -52,7 +58,7 @@ def jit(function: F, **options: object) -> F:
 
 def bind(kernel: Callable[..., None], arguments: tuple[object, ...]) -> Callable[..., None]:
     """The machine code for these types. Calling it skips a type check that outlasts a step."""
-    if not hasattr(kernel, "compile"):  # NUMBA_DISABLE_JIT leaves plain functions
+    if not hasattr(kernel, "compile"):  # users' guarded loops, or NUMBA_DISABLE_JIT
         return kernel
     return kernel.compile(tuple(numba.typeof(argument) for argument in arguments))
 
@@ -65,8 +71,7 @@ def source_digest(*functions: Callable[..., object]) -> str | None:
         if function in seen:
             continue
         seen.add(function)
-        source = inspect.getsourcefile(function)
-        if not function.__module__.startswith("maintgym.") or not source:
+        if not (source := _is_ours(function) and inspect.getsourcefile(function)):
             return None
         files.add(Path(source).read_bytes())
         used = (function.__globals__.get(name) for name in function.__code__.co_names)

@@ -8,11 +8,16 @@ import numba
 import numpy as np
 
 from maintgym.envs.engine.compiling import COMPILE_OPTIONS, compiled, jit, source_digest
+from maintgym.envs.errors import InputError
 
 Parameters = tuple[object, ...]
 """A model's named tuple of numbers and arrays."""
 Step = Callable[..., tuple[float, bool]]
 Nearest = Callable[..., None]
+
+
+class OutOfRangeError(InputError, IndexError):
+    """An index out of range in a user's compiled code."""
 
 
 class Kernels(NamedTuple):
@@ -24,6 +29,8 @@ class Kernels(NamedTuple):
     """Change each row's action to the nearest allowed one."""
     tabulate: Callable[..., None]
     """List, for each row, what every discrete action is played as."""
+    foreign: bool
+    """Whether the functions come from outside the package, so that their results need checking."""
 
 
 @compiled
@@ -109,12 +116,31 @@ def kernels(step: Step, nearest: Nearest, kinds: int) -> Kernels:
                 nearest(p, states[i], action)
                 played[i, a] = action[0]
 
-    loops: list[Callable[..., None]] = [advance, correct, tabulate]
     digest = source_digest(step, nearest, _observe)
     if digest is None:
-        return Kernels(*(numba.njit(**COMPILE_OPTIONS)(loop) for loop in loops))
-    # Numba watches this file alone and names cache files after the function. The digest in the
-    # name keeps models apart, and keeps an edited step function from meeting stale code.
-    for loop in loops:
+        return Kernels(_guarded(advance), _guarded(correct), _guarded(tabulate), foreign=True)
+
+    def cached(loop: Callable[..., None]) -> Callable[..., None]:
+        # Numba watches this file alone and names cache files after the function. The digest in the
+        # name keeps models apart, and keeps an edited step function from meeting stale code.
         loop.__qualname__ = f"{step.__module__.split('.')[-2]}_{loop.__name__}_{kinds}_{digest}"
-    return Kernels(*(jit(loop, **COMPILE_OPTIONS) for loop in loops))
+        return jit(loop, **COMPILE_OPTIONS)
+
+    return Kernels(cached(advance), cached(correct), cached(tabulate), foreign=False)
+
+
+def _guarded(loop: Callable[..., None]) -> Callable[..., None]:
+    """A loop around users' code, whose errors say where to look."""
+    kernel = numba.njit(**COMPILE_OPTIONS)(loop)
+
+    def run(*arguments: object) -> None:
+        try:
+            kernel(*arguments)
+        except IndexError as error:
+            raise OutOfRangeError(
+                "The model's step or nearest used an index out of range. Check that start gives "
+                "every column of the state, that cost_kinds names every entry of costs, and the "
+                "sizes of the parameters' arrays. With NUMBA_DISABLE_JIT=1, Python shows the line."
+            ) from error
+
+    return run

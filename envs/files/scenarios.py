@@ -43,9 +43,11 @@ def load_scenario(path: str | os.PathLike[str], **fields: object) -> Model:
 
 
 def open_model(name: str | os.PathLike[str], preset: str | None = None) -> Model:
-    """A model by its name, or from a scenario file."""
+    """A model by its name or as `module:Class`, or from a scenario file."""
     path = Path(name)
-    if str(name) in catalog.slugs() or not (path.suffix or path.is_file()):
+    if isinstance(name, str) and catalog.is_reference(name) and not path.is_file():
+        return catalog.imported(name).preset(preset)
+    if not (path.suffix or path.is_file()) or str(name) in catalog.slugs():
         return catalog.find(str(name)).preset(preset)
     if preset is not None:
         raise InputError(f"--preset is for a model's name. In {path}, write preset = {preset!r}.")

@@ -4,7 +4,10 @@ from typing import Annotated, Protocol
 
 import numpy as np
 from pydantic import Field
+from scipy.special import expit, xlog1py
 
+from maintgym.envs.core.chosen import require
+from maintgym.envs.core.conditioning import weighted
 from maintgym.envs.core.distributions import Availability
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import Cost
@@ -72,6 +75,24 @@ class ReschedulingModel(RenewalModel):
     def _draw_availability(self, rng: np.random.Generator, count: int) -> np.ndarray | float:
         chance = self.availability
         return chance if isinstance(chance, float) else chance.sample(rng, count)
+
+    def _check_refusals(self, refusals: np.ndarray) -> None:
+        if self.availability == 1:
+            require(refusals == 0, "refusals must be 0 while availability is 1")
+
+    def _availability_given(self, refusals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """After k refusals, the density of the chance p is in proportion to f(p) (1 - p)^k."""
+        law = self.availability
+        if isinstance(law, float):
+            return np.full(len(refusals), law)
+
+        def log_weight(rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
+            return xlog1py(refusals[rows], -law.ppf(shares))
+
+        # The draw is of p's quantile. Many refusals leave only the lowest, so edges crowd there.
+        edges = np.concatenate([[0], expit(np.arange(-32.0, 5)), [1]])
+        ceilings = xlog1py(refusals[:, None], -law.ppf(edges[:-1]))
+        return law.ppf(weighted(np.tile(edges, (len(refusals), 1)), ceilings, log_weight, rng))
 
 
 COMMANDS = ("wait {}", "attempt PM and wait {} if refused", "force PM")

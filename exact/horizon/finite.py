@@ -13,14 +13,16 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from maintgym.envs.errors import InputError
 from maintgym.envs.scoring.policies import Act, Policy
+from maintgym.exact import notes
 from maintgym.exact.choices import choices
-from maintgym.exact.horizon.grid import GridSolver
+from maintgym.exact.horizon.grid import CHANCE_SLACK, GridSolver
 from maintgym.exact.results import Decisions, Estimate, Losses, Solution, by_state, joined
 from maintgym.exact.solver import Gives, M
 
@@ -73,6 +75,8 @@ class PeriodSolver(GridSolver[M]):
         0.0
     """
 
+    assumes: ClassVar[tuple[str, ...]] = ("step",)  # it reads the other members from the model
+
     def outcomes(
         self, period: int, state: SimpleNamespace, action: np.ndarray
     ) -> Iterable[Outcome]:
@@ -97,6 +101,7 @@ class PeriodSolver(GridSolver[M]):
         """`outcomes` some rows at a time: chances, costs and next states, by outcome and row."""
         for first in range(0, len(states), self.rows_at_once):
             rows = slice(first, first + self.rows_at_once)
+            totals = np.zeros(len(states[rows]))
             for chance, cost, ahead in self.outcomes(
                 period, self.fields(period, states[rows]), self.actions[actions[rows]]
             ):
@@ -104,7 +109,29 @@ class PeriodSolver(GridSolver[M]):
                     chance, cost, self.index(period + 1, ahead), states[rows]
                 )
                 chance, cost, target, _ = (part.reshape(-1, part.shape[-1]) for part in parts)
+                totals += chance.sum(axis=0)
+                if not (chance.min() >= -ROUNDING and np.isfinite(cost).all()):
+                    valid = ((chance >= -ROUNDING) & np.isfinite(cost)).all(axis=0)
+                    fault = "a chance below 0, or a chance or a cost that is NaN or infinite"
+                    raise self._bad_outcomes(
+                        fault, period, states[rows], actions[rows], valid.argmin()
+                    )
                 yield rows, chance, cost, target
+            if abs(totals - 1).max() > CHANCE_SLACK:
+                worst = abs(totals - 1).argmax()
+                fault = f"chances that sum to {totals[worst]:.8g}, not 1"
+                raise self._bad_outcomes(fault, period, states[rows], actions[rows], worst)
+
+    def _bad_outcomes(
+        self, fault: str, period: int, states: np.ndarray, actions: np.ndarray, row: np.intp
+    ) -> InputError:
+        state = {
+            name: value.tolist() for name, value in vars(self.fields(period, states[row])).items()
+        }
+        return InputError(
+            f"{type(self).__name__}.outcomes gives {fault}, in period {period} for the state "
+            f"{state} and the action {self.actions[actions[row]]}. Check that case."
+        )
 
     @property
     def rows_at_once(self) -> int:
@@ -120,6 +147,13 @@ class PeriodSolver(GridSolver[M]):
         values[allowed] = 0
         for rows, chance, cost, target in self.transitions(period, states, actions):
             values[actions[rows], states[rows]] += (chance * (cost + ahead[target])).sum(axis=0)
+        return values
+
+    def chosen_values(self, period: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """Q* in a `period` of some `states`, each with one of `actions`. Both are indices."""
+        values, ahead = np.zeros(len(states)), self.best.values[period + 1]
+        for rows, chance, cost, target in self.transitions(period, states, actions):
+            values[rows] += (chance * (cost + self.model.gamma * ahead[target])).sum(axis=0)
         return values
 
     def advance(
@@ -146,7 +180,7 @@ class PeriodSolver(GridSolver[M]):
             # Ties go to the first action, so that rounding does not pick the policy.
             near = options <= values[-1] + TIE * abs(values[-1])
             actions.append(near.argmax(axis=0).astype(np.int32))
-        error = TIE * self.periods * abs(values[-1][self.opening])
+        error = TIE * self.periods * abs(self.opening_cost(values[-1]).cost)
         return Plan(actions[::-1], values[::-1], float(error))
 
     def optimise(self, restriction: Restriction | None = None) -> Plan:
@@ -157,7 +191,7 @@ class PeriodSolver(GridSolver[M]):
     def visits(self, policy: Act) -> Iterator[Visits]:
         """Follow `policy` forwards, a period at a time."""
         self.require(Gives.EVALUATION)
-        mass = np.eye(1, self.count(0), self.opening)[0]
+        mass = self.opening_mass()
         for period in range(self.periods):
             visited = np.flatnonzero(mass)
             seen = self.observations(period, visited)
@@ -181,11 +215,42 @@ class PeriodSolver(GridSolver[M]):
     def solution_of(self, plan: Plan) -> Solution:
         """A `plan` as a policy, with its cost."""
         policy = Policy(self.model, _Table(type(self)(self.model), plan.actions))
-        return Solution(float(plan.values[0][self.opening]), plan.error, policy)
+        cost, error = self.opening_cost(plan.values[0])
+        caveats = (notes.SAMPLED_OPENINGS,) if self._openings.draws else ()
+        return Solution(cost, plan.error + error, policy, notes=caveats)
+
+    def state_values(self, observations: np.ndarray) -> np.ndarray:
+        values = np.empty(len(observations))
+        for period, rows, states in self.located(observations):
+            values[rows] = self.best.values[period][states]
+        return values
+
+    def pair_values(self, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        values, indices = np.zeros(len(observations)), self.action_index(actions)
+        for period, rows, states in self.located(observations):
+            if period < self.periods:
+                values[rows] = self.chosen_values(period, states, indices[rows])
+        return values
 
     def evaluate(self, policy: Act) -> Estimate:
         cost = math.fsum(visits.cost for visits in self.visits(policy))
-        return Estimate(cost, ROUNDING * self.periods * cost)
+        return Estimate(cost, ROUNDING * self.periods * cost + self._opening_error(policy))
+
+    def _opening_error(self, policy: Act) -> float:
+        """Where the opening's chances are estimated, this needs the policy's cost from each."""
+        if not self._openings.draws:
+            return 0.0
+        values = np.zeros(self.count(self.periods))
+        for period in reversed(range(self.periods)):
+            seen = self.observations(period)
+            states, played, chances = choices(self.model, seen, policy(seen))
+            ahead, values = self.model.gamma * values, np.zeros(len(seen))
+            for rows, chance, cost, target in self.transitions(
+                period, states, self.action_index(played)
+            ):
+                later = (chance * (cost + ahead[target])).sum(axis=0)
+                values += np.bincount(states[rows], chances[rows] * later, len(seen))
+        return self.opening_cost(values).error
 
     def losses(self, policy: Act) -> Losses:
         values, parts = self.best.values, []

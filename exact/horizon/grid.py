@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from types import SimpleNamespace
 
@@ -13,11 +13,15 @@ from numpy.typing import ArrayLike
 from maintgym.envs.core import features
 from maintgym.envs.engine import actions as action_rows
 from maintgym.envs.errors import InputError, TooLargeError
+from maintgym.exact.horizon.openings import Openings, sampled
+from maintgym.exact.results import Estimate
 from maintgym.exact.solver import EXACT, Gives, M, Solver
 
 MAX_PAIRS = 40_000_000  # of state and action in a period, whose values take 320 MB
 MAX_STATES = 60_000_000  # over all periods, whose values and actions take 720 MB
 MAX_WORK = 5_000_000_000  # pairs over all periods
+CHANCE_SLACK = 1e-6
+"""How far chances may sum from 1, as in a model's fields."""
 
 
 def _rounded(number: int) -> str:
@@ -62,12 +66,67 @@ class GridSolver(Solver[M]):
             columns += list(np.moveaxis(value, -1, 0)) if axis.size else [value]
         return np.ravel_multi_index(columns, self.shape(period), mode="clip")
 
+    def located(self, observations: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """For each period among `observations`: which rows are in it, and their states' indices."""
+        state = vars(self.model.read(observations))
+        for period in np.unique(state["period"]).tolist():
+            rows = np.flatnonzero(state["period"] == period)
+            yield period, rows, self._index_on_grid(period, {k: v[rows] for k, v in state.items()})
+
+    def _index_on_grid(self, period: int, state: Mapping[str, np.ndarray]) -> np.ndarray:
+        states = self.index(period, state)
+        for name, values in vars(self.fields(period, states)).items():
+            if (off := values != state[name]).any():
+                raise InputError(
+                    f"{name} {state[name][off][0]:g} cannot occur in period {period}, counted from "
+                    f"0, so the solver of {self.model.slug()} has no such state."
+                )
+        return states
+
+    def openings(self) -> Iterable[tuple[float, Mapping[str, ArrayLike]]] | None:
+        """List the opening states, if `start` draws them at random.
+
+        Without this, their chances are estimated from 4 million draws, which `error` allows for.
+
+        Yields:
+            `(chance, the state's fields by name)`.
+        """
+        return None
+
     @cached_property
-    def opening(self) -> int:
-        """The index of the opening state."""
-        visible = len(features.columns(self.model.features))
-        state = self.model.start(np.random.default_rng(0), 1)[0, :visible]
-        return int(self.index(0, features.split(self.model.features, state)))
+    def _openings(self) -> Openings:
+        if (listed := self.openings()) is None:
+            return sampled(self.model)
+        chances, states = zip(*listed, strict=True)
+        if not (min(chances) >= 0 and math.isclose(math.fsum(chances), 1, abs_tol=CHANCE_SLACK)):
+            raise InputError(
+                f"{type(self).__name__}.openings has chances that sum to {math.fsum(chances):.8g}. "
+                "They must be 0 or more, and sum to 1."
+            )
+        rows = [features.join(self.model.features, state) for state in states]
+        return Openings(np.array(rows), np.array(chances) / math.fsum(chances))
+
+    @cached_property
+    def _opening_states(self) -> np.ndarray:
+        visible = self._openings.states
+        on_grid = [not feature.derived for feature in features.columns(self.model.features)]
+        if visible[:, 0].any() or (visible[:, on_grid] % 1).any():
+            raise InputError(
+                f"{type(self.model).__name__} must open in period 0, with whole numbers in its "
+                "visible state, to be solved."
+            )
+        return self._index_on_grid(0, features.split(self.model.features, visible))
+
+    def opening_mass(self) -> np.ndarray:
+        """The chance of each state of the first period."""
+        return np.bincount(self._opening_states, self._openings.chances, self.count(0))
+
+    def opening_cost(self, values: np.ndarray) -> Estimate:
+        """The mean of the first period's `values`, with any error from estimating its chances."""
+        at_openings = values[self._opening_states]
+        return Estimate(
+            float(self._openings.chances @ at_openings), self._openings.error(at_openings)
+        )
 
     @cached_property
     def actions(self) -> np.ndarray:

@@ -70,7 +70,7 @@ class RepeatingSolver(PeriodSolver[M]):
             for seen in map(self.observations, range(self.periods))
         ]
         chains = [self._chain(period, *pick) for period, pick in enumerate(picks)]
-        opening = np.eye(1, self.count(0), self.opening)[0]
+        opening = self.opening_mass()
         mass = first = self._fixed_point([matrix.T for _, matrix in chains], opening)
         visits = []
         for period, ((costs, matrix), (states, actions, chances)) in enumerate(
@@ -90,7 +90,8 @@ class RepeatingSolver(PeriodSolver[M]):
 
     def evaluate(self, policy: Act) -> Estimate:
         visits, error = self._occupancy(policy)
-        return Estimate(math.fsum(period.cost for period in visits), float(error))
+        cost = math.fsum(period.cost for period in visits)
+        return Estimate(cost, float(error) + self._opening_error(policy))
 
     def _fixed_point(self, matrices: list[sparse.csr_array], constant: np.ndarray) -> np.ndarray:
         """The x that equals `constant` plus the matrices applied to x in turn."""

@@ -30,7 +30,7 @@ from maintgym.exact.renewal.dinkelbach import (
     precision_notes,
 )
 from maintgym.exact.renewal.paths import Steps, decision_path
-from maintgym.exact.renewal.schedules import Schedule
+from maintgym.exact.renewal.schedules import Schedule, age_and_memory
 from maintgym.exact.results import Estimate, Losses, Solution, by_state
 from maintgym.exact.solver import EXACT, Gives, Solver
 
@@ -207,19 +207,49 @@ class AgeBasedSolver(Solver[R]):
             cost, error + best.residual, policy, notes=precision_notes(cost, error + best.residual)
         )
 
-    # Regret.
+    # Values and regret.
+
+    @cached_property
+    def _value_table(self) -> Schedule:
+        """A thinned grid is fine only where the optimum goes, and values are wanted anywhere."""
+        table = self._best.table
+        if len(table.ages) > self.horizon / self._spacing:
+            return table
+        ages = table.ages[:: len(table.ages) // 100 + 1]
+        likely = ages[self.state_chance(ages, np.zeros(len(ages))) > 1e-3]
+        even = np.linspace(0, likely[-1], self.most_ages)
+        return self.induction(self._snap(np.append(table.ages, even)))(self.solution.cost)
+
+    def _scaled_pair_values(self, table: Schedule, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+        """Each step's Q* and its expected time, multiplied by its state's chance."""
+        age, memory, operation, wait, _ = steps
+        cost, time = self.step_totals(steps)
+        goes_on = (operation < self.model.last_operation) & np.isfinite(wait)
+        then, later = np.where(goes_on, age + wait, age), self.next_memory(age, memory, operation)
+        ahead = goes_on * self.state_chance(then, later) * table.value(then, later)
+        return cost - self.solution.cost * time + ahead, time
+
+    def state_values(self, observations: np.ndarray) -> np.ndarray:
+        return self._value_table.value(*age_and_memory(self.model, observations))
+
+    def pair_values(self, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        columns = *age_and_memory(self.model, observations), *self.model.decode(actions)
+        (age, memory, operation, wait), same = np.unique(columns, axis=1, return_inverse=True)
+        steps, table = Steps(age, memory, operation, wait, np.ones(len(age))), self._value_table
+        scaled, chance = self._scaled_pair_values(table, steps)[0], self.state_chance(age, memory)
+        return np.divide(scaled, chance, out=table.value(age, memory), where=chance > 0)[
+            same.ravel()
+        ]
 
     def losses(self, policy: Act) -> Losses:
-        steps, table, rate = decision_path(self, policy), self._best.table, self.solution.cost
-        age, memory, operation, wait, weight = steps
-        cost, time = self.step_totals(steps)
-        reach, later = self.state_chance(age, memory), self.next_memory(age, memory, operation)
-        goes_on = (operation < self.model.last_operation) & np.isfinite(wait)
-        then = np.where(goes_on, age + wait, age)
-        ahead = goes_on * self.state_chance(then, later) * table.value(then, later)
-        before = reach * table.value(age, memory) * (age > 0)  # a cycle opens at value 0
-        lost = weight * (cost - rate * time + ahead - before) / (weight @ time)
+        age, memory, operation, wait, weight = steps = decision_path(self, policy)
+        table = self._best.table
+        (scaled, time), chance = (
+            self._scaled_pair_values(table, steps),
+            self.state_chance(age, memory),
+        )
+        lost = weight * (scaled - chance * table.value(age, memory)) / (weight @ time)
         rows = Losses(
-            self.observe(age, memory), self.model.action(operation, wait), weight * reach, lost
+            self.observe(age, memory), self.model.action(operation, wait), weight * chance, lost
         )
         return by_state(np.unique(age + 1j * memory, return_inverse=True)[1], rows)

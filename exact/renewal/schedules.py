@@ -63,4 +63,5 @@ class Schedule:
         position = np.interp(age, self.ages, np.arange(len(self.ages)))
         row, column = np.minimum(position.astype(int), len(self.ages) - 2), self._column(memory)
         share = position - row
-        return (1 - share) * self.values[row, column] + share * self.values[row + 1, column]
+        between = (1 - share) * self.values[row, column] + share * self.values[row + 1, column]
+        return between * (age > 0)  # at the optimal rate, a cycle opens at value 0

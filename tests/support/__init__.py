@@ -17,6 +17,7 @@ import maintgym
 from maintgym import cli, exact
 from maintgym.envs import catalog
 from maintgym.envs.core.names import slug
+from maintgym.registration import make_vector_env
 
 ROOT = Path(__file__).parents[2]
 REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
@@ -58,6 +59,11 @@ every_case = pytest.mark.parametrize(
     "case", CASES, ids=["-".join([c.id[9:-3], *c.options.values()]) for c in CASES]
 )
 every_model = pytest.mark.parametrize("name", [slug(name) for name in catalog.BUILT_IN])
+
+
+def vector_of(model, num_envs, **options):
+    options = ({"reference_rate": 1} if model.renewal else {}) | options
+    return make_vector_env(model, num_envs, **options)
 
 
 def random_policy(model, seed=0):

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field
 
+from maintgym.envs.core.chosen import require
+from maintgym.envs.core.conditioning import beyond
 from maintgym.envs.core.distributions import Lifetime
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import Positive
@@ -94,3 +96,13 @@ class AgeRescheduling(ReschedulingModel):
         states[:, dynamics.LIFE] = self.lifetime.sample(rng, count)
         states[:, dynamics.AVAILABILITY] = self._draw_availability(rng, count)
         return states
+
+    def complete_state(self, state: SimpleNamespace) -> None:
+        self._check_refusals(state.refusals)
+        require((state.age > 0) | (state.refusals == 0), "refusals must be 0 at age 0")
+        require(self.lifetime.sf(state.age) > 0, "no machine lives to that age")
+        state.youth = np.maximum(self.features[0].unit - state.age, 0)
+
+    def draw_hidden(self, rng: np.random.Generator, state: SimpleNamespace) -> np.ndarray:
+        life = beyond(self.lifetime, np.asarray(state.age, float), rng)
+        return np.column_stack([life, self._availability_given(state.refusals, rng)])

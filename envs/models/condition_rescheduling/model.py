@@ -9,6 +9,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from maintgym.envs.core.chosen import require
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import Cost, Positive
 from maintgym.envs.core.renewal import GAIN, ActionKind, default_max_interval, derived, round_tick
@@ -82,3 +83,11 @@ class ConditionRescheduling(ReschedulingModel):
         states[:, dynamics.NEW] = 1
         states[:, dynamics.AVAILABILITY] = self._draw_availability(rng, count)
         return states
+
+    def complete_state(self, state: SimpleNamespace) -> None:
+        self._check_refusals(state.refusals)
+        require(state.wear < self.failure_level, "wear must be below failure_level")
+        state.new = state.new * (state.wear == 0) * (state.refusals == 0)
+
+    def draw_hidden(self, rng: np.random.Generator, state: SimpleNamespace) -> np.ndarray:
+        return self._availability_given(state.refusals, rng)[:, None]

@@ -11,6 +11,7 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
+from maintgym.envs.core.chosen import require
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import (
     MAX_PERIODS,
@@ -173,3 +174,6 @@ class Fleet(PeriodModel):
     def decision(self, actions: ArrayLike) -> SimpleNamespace:
         """The flags `maintain` that each of `actions` stands for."""
         return SimpleNamespace(maintain=np.asarray(actions, bool))
+
+    def complete_state(self, state: SimpleNamespace) -> None:
+        require(state.wear < self.states, "each machine's wear must be one of its own states")

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from pydantic import AfterValidator, Field, model_validator
 from scipy.linalg import expm
 
+from maintgym.envs.core.chosen import require
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import (
     MAX_PERIODS,
@@ -216,3 +217,11 @@ class InspectionPlanning(PeriodModel):
         """The flags `pm` and `inspect` that each of `actions` stands for."""
         pm, inspect = np.divmod(np.asarray(actions, int), 2)
         return SimpleNamespace(pm=pm.astype(bool), inspect=inspect.astype(bool))
+
+    def complete_state(self, state: SimpleNamespace) -> None:
+        require(state.since <= state.period, "since must be at most period")
+        state.belief = self.parameters.beliefs[state.since, state.known_wear]
+
+    def draw_hidden(self, rng: np.random.Generator, state: SimpleNamespace) -> np.ndarray:
+        sums = state.belief.cumsum(axis=1)
+        return (sums <= rng.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1, keepdims=True)

@@ -12,6 +12,7 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
+from maintgym.envs.core.chosen import require
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import (
     MAX_PERIODS,
@@ -246,3 +247,9 @@ class LotSizing(PeriodModel):
         """The `pm` and the `lot` that each of `actions` stands for."""
         pm, lot = np.divmod(np.asarray(actions, int), self.max_lot + 1)
         return SimpleNamespace(pm=pm.astype(bool), lot=lot)
+
+    def complete_state(self, state: SimpleNamespace) -> None:
+        limits = self.stock_limits[state.period]
+        worst = np.argmax(state.stock - limits)
+        rule = f"stock must be at most {limits[worst]} when period is {state.period[worst]}"
+        require(state.stock <= limits, rule)

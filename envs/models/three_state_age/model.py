@@ -9,7 +9,9 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from maintgym.envs.core.distributions import Distribution, Lifetime
+from maintgym.envs.core.chosen import require
+from maintgym.envs.core.conditioning import beyond, weighted
+from maintgym.envs.core.distributions import Lifetime
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import Cost, Duration, Positive
 from maintgym.envs.core.renewal import (
@@ -45,22 +47,6 @@ def _critical_age(fields: SimpleNamespace | ThreeStateAge) -> tuple[float, float
         np.searchsorted(loss, [fields.pm_cost / np.e, fields.pm_cost]).clip(max=3999)
     ]
     return late, (late * np.log(late / early) if loss[-1] > fields.pm_cost else late)
-
-
-def _beyond(law: Distribution, ages: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Draws from `law`, each conditioned on exceeding an age."""
-    level = law.logsf(ages) - rng.standard_exponential(len(ages))
-    draws = law.isf(np.exp(level))
-    # exp(-600) is near the smallest float.
-    deep = (level < -600) | ~np.isfinite(draws)  # too far out for the inverse, so bisect
-    if deep.any():
-        low, high = ages[deep], 2 * ages[deep]
-        for _ in range(50):
-            middle = (low + high) / 2
-            short = law.logsf(middle) > level[deep]
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        draws[deep] = low
-    return np.maximum(draws, ages)
 
 
 class ThreeStateAge(RenewalModel):
@@ -140,11 +126,55 @@ class ThreeStateAge(RenewalModel):
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         shift, direct = self.shift.sample(rng, count), self.direct_failure.sample(rng, count)
-        if self.clock == "shift":
-            failure = shift + self.failure_after_shift.sample(rng, count)
-        else:
-            failure = _beyond(self.failure_after_shift, shift, rng)
+        failure = self._failure_after(shift, rng)
         states = np.zeros((count, 4))
         states[:, dynamics.SHIFT_AGE] = shift
         states[:, dynamics.FAILURE_AGE] = np.where(shift < direct, failure, direct)
         return states
+
+    def _failure_after(self, shift: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        if self.clock == "shift":
+            return shift + self.failure_after_shift.sample(rng, len(shift))
+        return beyond(self.failure_after_shift, shift, rng)
+
+    def complete_state(self, state: SimpleNamespace) -> None:
+        if self.inspects:
+            require(state.clean_age <= state.age, "clean_age must be at most age")
+
+    def draw_hidden(self, rng: np.random.Generator, state: SimpleNamespace) -> np.ndarray:
+        age = np.asarray(state.age, float)
+        clean = state.clean_age if self.inspects else np.zeros(len(age))
+        shift = self._shift_given(age, clean, rng)
+        direct, after = beyond(self.direct_failure, age, rng), self.failure_after_shift
+        if self.clock == "shift":
+            failure = shift + beyond(after, np.maximum(age - shift, 0), rng)
+        else:
+            failure = beyond(after, np.maximum(age, shift), rng)
+        hidden = [shift, np.where(shift < direct, failure, direct)]
+        return np.column_stack(hidden if self.inspects else [clean, *hidden])
+
+    def _shift_given(
+        self, age: np.ndarray, clean: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The age of the shift, given none by `clean` and no failure by `age`."""
+        direct, after = self.direct_failure, self.failure_after_shift
+
+        def log_lasts(age: np.ndarray, shift: np.ndarray) -> np.ndarray:
+            """That a machine which shifts then lasts to `age`. It rises with `shift`."""
+            if self.clock == "shift":
+                return after.logsf(age - shift)
+            with np.errstate(invalid="ignore"):
+                lasts = np.nan_to_num(
+                    after.logsf(age) - after.logsf(shift), nan=-np.inf, neginf=-np.inf
+                )
+            return np.where(shift < age, lasts, 0)
+
+        def log_weight(rows: np.ndarray, survival: np.ndarray) -> np.ndarray:
+            shift = np.minimum(self.shift.isf(survival), age[rows])
+            return direct.logsf(shift) + log_lasts(age[rows], shift)
+
+        # The draw is of the shift's survival function. Its last interval is "not shifted yet".
+        ages = np.linspace(clean, age, 33, axis=1)
+        edges = np.column_stack([self.shift.sf(ages), np.zeros(len(age))])
+        ceilings = direct.logsf(ages) + log_lasts(age[:, None], ages[:, [*range(1, 33), 32]])
+        return self.shift.isf(weighted(edges, ceilings, log_weight, rng))

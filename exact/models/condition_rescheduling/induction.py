@@ -25,10 +25,16 @@ class WearTable:
     opening_wait: float
     opening_value: float
 
+    def level(self, refusals: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.first_counts, refusals, side="right") - 1
+
+    def cell(self, wear: np.ndarray) -> np.ndarray:
+        cells = self.values.shape[1]
+        return np.minimum((wear / self.model.failure_level * cells).astype(int), cells - 1)
+
     def __call__(self, observations: np.ndarray) -> np.ndarray:
-        state, cells = self.model.read(observations), self.values.shape[1]
-        level = np.searchsorted(self.first_counts, state.refusals, side="right") - 1
-        cell = np.minimum((state.wear / self.model.failure_level * cells).astype(int), cells - 1)
+        state = self.model.read(observations)
+        level, cell = self.level(state.refusals), self.cell(state.wear)
         operation = np.where(state.new, LEAVE, self.operations[level, cell])
         return self.model.action(
             operation, np.where(state.new, self.opening_wait, self.waits[level, cell])

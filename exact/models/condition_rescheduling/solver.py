@@ -23,6 +23,7 @@ from maintgym.exact.models.condition_rescheduling import wear
 from maintgym.exact.models.condition_rescheduling.grid import Grid
 from maintgym.exact.models.condition_rescheduling.induction import WearTable, improve
 from maintgym.exact.models.condition_rescheduling.occupancy import occupancy
+from maintgym.exact.models.condition_rescheduling.values import pair_values
 from maintgym.exact.renewal.dinkelbach import Cycle, RateSolution, minimise_rate, precision_notes
 from maintgym.exact.renewal.refusals import Refusals
 from maintgym.exact.results import Estimate, Losses, Solution, by_state, joined
@@ -93,6 +94,16 @@ class ConditionSolver(Solver[ConditionRescheduling], model=ConditionRescheduling
         solution = Solution(rate, float(error), Policy(self.model, table), notes=caveats)
         # One cycle in ten thousand at the longest wait is enough for the bound to show in the cost.
         return at_max_interval(self.model, solution) if at_bound > 1e-4 else solution
+
+    def state_values(self, observations: np.ndarray) -> np.ndarray:
+        state, table = self.model.read(observations), self._best.table
+        values = table.values[table.level(state.refusals), table.cell(state.wear)]
+        return np.where(state.new, 0.0, values)  # a cycle opens at value 0
+
+    def pair_values(self, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        state, table, rate = self.model.read(observations), self._best.table, self.solution.cost
+        free = self.refusals.free(state.refusals)
+        return pair_values(self._fine, table, rate, state, free, actions)
 
     def losses(self, policy: Act) -> Losses:
         """By band of wear, since single cells would each lose next to nothing."""

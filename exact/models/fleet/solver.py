@@ -18,10 +18,12 @@ from maintgym.envs.models.fleet import Fleet
 from maintgym.exact.horizon.finite import TIE, PeriodSolver
 from maintgym.exact.models.fleet.relaxation import Relaxation, maintenance_costs, relax
 from maintgym.exact.results import Bound
-from maintgym.exact.solver import Gives
+from maintgym.exact.solver import DYNAMICS, Gives
 
 
 class FleetSolver(PeriodSolver[Fleet], model=Fleet):
+    assumes = DYNAMICS
+
     @property
     def gives(self) -> Gives:
         return super().gives | Gives.LOWER_BOUND
@@ -79,12 +81,27 @@ class FleetSolver(PeriodSolver[Fleet], model=Fleet):
     def advance(
         self, period: int, states: np.ndarray, actions: np.ndarray, mass: np.ndarray
     ) -> tuple[float, np.ndarray]:
-        model, wear, chosen = self.model, self.fields(period, states).wear, self.actions[actions]
-        price = (maintenance_costs(model)[np.arange(model.machines), wear] * chosen).sum(axis=1)
-        renewed = self.index(period, {"wear": wear * (1 - chosen)})
+        prices, renewed = self._maintain(states, actions)
         after = np.bincount(renewed, mass, self.count(period))
-        cost = mass @ (price + model.setup_cost * (actions > 0)) + after @ self._running
-        return float(cost), self._wear(after, forwards=True)
+        return float(mass @ prices + after @ self._running), self._wear(after, forwards=True)
+
+    def _maintain(self, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What each action costs, and the state that it leaves."""
+        model, wear, chosen = self.model, self.fields(0, states).wear, self.actions[actions]
+        price = (maintenance_costs(model)[np.arange(model.machines), wear] * chosen).sum(axis=1)
+        return price + model.setup_cost * (actions > 0), self.index(
+            0, {"wear": wear * (1 - chosen)}
+        )
+
+    @cached_property
+    def _after_maintenance(self) -> list[np.ndarray]:
+        """R, for each period."""
+        ahead = (self.model.gamma * values for values in self.best.values[1:])
+        return [self._running + self._wear(values, forwards=False) for values in ahead]
+
+    def chosen_values(self, period: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        prices, renewed = self._maintain(states, actions)
+        return prices + self._after_maintenance[period][renewed]
 
     @cached_property
     def relaxation(self) -> Relaxation:

@@ -22,6 +22,7 @@ from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.models.inspection_planning import InspectionPlanning
 from maintgym.envs.models.inspection_planning.dynamics import shortfall
 from maintgym.exact.horizon.finite import Outcome, PeriodSolver
+from maintgym.exact.solver import DYNAMICS
 
 MAX_POWERS = 2_000_000  # entries of P^n, over all n
 
@@ -49,6 +50,8 @@ def period_law(model: InspectionPlanning) -> np.ndarray:
 
 
 class InspectionSolver(PeriodSolver[InspectionPlanning], model=InspectionPlanning):
+    assumes = DYNAMICS
+
     def shape(self, period: int) -> tuple[int, int, int]:
         return self.model.states, period + 1, 2
 

@@ -25,9 +25,12 @@ from maintgym.exact.horizon.finite import Outcome, PeriodSolver
 from maintgym.exact.horizon.grid import MAX_PAIRS
 from maintgym.exact.horizon.infinite import RepeatingSolver
 from maintgym.exact.results import Solution
+from maintgym.exact.solver import DYNAMICS
 
 
 class LotSizingSolver(PeriodSolver[LotSizing], model=LotSizing):
+    assumes = tuple(name for name in DYNAMICS if name != "start")
+
     def shape(self, period: int) -> tuple[int, int]:
         return self.model.failed + 1, int(self.model.stock_limits[period]) + 1
 
@@ -138,5 +141,7 @@ class RepeatingLotSizingSolver(RepeatingSolver[LotSizing], LotSizingSolver):
             at_cap = supply >= model.parameters.most_supply[period]
             if mass[at_cap].sum() > 1e-6:
                 note = notes.at_max_inventory(model.stock_cap)
-                return replace(solution, notes=(note,), active_bound="max_inventory")
+                return replace(
+                    solution, notes=(*solution.notes, note), active_bound="max_inventory"
+                )
         return solution

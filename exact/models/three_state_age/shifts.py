@@ -33,6 +33,31 @@ class Shifts:
         The first is the chance of such a shift and no failure by `age`. The second is the expected
         time that they spend out of control by then.
         """
+        shift, mass, first = self._quadrature(clean, age)
+        alive = self._lasts(age, shift)
+        if self._model.clock == "age":
+            left = self._residual_life(np.array([min(age, 1e300)]))
+            time = self._residual_life(shift) - alive * left
+        else:
+            time = self.after.mean - self.after.remaining(age - shift)
+        return np.array([tail_sums((mass * part).sum(axis=1))[first] for part in (alive, time)])
+
+    def among_survivors(self, clean: np.ndarray, age: float) -> np.ndarray:
+        """As `since`, but the second row counts only the machines that have not failed by `age`."""
+        shift, mass, first = self._quadrature(clean, age)
+        mass = mass * self._lasts(age, shift)
+        return np.array(
+            [tail_sums(part.sum(axis=1))[first] for part in (mass, mass * (age - shift))]
+        )
+
+    def _lasts(self, age: float, shift: np.ndarray) -> np.ndarray:
+        on_age = self._model.clock == "age"
+        return self._ratio(age, shift) if on_age else self.after.sf(age - shift)
+
+    def _quadrature(
+        self, clean: np.ndarray, age: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """By panel, ages of the shift and their chances; and each `clean` age's first panel."""
         model, end = self._model, min(age, self._last)
         on_age = model.clock == "age"
         marks = [
@@ -51,27 +76,16 @@ class Shifts:
             -np.diff(model.shift.sf(edges))[:, None] * density / density.sum(axis=1, keepdims=True)
         )
         mass *= model.direct_failure.sf(shift)
+        return shift, mass, np.searchsorted(edges, np.minimum(clean, end))
 
-        if on_age:
-            alive = self._ratio(age, shift)
-            time = self._residual_life(shift) - alive * self._residual_life(
-                np.array([min(age, 1e300)])
-            )
-        else:
-            alive, time = (
-                self.after.sf(age - shift),
-                self.after.mean - self.after.remaining(age - shift),
-            )
-        first = np.searchsorted(edges, np.minimum(clean, end))
-        return np.array([tail_sums((mass * part).sum(axis=1))[first] for part in (alive, time)])
-
-    def pairs(self, clean: np.ndarray, ages: np.ndarray) -> np.ndarray:
-        """`since`, for a batch of pairs."""
+    def pairs(self, clean: np.ndarray, ages: np.ndarray, survivors: bool = False) -> np.ndarray:
+        """`since`, or `among_survivors`, for a batch of pairs."""
+        integrate = self.among_survivors if survivors else self.since
         result, order = np.zeros((2, len(ages))), np.argsort(ages, kind="stable")
         order = order[clean[order] < ages[order]]
         for rows in np.split(order, np.flatnonzero(ages[order][1:] != ages[order][:-1]) + 1):
             if len(rows):
-                result[:, rows] = self.since(clean[rows], ages[rows[0]])
+                result[:, rows] = integrate(clean[rows], ages[rows[0]])
         return result
 
     def _ratio(self, later: np.ndarray | float, earlier: np.ndarray) -> np.ndarray:

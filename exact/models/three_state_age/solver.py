@@ -21,7 +21,7 @@ from maintgym.envs.models.three_state_age import ThreeStateAge
 from maintgym.exact.models.three_state_age.shifts import Shifts
 from maintgym.exact.renewal.age_based import AgeBasedSolver
 from maintgym.exact.renewal.paths import Steps
-from maintgym.exact.renewal.schedules import Schedule
+from maintgym.exact.renewal.schedules import Schedule, age_and_memory
 from maintgym.exact.renewal.survival import Survival, clean_knots
 
 INSPECT = 1
@@ -57,6 +57,15 @@ class ThreeStateSolver(AgeBasedSolver[ThreeStateAge], model=ThreeStateAge):
 
     def state_chance(self, age: np.ndarray, memory: np.ndarray) -> np.ndarray:
         return self.in_control.sf(age) + self.shifts.pairs(memory, age)[0]
+
+    def unpaid_costs(self, observations: np.ndarray) -> np.ndarray:
+        """The running costs so far, which the environment charges when the cycle ends."""
+        model, (age, clean) = self.model, age_and_memory(self.model, observations)
+        out, out_time = self.shifts.pairs(clean, age, survivors=True)
+        shifted_time = out_time / np.maximum(self.in_control.sf(age) + out, 1e-300)
+        return (
+            model.in_control_cost * (age - shifted_time) + model.out_of_control_cost * shifted_time
+        )
 
     def _cumulative(self, age: np.ndarray, shifted: np.ndarray) -> np.ndarray:
         """Running and failure cost, and time, up to a constant: differences between ages count."""

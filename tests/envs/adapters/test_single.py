@@ -5,6 +5,7 @@ import pickle
 import warnings
 
 import gymnasium as gym
+import matplotlib
 import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
@@ -28,6 +29,7 @@ def rollout(env, steps=60, seed=3):
 
 @every_case
 def test_both_checkers_pass_without_a_warning(case):
+    matplotlib.use("agg")  # the checker tries "human" too
     with warnings.catch_warnings(action="error"):
         check_env(case.make().unwrapped)
         sb3_check_env(case.make().unwrapped)

@@ -1,0 +1,130 @@
+"""What the single and the vector environment share."""
+
+import gc
+import math
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from numbers import Real
+from typing import Any, NamedTuple, TypeVar
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from maintgym.envs.adapters.batch import Batch
+from maintgym.envs.adapters.log import Log, Progress, Steps
+from maintgym.envs.adapters.rendering import Window
+from maintgym.envs.core.model import Model
+from maintgym.envs.engine import actions
+from maintgym.envs.errors import InputError, unknown
+
+T = TypeVar("T")
+
+
+class Extras(NamedTuple):
+    """What `info` holds on request."""
+
+    regrets: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    """From a batch of observations, and the actions as played, to each step's regret."""
+    action_mask: bool = False
+
+
+class ModelEnv:
+    """An environment's model is fixed, since its spaces and compiled code follow from it."""
+
+    def __init__(
+        self,
+        model: Model,
+        size: int,
+        reference_rate: object,
+        render_mode: str | None,
+        render_modes: Collection[str],
+        extras: Extras,
+    ) -> None:
+        self._batch = Batch(model, size)
+        self._space, self._extras = model.action_space(), extras
+        self.reference_rate = _checked_rate(model, reference_rate)
+        if render_mode is not None and render_mode not in render_modes:
+            raise unknown("render_mode", render_mode, render_modes)
+        self.render_mode = render_mode
+        self._window = Window() if render_mode == "human" else None
+        if extras.action_mask and isinstance(self._space, spaces.Box):
+            raise InputError("action_mask needs discrete actions; a Box takes no mask.")
+
+    @property
+    def model(self) -> Model:
+        return self._batch.model
+
+    def __setattr__(self, name: str, value: object) -> None:
+        self._refuse_change(name)
+        super().__setattr__(name, value)
+
+    def _refuse_change(self, name: str) -> None:
+        if "_batch" in vars(self) and (name == "model" or name in type(self.model).model_fields):
+            raise InputError(
+                f"{name} cannot be changed on a live environment. Make another, with "
+                f"gym.make(id, {name}=...)."
+            )
+
+    def close(self, **options: object) -> None:
+        if self._window:
+            self._window.close()
+
+    def _open(
+        self, rng: np.random.Generator, rows: np.ndarray, options: Mapping[str, Any] | None
+    ) -> None:
+        """Start episodes, as `reset`'s options ask."""
+        for key in (options or {}).keys() - {"state", "reset_mask"}:
+            message = f"reset ignores the option {key!r}. To start in a chosen state, give "
+            warnings.warn(f'{message}options={{"state": {{FIELD: VALUE}}}}.', stacklevel=3)
+        if options and options.get("state") is not None:
+            self._batch.restart_in(rng, rows, options["state"])
+        else:
+            self._batch.restart(rng, rows)
+
+    def _regrets(self, seen: np.ndarray, rows: np.ndarray, playing: np.ndarray) -> np.ndarray:
+        regrets = np.zeros(len(rows))
+        if self._extras.regrets and playing.any():
+            played = actions.from_rows(self._space, rows[playing])
+            regrets[playing] = self._extras.regrets(seen[playing], played)
+        return regrets
+
+    def _sampling_masks(self) -> np.ndarray:
+        """For each row, what the single action space's `sample` takes as its mask."""
+        masks = self._batch.masks().astype(np.int8)
+        if isinstance(self._space, spaces.MultiBinary):
+            return np.full((len(masks), actions.width(self._space)), 2, np.int8)  # 2 is "either"
+        if isinstance(self._space, spaces.Discrete):
+            return masks
+        ends = np.cumsum(actions.levels(self._space))[:-1]
+        return np.fromiter((tuple(np.split(mask, ends)) for mask in masks), object)
+
+    # How scoring sees the steps from inside. These names are reached through any wrapper, and in
+    # worker processes.
+
+    def keep_log(self, wanted: bool) -> None:
+        self._batch.log = Log(len(self._batch.ended), self.model.step_limit) if wanted else None
+
+    def drain_log(self) -> tuple[list[Steps], Progress]:
+        assert self._batch.log
+        return self._batch.log.drain(self._batch.observations)
+
+    def with_wrappers(self, function: Callable[[Any], T]) -> T:
+        """Call `function` on the outermost wrapper. A worker process offers no other way to it."""
+        wrappers = (item for item in gc.get_objects() if issubclass(type(item), gym.Wrapper))
+        ours = [w for w in wrappers if "env" in vars(w) and w.unwrapped is self]
+        return function(max([self, *ours], key=lambda env: len(str(env))))
+
+
+def _checked_rate(model: Model, reference_rate: object) -> float:
+    """The reward for a unit of time."""
+    if not model.renewal:
+        if reference_rate is not None:
+            raise InputError(f"reference_rate is for the renewal models; {model.slug()} has none.")
+        return 0.0
+    if not isinstance(reference_rate, Real) or not math.isfinite(reference_rate):
+        raise InputError(
+            f'reference_rate must be a finite number or, in gym.make, "optimal"; '
+            f"not {reference_rate!r}."
+        )
+    return float(reference_rate)

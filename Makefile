@@ -1,13 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
-PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadgroup
+PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadgroup
 SOURCES := $(sort $(shell find app envs exact agents -type f -not -path '*/__pycache__/*'))
 
 # pip compiles nothing, since most of torch is never imported. Python must then keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick lint format benchmarks install FORCE
+.PHONY: demo test quick test-lowest lint format benchmarks install FORCE
 
 demo: .venv/agents install
 	$(BIN)/maintgym compare lot-sizing --train ppo
@@ -18,6 +18,16 @@ test: lint
 quick: .venv/dev install
 	$(BIN)/ruff check .
 	$(PYTEST) -m 'not slow' -k 'not test_0_1_0 or seeded_path or still_binds'
+
+# Every requirement at its lower bound. relife and Minari need newer ones, so their tests are skipped.
+test-lowest: BIN := .venv-lowest/bin
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	grep -oE '[a-z0-9-]+>=[0-9.]+' pyproject.toml | grep -v setuptools | tr '>' '=' > .venv-lowest/pins
+	rm -rf build/lib
+	$(BIN)/python -m pip install --quiet --no-compile --constraint .venv-lowest/pins \
+		".[agents,cluster]" hypothesis pytest pytest-xdist
+	$(PYTEST)
 
 lint: .venv/dev install
 	$(BIN)/ruff check .

@@ -11,6 +11,8 @@ from maintgym.agents.agent import Agent
 from maintgym.agents.algorithms import learner_class, settings_for
 from maintgym.envs.errors import InputError, whole_number
 from maintgym.envs.lookup import EnvLike, model_of
+from maintgym.envs.scoring.provenance import named_wrappers
+from maintgym.envs.scoring.trial import changes_of
 from maintgym.exact.scores import Score, score
 
 _PACKAGES = (
@@ -53,7 +55,7 @@ def train(
 
     Raises:
         InputError: The algorithm or a setting is unknown or out of range, or does not suit the
-            model's actions; or training diverged.
+            model's actions; `env` has a wrapper that changes what is played; or training diverged.
         ImportError: The algorithm needs the extra `[agents]`.
 
     Example:
@@ -63,6 +65,12 @@ def train(
         True
     """
     model, make = model_of(env), learner_class(algorithm)
+    if changed := changes_of(env, model).listed():
+        raise InputError(
+            f"env ({named_wrappers(env)}) changes the {' and '.join(changed)}, and train does not "
+            "run wrappers. Pass the model, to train without them; or train Stable-Baselines3 on "
+            "your stack, and follow its gap with agents.GapCallback."
+        )
     seed, curve = whole_number("seed", seed, 0, 2**32 - 1), whole_number("curve", curve, 0, 10_000)
     chosen = settings_for(algorithm, model, settings)
     total = chosen["steps"] = whole_number("steps", chosen["steps"] if steps is None else steps, 1)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from maintgym import agents, envs, exact, fit
     from maintgym.envs.files.scenarios import load_scenario
     from maintgym.envs.scoring.simulation import Simulation, simulate
+    from maintgym.exact.played import Play, play
     from maintgym.plots.regret import plot_regret
     from maintgym.studies.comparison import Comparison, compare
     from maintgym.studies.sweeps import Sweep, sweep
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Comparison",
     "InputError",
+    "Play",
     "Simulation",
     "Sweep",
     "TooLargeError",
@@ -33,6 +35,7 @@ __all__ = [
     "exact",
     "fit",
     "load_scenario",
+    "play",
     "plot_regret",
     "register",
     "simulate",
@@ -47,6 +50,8 @@ __getattr__, __dir__ = _lazy_names(
         "compare": "studies.comparison",
         "Simulation": "envs.scoring.simulation",
         "simulate": "envs.scoring.simulation",
+        "Play": "exact.played",
+        "play": "exact.played",
         "plot_regret": "plots.regret",
         "load_scenario": "envs.files.scenarios",
         "Sweep": "studies.sweeps",

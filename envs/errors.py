@@ -3,6 +3,8 @@
 import difflib
 import importlib.util
 import operator
+import sys
+import warnings
 from collections.abc import Iterable
 from typing import SupportsIndex, cast
 
@@ -45,6 +47,16 @@ class UncheckedWarning(UserWarning):
         >>> with warnings.catch_warnings(action="error", category=maintgym.UncheckedWarning):
         ...     result = maintgym.exact.evaluate("fleet", maintgym.exact.solve("fleet"))
     """
+
+
+def warn(message: str, category: type[Warning] = UncheckedWarning) -> None:
+    """Warn at the user's own line, however deep in the package this is called."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("maintgym", "gymnasium")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

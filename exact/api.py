@@ -116,8 +116,8 @@ def evaluate(env: EnvLike, policy: PolicyLike, *, made_for: EnvLike | None = Non
 
     Args:
         env: An environment, a model, a model's name or a scenario's path.
-        policy: A function from a batch of observations to actions or their probabilities, an SB3
-            model, an agent, or a solution.
+        policy: A function from one observation or a batch to actions or their probabilities,
+            an SB3 model, an agent, or a solution.
         made_for: The model that `policy` was made for, if that is not `env`'s and the policy does
             not know it. States and decisions are then translated between the two.
 
@@ -126,7 +126,8 @@ def evaluate(env: EnvLike, policy: PolicyLike, *, made_for: EnvLike | None = Non
 
     Raises:
         InputError: The policy has memory, draws its own random numbers or does not fit the model;
-            or the model has no solver.
+            `env`'s wrappers change what is played; or the model has no solver. `maintgym.play`
+            scores such a policy.
         TooLargeError: The model is past the solver's size limit. Use `maintgym.simulate`.
 
     Example:

@@ -1,6 +1,5 @@
 """Turns a policy's answers into weighted actions, and refuses policies that have no exact score."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +12,8 @@ from maintgym.envs.lookup import EnvLike
 from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.policies import Policy, PolicyLike
 from maintgym.envs.scoring.probabilities import are_probabilities, joint
-from maintgym.envs.scoring.simulation import trace
-from maintgym.exact.results import Solution
+from maintgym.envs.scoring.provenance import actor_for
+from maintgym.envs.scoring.tracing import is_consistent
 
 MAX_CHOICES = 20_000_000  # pairs of state and action, each of which takes a row
 
@@ -47,24 +46,16 @@ def choices(model: Model, observations: np.ndarray, answer: np.ndarray) -> Choic
 
 
 def memoryless_actor(env: EnvLike, policy: PolicyLike, made_for: EnvLike | None = None) -> Actor:
-    actor = Actor(env, policy, made_for)
-    if not isinstance(policy, Policy | Solution):
-        _check_memoryless(actor)
-    return actor
-
-
-def _check_memoryless(actor: Actor) -> None:
-    """Play briefly, then ask again in reverse order: the answers must be the same."""
-    frames = list(itertools.islice(trace(actor, episodes=128, seed=0), 12))
-    if actor.memory is not None:
+    actor = actor_for(env, policy, made_for)
+    if isinstance(actor.policy, Policy) or is_consistent(actor):
+        return actor
+    if actor.asker.has_memory:
         raise InexactPolicyError(
             "The policy has memory, so its action is not a function of the observation and it "
-            "has no exact score. Score it with maintgym.simulate."
+            "has no exact score. Score it with maintgym.play or maintgym.simulate."
         )
-    for frame in reversed(frames):
-        if not np.allclose(actor(frame.observations[::-1])[::-1], frame.answer, atol=1e-4):
-            raise InexactPolicyError(
-                "The policy gave two answers to one observation, so it has memory or draws its "
-                "own random numbers. Score it with maintgym.simulate or, if it is only random, "
-                "return its action probabilities."
-            )
+    raise InexactPolicyError(
+        "The policy gave two answers to one observation, so it has memory or draws its own random "
+        "numbers. Score it with maintgym.play or maintgym.simulate or, if it is only random, "
+        "return its action probabilities."
+    )

@@ -110,8 +110,8 @@ def regret(env: EnvLike, policy: PolicyLike, *, made_for: EnvLike | None = None)
 
     Args:
         env: An environment, a model, a model's name or a scenario's path.
-        policy: A function from a batch of observations to actions or their probabilities, an SB3
-            model, an agent, or a solution.
+        policy: A function from one observation or a batch to actions or their probabilities,
+            an SB3 model, an agent, or a solution.
         made_for: The model that `policy` was made for, if that is not `env`'s and the policy does
             not know it.
 

@@ -14,7 +14,8 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, unknown
 from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.policies import Act, Policy
-from maintgym.envs.scoring.simulation import simulate, trace
+from maintgym.envs.scoring.simulation import simulate
+from maintgym.envs.scoring.tracing import trace
 from maintgym.exact import notes
 from maintgym.exact.results import Bound, Decisions, Estimate, Losses, Solution
 

@@ -10,7 +10,7 @@ import pytest
 
 from maintgym import compare, exact
 from maintgym.envs import catalog
-from support import ROOT, assert_simulation_agrees, command, every_model, random_policy
+from support import ROOT, assert_simulation_agrees, command, every_model, python, random_policy
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -59,6 +59,7 @@ def test_a_models_page_lists_its_fields_rules_and_optima(name):
     [
         ("hand_written_rule.py", [], "of the gap"),
         ("vector_loop.py", [], r"gap \d\.\d\d%"),
+        ("torch_loop.py", ["5"], r"update    5: gap while exploring \d+\.\d%"),
         ("stock_sb3.py", ["maintgym/AgeRescheduling-v0", "4000"], r"Evaluation\(cost="),
     ],
 )
@@ -66,6 +67,16 @@ def test_an_example_runs(script, arguments, printed, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [script, *arguments])
     runpy.run_path(ROOT / "examples" / script, run_name="__main__")
     assert re.search(printed, capsys.readouterr().out)
+
+
+@pytest.mark.slow
+def test_minari_records_the_optimal_policy_with_its_infos(tmp_path, monkeypatch):
+    """In a process of its own, since Minari loads JAX, which does not survive a fork."""
+    pytest.importorskip("minari")
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    script = str(ROOT / "examples" / "minari_dataset.py")
+    printed = python(f"import runpy, sys; sys.argv[1:] = [20]; runpy.run_path({script!r})")
+    assert re.match(r"20 episodes, mean cost 3\d{3}, regret 0\n", printed)
 
 
 @pytest.mark.slow

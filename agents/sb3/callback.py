@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 from maintgym.envs.errors import require_extra, whole_number
 from maintgym.envs.lookup import EnvLike
 from maintgym.exact.scores import score
@@ -9,13 +11,15 @@ from maintgym.exact.scores import score
 require_extra("agents", "GapCallback")
 
 from stable_baselines3.common.callbacks import BaseCallback  # noqa: E402
+from stable_baselines3.common.vec_env import VecEnv, sync_envs_normalization  # noqa: E402
 
 
 class GapCallback(BaseCallback):
     """Logs `exact/cost` and `exact/gap` from any Stable-Baselines3 run, and at its end.
 
-    Where exact evaluation cannot apply, the model is simulated, and the keys are `simulated/cost`
-    and `simulated/gap`. That gap is an upper limit, or NaN if nothing is known of the optimum.
+    Where exact evaluation cannot apply, as for a recurrent policy or most wrappers, it uses
+    `maintgym.play` on a copy of the environment, and logs `simulated/cost`, `simulated/gap` and
+    `simulated/gap_stderr`. Without an optimum that gap is an upper limit, or NaN.
 
     Args:
         env: The environment or model to score on; by default the training environment.
@@ -59,8 +63,14 @@ class GapCallback(BaseCallback):
         self.logger.dump(self.num_timesteps)
 
     def _record(self) -> None:
+        if all(hasattr(env, "obs_rms") for env in (self._env, self.training_env)):
+            sync_envs_normalization(
+                self.training_env, cast(VecEnv, self._env)
+            )  # as EvalCallback does
         result = score(self.training_env if self._env is None else self._env, self.model, 2_000)
         self.history.append((self.num_timesteps, result.gap))
         group = "exact" if result.exact else "simulated"
         self.logger.record(f"{group}/cost", result.cost)
         self.logger.record(f"{group}/gap", result.gap)
+        if result.gap_stderr:
+            self.logger.record(f"{group}/gap_stderr", result.gap_stderr)

@@ -41,9 +41,11 @@ def percent(fraction: float) -> str:
     return f"{round(fraction, 4) + 0.0:.2%}"  # adding 0 turns -0.00% into 0.00%
 
 
-def gap(fraction: float, at_most: bool) -> str:
+def gap(fraction: float, at_most: bool, margin: float = 0) -> str:
     """A cell of a table of gaps."""
-    return "-" if math.isnan(fraction) else "at most " * at_most + percent(fraction)
+    if math.isnan(fraction):
+        return "-"
+    return "at most " * at_most + percent(fraction) + (f" ± {percent(margin)}" if margin else "")
 
 
 def parameters(values: Mapping[str, object]) -> str:

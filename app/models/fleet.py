@@ -5,7 +5,7 @@ import numpy as np
 from maintgym.envs.models.fleet import Fleet
 from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.policies import Act
-from maintgym.envs.scoring.simulation import trace
+from maintgym.envs.scoring.tracing import trace
 from maintgym.explain.presentation import Presentation
 from maintgym.explain.slices import Cells, Slice, at_most
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -11,12 +12,13 @@ from typing import Any
 from maintgym.envs.core.renewal import RenewalModel
 from maintgym.envs.errors import InputError, whole_number
 from maintgym.envs.lookup import EnvLike, model_of
-from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.policies import PolicyLike
+from maintgym.envs.scoring.provenance import named_wrappers, reaches
 from maintgym.envs.scoring.simulation import simulate
+from maintgym.envs.scoring.trial import Changes, changes_of
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.results import Solution
-from maintgym.exact.scores import baseline, exact_score, simulated_score
+from maintgym.exact.scores import assess, baseline
 from maintgym.exact.solver import Gives, Solver
 from maintgym.studies.standings import BEST_FOUND, OPTIMUM, Row, Standings
 
@@ -28,7 +30,8 @@ class Comparison(Standings):
     Attributes:
         model: The model that they were scored on.
         rows: For each policy, its `name`, `cost`, `error`, `gap`, `parameters` and `simulation`,
-            and whether the cost is `exact`. If it is not, the gap is an upper limit.
+            and whether the cost is `exact`. If it is not, the gap has a `gap_stderr`, or else it is
+            `at_most` that.
         baseline: What gaps are measured from: the optimum, or else a lower bound, or else NaN.
         solved: Whether `baseline` is the optimum.
         notes: Caveats, in sentences.
@@ -54,6 +57,8 @@ class Comparison(Standings):
         """
         from maintgym.plots import canvas, policies
 
+        if not self.pictured():
+            raise InputError("No policy here can be drawn, since each needs its wrappers to play.")
         return canvas.save(policies.figure(self.model, self.pictured()), path)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
@@ -82,21 +87,22 @@ def compare(
 ) -> Comparison:
     """Score the optimum, each tuned rule as it plays in `env`, and your own policies.
 
-    Each is scored exactly where that is possible, and is also simulated. Without an optimum, gaps
-    are upper limits from a lower bound. Without that too, there are simulated costs and no gaps.
+    Each is scored exactly where that is possible, and is also simulated. One that has memory, or
+    whose wrappers change what is played, is scored by `play`. Without an optimum, gaps are upper
+    limits from a lower bound. Without that too, there are simulated costs and no gaps.
 
     Args:
         env: An environment, a model, a model's name or a scenario's path.
-        policies: By name: functions of a batch of observations, SB3 models, agents or solutions.
+        policies: By name: functions of observations, SB3 models, agents or solutions.
         episodes: How many episodes to simulate for each.
-        seed: Decides the random draws, which all policies share.
+        seed: Decides the draws. Under one seed, all policies start from the same machines.
 
     Returns:
         The table, which prints, and can be drawn or written as a report.
 
     Raises:
-        InputError: A policy does not fit the model or has a rule's name, or there is nothing to
-            compare.
+        InputError: A policy does not fit the model or has a rule's name, there is nothing to
+            compare, or `env` cuts episodes short.
 
     Example:
         >>> import maintgym
@@ -113,14 +119,17 @@ def compare(
         raise InputError(
             f"{min(map(str, taken))!r} already names a row. Give your policy another name."
         )
-    for policy in policies.values():
-        Actor(env, policy)  # refuse a misfit before the long part
-
-    entries = [*solutions(solver), *((str(name), "policy", p) for name, p in policies.items())]
-    if not entries:
+    # The user's policies come first, so that a misfit is refused before the rules are tuned.
+    given = [_row(env, str(name), "policy", p, episodes, seed) for name, p in policies.items()]
+    changes = changes_of(env, model)
+    found = [*(_row(model, *entry, episodes, seed) for entry in solutions(solver)), *given]
+    if not found:
         raise InputError(f"There is no policy to compare. {solver.refusal()}")
-    rows = tuple(_row(env, *entry, episodes, seed) for entry in entries)
-    notes = tuple(_caveats(solver, rows))
+    rows = tuple(row for row, _ in found)
+    _refuse_other_episodes(env, changes, rows, baseline(solver))
+    notes = (*(note for _, own in found for note in own), *_caveats(solver))
+    if changes.actions or not all(row.actor for row in rows):
+        notes += ("The optimum and the rules are scored without the wrappers.",)
     return Comparison(model, rows, baseline(solver), Gives.OPTIMUM in solver.gives, notes)
 
 
@@ -139,22 +148,38 @@ def solutions(solver: Solver[Any]) -> Iterator[tuple[str, str, Solution]]:
         yield name, "rule", solver.rule(name)
 
 
-def _row(env: EnvLike, name: str, kind: str, policy: PolicyLike, episodes: int, seed: int) -> Row:
-    run = simulate(env, policy, episodes, seed)
-    result = exact_score(env, policy) or simulated_score(env, run)
+def _row(
+    env: EnvLike, name: str, kind: str, policy: PolicyLike, episodes: int, seed: int
+) -> tuple[Row, list[str]]:
+    """A policy's row, and any notes on it."""
+    result, actor, run, caveats = assess(env, policy, episodes, seed)
+    if run is None:
+        run = simulate(model_of(env), actor or policy, episodes, seed)
+    notes = [f"{name}: {note}" for note in caveats]
+    if actor is None:
+        notes.insert(0, f"{name} was played through its wrappers, for {run.episodes:,} episodes.")
+    elif result.gap_stderr:
+        notes.insert(0, f"{name} has memory or draws at random, so its gap is its sampled regret.")
     parameters = dict(policy.parameters) if isinstance(policy, Solution) else {}
-    return Row(name, kind, *result, run, parameters, policy, Actor(env, policy))
+    return Row(name, kind, *result, run, parameters, policy, actor), notes
 
 
-def _caveats(solver: Solver[Any], rows: tuple[Row, ...]) -> Iterator[str]:
+def _refuse_other_episodes(
+    env: EnvLike, changes: Changes, rows: tuple[Row, ...], least: float
+) -> None:
+    """Shorter episodes cost less, and would seem to beat the optimum."""
+    cut = any(reaches(row.actor, changes.cut_at) for row in rows if row.actor)
+    lost_gap = not math.isnan(least) and any(math.isnan(row.gap) for row in rows)
+    if changes.openings or cut or lost_gap:
+        raise InputError(
+            f"env ({named_wrappers(env)}) cuts episodes short or chooses their openings, so its "
+            "costs are not those of the model. Remove max_episode_steps or that wrapper, or get "
+            "the cost as played from maintgym.play."
+        )
+
+
+def _caveats(solver: Solver[Any]) -> Iterator[str]:
     model, gives = solver.model, solver.gives
-    if Gives.EVALUATION in gives:
-        for row in rows:
-            if not row.exact:
-                yield (
-                    f"{row.name} has memory or draws at random, so it is scored by "
-                    "simulation alone."
-                )
     if isinstance(model, RenewalModel) and not model.continuous:
         yield f"Rules are scored as played here, with waits in ticks of {model.tick:g}."
     if own_row(solver):

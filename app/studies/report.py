@@ -14,7 +14,8 @@ from maintgym import exact
 from maintgym.envs.adapters.batch import COST, ELAPSED
 from maintgym.envs.core.labels import action_label, state_label
 from maintgym.envs.files.atomic import write_atomically
-from maintgym.envs.scoring.simulation import QUANTILES, trace
+from maintgym.envs.scoring.simulation import QUANTILES
+from maintgym.envs.scoring.tracing import trace
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.solver import Gives
 from maintgym.explain import text
@@ -46,6 +47,8 @@ def _picture(figure: Figure, description: str) -> str:
 
 
 def _policy(comparison: Standings) -> list[str]:
+    if comparison.best.actor is None:
+        return []
     return [
         _tag("h2", "The policy"),
         _list(explain(comparison.model, comparison.best.actor)),
@@ -63,7 +66,7 @@ def _comparison(comparison: Standings) -> list[str]:
         *(_tag("p", note, "note") for note in comparison.footnotes()),
         _tag(
             "p",
-            f"Each policy was simulated for {run.episodes:,} episodes, on the same draws.",
+            f"The simulations have {run.episodes:,} episodes each, from one seed.",
             "note",
         ),
     ]
@@ -92,8 +95,10 @@ def _costs(comparison: Standings) -> list[str]:
 
 def _sample_run(comparison: Standings) -> list[str]:
     model, best = comparison.model, comparison.best
+    if (actor := best.actor) is None:
+        return []
     seeds = range(SAMPLE_STEPS) if model.renewal else [0]
-    frames = itertools.chain.from_iterable(trace(best.actor, 1, seed) for seed in seeds)
+    frames = itertools.chain.from_iterable(trace(actor, 1, seed) for seed in seeds)
     rows, clock = [], 0.0
     for frame in itertools.islice(frames, SAMPLE_STEPS):
         report = frame.report[:, 0]
@@ -124,7 +129,8 @@ def _own_policy(comparison: Standings, row: Row) -> list[str]:
             _tag("h2", f"Learning curve of {row.name}"),
             _picture(curves.figure({"": {row.name: [run]}}), "The score during training"),
         ]
-    if row.exact and (Gives.OPTIMUM | Gives.VALUES) in solver_for(comparison.model).gives:
+    has_values = (Gives.OPTIMUM | Gives.VALUES) in solver_for(comparison.model).gives
+    if row.actor and row.exact and has_values:
         losses = exact.regret(comparison.model, row.actor)
         parts += [
             _tag("h2", f"Where {row.name} loses"),

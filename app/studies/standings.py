@@ -11,6 +11,7 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.policies import PolicyLike
 from maintgym.envs.scoring.simulation import Simulation
+from maintgym.exact.results import Z95
 from maintgym.explain import text
 from maintgym.explain.presentation import cost_meaning
 
@@ -29,13 +30,15 @@ class Row:
     gap: float
     """NaN where nothing is known of the optimum."""
     exact: bool
-    """If not, `cost` and `error` are the simulation's, and `gap` uses its interval's top."""
+    """If not, `cost` is sampled, and `error` is its standard error."""
     at_most: bool
-    """Whether `gap` is only an upper limit."""
+    """Whether `gap` is only an upper limit, from a lower bound to the top of a 95% interval."""
+    gap_stderr: float
     simulation: Simulation
     parameters: Mapping[str, Any]
     policy: PolicyLike = field(repr=False)
-    actor: Actor = field(repr=False)
+    actor: Actor | None = field(repr=False)
+    """None if the policy can be played only in its stack of wrappers."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ class Standings:
         columns = {"policy": [row.name for row in self.rows]}
         if not math.isnan(self.baseline):
             columns["exact cost"] = [f"{row.cost:.7g}" if row.exact else "-" for row in self.rows]
-            gaps = [text.gap(row.gap, row.at_most) for row in self.rows]
+            gaps = [text.gap(row.gap, row.at_most, Z95 * row.gap_stderr) for row in self.rows]
             columns["gap" if self.solved else "from optimal"] = gaps
         runs = (row.simulation for row in self.rows)
         columns["simulated (95%)"] = [f"{r.cost:.6g} ± {r.interval[1] - r.cost:.2g}" for r in runs]
@@ -103,6 +106,7 @@ class Standings:
         return {
             row.name + ("" if math.isnan(row.gap) else f" (gap {text.percent(row.gap)})"): row.actor
             for row in (self.best, *given)
+            if row.actor
         }
 
     def __str__(self) -> str:
@@ -111,7 +115,7 @@ class Standings:
 
     def to_dict(self) -> dict[str, Any]:
         """The rows and notes as plain data, with the `optimum` or else the `bound`."""
-        plain = ("name", "kind", "cost", "error", "exact", "gap", "parameters")
+        plain = ("name", "kind", "cost", "error", "exact", "gap", "gap_stderr", "parameters")
         rows = [
             {**{key: getattr(row, key) for key in plain}, "simulated": row.simulation.to_dict()}
             for row in self.rows

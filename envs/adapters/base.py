@@ -2,7 +2,6 @@
 
 import gc
 import math
-import warnings
 from collections.abc import Callable, Collection, Mapping
 from numbers import Real
 from typing import Any, NamedTuple, TypeVar
@@ -16,7 +15,7 @@ from maintgym.envs.adapters.log import Log, Progress, Steps
 from maintgym.envs.adapters.rendering import Window
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine import actions
-from maintgym.envs.errors import InputError, unknown
+from maintgym.envs.errors import InputError, unknown, warn
 
 T = TypeVar("T")
 
@@ -76,7 +75,7 @@ class ModelEnv:
         """Start episodes, as `reset`'s options ask."""
         for key in (options or {}).keys() - {"state", "reset_mask"}:
             message = f"reset ignores the option {key!r}. To start in a chosen state, give "
-            warnings.warn(f'{message}options={{"state": {{FIELD: VALUE}}}}.', stacklevel=3)
+            warn(f'{message}options={{"state": {{FIELD: VALUE}}}}.', UserWarning)
         if options and options.get("state") is not None:
             self._batch.restart_in(rng, rows, options["state"])
         else:
@@ -108,6 +107,9 @@ class ModelEnv:
     def drain_log(self) -> tuple[list[Steps], Progress]:
         assert self._batch.log
         return self._batch.log.drain(self._batch.observations)
+
+    def reward_rate(self) -> float:
+        return self.reference_rate
 
     def with_wrappers(self, function: Callable[[Any], T]) -> T:
         """Call `function` on the outermost wrapper. A worker process offers no other way to it."""

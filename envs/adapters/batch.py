@@ -1,6 +1,5 @@
 """A batch of episodes in progress: the one simulator behind every adapter."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -13,7 +12,7 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.engine import kernels
 from maintgym.envs.engine.actions import check_space
 from maintgym.envs.engine.compiling import bind
-from maintgym.envs.errors import InputError, TooLargeError, UncheckedWarning
+from maintgym.envs.errors import InputError, TooLargeError, warn
 
 MAX_CELLS = 100_000_000
 COST, ELAPSED = 0, 1
@@ -113,8 +112,7 @@ class Batch:
             if states.shape[1] == self._states.shape[1]:
                 self._states[running] = states
             else:
-                message = f"The hidden state was not redrawn: {self._lacks_draw_hidden}"
-                warnings.warn(message, UncheckedWarning, stacklevel=3)
+                warn(f"The hidden state was not redrawn: {self._lacks_draw_hidden}")
 
     @property
     def _lacks_draw_hidden(self) -> str:

@@ -90,7 +90,7 @@ class MaintenanceEnv(ModelEnv, gym.Env[np.ndarray, ArrayLike]):
         episode.running = not ended
         reward = self.reference_rate * report[ELAPSED] - report[COST]
         truncated = self._limit is not None and episode.steps >= self._limit
-        info = dict(zip(batch.keys, report, strict=True))
+        info = dict(zip(batch.keys, report))  # noqa: B905 (the keyword takes 5% of a step)
         if not self._plain:
             self._finish(info, regret=self._regrets(seen, row, batch.everyone).item())
         return batch.observations[0].copy(), reward, ended, truncated, info

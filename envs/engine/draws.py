@@ -1,8 +1,8 @@
 """Random draws for step functions.
 
 Each episode owns a SplitMix64 stream (Steele, Lea and Flood, 2014), seeded from the environment's
-generator. Unlike a NumPy generator, it costs nothing to pass into compiled code, and it gives an
-episode the same luck under every policy.
+generator. Unlike a NumPy generator, it costs nothing to pass into compiled code. Two policies that
+meet the same stream have the same luck until one makes more draws than the other.
 """
 
 import math

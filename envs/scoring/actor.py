@@ -1,18 +1,17 @@
 """Asks any policy for its actions on a batch of one model's observations."""
 
-import inspect
 from collections.abc import Callable
-from typing import Any, cast
 
 import numpy as np
 from gymnasium import spaces
 
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError
-from maintgym.envs.lookup import EnvLike, model_of
-from maintgym.envs.scoring import provenance
-from maintgym.envs.scoring.policies import Act, HasPolicy, Policy, PolicyLike
-from maintgym.envs.scoring.probabilities import are_probabilities, checked, likeliest
+from maintgym.envs.scoring.asking import Asker, unwrapped
+from maintgym.envs.scoring.policies import Act, PolicyLike
+from maintgym.envs.scoring.probabilities import are_probabilities, likeliest
+
+Normaliser = Callable[[np.ndarray], np.ndarray]
 
 
 class Actor:
@@ -22,26 +21,17 @@ class Actor:
     decisions translated for it, so that it sees true ages and asks for true waits.
     """
 
-    def __init__(self, env: EnvLike, policy: PolicyLike, made_for: EnvLike | None = None) -> None:
-        self.model = model_of(env)
-        self.space = self.model.action_space()
-        if not hasattr(policy, "predict") and isinstance(getattr(policy, "policy", None), Policy):
-            policy = cast(HasPolicy, policy).policy  # a result of solve or tune
-        if not hasattr(policy, "predict") and not callable(policy):
-            raise InputError(
-                "policy must be an SB3 model, or a function from a batch of observations to "
-                f"actions; not {policy!r:.80}."
-            )
-        self._policy: Any = policy
-        self._made_for = provenance.origin(policy, made_for) or self.model
-        provenance.check_fit(self.model, self._made_for, policy)
-        if not isinstance(policy, Policy):
-            provenance.refuse_recoding_wrappers(env, policy)
-        self._normaliser = provenance.normaliser(env, policy)
-        self._keywords = _keywords(policy.predict) if hasattr(policy, "predict") else set()
-        self._translate = self._made_for != self.model
-        self.memory: object = None
-        """What a recurrent policy carries from step to step."""
+    def __init__(
+        self,
+        model: Model,
+        policy: PolicyLike,
+        made_for: Model | None = None,
+        normalise: Normaliser | None = None,
+    ) -> None:
+        self.model, self.space, self.policy = model, model.action_space(), unwrapped(policy)
+        self._made_for, self._normalise = made_for or model, normalise
+        self._translate = self._made_for != model
+        self.asker = Asker(self.policy, self._made_for.action_space())
 
     def __call__(self, observations: np.ndarray, starts: np.ndarray | None = None) -> np.ndarray:
         """Actions, or a row of action probabilities for each observation."""
@@ -66,34 +56,10 @@ class Actor:
         return moved
 
     def _ask(self, observations: np.ndarray, starts: np.ndarray | None) -> np.ndarray:
-        policy, count = self._policy, len(observations)
-        shown = self._normaliser(observations.copy())
-        if not hasattr(policy, "predict") or isinstance(policy, Policy):
-            answer = policy(shown)
-        else:
-            options: dict[str, Any] = {"deterministic": True}
-            if starts is not None:
-                options.update(state=self.memory, episode_start=starts)
-            if "action_masks" in self._keywords:
-                options["action_masks"] = self._made_for.masks(observations)
-            options = {key: value for key, value in options.items() if key in self._keywords}
-            answer = policy.predict(shown, **options)
-            answer, self.memory = answer if isinstance(answer, tuple) else (answer, None)
-        answer = np.asarray(answer.detach().cpu() if hasattr(answer, "detach") else answer)
-        space = self._made_for.action_space() if self._translate else self.space
-        if answer.shape == space.shape:  # one action for every state
-            return np.broadcast_to(answer, (count, *answer.shape))
-        if are_probabilities(space, answer):
-            return checked(space, answer, count)
-        return answer
+        shown = self._normalise(observations.copy()) if self._normalise else observations
+        return self.asker.batch(shown, starts, lambda: self._made_for.masks(observations))
 
 
 def likeliest_actions(model: Model, policy: Act, observations: np.ndarray) -> np.ndarray:
     """One action for each state, as it is played, to show any policy by."""
     return model.allowed(observations, likeliest(model.action_space(), policy(observations)))
-
-
-def _keywords(function: Callable[..., object]) -> set[str]:
-    parameters = inspect.signature(function).parameters
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    return set(parameters) | ({"deterministic", "state", "episode_start"} if takes_any else set())

@@ -64,4 +64,4 @@ class HasPolicy(Protocol):
 
 
 PolicyLike: TypeAlias = Callable[[np.ndarray], ArrayLike] | Predictor | HasPolicy
-"""A function of a batch of observations, an SB3 model, one of our agents, or a solution."""
+"""A function of one observation or a batch, an SB3 model, one of our agents, or a solution."""

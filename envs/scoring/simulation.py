@@ -3,25 +3,33 @@
 from __future__ import annotations
 
 import math
-import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
 from maintgym.envs.adapters.batch import COST, ELAPSED, Batch
-from maintgym.envs.engine.actions import from_rows, to_rows
+from maintgym.envs.core.model import Model
+from maintgym.envs.engine.actions import to_rows
 from maintgym.envs.errors import whole_number
-from maintgym.envs.lookup import EnvLike
+from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.scoring.actor import Actor
-from maintgym.envs.scoring.policies import PolicyLike
+from maintgym.envs.scoring.asking import Asker, unwrapped
+from maintgym.envs.scoring.playing import MAX_EPISODES, Episodes, play_stack
+from maintgym.envs.scoring.policies import Policy, PolicyLike
 from maintgym.envs.scoring.probabilities import sample
+from maintgym.envs.scoring.provenance import WrappedError, actor_for
+from maintgym.envs.scoring.stacks import Stack
+from maintgym.envs.scoring.tracing import rows_at_once
 
 WIDTH = 4096
 KEPT_EPISODES = 1_000_000
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+
+Finished = tuple[np.ndarray, np.ndarray, int]
+"""Some episodes' numbers, their discounted totals, and the steps taken so far."""
 
 
 @dataclass(frozen=True)
@@ -62,16 +70,6 @@ class Simulation:
         return {name: value for name, value in vars(self).items() if name != "episode_costs"}
 
 
-class Frame(NamedTuple):
-    """One step of several episodes. Only the rows that are `playing` count."""
-
-    observations: np.ndarray
-    answer: np.ndarray
-    actions: np.ndarray
-    report: np.ndarray
-    playing: np.ndarray
-
-
 def simulate(
     env: EnvLike,
     policy: PolicyLike,
@@ -82,12 +80,14 @@ def simulate(
 ) -> Simulation:
     """Estimate a policy's cost by playing whole episodes. It needs no solver.
 
+    If `env`'s wrappers change what is played, the episodes are played in a copy of them.
+
     Args:
         env: An environment, a model, a model's name or a scenario's path.
-        policy: A function from a batch of observations to actions or their probabilities, an SB3
-            model, an agent, or a solution. One with memory needs SB3's `predict`.
+        policy: A function from one observation or a batch to actions or their probabilities,
+            an SB3 model, an agent, or a solution. One with memory needs SB3's `predict`.
         episodes: How many episodes to play; at least 2.
-        seed: Decides the random draws, which all policies share.
+        seed: Decides the draws. Under one seed, all policies start from the same machines.
         made_for: The model that `policy` was made for, if that is not `env`'s and the policy does
             not know it. States and decisions are then translated between the two.
 
@@ -105,12 +105,34 @@ def simulate(
         True
     """
     episodes = whole_number("episodes", episodes, 2)
-    actor = Actor(env, policy, made_for)
-    model = actor.model
+    seed = whole_number("seed", seed, 0)
+    try:
+        actor = actor_for(env, policy, made_for)
+    except WrappedError as wrapped:
+        stack, model = wrapped.copy_of_stack(), model_of(env)
+        episodes = whole_number("episodes", episodes, 2, MAX_EPISODES)
+        return summary_of(model, play_stack(stack, model, player(stack, policy), episodes, seed))
+    return _summary(actor.model, episodes, _play(actor, episodes, seed))
+
+
+def player(stack: EnvLike, policy: PolicyLike) -> Actor | Asker:
+    """The policy, to be given just what the stack shows. One of ours is translated if need be."""
+    model, policy = model_of(stack), unwrapped(policy)
+    if isinstance(policy, Policy) and policy.model != model:
+        return actor_for(model, policy)
+    return Asker(policy, Stack(stack).action_space)
+
+
+def summary_of(model: Model, played: Episodes) -> Simulation:
+    count = len(played.regrets)
+    return _summary(model, count, [(np.arange(count), played.totals.copy(), played.steps)])
+
+
+def _summary(model: Model, episodes: int, finished: Iterable[Finished]) -> Simulation:
     kept = np.empty(min(episodes, KEPT_EPISODES))
     sums, products = np.zeros(2 + len(model.cost_kinds)), np.zeros((2, 2))
     origin, steps = np.zeros(2), 0
-    for numbers, totals, played in _play(actor, episodes, whole_number("seed", seed, 0)):
+    for numbers, totals, played in finished:
         if not model.renewal:
             totals[ELAPSED] = 1  # a mean is then the same ratio of sums
         kept[numbers[numbers < len(kept)]] = totals[COST, numbers < len(kept)]
@@ -138,13 +160,14 @@ def simulate(
     )
 
 
-def _play(actor: Actor, episodes: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
-    """Yield finished episodes: their numbers, their discounted totals, and the steps so far.
+def _play(actor: Actor, episodes: int, seed: int) -> Iterator[Finished]:
+    """Yield episodes as they finish.
 
     Every episode that starts is played to its end, since stopping at a step count would favour
     short ones. Rows keep their places, so a policy with memory can follow them.
     """
-    model, width = actor.model, min(episodes, WIDTH)
+    model, width = actor.model, rows_at_once(actor, min(episodes, WIDTH))
+    actor.asker.memories.clear()
     events, choices = np.random.default_rng(seed).spawn(2)
     batch = Batch(model, width)
     batch.restart(events, batch.everyone)
@@ -168,21 +191,3 @@ def _play(actor: Actor, episodes: int, seed: int) -> Iterator[tuple[np.ndarray, 
             playing[over] = numbers[over] < episodes
             started += len(over)
             batch.restart(events, starts)  # idle rows too, so the policy sees only live states
-
-
-def trace(actor: Actor, episodes: int, seed: int) -> Iterator[Frame]:
-    """Play a few episodes side by side, and yield every step."""
-    events, choices = np.random.default_rng(seed).spawn(2)
-    batch = Batch(actor.model, episodes)
-    batch.restart(events, batch.everyone)
-    playing, starts = batch.everyone.copy(), batch.everyone.copy()
-    for _ in range(actor.model.step_limit or sys.maxsize):
-        seen = batch.observations.copy()
-        answer = np.array(actor(seen, starts))
-        rows = to_rows(actor.space, sample(actor.space, answer, choices), episodes)
-        batch.advance(rows, playing)
-        yield Frame(seen, answer, from_rows(actor.space, rows), batch.report.copy(), playing)
-        playing, starts = playing & ~batch.ended, batch.ended.copy()
-        if not playing.any():
-            return
-        batch.restart(events, starts)

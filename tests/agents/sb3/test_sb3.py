@@ -1,5 +1,8 @@
 """Stable-Baselines3 as users bring it."""
 
+import warnings
+from pathlib import Path
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -7,9 +10,17 @@ from sb3_contrib import MaskablePPO, RecurrentPPO
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
+from stable_baselines3.common.vec_env import (
+    SubprocVecEnv,
+    VecEnvWrapper,
+    VecFrameStack,
+    VecMonitor,
+    VecNormalize,
+    sync_envs_normalization,
+)
 
-from maintgym import InputError, agents, compare, exact, simulate
+from maintgym import InputError, UncheckedWarning, agents, compare, exact, play, simulate
+from maintgym.exact import scores
 from support import assert_simulation_agrees, every_case
 
 pytestmark = pytest.mark.slow
@@ -63,24 +74,126 @@ def test_a_plain_model_is_scored_as_it_plays():
         exact.evaluate(gym.make(LOTS, production_rate=1), PPO.load("plain.zip"))
 
 
-def test_a_normalised_model_is_scored_with_its_statistics():
-    vec = VecNormalize(VecMonitor(agents.SB3VecEnv(gym.make_vec(LOTS, 100))))
-    model = PPO("MlpPolicy", vec, n_steps=10, batch_size=500, learning_rate=3e-3, seed=0).learn(
-        5000
-    )
-    vec.training, cost = False, exact.evaluate(gym.make(LOTS), model).cost
+def normalised(num_envs=100):
+    return VecNormalize(VecMonitor(agents.SB3VecEnv(gym.make_vec(LOTS, num_envs))))
+
+
+@pytest.fixture(scope="module")
+def trained():
+    """A model under VecNormalize, with its stack and its cost."""
+    vec = normalised()
+    model = PPO("MlpPolicy", vec, n_steps=10, batch_size=500, learning_rate=3e-3, seed=0)
+    model.learn(5000)
+    vec.training = False
+    return model, vec, exact.evaluate(gym.make(LOTS), model).cost
+
+
+def test_a_normalised_model_is_scored_with_its_statistics(trained):
+    model, vec, cost = trained
     assert_sb3_agrees(vec, model, cost)
     model.save("normalised.zip")
-    loaded = PPO.load("normalised.zip")
-    assert exact.evaluate(vec, loaded).cost == exact.evaluate(vec, model.policy).cost == cost
+    loaded, count = PPO.load("normalised.zip"), vec.obs_rms.count
+    with warnings.catch_warnings(action="error"):
+        for policy in (
+            loaded,
+            model.policy,
+            model.predict,
+            lambda seen: model.predict(seen, deterministic=True)[0],
+        ):
+            assert exact.evaluate(vec, policy).cost == cost
+    for env in vec, gym.make(LOTS), "lot-sizing":
+        result = play(env, model, 100)
+        assert result.cost == pytest.approx(cost, abs=4 * result.stderr)
+    assert vec.obs_rms.count == count
     with pytest.raises(InputError, match="trained under VecNormalize"):
         exact.evaluate("lot-sizing", loaded)
 
 
-def test_a_model_trained_under_a_recoding_wrapper_is_refused():
-    model = PPO("MlpPolicy", gym.wrappers.TransformObservation(gym.make(LOTS), np.sqrt, None))
+def test_fresh_statistics_are_not_taken_for_the_trained_ones(trained):
+    model, vec, cost = trained
+    model.save("normalised.zip")
+    for training in True, False:
+        fresh = normalised(4)
+        fresh.training = training
+        for policy in PPO.load("normalised.zip"), model.policy, model:
+            with pytest.raises(InputError, match="does not have the statistics"):
+                exact.evaluate(fresh, policy)
+        with pytest.raises(InputError, match="does not have the statistics"):
+            play(fresh, model)
+    sync_envs_normalization(vec, fresh)
+    assert exact.evaluate(fresh, model).cost == cost
+
+
+def test_what_cannot_be_known_of_a_loaded_model_is_said(trained):
+    model, env = trained[0], gym.make(LOTS)
+    model.save("normalised.zip")
+    for policy in PPO.load("normalised.zip", env=env), model.policy:
+        with pytest.warns(UncheckedWarning, match="cannot be known.*saved apart"):
+            exact.evaluate(env, policy)
+        with warnings.catch_warnings(action="error"):
+            exact.evaluate(env, policy, made_for=env)
+
+
+def test_a_model_trained_under_a_recoding_wrapper_is_played_there():
+    env = gym.wrappers.TransformObservation(gym.make(LOTS), np.sqrt, None)
+    model = PPO("MlpPolicy", env, seed=0)
     with pytest.raises(InputError, match="does not run wrappers"):
         exact.evaluate("lot-sizing", model)
+    truth = exact.evaluate(
+        "lot-sizing", lambda seen: model.predict(np.sqrt(seen), deterministic=True)
+    )
+    result = play("lot-sizing", model, 100)
+    assert result.gap == pytest.approx(truth.gap, abs=4 * result.gap_stderr)
+    assert compare("lot-sizing", {"ppo": model}, episodes=100)["ppo"].gap == result.gap
+    assert "training environment" in result.notes[0]
+
+
+def test_a_users_own_vector_wrapper_is_not_skipped():
+    class Reversed(VecEnvWrapper):
+        def reset(self):
+            return self.venv.reset()[:, ::-1]
+
+        def step_wait(self):
+            seen, *rest = self.venv.step_wait()
+            return seen[:, ::-1], *rest
+
+    best = exact.solve("lot-sizing")
+    vec, policy = (
+        Reversed(make_vec_env(lambda: gym.make(LOTS), 2)),
+        lambda seen: best.policy(seen[:, ::-1]),
+    )
+    with pytest.raises(InputError, match=r"Reversed.*changes the observations"):
+        exact.evaluate(vec, policy)
+    assert play(vec, policy, 30).gap == 0
+
+
+def test_workers_and_monitors_are_left_as_they_were(monkeypatch):
+    monkeypatch.setattr(scores, "MOST_WRAPPED", 100)
+    vec = make_vec_env(
+        lambda: gym.make(LOTS),
+        2,
+        monitor_dir="logs",
+        vec_env_cls=SubprocVecEnv,
+        vec_env_kwargs={"start_method": "fork"},
+    )
+    callback = agents.GapCallback(every=25)
+    model = PPO("MlpPolicy", VecFrameStack(vec, 2), n_steps=25, batch_size=50, seed=0).learn(
+        50, callback
+    )
+    assert vec.env_method("get_total_steps") == [25, 25]
+    result = play(model.get_env(), model, 200)
+    assert callback.history[-1][1] == pytest.approx(result.gap, abs=5 * result.gap_stderr)
+    vec.close()
+    rows = [len(log.read_text().splitlines()) - 2 for log in Path("logs").iterdir()]
+    assert rows == [2 + 100] * 2
+
+
+def test_the_adapter_passes_on_each_rows_options():
+    vec = agents.SB3VecEnv(gym.make_vec(LOTS, 2, regret=True, action_mask=True))
+    vec.set_options([{"state": {"wear": wear}} for wear in (7, 2)])
+    assert vec.env.model.read(vec.reset()).wear.tolist() == [7, 2]
+    info = vec.step(np.array([41, 41]))[3][1]
+    assert (info["regret"] > 0, info["action_mask"].dtype) == (True, np.int8)
 
 
 def test_masked_and_continuous_models_are_scored():
@@ -94,14 +207,21 @@ def test_masked_and_continuous_models_are_scored():
     )
 
 
-def test_a_recurrent_model_is_simulated_instead():
+def test_a_recurrent_model_is_played_instead():
     model = RecurrentPPO(
         "MlpLstmPolicy", gym.make(LOTS), policy_kwargs={"lstm_hidden_size": 8}, seed=0
     )
-    with pytest.raises(InputError, match=r"has memory.*maintgym\.simulate"):
+    with pytest.raises(InputError, match=r"has memory.*maintgym\.play"):
         exact.evaluate("lot-sizing", model)
     row = compare("lot-sizing", {"lstm": model}, episodes=200)["lstm"]
-    assert (row.exact, row.cost) == (False, simulate("lot-sizing", model, 200).cost)
+    assert (row.exact, row.simulation) == (False, simulate("lot-sizing", model, 200))
+    assert row.cost == pytest.approx(row.simulation.cost, abs=4 * row.simulation.stderr)
+    alone = play(gym.make(LOTS), model, 30)
+    assert alone.gap == pytest.approx(row.gap, abs=4 * np.hypot(alone.gap_stderr, row.gap_stderr))
+
+    callback = agents.GapCallback()
+    model.learn(128, callback)
+    assert callback.history == [(128, play("lot-sizing", model, 2000).gap)]
 
 
 def test_the_callback_logs_the_exact_gap():

@@ -142,6 +142,11 @@ def test_bad_input_gets_one_line_and_leaves_nothing(arguments, message):
     assert not list(Path().iterdir())
 
 
+def test_a_missing_argument_is_named():
+    code, _, err = command("solve")
+    assert (code, err.splitlines()[-1]) == (2, "Error: Missing argument 'MODEL'.")
+
+
 @pytest.mark.slow
 def test_an_agent_is_kept_where_nothing_can_be_solved():
     huge = "--set", "demand=[20,200000]", "--set", "initial_inventory=200000"

@@ -2,7 +2,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from relife import datasets, lifetime_models
 from scipy import stats
 from scipy.linalg import expm
 
@@ -10,20 +9,25 @@ from maintgym import InputError, fit, load_scenario
 from support import ROOT, command
 
 DATA = ROOT / "examples" / "data"
-TRANSFORMERS = datasets.load_power_transformer()
 RATES = np.array([[-0.05, 0.04, 0.01, 0], [0, -0.08, 0.06, 0.02], [0, 0, -0.1, 0.1], [0, 0, 0, 0]])
 
 
-def by_relife(model):
-    return model.fit(TRANSFORMERS["time"], event=TRANSFORMERS["event"], entry=TRANSFORMERS["entry"])
+@pytest.fixture
+def transformers():
+    return pytest.importorskip("relife.datasets").load_power_transformer()
+
+
+@pytest.fixture
+def relife():
+    return pytest.importorskip("relife.lifetime_models")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["weibull", "gamma", "exponential"])
-def test_lifetimes_match_relife_on_its_power_transformers(family):
-    peer, ours = (
-        by_relife(getattr(lifetime_models, family.title())()),
-        fit.lifetimes(TRANSFORMERS, family),
+def test_lifetimes_match_relife_on_its_power_transformers(family, transformers, relife):
+    ours = fit.lifetimes(transformers, family)
+    peer = getattr(relife, family.title())().fit(
+        transformers["time"], event=transformers["event"], entry=transformers["entry"]
     )
     *shape, rate = peer.get_params()
     assert list(ours.distribution.values())[1:] == pytest.approx([*shape, 1 / rate], 2e-3)
@@ -31,12 +35,10 @@ def test_lifetimes_match_relife_on_its_power_transformers(family):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:relife")
-def test_kaplan_meier_matches_relife():
-    times, survival = fit.lifetimes(TRANSFORMERS)._lives.kaplan_meier()
-    later = TRANSFORMERS["entry"] + 1e-6  # for us, a unit is at risk only after its entry
-    peer = lifetime_models.KaplanMeier(
-        TRANSFORMERS["time"], event=TRANSFORMERS["event"], entry=later
-    )
+def test_kaplan_meier_matches_relife(transformers, relife):
+    times, survival = fit.lifetimes(transformers)._lives.kaplan_meier()
+    later = transformers["entry"] + 1e-6  # for us, a unit is at risk only after its entry
+    peer = relife.KaplanMeier(transformers["time"], event=transformers["event"], entry=later)
     timeline, values = peer.sf()[:2]
     assert survival == pytest.approx(values[np.searchsorted(timeline, times)])
 
@@ -88,11 +90,11 @@ def test_lifetimes_that_cannot_be_fitted_give_no_number(columns, message):
 
 
 def test_other_column_names():
-    expected = fit.lifetimes(TRANSFORMERS).distribution
+    expected = fit.lifetimes(transformers).distribution
     columns = {
-        "Age": TRANSFORMERS["time"],
-        "running": ~TRANSFORMERS["event"],
-        "since": TRANSFORMERS["entry"],
+        "Age": transformers["time"],
+        "running": ~transformers["event"],
+        "since": transformers["entry"],
     }
     assert (
         fit.lifetimes(columns, time="age", censored="running", entry="since").distribution

@@ -99,10 +99,12 @@ def test_an_endless_horizon_is_truncated_and_never_terminated():
         assert flags == [(False, False)] * 19 + [(False, True)]
 
 
-def test_gymnasiums_statistics_wrapper_counts_whole_episodes():
-    vec = gym.wrappers.vector.RecordEpisodeStatistics(gym.make_vec("maintgym/LotSizing-v0", 2000))
+@pytest.mark.parametrize(("mode", "steps"), [("NextStep", 21), ("SameStep", 20)])
+def test_gymnasiums_statistics_wrapper_counts_whole_episodes(mode, steps):
+    vec = gym.make_vec("maintgym/LotSizing-v0", 2000, autoreset_mode=mode)
+    vec = gym.wrappers.vector.RecordEpisodeStatistics(vec)
     best, (seen, _) = exact.solve(vec), vec.reset(seed=0)
-    for _ in range(21):
+    for _ in range(steps):
         seen, *_, infos = vec.step(best.policy(seen))
     returns = infos["episode"]["r"]
     assert set(infos["episode"]["l"]) == {10}

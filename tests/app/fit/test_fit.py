@@ -89,7 +89,7 @@ def test_lifetimes_that_cannot_be_fitted_give_no_number(columns, message):
         fit.lifetimes(columns)
 
 
-def test_other_column_names():
+def test_other_column_names(transformers):
     expected = fit.lifetimes(transformers).distribution
     columns = {
         "Age": transformers["time"],

@@ -26,7 +26,7 @@ test-lowest:
 	grep -oE '[a-z0-9-]+>=[0-9.]+' pyproject.toml | grep -v setuptools | tr '>' '=' > .venv-lowest/pins
 	rm -rf build/lib
 	$(BIN)/python -m pip install --quiet --no-compile --constraint .venv-lowest/pins \
-		".[agents,cluster]" hypothesis pytest pytest-xdist
+		".[agents,cluster,multiagent]" hypothesis pytest pytest-xdist
 	$(PYTEST)
 
 lint: .venv/dev install

@@ -102,6 +102,6 @@ def load(path: str | os.PathLike[str], env: EnvLike | None = None) -> Agent:
 
 def _spaces(model: Model) -> str:
     seen = ", ".join(
-        f"{f.name}{f'[{f.size}]' if f.size else ''}/{f.unit:.6g}" for f in model.features
+        f"{f.name}{list(f.shape) if f.size else ''}/{f.unit:.6g}" for f in model.features
     )
     return f"observations ({seen}) and actions {model.action_space()}"

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from maintgym.envs.errors import InputError, TooLargeError, UncheckedWarning
 from maintgym.envs.lazy import lazy_names as _lazy_names
-from maintgym.registration import register
+from maintgym.registration import parallel_env, register
 from maintgym.registration import register_built_in as _register_built_in
 from maintgym.version import __version__ as __version__
 
@@ -35,6 +35,7 @@ __all__ = [
     "exact",
     "fit",
     "load_scenario",
+    "parallel_env",
     "play",
     "plot_regret",
     "register",

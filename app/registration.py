@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -9,13 +10,15 @@ import gymnasium as gym
 from maintgym.envs import catalog
 from maintgym.envs.adapters.metadata import METADATA
 from maintgym.envs.core.names import slug
-from maintgym.envs.errors import InputError, unknown
+from maintgym.envs.errors import InputError, require_extra, unknown
 
 if TYPE_CHECKING:
     from maintgym.envs.adapters.base import Extras
+    from maintgym.envs.adapters.parallel import MaintenanceParallelEnv
     from maintgym.envs.adapters.single import MaintenanceEnv
     from maintgym.envs.adapters.vector import MaintenanceVectorEnv
     from maintgym.envs.core.model import Model
+    from maintgym.envs.lookup import EnvLike
 
 
 class UnknownKeywordError(InputError, TypeError):
@@ -150,3 +153,39 @@ def make_vector_env(
     return MaintenanceVectorEnv(
         model, num_envs, rate, render_mode, max_episode_steps, autoreset_mode, extras
     )
+
+
+def parallel_env(name: EnvLike, **fields: object) -> MaintenanceParallelEnv:
+    """Make a PettingZoo `ParallelEnv`, with an agent for each component or machine.
+
+    The agents are `component_0` or `machine_0`, and so on. Each observes the period, if there is a
+    horizon, and its own belief or wear. All get the whole system's reward, and `state()` is the
+    central observation. Any function that takes a policy also takes a dictionary of theirs.
+
+    Args:
+        name: `k-out-of-n` or `fleet`, a model of either, or a scenario's path.
+        **fields: As for `gym.make`: `preset`, `render_mode`, `regret`, and the model's fields.
+
+    Returns:
+        The environment.
+
+    Raises:
+        InputError: The model has only one machine, or a field is unknown or out of range.
+        ImportError: The extra `[multiagent]` is not installed.
+
+    Example:
+        >>> import maintgym
+        >>> env = maintgym.parallel_env("k-out-of-n", preset="2-of-3")
+        >>> observations, infos = env.reset(seed=0)
+        >>> env.agents, observations["component_0"].shape
+        (['component_0', 'component_1', 'component_2'], (3,))
+    """
+    require_extra("multiagent", "parallel_env")
+    from maintgym.envs.adapters.parallel import MaintenanceParallelEnv
+    from maintgym.envs.lookup import model_of
+
+    if fields.get("action_mask"):
+        raise InputError("action_mask is not needed here: every agent may take any of its actions.")
+    named = isinstance(name, str) and not (Path(name).suffix or catalog.is_reference(name))
+    keywords: dict[str, Any] = fields
+    return MaintenanceParallelEnv(make_env(str(name) if named else model_of(name), **keywords))

@@ -26,12 +26,13 @@ def fastest(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:
     return [min(times) for times in zip(*rounds[1:], strict=True)]
 
 
-def in_fresh_process(setup: str, job: str) -> tuple[float, float]:
-    """The seconds that `job` takes, and the whole process's peak memory in MB."""
+def in_fresh_process(setup: str, job: str, *numbers: str) -> tuple[float, ...]:
+    """The seconds that `job` takes, the whole process's peak memory in MB, and any `numbers`."""
     code = (
         f"import time, maintgym; from maintgym import envs, exact\n{setup}\n"
         f"start = time.perf_counter()\n{job}\nprint(time.perf_counter() - start)\n"
-        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])\n"
+        f"print({', '.join(numbers)})"
     )
-    taken, peak = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    return float(taken), float(peak) / 1024
+    taken, peak, *rest = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    return float(taken), float(peak) / 1024, *map(float, rest)

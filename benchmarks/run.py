@@ -4,12 +4,13 @@ import importlib
 import os
 import sys
 
-SECTIONS = ("environments", "peers", "budgets", "scaling")
+SECTIONS = ("environments", "peers", "budgets", "scaling", "brackets")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"Unknown section {min(unknown)!r}. Choose from: {', '.join(SECTIONS)}.")
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # one core for everyone
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # only brackets use more cores
+    os.environ["MAINTGYM_CACHE"] = "off"
     print("| Measurement | Figure | Target | Met |\n|---|---|---|---|")
     for section in sys.argv[1:] or SECTIONS:
         for name, figure, target, met in importlib.import_module(section).results():

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
     from maintgym.envs.models.fleet import Fleet
     from maintgym.envs.models.inspection_planning import InspectionPlanning
+    from maintgym.envs.models.k_out_of_n import KOutOfN
     from maintgym.envs.models.lot_sizing import LotSizing
     from maintgym.envs.models.three_state_age import ThreeStateAge
 
@@ -28,6 +29,7 @@ __all__ = [
     "Feature",
     "Fleet",
     "InspectionPlanning",
+    "KOutOfN",
     "LotSizing",
     "Model",
     "PeriodModel",

@@ -21,6 +21,7 @@ BUILT_IN = (
     "ThreeStateAge",
     "InspectionPlanning",
     "Fleet",
+    "KOutOfN",
 )
 """A line here registers a model. Each of the four folders then finds its part in `models/`."""
 

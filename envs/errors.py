@@ -85,7 +85,11 @@ class MissingExtraError(ImportError):
     """An optional dependency is not installed."""
 
 
-EXTRAS = {"agents": ("torch", "stable_baselines3", "sb3_contrib"), "cluster": ("distributed",)}
+EXTRAS = {
+    "agents": ("torch", "stable_baselines3", "sb3_contrib"),
+    "cluster": ("distributed",),
+    "multiagent": ("pettingzoo",),
+}
 """The modules that each of the package's extras brings."""
 
 

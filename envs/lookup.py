@@ -36,6 +36,11 @@ def model_of(env: EnvLike) -> Model:
         found = env.get_attr("model") if env.has_attr("model") else [None]
     else:
         inner: Any = getattr(env, "unwrapped", env)
+        if inner is not env and hasattr(inner, "possible_agents"):
+            raise InputError(
+                f"env is inside PettingZoo's {type(env).__name__}, which scoring does not run. "
+                "Pass env.unwrapped, with policies that use its own observations and actions."
+            )
         of_singles = isinstance(inner, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv)
         found = list(inner.get_attr("model")) if of_singles else [getattr(inner, "model", None)]
     if not all(isinstance(model, Model) for model in found):

@@ -4,7 +4,7 @@
 says where it arises. `rules`, `tune` and `rule` give the classical policies to compare with.
 """
 
-from maintgym.exact.api import bound, evaluate, rule, rules, solve, tune
+from maintgym.exact.api import bound, clear_cache, evaluate, rule, rules, solve, tune
 from maintgym.exact.horizon.finite import PeriodSolver
 from maintgym.exact.regrets import Regret, regret
 from maintgym.exact.results import Bound, BoundWarning, Evaluation, Solution
@@ -17,6 +17,7 @@ __all__ = [
     "Regret",
     "Solution",
     "bound",
+    "clear_cache",
     "evaluate",
     "regret",
     "rule",

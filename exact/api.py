@@ -4,22 +4,37 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import math
 import warnings
 
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.scoring.policies import PolicyLike
+from maintgym.envs.scoring.provenance import actor_for
+from maintgym.exact import cache as stored
 from maintgym.exact.choices import memoryless_actor
-from maintgym.exact.lookup import solver_class, solver_for
+from maintgym.exact.lookup import forget_solvers, new_solver, solver_for
+from maintgym.exact.played import play
 from maintgym.exact.results import Bound, BoundWarning, Evaluation, Solution, relative_gap
-from maintgym.exact.solver import Gives
+from maintgym.exact.scores import MOST_BRACKETED
+from maintgym.exact.solver import Gives, fewer_if_long
 from maintgym.exact.values import OptimalValues
 
 
-def solve(env: EnvLike) -> Solution:
+def solve(
+    env: EnvLike, *, tolerance: float | None = None, cache: bool = True, progress: bool = True
+) -> Solution:
     """Find the optimal policy, over exactly the actions and information that an agent has.
+
+    Where wear is hidden, as in `KOutOfN`, the optimum is bracketed instead: the policy is proven to
+    cost at most `cost`, and no policy costs less than `cost - error`. Ctrl-C or the solver's size
+    limit then ends the search, and the bracket so far comes with a note.
 
     Args:
         env: An environment, a model, a model's name or a scenario's path.
+        tolerance: How wide a bracket may be, as a fraction of its lower end. By default 0.001, or
+            0.01 once more would take minutes. The models that are solved exactly ignore it.
+        cache: Whether an earlier solution may be used, and this one kept in the cache folder.
+        progress: Whether a long search reports its bracket on standard error.
 
     Returns:
         The policy, with its cost, that cost's numerical error, and the values of all states.
@@ -36,9 +51,33 @@ def solve(env: EnvLike) -> Solution:
         >>> round(exact.solve("lot-sizing").cost, 2)
         3422.88
     """
-    solver = solver_for(model_of(env))
-    values = OptimalValues(solver.model) if Gives.VALUES in solver.gives else None
-    return dataclasses.replace(_for_caller(solver.solution), _values=values)
+    model = model_of(env)
+    solver = solver_for(model, tolerance) if cache else new_solver(model, tolerance, cache=False)
+    solution, values = _for_caller(solver.solve(progress)), None
+    if Gives.VALUES in solver.gives:  # an optimum's are found again when needed, to spare memory
+        again = cache and Gives.OPTIMUM in solver.gives
+        values = OptimalValues(model) if again else OptimalValues.of(solver)
+    return dataclasses.replace(solution, _values=values)
+
+
+def clear_cache() -> int:
+    """Forget every solution, both in memory and in the cache folder.
+
+    The environment variable `MAINTGYM_CACHE` names another folder, or is `off`.
+
+    Returns:
+        How many files were deleted.
+
+    Raises:
+        OSError: A file cannot be deleted.
+
+    Example:
+        >>> from maintgym import exact
+        >>> exact.clear_cache() >= 0
+        True
+    """
+    forget_solvers()
+    return stored.clear()
 
 
 def rules(env: EnvLike) -> tuple[str, ...]:
@@ -58,7 +97,7 @@ def rules(env: EnvLike) -> tuple[str, ...]:
         >>> exact.rules("lot-sizing")
         ('separate', 'lot-for-lot')
     """
-    return tuple(solver_class(type(model_of(env))).rules)
+    return tuple(solver_for(model_of(env)).fitting_rules)
 
 
 def tune(env: EnvLike, name: str) -> Solution:
@@ -111,8 +150,17 @@ def rule(env: EnvLike, name: str, **parameters: object) -> Solution:
     return _for_caller(solver_for(model_of(env)).rule(name, **parameters))
 
 
-def evaluate(env: EnvLike, policy: PolicyLike, *, made_for: EnvLike | None = None) -> Evaluation:
-    """Find a policy's cost and its gap to the optimum, without simulation.
+def evaluate(
+    env: EnvLike,
+    policy: PolicyLike,
+    *,
+    made_for: EnvLike | None = None,
+    tolerance: float | None = None,
+) -> Evaluation:
+    """Find a policy's cost and its gap to the optimum, without simulation where that is possible.
+
+    It is not where wear is hidden, as in `KOutOfN`. There this is `maintgym.play` over 4,000
+    episodes, or fewer if they are long, and the gap is a range.
 
     Args:
         env: An environment, a model, a model's name or a scenario's path.
@@ -120,6 +168,7 @@ def evaluate(env: EnvLike, policy: PolicyLike, *, made_for: EnvLike | None = Non
             an SB3 model, an agent, or a solution.
         made_for: The model that `policy` was made for, if that is not `env`'s and the policy does
             not know it. States and decisions are then translated between the two.
+        tolerance: For a model whose optimum is bracketed, as in `solve`.
 
     Returns:
         The cost and the optimum, each with its numerical error, and the gap between them.
@@ -138,18 +187,30 @@ def evaluate(env: EnvLike, policy: PolicyLike, *, made_for: EnvLike | None = Non
         >>> exact.evaluate(model, never_maintain).gap > 0.5
         True
     """
-    solver = solver_for(model_of(env))
+    solver = solver_for(model_of(env), tolerance)
+    if Gives.SAMPLING in solver.gives:
+        actor, episodes = (
+            actor_for(env, policy, made_for),
+            fewer_if_long(MOST_BRACKETED, solver.model),
+        )
+        run = play(solver.model, actor, episodes, tolerance=tolerance)
+        top = width = math.nan
+        if Gives.BRACKET in solver.gives:
+            top, width = solver.solution.cost, solver.solution.error
+        return Evaluation(run.cost, run.stderr, run.gap, top, width, run.gap_range, True, run.notes)
     actor = memoryless_actor(env, policy, made_for)
     solver.require(Gives.OPTIMUM | Gives.EVALUATION)
     best, (cost, error) = solver.solution, solver.evaluate(actor)
-    return Evaluation(cost, error, relative_gap(cost, best.cost), best.cost, best.error)
+    gap = relative_gap(cost, best.cost)
+    return Evaluation(cost, error, gap, best.cost, best.error, (gap, gap))
 
 
-def bound(env: EnvLike) -> Bound:
+def bound(env: EnvLike, *, tolerance: float | None = None) -> Bound:
     """Find a lower bound on every policy's cost. A fleet has one at any size.
 
     Args:
         env: An environment, a model, a model's name or a scenario's path.
+        tolerance: For a model whose optimum is bracketed, as in `solve`.
 
     Returns:
         The bound, and its method. For most models it is the optimum less its error.
@@ -163,7 +224,10 @@ def bound(env: EnvLike) -> Bound:
         >>> int(exact.bound(envs.Fleet.preset("large")).cost)
         14041
     """
-    return solver_for(model_of(env)).bound()
+    solver = solver_for(model_of(env), tolerance)
+    if Gives.BRACKET in solver.gives:
+        solver.solve()  # again, if it was interrupted
+    return solver.bound()
 
 
 def _for_caller(solution: Solution) -> Solution:

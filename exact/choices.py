@@ -10,7 +10,7 @@ from maintgym.envs.engine import actions
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.lookup import EnvLike
 from maintgym.envs.scoring.actor import Actor
-from maintgym.envs.scoring.policies import Policy, PolicyLike
+from maintgym.envs.scoring.policies import PolicyLike, is_memoryless
 from maintgym.envs.scoring.probabilities import are_probabilities, joint
 from maintgym.envs.scoring.provenance import actor_for
 from maintgym.envs.scoring.tracing import is_consistent
@@ -47,7 +47,7 @@ def choices(model: Model, observations: np.ndarray, answer: np.ndarray) -> Choic
 
 def memoryless_actor(env: EnvLike, policy: PolicyLike, made_for: EnvLike | None = None) -> Actor:
     actor = actor_for(env, policy, made_for)
-    if isinstance(actor.policy, Policy) or is_consistent(actor):
+    if is_memoryless(actor.policy) or is_consistent(actor):
         return actor
     if actor.asker.has_memory:
         raise InexactPolicyError(

@@ -1,12 +1,13 @@
 """From a model to its solver."""
 
 import functools
+from numbers import Real
 from typing import Any
 
 from maintgym.envs import catalog
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError
-from maintgym.exact.solver import Solver, solver_classes
+from maintgym.exact.solver import Gives, Solver, solver_classes
 
 
 class _Overridden(Solver[Model]):
@@ -40,11 +41,37 @@ def solver_class(model_class: type[Model]) -> type[Solver[Any]]:
     return _Overridden if _overridden(model_class) else solver_classes[ancestor]
 
 
-def new_solver(model: Model) -> Solver[Any]:
-    return solver_class(type(model)).of(model)
+def new_solver(model: Model, tolerance: float | None = None, cache: bool = True) -> Solver[Any]:
+    solver = solver_class(type(model)).of(model)
+    solver.tolerance, solver.uses_cache = _checked(tolerance), cache
+    if tolerance and Gives.BRACKET not in solver.gives:
+        solver.tolerance = None
+    return solver
 
 
-@functools.lru_cache(maxsize=32)
-def solver_for(model: Model) -> Solver[Any]:
+def solver_for(model: Model, tolerance: float | None = None) -> Solver[Any]:
     """A solver remembers its results, and the last few solvers are kept."""
-    return new_solver(model)
+    usual, tolerance = _remembered(model, None), _checked(tolerance)
+    return _remembered(model, tolerance) if tolerance and Gives.BRACKET in usual.gives else usual
+
+
+_remembered = functools.lru_cache(maxsize=32)(new_solver)
+
+
+def forget_solvers() -> None:
+    _remembered.cache_clear()
+
+
+def _checked(tolerance: object) -> float | None:
+    if tolerance is None:
+        return None
+    if (
+        isinstance(tolerance, bool)
+        or not isinstance(tolerance, Real)
+        or not 0 < float(tolerance) < 1
+    ):
+        raise InputError(
+            f"tolerance must be a fraction between 0 and 1, such as 0.005 for 0.5%; "
+            f"not {tolerance!r}."
+        )
+    return float(tolerance)

@@ -1,7 +1,15 @@
 """The caveats that a result can carry in its `notes`. Nothing reads them back."""
 
+import decimal
+
 NEVER_PAYS = "Preventive maintenance never pays here: run the machine to failure."
 SIMULATED = "Too large for exact evaluation: tuned and scored by simulation."
+SAMPLED_RULE = "The rule is tuned and scored by simulation."
+AT_SIZE_LIMIT = (
+    "The solver reached its size limit or stalled, so the bracket is wider than the tolerance."
+)
+AT_ROUNDING = "The allowance for rounding keeps the bracket wider than the tolerance."
+INTERRUPTED = "The solver was interrupted, so the bracket is wider than the tolerance."
 SAMPLED_OPENINGS = (
     "The chances of the opening states are estimated from draws, and the error allows three "
     "standard errors for that. Give the solver `openings` to make them exact."
@@ -10,6 +18,19 @@ SAMPLED_OPENINGS = (
 
 def imprecise(share: float) -> str:
     return f"The optimum is known only to about {share:.2%}; smaller gaps mean little."
+
+
+def rounded_outwards(lower: float, upper: float, digits: int = 7) -> tuple[str, str]:
+    """So that the printed bounds are bounds too."""
+    down, up = (
+        decimal.Context(digits, way) for way in (decimal.ROUND_FLOOR, decimal.ROUND_CEILING)
+    )
+    ends = down.create_decimal(lower), up.create_decimal(upper)
+    return f"{float(ends[0]):.{digits}g}", f"{float(ends[1]):.{digits}g}"
+
+
+def bracketed(lower: float, upper: float) -> str:
+    return f"The optimum is proven to be from {' to '.join(rounded_outwards(lower, upper))}."
 
 
 def at_max_interval(longest: float, downtime_is_free: bool) -> str:
@@ -44,6 +65,17 @@ def cut_short(cut: int, episodes: int) -> str:
 
 def from_bound(bound: float) -> str:
     return f"The gap is from the lower bound {bound:.7g}, so the true gap is smaller."
+
+
+def no_gap(refusal: Exception) -> str:
+    return f"{NO_GAP} {refusal}"
+
+
+def rare_costs(mean: float, episodes: int) -> str:
+    return (
+        f"The {episodes:,} episodes cost only {mean:.4g} on average, so they missed rare and dear "
+        "events. The policy was not seen in those, and its gap may be far larger. Play many more."
+    )
 
 
 def no_mistake(episodes: int) -> str:

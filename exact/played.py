@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
 from maintgym.envs.adapters.batch import ELAPSED
 from maintgym.envs.adapters.vector import MaintenanceVectorEnv
@@ -14,20 +15,22 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.errors import whole_number
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.scoring.actor import Actor
-from maintgym.envs.scoring.asking import Asker, unwrapped
+from maintgym.envs.scoring.asking import Asker
 from maintgym.envs.scoring.playing import MAX_EPISODES, Episodes, play_stack
 from maintgym.envs.scoring.policies import PolicyLike
-from maintgym.envs.scoring.provenance import WrappedError, actor_for, needs_training_stack
+from maintgym.envs.scoring.provenance import WrappedError, actor_for, as_one, needs_training_stack
 from maintgym.envs.scoring.simulation import Simulation, player, summary_of
 from maintgym.envs.scoring.tracing import rows_at_once
 from maintgym.envs.scoring.trial import is_live
 from maintgym.exact import notes
 from maintgym.exact.lookup import solver_for
-from maintgym.exact.results import relative_gap
+from maintgym.exact.results import gap_range, relative_gap
 from maintgym.exact.solver import Gives, Solver
 from maintgym.exact.values import OptimalValues
 
 WIDTH = 1024
+VALUE_ROUNDING = 2e-6
+"""Of a cost found from a bracket's values, which are in single precision, as a share."""
 FEW_MISTAKES = 10
 """If fewer episodes than this make up the variance, a standard error means little."""
 
@@ -37,7 +40,8 @@ class Play:
     """A policy's cost and gap as it played, as `maintgym.play` returns them.
 
     Attributes:
-        cost: The optimum plus the mean regret; where there is no optimum, the mean cost.
+        cost: The optimum, or the top of its bracket, plus the mean regret. Where there is neither,
+            the mean cost.
         stderr: The standard error of `cost`, with the optimum's numerical error.
         gap: The excess over the optimum, as a fraction of it: 0.01 is 1%. It is NaN if nothing is
             known of the optimum, or if wrappers cut episodes short or chose their openings.
@@ -45,6 +49,8 @@ class Play:
         at_most: Whether `gap` is from a lower bound, and so overstates the true gap.
         simulation: The plain averages of the same episodes, with their parts and spread.
         notes: Caveats, in sentences.
+        gap_range: The least and the most that the gap can be, allowing for 1.96 standard errors
+            and for what is not known of the optimum. It has no top if dear events were not drawn.
 
     Example:
         >>> import maintgym
@@ -60,9 +66,17 @@ class Play:
     at_most: bool
     simulation: Simulation = field(repr=False)
     notes: tuple[str, ...] = ()
+    gap_range: tuple[float, float] = (math.nan, math.nan)
 
 
-def play(env: EnvLike, policy: PolicyLike, episodes: int = 1_000, seed: int = 0) -> Play:
+def play(
+    env: EnvLike,
+    policy: PolicyLike,
+    episodes: int = 1_000,
+    seed: int = 0,
+    *,
+    tolerance: float | None = None,
+) -> Play:
     """Play a policy in your own stack of wrappers, and measure its gap from inside.
 
     The environment at the bottom notes each step that it really takes, and that step's regret. So
@@ -77,6 +91,7 @@ def play(env: EnvLike, policy: PolicyLike, episodes: int = 1_000, seed: int = 0)
             episodes start, through SB3's `predict(observation, state, episode_start)`.
         episodes: How many episodes to play; at least 2.
         seed: What `env` is reset with.
+        tolerance: For a model whose optimum is bracketed, as in `exact.solve`.
 
     Returns:
         The cost and the gap, with their standard errors.
@@ -94,10 +109,10 @@ def play(env: EnvLike, policy: PolicyLike, episodes: int = 1_000, seed: int = 0)
     """
     model = model_of(env)
     episodes = whole_number("episodes", episodes, 2, MAX_EPISODES)
-    seed, solver = whole_number("seed", seed, 0, 2**31 - 1), solver_for(model)
+    seed, solver = whole_number("seed", seed, 0, 2**31 - 1), solver_for(model, tolerance)
     stack, chooser, caveats = _setting(env, model, policy, episodes)
-    has_values = (Gives.OPTIMUM | Gives.VALUES) in solver.gives
-    regrets = OptimalValues(model).regrets if has_values else None
+    has_values = Gives.VALUES in solver.gives
+    regrets = OptimalValues.of(solver).regrets if has_values else None
     played = play_stack(stack, model, chooser, episodes, seed, regrets)
     run = summary_of(model, played)
 
@@ -106,17 +121,30 @@ def play(env: EnvLike, policy: PolicyLike, episodes: int = 1_000, seed: int = 0)
         return Play(run.cost, run.stderr, math.nan, math.nan, False, run, (*caveats, why))
     if has_values:
         return _from_regret(solver, played, run, caveats)
-    least = solver.bound().cost if Gives.LOWER_BOUND in solver.gives else math.nan
-    why = notes.NO_GAP if math.isnan(least) else notes.from_bound(least)
-    gap, gap_stderr = relative_gap(run.cost, least), run.stderr / least if least else math.inf
-    return Play(run.cost, run.stderr, gap, gap_stderr, not math.isnan(gap), run, (*caveats, why))
+    if Gives.LOWER_BOUND not in solver.gives:
+        why = notes.no_gap(solver.refusal())
+        return Play(run.cost, run.stderr, math.nan, math.nan, False, run, (*caveats, why))
+    return _from_bounds(solver, run.cost, run.stderr, run, caveats)
+
+
+def _from_bounds(
+    solver: Solver[Any], cost: float, stderr: float, run: Simulation, caveats: tuple[str, ...]
+) -> Play:
+    lower, upper, why = solver.bound().cost, math.inf, notes.from_bound(solver.bound().cost)
+    if Gives.BRACKET in solver.gives:
+        upper, caveats = solver.solution.cost, caveats + solver.solution.notes
+        why = notes.bracketed(lower, upper)
+    gap, gap_stderr = relative_gap(cost, lower), stderr / lower if lower else math.inf
+    ends = gap_range(cost, stderr, lower, upper)
+    return Play(cost, stderr, gap, gap_stderr, True, run, (*caveats, why), ends)
 
 
 def _setting(
     env: EnvLike, model: Model, policy: PolicyLike, episodes: int
 ) -> tuple[Any, Actor | Asker, tuple[str, ...]]:
     """Where to play and how to ask. An SB3 model brings its training wrappers to a bare `env`."""
-    if is_live(env) and not needs_training_stack(env, model, unwrapped(policy)):
+    policy = as_one(model, policy)
+    if is_live(env) and not needs_training_stack(env, model, policy):
         return env, player(env, policy), ()
     try:
         actor = actor_for(env, policy)
@@ -138,13 +166,32 @@ def _from_regret(
     excess = float(played.regrets.sum() / lengths.sum())
     squares = (played.regrets - excess * lengths) ** 2  # the delta method
     sampling = math.sqrt(squares.sum() / (count - 1) / count) / float(lengths.mean())
-    stderr = math.hypot(sampling, best.error)  # the values are no more precise than the optimum
     # How many equal terms would vary as these do (Kish's effective number).
     carriers = squares.sum() ** 2 / (squares**2).sum() if squares.any() else 0
-    if not played.regrets.any():
+    cost, bracketed = best.cost + excess, Gives.OPTIMUM not in solver.gives
+    if not (played.regrets.any() or bracketed):
         caveats += (notes.no_mistake(count),)
-    elif sampling > best.error and carriers < FEW_MISTAKES:
+    elif sampling > min(best.error, 1e-3 * cost) and carriers < FEW_MISTAKES:
         caveats += (notes.FEW_MISTAKES,)
-    cost = best.cost + excess
-    gap, gap_stderr = relative_gap(cost, best.cost), stderr / best.cost if best.cost else 0.0
-    return Play(cost, stderr, gap, gap_stderr, False, run, caveats)
+    if bracketed:
+        stderr = math.hypot(sampling, VALUE_ROUNDING * cost)
+        result = _from_bounds(solver, cost, stderr, run, caveats)
+    else:
+        stderr = math.hypot(sampling, best.error)  # the values are no more precise than the optimum
+        gap, gap_stderr = relative_gap(cost, best.cost), stderr / best.cost if best.cost else 0.0
+        ends = gap_range(cost, stderr, best.cost, best.cost)
+        result = Play(cost, stderr, gap, gap_stderr, False, run, caveats, ends)
+    if not _misses_rare_costs(result):
+        return result
+    why, ends = notes.rare_costs(run.cost, count), (result.gap_range[0], math.inf)
+    return replace(result, notes=(*result.notes, why), gap_range=ends)
+
+
+def _misses_rare_costs(result: Play) -> bool:
+    """Whether the episodes cost far less than their regret says that they should.
+
+    Then much of the cost lies in states that none of them reached, and so may any mistake.
+    """
+    run = result.simulation
+    noise = stdtrit(run.episodes - 1, 1 - 1e-5) * math.hypot(run.stderr, result.stderr)
+    return bool(run.cost < 0.99 * result.cost - noise)

@@ -10,17 +10,22 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from maintgym.envs.core.labels import action_label, state_label, third_person
 from maintgym.envs.core.model import Model
-from maintgym.envs.lookup import EnvLike
+from maintgym.envs.lookup import EnvLike, model_of
+from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.policies import Policy, PolicyLike
+from maintgym.envs.scoring.provenance import actor_for
+from maintgym.envs.scoring.tracing import rows_at_once, trace
 from maintgym.exact.choices import memoryless_actor
 from maintgym.exact.lookup import solver_for
-from maintgym.exact.results import relative_gap
-from maintgym.exact.solver import Gives
+from maintgym.exact.results import Losses, by_state, joined, relative_gap
+from maintgym.exact.solver import SAMPLED_EPISODES, Gives, Solver, fewer_if_long
+from maintgym.exact.values import OptimalValues
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,8 @@ class Regret:
         actions: What the policy does there; of a random policy's actions, the one that loses most.
         visits: The expected visits in an episode, discounted if the model is.
         losses: What the policy loses there. They sum to `cost - optimum`.
+        simulated: Whether the optimum is only bracketed. `optimum` is then the bracket's top, and
+            the states and their visits are sampled.
 
     Example:
         >>> from maintgym import exact
@@ -70,6 +77,7 @@ class Regret:
     visits: np.ndarray = field(repr=False)
     losses: np.ndarray = field(repr=False)
     _best: Policy = field(repr=False)
+    simulated: bool = False
 
     @property
     def model(self) -> Model:
@@ -102,11 +110,14 @@ class Regret:
 
     def __str__(self) -> str:
         head = f"Cost {self.cost:.6g} is {self.gap:.2%} above the optimum, {self.optimum:.6g}."
+        if self.simulated:
+            above = f"{self.gap:.2%} above the upper bound on the optimum"
+            head = f"Simulated cost {self.cost:.6g} is {above}, {self.optimum:.6g}."
         return "\n".join([head, *(f"  {mistake}" for mistake in self.worst())])
 
 
 def regret(env: EnvLike, policy: PolicyLike, *, made_for: EnvLike | None = None) -> Regret:
-    """Split a policy's gap exactly over the states that it visits.
+    """Split a policy's gap over the states that it visits: exactly, unless wear is hidden.
 
     Args:
         env: An environment, a model, a model's name or a scenario's path.
@@ -129,11 +140,29 @@ def regret(env: EnvLike, policy: PolicyLike, *, made_for: EnvLike | None = None)
         Cost 3709.92 is 8.39% above the optimum, 3422.88.
           period ...
     """
-    actor = memoryless_actor(env, policy, made_for)
-    solver = solver_for(actor.model)
-    solver.require(Gives.OPTIMUM | Gives.EVALUATION | Gives.VALUES)
-    best, cost, rows = solver.solution, solver.evaluate(actor).cost, solver.losses(actor)
-    order = np.argsort(-rows.losses, kind="stable")
-    observations, actions, visits, losses = (column[order] for column in rows)
+    solver = solver_for(model_of(env))
+    if sampled := Gives.SAMPLING in solver.gives:
+        rows = _sampled_losses(solver, actor_for(env, policy, made_for))
+        cost = solver.solution.cost + float(rows.losses.sum())
+    else:
+        actor = memoryless_actor(env, policy, made_for)
+        solver.require(Gives.OPTIMUM | Gives.EVALUATION | Gives.VALUES)
+        cost, rows = solver.evaluate(actor).cost, solver.losses(actor)
+    best, order = solver.solution, np.argsort(-rows.losses, kind="stable")
+    seen, actions, visits, losses = (column[order] for column in rows)
     gap = relative_gap(cost, best.cost)
-    return Regret(cost, best.cost, gap, observations, actions, visits, losses, best.policy)
+    return Regret(cost, best.cost, gap, seen, actions, visits, losses, best.policy, sampled)
+
+
+def _sampled_losses(solver: Solver[Any], actor: Actor) -> Losses:
+    solver.require(Gives.VALUES)
+    values, parts = OptimalValues.of(solver), []
+    episodes = fewer_if_long(SAMPLED_EPISODES, actor.model)
+    width = rows_at_once(actor, episodes)
+    for seed in range(episodes // width):
+        for period, frame in enumerate(trace(actor, width, seed)):
+            seen, actions = frame.observations[frame.playing], frame.actions[frame.playing]
+            visits = np.full(len(seen), actor.model.gamma**period / episodes)
+            parts.append(Losses(seen, actions, visits, visits * values.regrets(seen, actions)))
+    rows = joined(parts)
+    return by_state(np.unique(rows.observations, axis=0, return_inverse=True)[1], rows)

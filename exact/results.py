@@ -39,7 +39,9 @@ class Solution:
 
     Attributes:
         cost: The expected total, discounted if the model is; in a renewal model, the long-run rate.
-        error: An estimate of the numerical error in `cost`; its standard error if `simulated`.
+            Where the optimum is bracketed, `solve` gives a proven upper bound on its policy's.
+        error: An estimate of the numerical error in `cost`; its standard error if `simulated`; or
+            the width of the bracket, whose lower end is `cost - error`.
         policy: Call it on one observation or a batch. It also has SB3's `predict`.
         parameters: A rule's parameters, as `exact.rule` takes them.
         notes: Caveats, in sentences.
@@ -69,6 +71,7 @@ class Solution:
 
         It is discounted to the present, if the model discounts. In a renewal model it is the cost
         less the optimal rate times the time, to the end of the cycle, and so 0 at the opening.
+        Where the optimum is bracketed, it is an upper bound, and is tightest where the policy goes.
 
         Args:
             observations: One of the model's own observations, or a batch of them.
@@ -105,14 +108,19 @@ class Solution:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """A policy's exact cost, and how far that is above the optimum, as `evaluate` returns them.
+    """A policy's cost, and how far that is above the optimum, as `evaluate` returns them.
 
     Attributes:
         cost: The expected total, discounted if the model is; in a renewal model, the long-run rate.
-        error: An estimate of the numerical error in `cost`.
-        gap: The excess over the optimum, as a fraction of it: 0.01 is 1%.
-        optimum: The least cost of any policy.
-        optimum_error: An estimate of the numerical error in `optimum`.
+        error: An estimate of the numerical error in `cost`; its standard error if `simulated`.
+        gap: The excess over the optimum, as a fraction of it: 0.01 is 1%. Where the optimum is
+            bracketed, it is from the lower end. It is NaN where nothing is known of the optimum.
+        optimum: The least cost of any policy, or the top of its bracket.
+        optimum_error: An estimate of the numerical error in `optimum`, or the bracket's width.
+        gap_range: The least and the most that the gap can be, allowing for both ends of a bracket
+            and for 1.96 standard errors. For an exact result, both are `gap`.
+        simulated: Whether the model has no exact evaluation, so that `cost` is sampled.
+        notes: Caveats, in sentences.
 
     Example:
         >>> from maintgym import exact
@@ -126,6 +134,9 @@ class Evaluation:
     gap: float
     optimum: float
     optimum_error: float
+    gap_range: tuple[float, float] = (math.nan, math.nan)
+    simulated: bool = False
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -181,6 +192,14 @@ def relative_gap(cost: float, optimum: float) -> float:
 def gap_at_most(cost: float, stderr: float, bound: float) -> float:
     """For a simulated cost: from a lower bound to the top of the 95% interval."""
     return relative_gap(cost + Z95 * stderr, bound)
+
+
+def gap_range(cost: float, stderr: float, lower: float, upper: float) -> tuple[float, float]:
+    """From the ends of a 95% interval to those of the optimum's bracket. No gap is below 0."""
+    if math.isnan(lower):
+        return math.nan, math.nan
+    least = relative_gap(cost - Z95 * stderr, upper)
+    return max(least, 0.0), max(gap_at_most(cost, stderr, lower), 0.0)
 
 
 def by_state(states: np.ndarray, rows: Losses) -> Losses:

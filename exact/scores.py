@@ -1,5 +1,6 @@
 """Scores a policy as well as it and its model allow: exactly, by regret, or by cost alone."""
 
+import contextlib
 import math
 from typing import Any, NamedTuple
 
@@ -11,11 +12,13 @@ from maintgym.envs.scoring.simulation import Simulation, simulate
 from maintgym.exact.choices import InexactPolicyError, memoryless_actor
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.played import Play, play
-from maintgym.exact.results import Z95, gap_at_most, relative_gap
-from maintgym.exact.solver import Gives, Solver
+from maintgym.exact.results import gap_at_most, gap_range
+from maintgym.exact.solver import Gives, Solver, fewer_if_long
 
 MOST_PLAYED, MOST_WRAPPED = 10_000, 2_000
 """Episodes for `play`, whose regret needs few: on the model, and in a user's slower stack."""
+MOST_BRACKETED = 4_000
+"""The same where the optimum is bracketed, since each regret is then a search among many plans."""
 
 
 class Score(NamedTuple):
@@ -27,7 +30,8 @@ class Score(NamedTuple):
     """If not, the cost is sampled, and `error` is its standard error."""
     at_most: bool
     """Whether `gap` is only an upper limit, since the optimum is unknown."""
-    gap_stderr: float = 0.0
+    gap_stderr: float
+    gap_range: tuple[float, float]
 
 
 class Assessment(NamedTuple):
@@ -46,36 +50,46 @@ def baseline(solver: Solver[Any]) -> float:
     return solver.bound().cost if Gives.LOWER_BOUND in solver.gives else math.nan
 
 
-def assess(env: EnvLike, policy: PolicyLike, episodes: int, seed: int) -> Assessment:
+def score_of(solver: Solver[Any], cost: float, error: float, exact: bool) -> Score:
+    """Of a cost that was worked out, or else is a plain mean with the standard error `error`."""
+    lower, stderr = baseline(solver), 0.0 if exact else error
+    has_top = solver.gives & (Gives.OPTIMUM | Gives.BRACKET)
+    ends = gap_range(cost, stderr, lower, solver.solution.cost if has_top else math.inf)
+    at_most = not (exact and Gives.OPTIMUM in solver.gives)
+    return Score(cost, error, gap_at_most(cost, stderr, lower), exact, at_most, 0.0, ends)
+
+
+def assess(
+    env: EnvLike, policy: PolicyLike, episodes: int, seed: int, tolerance: float | None = None
+) -> Assessment:
     try:
         actor = actor_for(env, policy)
     except WrappedError as wrapped:
-        stack = wrapped.copy_of_stack()
-        result = play(stack, policy, min(episodes, MOST_WRAPPED), seed % 2**31)
+        stack, count = wrapped.copy_of_stack(), min(episodes, MOST_WRAPPED)
+        result = play(stack, policy, count, seed % 2**31, tolerance=tolerance)
         return Assessment(_played(result), None, result.simulation, result.notes)
 
-    model, solver = actor.model, solver_for(actor.model)
+    model, solver = actor.model, solver_for(actor.model, tolerance)
     if Gives.EVALUATION in solver.gives:
-        try:
+        with contextlib.suppress(InexactPolicyError):
             cost, error = solver.evaluate(memoryless_actor(model, actor))
-        except InexactPolicyError:
-            pass
-        else:
-            gap, bounded = relative_gap(cost, baseline(solver)), Gives.OPTIMUM not in solver.gives
-            return Assessment(Score(cost, error, gap, exact=True, at_most=bounded), actor, None)
-    if (Gives.OPTIMUM | Gives.VALUES) in solver.gives:
-        result = play(model, actor, min(episodes, MOST_PLAYED), seed % 2**31)
-        return Assessment(_played(result), actor, None, result.notes)
+            return Assessment(score_of(solver, cost, error, exact=True), actor, None)
+    if Gives.VALUES in solver.gives:
+        solved = Gives.OPTIMUM in solver.gives
+        count = min(episodes, MOST_PLAYED if solved else fewer_if_long(MOST_BRACKETED, model))
+        result = play(model, actor, count, seed % 2**31, tolerance=tolerance)
+        return Assessment(
+            _played(result), actor, None if solved else result.simulation, result.notes
+        )
     run = simulate(model, actor, episodes, seed)
-    gap = gap_at_most(run.cost, run.stderr, baseline(solver))
-    return Assessment(Score(run.cost, run.stderr, gap, exact=False, at_most=True), actor, run)
+    return Assessment(score_of(solver, run.cost, run.stderr, exact=False), actor, run)
 
 
 def _played(result: Play) -> Score:
+    cost, stderr, ends = result.cost, result.stderr, result.gap_range
     if result.at_most:  # to the top of the interval, as for any simulated cost
-        gap = result.gap + Z95 * result.gap_stderr
-        return Score(result.cost, result.stderr, gap, exact=False, at_most=True)
-    return Score(result.cost, result.stderr, result.gap, False, False, result.gap_stderr)
+        return Score(cost, stderr, ends[1], False, True, 0.0, ends)
+    return Score(cost, stderr, result.gap, False, False, result.gap_stderr, ends)
 
 
 def score(env: EnvLike, policy: PolicyLike, episodes: int = 10_000) -> Score:

@@ -5,8 +5,7 @@ from __future__ import annotations
 import enum
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 
@@ -16,17 +15,25 @@ from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.policies import Act, Policy
 from maintgym.envs.scoring.simulation import simulate
 from maintgym.envs.scoring.tracing import trace
-from maintgym.exact import notes
+from maintgym.exact import cache, notes
 from maintgym.exact.results import Bound, Decisions, Estimate, Losses, Solution
 
 M = TypeVar("M", bound=Model)
 Rule = Callable[..., Solution]
 """A function of a solver and keyword parameters. Those left at None are tuned."""
+T = TypeVar("T")
 R = TypeVar("R", bound=Rule)
 
 # Candidates meet the same draws. The winner is scored on fresh ones, or its luck would count.
 TUNING, SCORING = {"episodes": 1_000, "seed": 101}, {"episodes": 10_000, "seed": 102}
 SAMPLED_EPISODES = 2_000
+USUAL_LENGTH, LEAST_EPISODES = 64, 30
+
+
+def fewer_if_long(episodes: int, model: Model) -> int:
+    """For sampled scores. A long episode costs more to play, and averages more luck away."""
+    length = model.step_limit or model.features[0].high
+    return int(np.clip(episodes * USUAL_LENGTH / length, min(episodes, LEAST_EPISODES), episodes))
 
 
 class Gives(enum.Flag):
@@ -40,9 +47,11 @@ class Gives(enum.Flag):
     LOWER_BOUND = enum.auto()
     """`bound`."""
     EVALUATION = enum.auto()
-    """`evaluate`: any memoryless policy's cost, without simulation."""
+    """`evaluate`: any memoryless policy's cost, without simulation. With values, `losses` too."""
     VALUES = enum.auto()
-    """`state_values`, `pair_values` and `losses`."""
+    """`state_values` and `pair_values`: those of the optimum, or of the top of the bracket."""
+    SAMPLING = enum.auto()
+    """There is no exact evaluation at any size, so `exact.evaluate` simulates instead."""
 
 
 EXACT = Gives.OPTIMUM | Gives.LOWER_BOUND | Gives.EVALUATION | Gives.VALUES
@@ -62,8 +71,13 @@ class Solver(Generic[M]):
     rules: ClassVar[Mapping[str, Rule]] = {}
     """The classical rules, by name."""
     _rule_needs: ClassVar[Mapping[str, Gives]] = {}
+    _rule_fields: ClassVar[Mapping[str, str]] = {}
     assumes: ClassVar[tuple[str, ...]] = DYNAMICS
     """The members that it takes as written. It does not serve a subclass that overrides one."""
+    tolerance: float | None = None
+    """How wide a bracket may be, as a fraction of its lower end; by default the solver chooses."""
+    uses_cache = True
+    """Whether `kept` may use the folder of stored solutions."""
 
     def __init_subclass__(cls, model: type[Model] | None = None) -> None:
         super().__init_subclass__()
@@ -101,10 +115,14 @@ class Solver(Generic[M]):
 
     # What a subclass supplies, as far as it declares.
 
-    @cached_property
+    @property
     def solution(self) -> Solution:
         """The best policy that it can find."""
         raise self.refusal()
+
+    def solve(self, progress: bool = True) -> Solution:
+        """`solution`, for a caller who asks for it by name. A long solve shows its `progress`."""
+        return self.solution
 
     def bound(self) -> Bound:
         """A cost that no policy is below."""
@@ -139,28 +157,55 @@ class Solver(Generic[M]):
             seen, actions = frame.observations[frame.playing], frame.actions[frame.playing]
             yield Decisions(seen[first], actions[first], counts / SAMPLED_EPISODES)
 
+    def kept(
+        self,
+        compute: Callable[[], T],
+        to_arrays: Callable[[T], cache.Arrays | None],
+        from_arrays: Callable[[cache.Arrays], T],
+        key: Model | None = None,
+    ) -> T:
+        """What `compute` gives, through the cache: `to_arrays` and `from_arrays`, under a `key`."""
+        if not (self.uses_cache and type(self).__module__.startswith("maintgym.")):
+            return compute()
+        return cache.kept(key or self.model, self.tolerance, compute, to_arrays, from_arrays)
+
     # Rules.
 
     @classmethod
-    def add_rule(cls, name: str, needs: Gives = Gives.NOTHING) -> Callable[[R], R]:
-        """A decorator that lists a rule under `name`, for wherever the solver gives its `needs`."""
+    def add_rule(
+        cls, name: str, needs: Gives = Gives.NOTHING, only_if: str | None = None
+    ) -> Callable[[R], R]:
+        """A decorator that lists a rule under `name`, for wherever the solver gives its `needs`.
+
+        With `only_if`, it is also only for models in which that field is true.
+        """
 
         def add(rule: R) -> R:
             cls.rules = {**cls.rules, name: rule}
             cls._rule_needs = {**cls._rule_needs, name: needs}
+            cls._rule_fields = {**cls._rule_fields, **({name: only_if} if only_if else {})}
             return rule
 
         return add
 
     @property
+    def fitting_rules(self) -> list[str]:
+        """The names of the rules that make sense for this model."""
+        fields = self._rule_fields
+        return [n for n in self.rules if n not in fields or getattr(self.model, fields[n])]
+
+    @property
     def usable_rules(self) -> list[str]:
-        """The names of the rules that can be worked out for this model."""
-        return [n for n in self.rules if self._rule_needs.get(n, Gives.NOTHING) in self.gives]
+        """The names of those that can also be worked out."""
+        needs = self._rule_needs
+        return [n for n in self.fitting_rules if needs.get(n, Gives.NOTHING) in self.gives]
 
     def rule(self, name: str, /, **parameters: object) -> Solution:
         """The rule `name` at these `parameters`, with the others tuned."""
         if name not in self.rules:
             raise unknown(f"{self.model.slug()} rule", name, self.rules)
+        if name not in self.fitting_rules:
+            raise InputError(f"{name} needs {self._rule_fields[name]} = true. Use another rule.")
         self.require(self._rule_needs.get(name, Gives.NOTHING))
         if not parameters:
             if name not in self._tuned:
@@ -182,13 +227,15 @@ class Solver(Generic[M]):
         Returns:
             What a function in `rules` should return.
         """
-        policy = Policy(self.model, act)
+        ready = isinstance(act, Policy) and act.has_memory
+        policy = cast(Policy, act) if ready else Policy(self.model, act)
         if Gives.EVALUATION in self.gives:
             return Solution(*self.evaluate(policy), policy, parameters)
-        run = simulate(self.model, policy, SCORING["episodes"], SCORING["seed"])
-        return Solution(
-            run.cost, run.stderr, policy, parameters, (notes.SIMULATED,), simulated=True
-        )
+        episodes, note = SCORING["episodes"], notes.SIMULATED
+        if Gives.SAMPLING in self.gives:
+            episodes, note = fewer_if_long(episodes, self.model), notes.SAMPLED_RULE
+        run = simulate(self.model, policy, episodes, SCORING["seed"])
+        return Solution(run.cost, run.stderr, policy, parameters, (note,), simulated=True)
 
     def cheapest(
         self, rule: Callable[..., Act], candidates: Sequence[Mapping[str, int]]

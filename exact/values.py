@@ -5,7 +5,8 @@
 Summed along an episode, and discounted if the model is, its mean is the policy's cost less the
 optimum. That holds whatever chose the actions: each term's mean is the step's cost plus the change
 in V*, and the changes cancel. In a renewal model the values are of cost less the optimal rate times
-time, so the sum over the mean cycle length is the excess rate.
+time, so the sum over the mean cycle length is the excess rate. Where there is only a bracket, the
+values are those of its top, and the sum is the cost less that.
 """
 
 from functools import cached_property
@@ -28,13 +29,20 @@ NEGLIGIBLE = 1e-11
 class OptimalValues:
     """It copies and pickles as its model alone, and solves that when first asked."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, model: Model, tolerance: float | None = None) -> None:
+        self.model, self._tolerance = model, tolerance
+
+    @classmethod
+    def of(cls, solver: Solver[Any]) -> Self:
+        """Those of this very solver, which may differ from any other: it may be interrupted."""
+        values = cls(solver.model, solver.tolerance)
+        values._solver = solver
+        return values
 
     @cached_property
     def _solver(self) -> Solver[Any]:
-        solver = solver_for(self.model)
-        solver.require(Gives.OPTIMUM | Gives.VALUES)
+        solver = solver_for(self.model, self._tolerance)
+        solver.require(Gives.VALUES)
         return solver
 
     def prepared(self) -> Self:
@@ -78,5 +86,5 @@ class OptimalValues:
             )
         return rows.reshape(-1, rows.shape[-1])
 
-    def __reduce__(self) -> tuple[type[Self], tuple[Model]]:
-        return type(self), (self.model,)
+    def __reduce__(self) -> tuple[type[Self], tuple[Model, float | None]]:
+        return type(self), (self.model, self._tolerance)

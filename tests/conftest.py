@@ -17,6 +17,14 @@ settings.load_profile("seeded")
 gc.set_threshold(200_000)  # with torch loaded, a full collection is slow
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _own_cache(tmp_path_factory):
+    """No test meets the user's stored solutions, or those of an earlier run."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MAINTGYM_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture(autouse=True)
 def _own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

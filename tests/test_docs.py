@@ -10,7 +10,15 @@ import pytest
 
 from maintgym import compare, exact
 from maintgym.envs import catalog
-from support import ROOT, assert_simulation_agrees, command, every_model, python, random_policy
+from support import (
+    BRACKETED,
+    ROOT,
+    assert_simulation_agrees,
+    command,
+    every_model,
+    python,
+    random_policy,
+)
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -50,7 +58,12 @@ def test_a_models_page_lists_its_fields_rules_and_optima(name):
     for word in (*model_class.model_fields, *exact.rules(model), *(f.name for f in model.features)):
         assert f"`{word}`" in page
     for preset in list(model_class.presets)[:2]:
-        assert f"{exact.solve(model_class.preset(preset)).cost:,.4f}" in page
+        best = exact.solve(model_class.preset(preset))
+        if name in BRACKETED:  # another processor may end at another bracket, which must overlap
+            lower, upper = map(float, re.search(rf"`{preset}` \| (\S+) to (\S+) ", page).groups())
+            assert max(lower, best.cost - best.error) <= min(upper, best.cost)
+        else:
+            assert f"{best.cost:,.4f}" in page
 
 
 @pytest.mark.slow

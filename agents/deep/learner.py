@@ -5,7 +5,7 @@ import inspect
 import random
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import torch
@@ -74,7 +74,9 @@ def _design(algorithm: str, model: Model, settings: Settings) -> tuple[Any, Any,
     if algorithm == "sac" and continuous:
         return SAC, SACPolicy, network
     needs = "continuous" if algorithm == "sac" else "discrete"
-    mend = f'Set actions="{needs}".' if model.renewal else "Use ppo or q-learning."
+    field = type(model).model_fields.get("actions")
+    offered = field is not None and needs in get_args(field.annotation)
+    mend = f'Set actions="{needs}".' if offered else "Use ppo or q-learning."
     raise InputError(f"{algorithm} needs {needs} actions, and this model has {space}. {mend}")
 
 

@@ -30,6 +30,7 @@ for command in (
     studies.sweep,
     learning.benchmark,
     studies.reproduce,
+    models.cache,
 ):
     app.command()(command)
 app.add_typer(fitting.app, name="fit")

@@ -103,7 +103,7 @@ def benchmark(
         list[str] | None,
         Argument(
             metavar="[MODEL[:PRESET]]...",
-            help="Names, scenario files or MODULE:CLASS; by default every model.",
+            help="Names, scenario files or MODULE:CLASS; by default every model with the preset.",
         ),
     ] = None,
     algorithm: Annotated[
@@ -124,7 +124,9 @@ def benchmark(
     from maintgym.studies import benchmark as study
 
     opened = {}
-    for label in models or catalog.slugs():
+    # Not every model has a preset of each name, and only one that was named is then a mistake.
+    fitting = [name for name in catalog.slugs() if preset in catalog.find(name).presets]
+    for label in models or fitting or catalog.slugs():
         name, own_preset = _name_and_preset(label)
         opened[f"{label}:{preset}" if preset and not own_preset else label] = open_model(
             name, own_preset or preset, sets

@@ -1,5 +1,6 @@
-"""`list` and `init`."""
+"""`list`, `init` and `cache`."""
 
+import textwrap
 from pathlib import Path
 from typing import Annotated
 
@@ -26,7 +27,11 @@ def list_models(as_json: Json = False) -> None:
         }
         for model in map(catalog.find, catalog.slugs())
     ]
-    rows = [[m["name"], m["id"], ", ".join(m["presets"]), "\n".join(m["rules"])] for m in models]
+
+    def presets(model: dict) -> str:
+        return textwrap.fill(", ".join(model["presets"]), 24, break_on_hyphens=False)
+
+    rows = [[m["name"], m["id"], presets(m), "\n".join(m["rules"])] for m in models]
     show(
         as_json,
         {"models": models},
@@ -49,3 +54,21 @@ def init(
     if path.exists() and not force:
         raise InputError(f"{path} exists. Name another file, or give --force to overwrite it.")
     tell(f"Wrote {write_atomically(path, template(opened))}")
+
+
+def cache(
+    clear: Annotated[bool, Option("--clear", help="Delete them.")] = False, as_json: Json = False
+) -> None:
+    """Show where solutions are stored. MAINTGYM_CACHE names another folder, or is off."""
+    from maintgym.exact import cache as stored
+
+    if clear:
+        tell(f"Deleted {_solutions(stored.clear())}.")
+    folder, sizes = stored.folder(), [path.stat().st_size for path in stored.files()]
+    words = f"{folder}: {_solutions(len(sizes))}, {sum(sizes) / 1e6:,.0f} MB"
+    data = {"folder": folder and str(folder), "files": len(sizes), "bytes": sum(sizes)}
+    show(as_json, data, words if folder else "The cache is off.")
+
+
+def _solutions(count: int) -> str:
+    return f"{count:,} stored solution{'s' * (count != 1)}"

@@ -38,6 +38,9 @@ Settings = Annotated[
     list[str] | None,
     Option("--setting", metavar="NAME=VALUE", help="Override a learner's setting."),
 ]
+Tolerance = Annotated[
+    float | None, Option(help="Where the optimum is bracketed, how widely: 0.005 is 0.5%.")
+]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Write a picture: .png, .svg or .pdf.")]
 Workers = Annotated[int | None, Option(help="Local processes; by default one a core.")]
 Scheduler = Annotated[

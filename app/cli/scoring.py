@@ -14,6 +14,7 @@ from maintgym.cli.options import (
     Preset,
     Seed,
     Sets,
+    Tolerance,
     assignments,
     check_outputs,
     open_model,
@@ -41,7 +42,7 @@ CHOOSE_ONE = "Give --agent, or --rule with any --parameter, or neither."
 
 
 def _solution(
-    model: "Model", rule: str | None, parameters: list[str] | None
+    model: "Model", rule: str | None, parameters: list[str] | None, tolerance: float | None = None
 ) -> tuple[str, "Solution"]:
     """The rule that the options ask for, or else the solver's own policy; and its name."""
     from maintgym.exact.lookup import solver_for
@@ -49,7 +50,7 @@ def _solution(
 
     if parameters and not rule:
         raise InputError(CHOOSE_ONE)
-    solver = solver_for(model)
+    solver = solver_for(model, tolerance)
     if rule:
         return rule, solver.rule(rule, **assignments("--parameter", parameters))
     return str(own_row(solver)), solver.solution
@@ -85,16 +86,20 @@ def solve(
     sets: Sets = None,
     rule: Rule = None,
     parameters: Parameters = None,
+    tolerance: Tolerance = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """Find the optimal policy, or tune a rule, and say it in words."""
+    from maintgym.exact.notes import rounded_outwards
+    from maintgym.exact.results import relative_gap
     from maintgym.explain import text
     from maintgym.explain.presentation import cost_meaning, explain
+    from maintgym.studies.standings import BEST_FOUND
 
     opened = open_model(model, preset, sets)
     check_outputs(picture=plot)
-    name, solution = _solution(opened, rule, parameters)
+    name, solution = _solution(opened, rule, parameters, tolerance)
     words = explain(opened, solution.policy)
     keys = ("cost", "error", "simulated", "parameters", "details", "notes")
     data = {"model": opened.slug(), "policy": name, **{key: getattr(solution, key) for key in keys}}
@@ -103,6 +108,14 @@ def solve(
         f"{opened.slug()}, {name}: {cost_meaning(opened)} {solution.cost:.8g} "
         f"({error} {solution.error:.1g})"
     ]
+    if name == BEST_FOUND:
+        lower = data["lower_bound"] = solution.cost - solution.error
+        least, most = rounded_outwards(lower, solution.cost)
+        lines = [
+            f"{opened.slug()}, {name}: {cost_meaning(opened)} at most {most}",
+            f"No policy costs less than {least}, so this one is within "
+            f"{text.percent(relative_gap(solution.cost, lower))} of the optimum.",
+        ]
     lines += [text.parameters(solution.parameters)] * bool(solution.parameters)
     lines += [f"{key}: {value}" for key, value in solution.details.items()]
     if plot:
@@ -162,6 +175,7 @@ def compare(
     ] = None,
     episodes: Episodes = 100_000,
     seed: Seed = 0,
+    tolerance: Tolerance = None,
     plot: Plot = None,
     report: Annotated[
         Path | None, Option(metavar="FILE", help="Write a self-contained HTML page.")
@@ -176,12 +190,14 @@ def compare(
     from maintgym import agents
     from maintgym.agents.algorithms import learner_class, settings_for
     from maintgym.envs.files import scenarios
+    from maintgym.exact.lookup import solver_for
 
     planned = open_model(model, preset, sets)
     real = scenarios.change(planned, assignments("--actual", actual))
     plot = plot or (Path(f"{planned.slug()}-policy.png") if train and not report else None)
     check_outputs(report, picture=plot)
     whole_number("episodes", episodes, 2)
+    solver_for(real, tolerance)  # so that a bad tolerance is refused before any training
     for algorithm in train or ():
         learner_class(algorithm).check_model(algorithm, planned)
 
@@ -199,9 +215,11 @@ def compare(
         if trained.interrupted:
             tell(f"Interrupted: scoring {algorithm} after {trained.steps:,} steps.")
 
-    result = maintgym.compare(real, policies, episodes=episodes, seed=seed)
-    if plot:
+    result = maintgym.compare(real, policies, episodes=episodes, seed=seed, tolerance=tolerance)
+    if plot and result.pictured():
         tell(f"Wrote {result.plot(plot)}")
+    elif plot:
+        tell(f"Did not write {plot}: a policy with memory cannot be drawn.")
     if report:
         tell(f"Wrote {result.report(report)}")
     show(as_json, result.to_dict(), f"{result}\n\n{result.verdict()}")

@@ -80,7 +80,10 @@ def sweep(
 def reproduce(
     paper: Annotated[
         str | None,
-        Argument(help="darendeliler, zhu, rasay or noori, or one of their models; by default all."),
+        Argument(
+            help="darendeliler, zhu, rasay, noori or bhustali, or one of their models. By default "
+            "all but bhustali, which takes minutes."
+        ),
     ] = None,
     out: Annotated[Path, Option(metavar="FOLDER", help="Where the figures go.")] = Path(
         "reproduction"

@@ -48,6 +48,10 @@ def gap(fraction: float, at_most: bool, margin: float = 0) -> str:
     return "at most " * at_most + percent(fraction) + (f" ± {percent(margin)}" if margin else "")
 
 
+def gap_range(ends: Sequence[float]) -> str:
+    return "-" if math.isnan(ends[1]) else " to ".join(map(percent, ends))
+
+
 def parameters(values: Mapping[str, object]) -> str:
     return ", ".join(f"{name} {number(value, 4)}" for name, value in values.items())
 

@@ -36,8 +36,10 @@ def plot_regret(regret: Regret, path: str | os.PathLike[str]) -> Path:
 
 
 def figure(regret: Regret) -> Figure:
-    drawn = Figure(figsize=(10, 6.4), layout="constrained")
-    top, bottom = drawn.subfigures(2, 1, squeeze=False, height_ratios=[2.3, 1])[:, 0]
+    fields = [f for f in regret.model.features if not (f.size or f.derived) and f.high > 1]
+    drawn = Figure(figsize=(10, 6.4 if fields else 4.5), layout="constrained")
+    heights = [2.3, 1] if fields else [1]
+    top, *bottom = drawn.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
     worst, ax = regret.worst(8), top.subplots()
     top.suptitle(f"States that lose most, of a gap of {max(regret.gap, 0):.2%}")
     if not worst:
@@ -51,14 +53,15 @@ def figure(regret: Regret) -> Figure:
     ax.set_ylim(max(len(worst), 4) - 0.5, -0.5)
     ax.xaxis.set_visible(False)
     ax.spines[["top", "right", "bottom"]].set_visible(False)
+    if not fields:
+        return drawn
 
     state, shares = (
         vars(regret.model.read(regret.observations)),
         regret.losses / regret.losses.sum(),
     )
-    fields = [f for f in regret.model.features if not (f.size or f.derived) and f.high > 1]
     matters = abs(shares) > 1e-3 * shares.max()
-    panels = bottom.subplots(1, len(fields), squeeze=False, sharey=True)[0]
+    panels = bottom[0].subplots(1, len(fields), squeeze=False, sharey=True)[0]
     for ax, field in zip(panels, fields, strict=True):
         values = state[field.name] + (field.name == "period")
         low, high = values[matters].min(), values[matters].max()

@@ -3,22 +3,25 @@
 from types import ModuleType
 
 from maintgym.envs.errors import unknown
-from maintgym.reproduce import darendeliler, noori, rasay, zhu
+from maintgym.reproduce import bhustali, darendeliler, noori, rasay, zhu
 
 PAPERS: dict[str, ModuleType] = {
     "darendeliler": darendeliler,
     "zhu": zhu,
     "rasay": rasay,
     "noori": noori,
+    "bhustali": bhustali,
 }
+SLOW = ("bhustali",)
+"""These take minutes, so they are recomputed only when named."""
 
 
 def select(name: str | None) -> dict[str, ModuleType]:
-    """A paper by author or by one of its models; all for None."""
+    """A paper by author or by one of its models; all the quick ones for None."""
     chosen = {
         author: paper
         for author, paper in PAPERS.items()
-        if name is None or name.lower() in (author, *paper.MODELS)
+        if (author not in SLOW if name is None else name.lower() in (author, *paper.MODELS))
     }
     if not chosen:
         raise unknown("paper", name, PAPERS)

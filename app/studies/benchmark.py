@@ -1,5 +1,6 @@
 """Trains models by algorithms by seeds, and keeps each finished run so that it is never redone."""
 
+import contextlib
 import hashlib
 import json
 import math
@@ -8,7 +9,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from maintgym.agents import storage
 from maintgym.agents.algorithms import learner_class, settings_for
@@ -65,17 +66,16 @@ def plan(
 
 
 def _learnable(algorithm: str, model: Model) -> Model:
-    """The model, with continuous actions if it offers them and the learner takes no others."""
-    check = learner_class(algorithm).check_model
+    """The model, with another kind of `actions` if it offers one and the learner needs that."""
+    check, field = learner_class(algorithm).check_model, type(model).model_fields.get("actions")
     try:
         check(algorithm, model)
-    except InputError as error:
-        if not model.renewal:
-            raise
-        try:
-            check(algorithm, model := model.replace(actions="continuous"))
-        except InputError:
-            raise error from None
+    except InputError:
+        for kind in get_args(field.annotation) if field else ():
+            with contextlib.suppress(InputError):
+                check(algorithm, other := model.replace(actions=kind))
+                return other
+        raise
     return model
 
 

@@ -6,20 +6,23 @@ import math
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from maintgym.envs.core.renewal import RenewalModel
+from maintgym.envs.core.team import Team
 from maintgym.envs.errors import InputError, whole_number
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.scoring.policies import PolicyLike
-from maintgym.envs.scoring.provenance import named_wrappers, reaches
+from maintgym.envs.scoring.provenance import actor_for, named_wrappers, reaches
 from maintgym.envs.scoring.simulation import simulate
 from maintgym.envs.scoring.trial import Changes, changes_of
 from maintgym.exact.lookup import solver_for
+from maintgym.exact.notes import bracketed as bracketed_note
 from maintgym.exact.results import Solution
-from maintgym.exact.scores import assess, baseline
-from maintgym.exact.solver import Gives, Solver
+from maintgym.exact.scores import MOST_BRACKETED, Assessment, assess, baseline, score_of
+from maintgym.exact.solver import Gives, Solver, fewer_if_long
 from maintgym.studies.standings import BEST_FOUND, OPTIMUM, Row, Standings
 
 
@@ -31,10 +34,11 @@ class Comparison(Standings):
         model: The model that they were scored on.
         rows: For each policy, its `name`, `cost`, `error`, `gap`, `parameters` and `simulation`,
             and whether the cost is `exact`. If it is not, the gap has a `gap_stderr`, or else it is
-            `at_most` that.
+            `at_most` that. Its `gap_range` is the least and the most that it can be.
         baseline: What gaps are measured from: the optimum, or else a lower bound, or else NaN.
         solved: Whether `baseline` is the optimum.
         notes: Caveats, in sentences.
+        upper_bound: Where the optimum is only bracketed, the most that it can be; else NaN.
 
     Example:
         >>> import maintgym
@@ -58,7 +62,9 @@ class Comparison(Standings):
         from maintgym.plots import canvas, policies
 
         if not self.pictured():
-            raise InputError("No policy here can be drawn, since each needs its wrappers to play.")
+            raise InputError(
+                "No policy here can be drawn, since each has memory or needs wrappers."
+            )
         return canvas.save(policies.figure(self.model, self.pictured()), path)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
@@ -84,18 +90,22 @@ def compare(
     *,
     episodes: int = 100_000,
     seed: int = 0,
+    tolerance: float | None = None,
 ) -> Comparison:
     """Score the optimum, each tuned rule as it plays in `env`, and your own policies.
 
     Each is scored exactly where that is possible, and is also simulated. One that has memory, or
-    whose wrappers change what is played, is scored by `play`. Without an optimum, gaps are upper
-    limits from a lower bound. Without that too, there are simulated costs and no gaps.
+    whose wrappers change what is played, is scored by `play`. Where the optimum is bracketed,
+    gaps are ranges. With only a lower bound they are upper limits. Without that too, there are
+    simulated costs and no gaps.
 
     Args:
         env: An environment, a model, a model's name or a scenario's path.
         policies: By name: functions of observations, SB3 models, agents or solutions.
-        episodes: How many episodes to simulate for each.
+        episodes: How many episodes to simulate for each; at most 4,000 if the optimum is bracketed,
+            since regret then does the work of far more.
         seed: Decides the draws. Under one seed, all policies start from the same machines.
+        tolerance: For a model whose optimum is bracketed, as in `exact.solve`.
 
     Returns:
         The table, which prints, and can be drawn or written as a report.
@@ -112,25 +122,31 @@ def compare(
         ['optimum', 'separate', 'lot-for-lot', 'early']
     """
     model, policies = model_of(env), {} if policies is None else policies
-    solver, episodes = solver_for(model), whole_number("episodes", episodes, 2)
+    solver, episodes = solver_for(model, tolerance), whole_number("episodes", episodes, 2)
     if not isinstance(policies, Mapping):
         raise InputError('policies must map names to policies, such as {"ppo": agent}.')
+    if model._unit and set(policies) == set(Team(model).names):
+        raise InputError('policies names the agents of one team. Name the team: {"team": {...}}.')
     if taken := {OPTIMUM, own_row(solver), *solver.rules} & set(policies):
         raise InputError(
             f"{min(map(str, taken))!r} already names a row. Give your policy another name."
         )
     # The user's policies come first, so that a misfit is refused before the rules are tuned.
-    given = [_row(env, str(name), "policy", p, episodes, seed) for name, p in policies.items()]
+    if bracketed := Gives.BRACKET in solver.gives:
+        episodes = min(episodes, fewer_if_long(MOST_BRACKETED, model))
+    row = partial(_row, solver, episodes, seed)
+    given = [row(env, str(name), "policy", policy) for name, policy in policies.items()]
     changes = changes_of(env, model)
-    found = [*(_row(model, *entry, episodes, seed) for entry in solutions(solver)), *given]
+    found = [*(row(model, *entry) for entry in solutions(solver)), *given]
     if not found:
         raise InputError(f"There is no policy to compare. {solver.refusal()}")
-    rows = tuple(row for row, _ in found)
+    rows = tuple(entry for entry, _ in found)
     _refuse_other_episodes(env, changes, rows, baseline(solver))
     notes = (*(note for _, own in found for note in own), *_caveats(solver))
-    if changes.actions or not all(row.actor for row in rows):
+    if changes.actions or not all(entry.actor for entry in rows):
         notes += ("The optimum and the rules are scored without the wrappers.",)
-    return Comparison(model, rows, baseline(solver), Gives.OPTIMUM in solver.gives, notes)
+    top = solver.solution.cost if bracketed else math.nan
+    return Comparison(model, rows, baseline(solver), Gives.OPTIMUM in solver.gives, notes, top)
 
 
 def own_row(solver: Solver[Any]) -> str | None:
@@ -149,13 +165,25 @@ def solutions(solver: Solver[Any]) -> Iterator[tuple[str, str, Solution]]:
 
 
 def _row(
-    env: EnvLike, name: str, kind: str, policy: PolicyLike, episodes: int, seed: int
+    solver: Solver[Any],
+    episodes: int,
+    seed: int,
+    env: EnvLike,
+    name: str,
+    kind: str,
+    policy: PolicyLike,
 ) -> tuple[Row, list[str]]:
     """A policy's row, and any notes on it."""
-    result, actor, run, caveats = assess(env, policy, episodes, seed)
+    closed_form = kind == "rule" and Gives.EVALUATION not in solver.gives
+    if closed_form and isinstance(policy, Solution) and not policy.simulated:
+        known = score_of(solver, policy.cost, policy.error, exact=True)
+        found = Assessment(known, actor_for(env, policy), None)
+    else:
+        found = assess(env, policy, episodes, seed, solver.tolerance)
+    result, actor, run, caveats = found
     if run is None:
         run = simulate(model_of(env), actor or policy, episodes, seed)
-    notes = [f"{name}: {note}" for note in caveats]
+    notes = [f"{name}: {note}" for note in caveats if note not in set(_caveats(solver))]
     if actor is None:
         notes.insert(0, f"{name} was played through its wrappers, for {run.episodes:,} episodes.")
     elif result.gap_stderr:
@@ -188,12 +216,12 @@ def _caveats(solver: Solver[Any]) -> Iterator[str]:
         return
     if Gives.LOWER_BOUND not in gives:
         yield f"Nothing is known of the optimum, so there are no gaps. {solver.refusal()}"
-    elif Gives.EVALUATION in gives:
-        yield f"No policy costs less than {baseline(solver):.7g}."
+    elif Gives.BRACKET in gives:
+        yield bracketed_note(baseline(solver), solver.solution.cost)
     else:
         yield (
             "Too large to solve: rules are tuned, and all policies scored, by simulation on common "
             f"random numbers. No policy costs less than {baseline(solver):.7g}."
         )
-    if skipped := [name for name in solver.rules if name not in solver.usable_rules]:
+    if skipped := [name for name in solver.fitting_rules if name not in solver.usable_rules]:
         yield f"Left out, since they need more than the solver gives here: {', '.join(skipped)}."

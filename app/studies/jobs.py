@@ -13,6 +13,7 @@ from concurrent.futures.process import BrokenProcessPool
 from typing import TypeVar
 
 from maintgym.envs.errors import InputError, require_extra, whole_number
+from maintgym.exact.beliefs.threads import cores
 
 J = TypeVar("J")
 T = TypeVar("T")
@@ -24,10 +25,9 @@ def run_jobs(
     function: Callable[[J], T], jobs: Sequence[J], workers: int | None, scheduler: str | None
 ) -> Iterator[tuple[int, T]]:
     """Yield each job's index and result as it finishes. `workers=None` uses every core."""
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    count = min(
+        cores() if workers is None else whole_number("workers", workers, 1, 1024), len(jobs)
     )
-    count = min(cores if workers is None else whole_number("workers", workers, 1, 1024), len(jobs))
     if scheduler is not None:
         return _on_cluster(function, jobs, scheduler)
     if count > 1:

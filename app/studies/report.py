@@ -49,13 +49,12 @@ def _picture(figure: Figure, description: str) -> str:
 def _policy(comparison: Standings) -> list[str]:
     if comparison.best.actor is None:
         return []
-    return [
-        _tag("h2", "The policy"),
-        _list(explain(comparison.model, comparison.best.actor)),
-        _picture(
-            policies.figure(comparison.model, comparison.pictured()), "The action in each state"
-        ),
-    ]
+    parts = [_tag("h2", "The policy"), _list(explain(comparison.model, comparison.best.actor))]
+    if pictured := comparison.pictured():
+        parts.append(
+            _picture(policies.figure(comparison.model, pictured), "The action in each state")
+        )
+    return parts
 
 
 def _comparison(comparison: Standings) -> list[str]:

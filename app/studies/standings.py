@@ -34,6 +34,8 @@ class Row:
     at_most: bool
     """Whether `gap` is only an upper limit, from a lower bound to the top of a 95% interval."""
     gap_stderr: float
+    gap_range: tuple[float, float]
+    """The least and the most that the gap can be."""
     simulation: Simulation
     parameters: Mapping[str, Any]
     policy: PolicyLike = field(repr=False)
@@ -50,6 +52,7 @@ class Standings:
     baseline: float
     solved: bool
     notes: tuple[str, ...]
+    upper_bound: float = math.nan
 
     def __getitem__(self, name: str) -> Row:
         """The row of this `name`."""
@@ -63,7 +66,13 @@ class Standings:
     def cells(self) -> tuple[list[str], list[list[str]]]:
         """The table's headings and rows, as text."""
         columns = {"policy": [row.name for row in self.rows]}
-        if not math.isnan(self.baseline):
+        if not math.isnan(self.upper_bound):
+            margins = ("" if row.exact else f" ± {Z95 * row.error:.2g}" for row in self.rows)
+            columns["cost (95%)"] = [
+                f"{r.cost:.6g}{m}" for r, m in zip(self.rows, margins, strict=True)
+            ]
+            columns["gap"] = [text.gap_range(row.gap_range) for row in self.rows]
+        elif not math.isnan(self.baseline):
             columns["exact cost"] = [f"{row.cost:.7g}" if row.exact else "-" for row in self.rows]
             gaps = [text.gap(row.gap, row.at_most, Z95 * row.gap_stderr) for row in self.rows]
             columns["gap" if self.solved else "from optimal"] = gaps
@@ -87,7 +96,7 @@ class Standings:
         ends = {row.name: row for row in rules[-1:] + rules[:1] if row.cost > 0}
         savings = {name: 1 - best.cost / row.cost for name, row in ends.items()}
         if real := [
-            f"{share:.1%} on {name}" for name, share in savings.items() if share >= LEAST_SAVING
+            f"{share:.1%} on {name}" for name, share in savings.items() if _beats(best, ends[name])
         ]:
             sentences.append(f"It saves {' and '.join(real)}.")
         if len(real) < len(savings):
@@ -104,9 +113,10 @@ class Standings:
         """The policies to draw, by title: the best, and those passed in that have no memory."""
         given = (row for row in self.rows if row.kind == "policy" and row.exact == self.best.exact)
         return {
-            row.name + ("" if math.isnan(row.gap) else f" (gap {text.percent(row.gap)})"): row.actor
+            row.name
+            + ("" if math.isnan(row.gap) else f" (gap {text.gap(row.gap, row.at_most)})"): row.actor
             for row in (self.best, *given)
-            if row.actor
+            if row.actor and not row.actor.asker.has_memory
         }
 
     def __str__(self) -> str:
@@ -115,7 +125,17 @@ class Standings:
 
     def to_dict(self) -> dict[str, Any]:
         """The rows and notes as plain data, with the `optimum` or else the `bound`."""
-        plain = ("name", "kind", "cost", "error", "exact", "gap", "gap_stderr", "parameters")
+        plain = (
+            "name",
+            "kind",
+            "cost",
+            "error",
+            "exact",
+            "gap",
+            "gap_stderr",
+            "gap_range",
+            "parameters",
+        )
         rows = [
             {**{key: getattr(row, key) for key in plain}, "simulated": row.simulation.to_dict()}
             for row in self.rows
@@ -123,6 +143,13 @@ class Standings:
         return {
             "model": self.model.slug(),
             "optimum" if self.solved else "bound": self.baseline,
+            **({} if math.isnan(self.upper_bound) else {"upper_bound": self.upper_bound}),
             "rows": rows,
             "notes": self.notes,
         }
+
+
+def _beats(best: Row, other: Row) -> bool:
+    """By enough to print, and by more than the noise in either cost."""
+    noise = math.hypot(*(row.error for row in (best, other) if not row.exact))
+    return other.cost - best.cost >= max(LEAST_SAVING * other.cost, Z95 * noise)

@@ -168,7 +168,7 @@ def _solve_point(model: Model) -> list[dict[str, Any]]:
     if Gives.LOWER_BOUND in solver.gives and Gives.OPTIMUM not in solver.gives:
         rows.append(("lower bound", least, solver.bound().error, 0.0, False, {}, (), False))
     for name, kind, found in solutions(solver):
-        as_played = kind == "rule" and not found.simulated
+        as_played = kind == "rule" and Gives.EVALUATION in solver.gives
         cost, error = solver.evaluate(found.policy) if as_played else (found.cost, found.error)
         gap = gap_at_most(cost, error * found.simulated, least)
         at_most = found.simulated or Gives.OPTIMUM not in solver.gives

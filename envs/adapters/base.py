@@ -108,6 +108,9 @@ class ModelEnv:
         assert self._batch.log
         return self._batch.log.drain(self._batch.observations)
 
+    def last_reported(self) -> dict[str, np.ndarray]:
+        return self._batch.reported()
+
     def reward_rate(self) -> float:
         return self.reference_rate
 

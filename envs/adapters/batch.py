@@ -28,7 +28,7 @@ class Batch:
         check_space(model.action_space())
         self.model = model
         self.keys = ("cost", "elapsed", *(f"cost_{kind}" for kind in model.cost_kinds))
-        self._scaling = scaling(model.features)
+        self._scaling, self._reported = scaling(model.features), model._reported
         visible = self._scaling.shape[1]
         if size * visible > MAX_CELLS:
             raise TooLargeError(
@@ -148,6 +148,10 @@ class Batch:
             self._checks.check(self.report, self.observations, playing)
         if self.log:
             self.log.stepped(playing, seen, asked, actions, self.report, self.ended)
+
+    def reported(self) -> dict[str, np.ndarray]:
+        """What the model shows in `info` beside its observations, with a row for each episode."""
+        return {key: self._states[:, at].astype(int) for key, at in self._reported.items()}
 
     def masks(self) -> np.ndarray:
         if not self._states.size:

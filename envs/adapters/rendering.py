@@ -47,7 +47,7 @@ def _picture(batch: Batch, row: int, lines: list[str]) -> np.ndarray:
         pen.rectangle((left, top, left + span, bottom), _FAINT)
         shares = np.minimum(np.ravel(state[feature.name]) / feature.unit, 1)
         if feature.size:
-            slot = span / feature.size
+            slot = span / feature.width
             for k, share in enumerate(shares):
                 x = left + k * slot
                 pen.rectangle((x, bottom - share * (bottom - top), x + 0.8 * slot, bottom), _BAR)

@@ -15,7 +15,6 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.engine import actions
 
 _INTEGERS = (int, np.integer)
-_BITS = {0, 1}
 
 
 @dataclass(slots=True)
@@ -42,12 +41,14 @@ class MaintenanceEnv(ModelEnv, gym.Env[np.ndarray, ArrayLike]):
         self.observation_space = model.observation_space()
         self.action_space = space = model.action_space()
         self._choices = int(space.n) if isinstance(space, gym.spaces.Discrete) else 0
-        self._flags = space.shape if isinstance(space, gym.spaces.MultiBinary) else None
+        by_column = isinstance(space, gym.spaces.MultiBinary | gym.spaces.MultiDiscrete)
+        self._row_shape = space.shape if by_column else None
+        self._safe_values = set(range(min(*actions.levels(space), 100))) if by_column else set()
         self._limit = model.step_limit
         self._action = np.zeros((1, actions.width(space)))
         self._episode = _Episode()
         self._no_costs = dict.fromkeys(self._batch.keys, 0.0)
-        self._plain = not (any(extras) or self._window)
+        self._plain = not (any(extras) or self._window or model._reported)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -72,10 +73,10 @@ class MaintenanceEnv(ModelEnv, gym.Env[np.ndarray, ArrayLike]):
             row[0, 0] = action
         elif (
             type(action) is np.ndarray
-            and action.shape == self._flags
-            and {*action.tolist()} <= _BITS
+            and action.shape == self._row_shape
+            and {*action.tolist()} <= self._safe_values
         ):
-            row[0] = action  # flags, checked faster than NumPy could
+            row[0] = action  # checked faster than NumPy could
         else:
             row[:] = actions.to_rows(self._space, action, 1)
         if not episode.running:
@@ -96,7 +97,9 @@ class MaintenanceEnv(ModelEnv, gym.Env[np.ndarray, ArrayLike]):
         return batch.observations[0].copy(), reward, ended, truncated, info
 
     def _finish(self, info: dict[str, Any], regret: float) -> None:
-        """Add what was asked for to `info`, and show the frame."""
+        """Add what the model reports, and what was asked for, to `info`, and show the frame."""
+        for key, values in self._batch.reported().items():
+            info[key] = values[0]
         if self._extras.regrets:
             info["regret"] = regret
         if self._extras.action_mask:

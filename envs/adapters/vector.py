@@ -148,10 +148,8 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
         elif self.autoreset_mode is AutoresetMode.SAME_STEP and self._over.any():
             over = self._over
             infos["final_obs"], infos["_final_obs"] = batch.observations.copy(), over.copy()
-            infos["final_info"], infos["_final_info"] = (
-                self._infos(report * over, over),
-                over.copy(),
-            )
+            infos["final_info"] = self._infos(report * over, over) | self._reported(over)
+            infos["_final_info"] = over.copy()
             self._restart(over)
         return batch.observations.copy(), rewards, terminated, truncated, self._finish(infos)
 
@@ -161,8 +159,13 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
             infos[key], infos["_" + key] = values, present.copy()
         return infos
 
+    def _reported(self, present: np.ndarray) -> dict[str, Any]:
+        reported = self._batch.reported()
+        return reported | {"_" + key: present.copy() for key in reported}
+
     def _finish(self, infos: dict[str, Any]) -> dict[str, Any]:
-        """Add any masks to `infos`, and show or keep the frames."""
+        """Add what goes with the new observations to `infos`, and show or keep the frames."""
+        infos |= self._reported(self._batch.everyone)
         if self._extras.action_mask:
             infos["action_mask"] = self._sampling_masks()
             infos["_action_mask"] = self._batch.everyone.copy()

@@ -39,11 +39,11 @@ def visible_states(model: Model, given: object, openings: np.ndarray) -> np.ndar
 
 
 def _checked(feature: Feature, given: ArrayLike, count: int) -> np.ndarray:
-    shape = (count, feature.size) if feature.size else (count,)
+    shape = (count, *feature.shape)
     try:
         values = np.broadcast_to(np.asarray(given, float), shape)
     except (TypeError, ValueError):
-        each = f"{feature.size} numbers" if feature.size else "a number"
+        each = f"{' by '.join(map(str, feature.shape))} numbers" if feature.size else "a number"
         rows = f", or that for each of the {count} environments" if count > 1 else ""
         raise InputError(
             f"state: {feature.name} must be {each}{rows}; not {given!r:.60}."

@@ -1,6 +1,7 @@
 """Named state fields, and their coding as observations."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -25,6 +26,7 @@ class Feature:
         states: Whether values are states of a chain, and so mean nothing on a longer chain.
         derived: Whether the other fields determine it.
         gain: What the top of the usual range is observed as.
+        rows: How many such vectors there are, if it is a matrix. They are observed in turn.
 
     Example:
         >>> from maintgym import envs
@@ -41,6 +43,7 @@ class Feature:
     states: bool = False
     derived: bool = False
     gain: float = 1
+    rows: int | None = None
 
     @property
     def unit(self) -> float:
@@ -48,9 +51,14 @@ class Feature:
         return self.usual or max(self.high, self.grain)
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one value: empty for a number."""
+        return tuple(length for length in (self.rows, self.size) if length)
+
+    @property
     def width(self) -> int:
         """How many columns of an observation it takes."""
-        return self.size or 1
+        return math.prod(self.shape)
 
 
 def columns(features: Sequence[Feature]) -> list[Feature]:
@@ -102,6 +110,8 @@ def split(features: Sequence[Feature], values: np.ndarray) -> dict[str, np.ndarr
     named, start = {}, 0
     for feature in features:
         part = values[..., start : start + feature.width] if feature.size else values[..., start]
+        if feature.rows:
+            part = part.reshape(*values.shape[:-1], *feature.shape)
         named[feature.name] = part.astype(int) if feature.whole and feature.grain == 1 else part
         start += feature.width
     return named
@@ -113,15 +123,24 @@ def join(features: Sequence[Feature], named: Mapping[str, ArrayLike]) -> np.ndar
     for name in named:
         if name not in names:
             raise unknown("state field", name, names)
-    parts = [np.asarray(named.get(f.name, 0), float) for f in features]
-    parts = [p if f.size and p.ndim else p[..., None] for f, p in zip(features, parts, strict=True)]
-    shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    values, start = np.empty((*shape, sum(f.width for f in features))), 0
     try:
+        parts = [_as_columns(f, np.asarray(named.get(f.name, 0), float)) for f in features]
+        shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        values, start = np.empty((*shape, sum(f.width for f in features))), 0
         for feature, part in zip(features, parts, strict=True):
             values[..., start : start + feature.width] = part
             start += feature.width
     except ValueError:
-        sizes = ", ".join(f"{f.name} needs {f.size} entries" for f in features if f.size)
-        raise InputError(f"The state does not fit this model: {sizes}.") from None
+        sizes = [
+            f"{f.name} needs {' by '.join(map(str, f.shape))} entries" for f in features if f.size
+        ]
+        needs = ", ".join([*sizes, "all fields must be numbers that broadcast together"])
+        raise InputError(f"The state does not fit this model: {needs}.") from None
     return values
+
+
+def _as_columns(feature: Feature, part: np.ndarray) -> np.ndarray:
+    if feature.rows:
+        whole = np.broadcast_to(part, (*part.shape[:-2], *feature.shape))
+        return whole.reshape(*part.shape[:-2], feature.width)
+    return part if feature.size and part.ndim else part[..., None]

@@ -69,6 +69,14 @@ def one_or_many(item: Any, item_depth: int = 0) -> tuple[PlainValidator, PlainSe
     )
 
 
+def dealt_out(name: str, value: Any, item_depth: int, units: str, count: int) -> list[Any]:
+    """A `one_or_many` field's value for each of `count` units. A shorter list repeats."""
+    kinds = value if depth(value) > item_depth else (value,)
+    if len(kinds) > count:
+        raise ValueError(f"{name} lists {len(kinds)} {units}, but {units} is {count}")
+    return [kinds[unit % len(kinds)] for unit in range(count)]
+
+
 def check_square(matrix: Matrix) -> Matrix:
     if not 1 <= len(matrix) <= MAX_STATES:
         raise ValueError(f"has {len(matrix):,} rows; give from 1 to {MAX_STATES}")
@@ -80,13 +88,29 @@ def check_square(matrix: Matrix) -> Matrix:
     return matrix
 
 
-def _check_stochastic(matrix: Matrix) -> Matrix:
-    for number, row in enumerate(check_square(matrix)):
-        if not math.isclose(math.fsum(row), 1, abs_tol=1e-6):
-            raise ValueError(f"row {number} sums to {math.fsum(row):.8g}; each row must sum to 1")
+def _check_sum(chances: tuple[float, ...], what: str = "it") -> tuple[float, ...]:
+    if not math.isclose(math.fsum(chances), 1, abs_tol=1e-6):
+        mend = "it" if what == "it" else "each row"
+        raise ValueError(f"{what} sums to {math.fsum(chances):.8g}; {mend} must sum to 1")
+    return chances
+
+
+def _check_rows(matrix: Matrix) -> Matrix:
+    for number, row in enumerate(matrix):
+        if len(row) != len(matrix[0]):
+            raise ValueError(f"row {number} has {len(row)} entries, and row 0 has {len(matrix[0])}")
+        if len(row) > MAX_STATES:
+            raise ValueError(f"has {len(row):,} columns; give at most {MAX_STATES}")
+        _check_sum(row, f"row {number}")
     return matrix
 
 
+def _check_stochastic(matrix: Matrix) -> Matrix:
+    return _check_rows(check_square(matrix))
+
+
+Chances = Annotated[tuple[Probability, ...], AfterValidator(_check_sum)]
+RowsOfChances = Annotated[tuple[tuple[Probability, ...], ...], AfterValidator(_check_rows)]
 Stochastic = Annotated[tuple[tuple[Probability, ...], ...], AfterValidator(_check_stochastic)]
 
 

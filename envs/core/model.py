@@ -101,7 +101,7 @@ class Model(BaseModel, metaclass=Documented):
         name = next(iter(cls.presets)) if name is None else name
         if not isinstance(name, str) or name not in cls.presets:
             raise unknown("preset", name, cls.presets)
-        return cls(**{**cls.presets[name], **fields})
+        return cls(**cls._merged(cls.presets[name], fields))
 
     def replace(self, /, **fields: object) -> Self:
         """Copy the model, with some fields changed.
@@ -116,7 +116,7 @@ class Model(BaseModel, metaclass=Documented):
             InputError: A field is unknown, or a value is out of range.
         """
         given = {name: getattr(self, name) for name in self.model_fields_set}
-        return type(self)(**{**given, **fields})
+        return type(self)(**self._merged(given, fields))
 
     def to_dict(self) -> dict[str, Any]:
         """Every field as plain data, from which the class builds an equal model.
@@ -244,6 +244,21 @@ class Model(BaseModel, metaclass=Documented):
         return masks.reshape(*np.shape(observations)[:-1], masks.shape[1])
 
     # For the rest of the package, and hidden from `help`.
+
+    @classmethod
+    def _merged(cls, base: Mapping[str, object], changes: Mapping[str, object]) -> dict[str, Any]:
+        """The fields of a preset or a model, with the caller's in their place."""
+        return {**base, **changes}
+
+    @property
+    def _unit(self) -> str | None:
+        """What a part that can be its own agent is called. The last feature is then by part."""
+        return None
+
+    @property
+    def _reported(self) -> dict[str, slice]:
+        """Columns beyond the observation that are no secret, by their key in `info`."""
+        return {}
 
     @property
     def _kernels(self) -> Kernels:

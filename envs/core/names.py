@@ -5,7 +5,8 @@ import re
 
 def slug(class_name: str) -> str:
     """`LotSizing` as the command line spells it: `lot-sizing`."""
-    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "-", class_name).lower()
+    # Capitals in a row stay together, as in `CBMPump`, and stored files depend on that.
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=^K)(?=OutOfN$)", "-", class_name).lower()
 
 
 def module_name(class_name: str) -> str:

@@ -6,10 +6,11 @@ import numpy as np
 from gymnasium import spaces
 
 from maintgym.envs.core.model import Model
+from maintgym.envs.engine.actions import every_action
 from maintgym.envs.errors import InputError
 from maintgym.envs.scoring.asking import Asker, unwrapped
 from maintgym.envs.scoring.policies import Act, PolicyLike
-from maintgym.envs.scoring.probabilities import are_probabilities, likeliest
+from maintgym.envs.scoring.probabilities import are_probabilities, joint, likeliest
 
 Normaliser = Callable[[np.ndarray], np.ndarray]
 
@@ -48,10 +49,10 @@ class Actor:
         if not isinstance(self.space, spaces.Discrete):
             if not isinstance(space, spaces.Discrete):
                 return answer
-            raise InputError("Action probabilities cannot be played with continuous actions.")
+            raise InputError(f"Probabilities of {space} cannot be played in {self.space}.")
         moved = np.zeros((len(seen), self.space.n))
-        for action, chances in enumerate(answer.T):
-            played = made_for.allowed(seen, np.full(len(seen), action))
+        for action, chances in zip(every_action(space), joint(space, answer).T, strict=True):
+            played = made_for.allowed(seen, [action] * len(seen))
             moved[np.arange(len(seen)), model.action(**vars(made_for.decision(played)))] += chances
         return moved
 

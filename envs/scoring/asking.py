@@ -10,10 +10,13 @@ from gymnasium import spaces
 
 from maintgym.envs.engine import actions
 from maintgym.envs.errors import InputError
-from maintgym.envs.scoring.policies import Policy, PolicyLike
+from maintgym.envs.scoring.policies import Policy, PolicyLike, is_memoryless
 from maintgym.envs.scoring.probabilities import are_probabilities, checked
 
 Masks = Callable[[], np.ndarray]
+Reports = Callable[[], dict[str, np.ndarray]]
+"""What a model shows in `info` beside its observations, with a row for each episode."""
+_USUAL_KEYWORDS = {"observation", "state", "episode_start", "deterministic", "action_masks"}
 
 
 def unwrapped(policy: PolicyLike) -> Any:
@@ -48,11 +51,17 @@ class Asker:
 
     def __init__(self, policy: Any, space: spaces.Space) -> None:
         self._policy, self._space = policy, space
-        self._predicts = hasattr(policy, "predict") and not isinstance(policy, Policy)
+        self._predicts = hasattr(policy, "predict") and not is_memoryless(policy)
         self._keywords = _keywords(policy.predict) if self._predicts else set()
         self.form: Form | None = None
         self.memories: dict[int | None, object] = {}
         """What a recurrent policy carries from step to step: by row, or under None for a batch."""
+        self._reports: Reports = dict
+
+    def begin(self, reports: Reports) -> None:
+        """Forget earlier episodes. `predict` will get any of `reports` that it names."""
+        self.memories.clear()
+        self._reports = reports if self._keywords - _USUAL_KEYWORDS else dict
 
     @property
     def has_memory(self) -> bool:
@@ -113,6 +122,8 @@ class Asker:
             options: dict[str, object] = {"deterministic": True}
             if starts is not None:
                 options.update(state=self.memories.get(row), episode_start=starts)
+                rows = slice(None) if row is None else slice(row, row + 1)
+                options.update({key: values[rows] for key, values in self._reports().items()})
             if "action_masks" in self._keywords:
                 options["action_masks"] = masks()
             options = {key: value for key, value in options.items() if key in self._keywords}

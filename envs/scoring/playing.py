@@ -46,7 +46,7 @@ def play_stack(
     stack, choices = Stack(env), np.random.default_rng([seed, 1])
     quota = episodes // stack.width + (np.arange(stack.width) < episodes % stack.width)
     tally, closed = _Tally(model, quota, regrets), np.zeros(stack.width, dtype=int)
-    (policy.asker if isinstance(policy, Actor) else policy).memories.clear()
+    (policy.asker if isinstance(policy, Actor) else policy).begin(stack.reported)
     with stack.logging():
         seen, waiting = stack.reset(seed), 0
         while True:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -16,6 +16,9 @@ Act: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 class Policy:
     """A function from observations to actions, with the model that it was made for."""
+
+    has_memory = False
+    """If it has, it answers only through `predict`."""
 
     def __init__(self, model: Model, act: Act) -> None:
         self.model = model
@@ -34,7 +37,7 @@ class Policy:
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
         action_masks: ArrayLike | None = None,
-    ) -> tuple[np.ndarray, None]:
+    ) -> tuple[np.ndarray, object]:
         """Act as a model of Stable-Baselines3 does.
 
         Args:
@@ -63,5 +66,12 @@ class HasPolicy(Protocol):
     def policy(self) -> Policy: ...
 
 
-PolicyLike: TypeAlias = Callable[[np.ndarray], ArrayLike] | Predictor | HasPolicy
-"""A function of one observation or a batch, an SB3 model, one of our agents, or a solution."""
+_OnePolicy: TypeAlias = Callable[[np.ndarray], ArrayLike] | Predictor | HasPolicy
+PolicyLike: TypeAlias = _OnePolicy | Mapping[str, _OnePolicy]
+"""A function of one observation or a batch, an SB3 model, one of our agents, or a solution; or one
+for each agent of `parallel_env`, by name."""
+
+
+def is_memoryless(policy: object) -> bool:
+    """Whether it is one of ours, and a plain function of the observation."""
+    return isinstance(policy, Policy) and not policy.has_memory

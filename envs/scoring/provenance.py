@@ -4,6 +4,7 @@ Two stacks bear on that: the one that is given, and the one that an SB3 model wa
 is tried on a copy. SB3's normalising is the only change that scoring can make by itself.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -18,6 +19,7 @@ from maintgym.envs.scoring.asking import unwrapped
 from maintgym.envs.scoring.copies import copy_of
 from maintgym.envs.scoring.policies import Policy, PolicyLike
 from maintgym.envs.scoring.probabilities import likeliest
+from maintgym.envs.scoring.teams import TeamPolicy
 from maintgym.envs.scoring.tracing import trace
 from maintgym.envs.scoring.trial import Changes, changes_of, is_live
 
@@ -59,7 +61,7 @@ def actor_for(env: EnvLike, policy: PolicyLike, made_for: EnvLike | None = None)
     model = model_of(env)
     if isinstance(policy, Actor) and isinstance(env, Model) and policy.model == model:
         return policy
-    policy = unwrapped(policy)
+    policy = as_one(model if made_for is None else model_of(made_for), policy, made_for)
     ours, given = isinstance(policy, Policy), changes_of(env, model)
     if given.actions or given.openings or (given.observations and not (given.normalised or ours)):
         raise _wrapped("env", env, given, playable=made_for is None)
@@ -87,6 +89,18 @@ def actor_for(env: EnvLike, policy: PolicyLike, made_for: EnvLike | None = None)
         if own_way.actions or recodes or reaches(probe, own_way.cut_at):
             raise _wrapped("env", env, own_way, playable=origin == model or ours)
     return actor
+
+
+def as_one(model: Model, policy: PolicyLike, made_for: EnvLike | None = None) -> Any:
+    """The policy itself, out of any solution or dictionary that it came in."""
+
+    def inquire(member: Any) -> tuple[Model | None, Normaliser | None]:
+        normalise = training_normaliser(member, playable=False)
+        if normalise is None and made_for is None:
+            _check_loaded(member)
+        return _origin(member, None), normalise
+
+    return TeamPolicy(model, policy, inquire) if isinstance(policy, Mapping) else unwrapped(policy)
 
 
 def _played(actor: Actor, observations: np.ndarray) -> np.ndarray:
@@ -194,9 +208,15 @@ def _check_loaded(policy: Any) -> None:
 def check_fit(model: Model, made_for: Model, policy: Any) -> None:
     if type(made_for) is not type(model):
         raise InputError(f"The policy is for {made_for.slug()}, and cannot play {model.slug()}.")
-    for ours, theirs in zip(model.features, made_for.features, strict=False):
-        counts = [(f.width, f.high + 1 if f.states else 0) for f in (theirs, ours)]
-        for what, its, here in zip(("entries", "states"), *counts, strict=True):
+    own = {feature.name: feature for feature in model.features}
+    for theirs in made_for.features:
+        if theirs.name == "period" and "period" not in own:
+            raise InputError(
+                "The policy reads the period, and this model has none. Give it periods."
+            )
+        ours = own.get(theirs.name, theirs)
+        counts = [(f.width, f.high + 1 if f.states else 0, f.rows or 0) for f in (theirs, ours)]
+        for what, its, here in zip(("entries", "states", "rows"), *counts, strict=True):
             if its != here and not ours.derived:
                 raise InputError(
                     f"The policy is for other spaces: its {theirs.name} has {its:g} {what}, and "

@@ -16,11 +16,11 @@ from maintgym.envs.engine.actions import to_rows
 from maintgym.envs.errors import whole_number
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.scoring.actor import Actor
-from maintgym.envs.scoring.asking import Asker, unwrapped
+from maintgym.envs.scoring.asking import Asker
 from maintgym.envs.scoring.playing import MAX_EPISODES, Episodes, play_stack
 from maintgym.envs.scoring.policies import Policy, PolicyLike
 from maintgym.envs.scoring.probabilities import sample
-from maintgym.envs.scoring.provenance import WrappedError, actor_for
+from maintgym.envs.scoring.provenance import WrappedError, actor_for, as_one
 from maintgym.envs.scoring.stacks import Stack
 from maintgym.envs.scoring.tracing import rows_at_once
 
@@ -117,7 +117,8 @@ def simulate(
 
 def player(stack: EnvLike, policy: PolicyLike) -> Actor | Asker:
     """The policy, to be given just what the stack shows. One of ours is translated if need be."""
-    model, policy = model_of(stack), unwrapped(policy)
+    model = model_of(stack)
+    policy = as_one(model, policy)
     if isinstance(policy, Policy) and policy.model != model:
         return actor_for(model, policy)
     return Asker(policy, Stack(stack).action_space)
@@ -167,9 +168,9 @@ def _play(actor: Actor, episodes: int, seed: int) -> Iterator[Finished]:
     short ones. Rows keep their places, so a policy with memory can follow them.
     """
     model, width = actor.model, rows_at_once(actor, min(episodes, WIDTH))
-    actor.asker.memories.clear()
     events, choices = np.random.default_rng(seed).spawn(2)
     batch = Batch(model, width)
+    actor.asker.begin(batch.reported)
     batch.restart(events, batch.everyone)
     playing, starts = batch.everyone.copy(), batch.everyone.copy()
     numbers, lengths = np.arange(width), np.zeros(width, dtype=int)

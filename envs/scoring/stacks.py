@@ -57,6 +57,10 @@ class Stack:
         call = inner.env_method if isinstance(inner, SB3Env) else inner.call
         return list(call(name, *arguments))
 
+    def reported(self) -> dict[str, np.ndarray]:
+        parts = self.call("last_reported")
+        return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
     def masks(self) -> np.ndarray:
         """The action masks, as the outermost wrapper that has them gives them."""
         if self.single:

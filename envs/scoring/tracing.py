@@ -28,8 +28,8 @@ class Frame(NamedTuple):
 def trace(actor: Actor, episodes: int, seed: int) -> Iterator[Frame]:
     """Play a few episodes side by side, and yield every step."""
     events, choices = np.random.default_rng(seed).spawn(2)
-    actor.asker.memories.clear()
     batch = Batch(actor.model, episodes)
+    actor.asker.begin(batch.reported)
     batch.restart(events, batch.everyone)
     playing, starts = batch.everyone.copy(), batch.everyone.copy()
     for _ in range(actor.model.step_limit or sys.maxsize):

@@ -21,6 +21,7 @@ from numpy.typing import ArrayLike
 from maintgym.envs.errors import InputError
 from maintgym.envs.scoring.policies import Act, Policy
 from maintgym.exact import notes
+from maintgym.exact.cache import Arrays, packed, unpacked
 from maintgym.exact.choices import choices
 from maintgym.exact.horizon.grid import CHANCE_SLACK, GridSolver
 from maintgym.exact.results import Decisions, Estimate, Losses, Solution, by_state, joined
@@ -42,6 +43,14 @@ class Plan(NamedTuple):
     actions: list[np.ndarray]
     values: list[np.ndarray]
     error: float
+
+    def to_arrays(self) -> Arrays:
+        lists = packed("actions", self.actions) | packed("values", self.values)
+        return lists | {"error": np.array(self.error)}
+
+    @staticmethod
+    def from_arrays(arrays: Arrays) -> Plan:
+        return Plan(unpacked("actions", arrays), unpacked("values", arrays), float(arrays["error"]))
 
 
 class Visits(NamedTuple):
@@ -205,7 +214,7 @@ class PeriodSolver(GridSolver[M]):
     @cached_property
     def best(self) -> Plan:
         """The optimal actions and values of every state."""
-        return self.optimise()
+        return self.kept(self.optimise, Plan.to_arrays, Plan.from_arrays)
 
     @cached_property
     def solution(self) -> Solution:

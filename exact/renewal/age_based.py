@@ -14,7 +14,7 @@ solver gives the terms, and the backward induction over ages that Dinkelbach's i
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self, TypeVar
 
 import numpy as np
@@ -26,8 +26,10 @@ from maintgym.exact.renewal.dinkelbach import (
     TARGET_ERROR,
     Cycle,
     RateSolution,
+    from_arrays,
     minimise_rate,
     precision_notes,
+    to_arrays,
 )
 from maintgym.exact.renewal.paths import Steps, decision_path
 from maintgym.exact.renewal.schedules import Schedule, age_and_memory
@@ -153,6 +155,10 @@ class AgeBasedSolver(Solver[R]):
 
     @cached_property
     def _best(self) -> RateSolution[Schedule]:
+        table = partial(Schedule, self.model, self.next_memory)
+        return self.kept(self._optimise, to_arrays, partial(from_arrays, table))
+
+    def _optimise(self) -> RateSolution[Schedule]:
         rate = self.rule("run-to-failure").cost
         ticks = math.ceil(self.horizon / self._spacing) + 1
         if ticks <= self.most_ages:

@@ -76,9 +76,9 @@ def test_the_seed_decides_the_agent_and_scoring_has_no_say(model, algorithm):
 @every_model
 @pytest.mark.parametrize("algorithm", ["ppo", "q-learning"])
 def test_learners_never_touch_a_solver(name, algorithm, monkeypatch):
-    model = (
-        catalog.find(name).preset().replace(pm_cost=np.add(catalog.find(name).preset().pm_cost, 1))
-    )
+    model = catalog.find(name).preset()
+    cost = next(field for field in type(model).model_fields if field.endswith("_cost"))
+    model = model.replace(**{cost: np.add(getattr(model, cost), 1)})
     monkeypatch.setattr(solver.Solver, "__init__", None)
     agent = train(model, algorithm, 120)
     opening = model.observe(new=1) if name == "condition-rescheduling" else model.observe()

@@ -119,7 +119,7 @@ def test_a_bracket_gives_gaps_as_upper_limits():
     result = maintgym.compare(model, {"mine": when_failed}, episodes=100)
     assert [row.name for row in result.rows] == ["best found", "when-failed", "mine"]
     assert (result["mine"].exact, result["mine"].gap) == (True, pytest.approx(10 / (top - 10)))
-    assert str(result).count("at most") == 3
+    assert str(result).count("0.00% to ") == 3
     assert "optimal policy" not in result.report("page.html").read_text()
     swept = maintgym.sweep(model, {"leak_cost": [20]})
     assert [row["policy"] for row in swept.rows] == ["lower bound", "best found", "when-failed"]

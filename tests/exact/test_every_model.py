@@ -8,11 +8,11 @@ import pytest
 
 from maintgym import InputError, exact
 from maintgym.envs import AgeRescheduling, LotSizing, catalog
-from support import assert_simulation_agrees, every_case, every_model, random_policy
+from support import assert_simulation_agrees, every_solved_case, every_solved_model, random_policy
 
 
 @pytest.mark.slow
-@every_case
+@every_solved_case
 def test_simulation_confirms_the_optimum(case):
     best = exact.solve(case.model)
     assert exact.evaluate(case.model, best).gap == pytest.approx(0, abs=1e-12)
@@ -21,7 +21,7 @@ def test_simulation_confirms_the_optimum(case):
 
 
 @pytest.mark.slow
-@every_case
+@every_solved_case
 def test_a_random_policy_is_scored_and_its_regret_adds_up(case):
     model, policy = case.model, random_policy(case.model)
     result, regret = exact.evaluate(model, policy), exact.regret(model, policy)
@@ -33,7 +33,7 @@ def test_a_random_policy_is_scored_and_its_regret_adds_up(case):
 
 
 @pytest.mark.slow
-@every_case
+@every_solved_case
 def test_rules_play_as_scored_and_never_beat_the_optimum(case):
     model, best = case.model, exact.solve(case.model)
     for name in exact.rules(model):
@@ -50,7 +50,7 @@ def test_rules_play_as_scored_and_never_beat_the_optimum(case):
 
 
 @pytest.mark.slow
-@every_model
+@every_solved_model
 def test_the_hard_preset_leaves_every_rule_5_percent_off(name):
     model = catalog.find(name).preset("hard")
     for rule in (exact.tune(model, rule) for rule in exact.rules(model)):
@@ -119,7 +119,7 @@ def test_a_policy_keeps_its_ages_on_another_model():
         exact.evaluate("lot-sizing", policy)
 
 
-@every_model
+@every_solved_model
 def test_each_optimum_can_be_scored_on_the_other_preset(name):
     first, hard = catalog.find(name).preset(), catalog.find(name).preset("hard")
     if name == "fleet":

@@ -7,7 +7,7 @@ import pytest
 import maintgym
 from maintgym import exact
 from maintgym.envs import Fleet, LotSizing, catalog
-from support import every_case, every_model, random_policy
+from support import every_solved_case, every_solved_model, random_policy
 from support.valves import Valves, when_failed
 
 
@@ -16,7 +16,7 @@ def worst_rule(model):
 
 
 @pytest.mark.slow
-@every_model
+@every_solved_model
 def test_intervals_cover_the_exact_gap_95_times_in_100(name):
     model = catalog.find(name).preset()
     policy = random_policy(model)
@@ -30,7 +30,7 @@ def test_intervals_cover_the_exact_gap_95_times_in_100(name):
 
 
 @pytest.mark.slow
-@every_case
+@every_solved_case
 def test_the_gap_is_the_exact_one(case):
     for policy in exact.solve(case.model), worst_rule(case.model):
         result, truth = maintgym.play(case.model, policy, 2000), exact.evaluate(case.model, policy)

@@ -21,6 +21,8 @@ from maintgym.registration import make_vector_env
 
 ROOT = Path(__file__).parents[2]
 REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
+BRACKETED = ["k-out-of-n"]
+"""These have no exact evaluation. Their own tests check what the `solved` ones check."""
 
 
 class Case(NamedTuple):
@@ -47,6 +49,12 @@ class Case(NamedTuple):
 def _cases():
     for env_id in [name for name in gym.registry if name.startswith("maintgym/")]:
         model = catalog.find(env_id)
+        if model.slug() in BRACKETED:  # the tests want episodes that end, and quick solves
+            yield Case(env_id, {"preset": "1-of-2", "periods": 8})
+            yield Case(
+                env_id, {"preset": "2-of-5", "periods": 8, "components": 2, "actions": "discrete"}
+            )
+            continue
         for preset in list(model.presets)[:2]:
             yield Case(env_id, {"preset": preset})
             if model.renewal:
@@ -55,10 +63,18 @@ def _cases():
 
 # A model joins every test that uses these by being registered.
 CASES = list(_cases())
-every_case = pytest.mark.parametrize(
-    "case", CASES, ids=["-".join([c.id[9:-3], *c.options.values()]) for c in CASES]
-)
-every_model = pytest.mark.parametrize("name", [slug(name) for name in catalog.BUILT_IN])
+NAMES = [slug(name) for name in catalog.BUILT_IN]
+
+
+def _over(cases):
+    ids = ["-".join([case.id[9:-3], *map(str, case.options.values())]) for case in cases]
+    return pytest.mark.parametrize("case", cases, ids=ids)
+
+
+every_case = _over(CASES)
+every_model = pytest.mark.parametrize("name", NAMES)
+every_solved_case = _over([case for case in CASES if slug(case.id[9:-3]) not in BRACKETED])
+every_solved_model = pytest.mark.parametrize("name", [n for n in NAMES if n not in BRACKETED])
 
 
 def vector_of(model, num_envs, **options):

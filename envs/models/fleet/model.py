@@ -19,7 +19,7 @@ from maintgym.envs.core.fields import (
     Count,
     Matrix,
     WearChain,
-    depth,
+    dealt_out,
     normalised,
     one_or_many,
 )
@@ -87,11 +87,7 @@ class Fleet(PeriodModel):
 
     def _each(self, name: str) -> list[Any]:
         """A field's value for each machine."""
-        value = getattr(self, name)
-        kinds = value if depth(value) > _DEPTHS[name] else (value,)
-        if len(kinds) > self.machines:
-            raise ValueError(f"{name} lists {len(kinds)} machines, but machines is {self.machines}")
-        return [kinds[machine % len(kinds)] for machine in range(self.machines)]
+        return dealt_out(name, getattr(self, name), _DEPTHS[name], "machines", self.machines)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -148,6 +144,10 @@ class Fleet(PeriodModel):
     def features(self) -> tuple[Feature, ...]:
         wear = Feature("wear", max(self.states) - 1, size=self.machines, states=True)
         return Feature("period", self.periods), wear
+
+    @property
+    def _unit(self) -> str:
+        return "machine"
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return np.broadcast_to(np.append(0.0, self.opening), (count, 1 + self.machines))

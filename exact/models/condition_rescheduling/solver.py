@@ -24,7 +24,14 @@ from maintgym.exact.models.condition_rescheduling.grid import Grid
 from maintgym.exact.models.condition_rescheduling.induction import WearTable, improve
 from maintgym.exact.models.condition_rescheduling.occupancy import occupancy
 from maintgym.exact.models.condition_rescheduling.values import pair_values
-from maintgym.exact.renewal.dinkelbach import Cycle, RateSolution, minimise_rate, precision_notes
+from maintgym.exact.renewal.dinkelbach import (
+    Cycle,
+    RateSolution,
+    from_arrays,
+    minimise_rate,
+    precision_notes,
+    to_arrays,
+)
 from maintgym.exact.renewal.refusals import Refusals
 from maintgym.exact.results import Estimate, Losses, Solution, by_state, joined
 from maintgym.exact.solver import EXACT, Gives, Solver
@@ -74,6 +81,10 @@ class ConditionSolver(Solver[ConditionRescheduling], model=ConditionRescheduling
 
     @cached_property
     def _best(self) -> RateSolution[WearTable]:
+        table = partial(WearTable, self.model)
+        return self.kept(self._optimise, to_arrays, partial(from_arrays, table))
+
+    def _optimise(self) -> RateSolution[WearTable]:
         rough = self._minimise_rate(
             self._coarse, self.model.pm_cost / wear.longest_life(self.model)
         )

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from maintgym import exact
-from support import command, every_model
+from support import command, every_solved_model
 
 
 @pytest.mark.slow
@@ -25,7 +25,7 @@ def test_the_demo_in_a_folder_with_its_own_envs_and_agents():
 
 
 @pytest.mark.slow
-@every_model
+@every_solved_model
 def test_every_model_goes_through_every_command(name):
     assert command("init", name, "m.toml").code == 0
     best = command("solve", "m.toml", "--json", "--plot", "best.png").json

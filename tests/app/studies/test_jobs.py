@@ -10,7 +10,7 @@ from pathlib import Path
 import distributed
 import pytest
 
-from maintgym import agents, exact, sweep
+from maintgym import InputError, agents, exact, sweep
 from support import command
 
 pytestmark = pytest.mark.slow
@@ -133,3 +133,12 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(expected):
             == sweep("lot-sizing", values)
             == sweep("lot-sizing", values, workers=2)
         )
+
+
+def test_a_preset_alone_names_the_models_that_have_it(monkeypatch):
+    def plan(models, *rest):
+        raise InputError(" ".join(models))
+
+    monkeypatch.setattr("maintgym.studies.benchmark.plan", plan)
+    assert command("benchmark", "--preset", "hard").err.count(":hard") == 6
+    assert command("benchmark", "--preset", "2-of-4").err == "Error: k-out-of-n:2-of-4\n"

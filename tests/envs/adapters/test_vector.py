@@ -27,7 +27,8 @@ def test_one_row_plays_as_the_single_environment_does(case):
         seen, reward, terminated, _, infos = vec.step(actions)
         single, single_reward, ended, _, info = env.step(actions[0])
         assert (reward[0], terminated[0]) == (single_reward, ended)
-        assert info == {key: infos[key][0] for key in info}
+        last = infos["final_info"] if ended else infos
+        np.testing.assert_equal(info, {key: last[key][0] for key in info})
         if ended:
             assert np.array_equal(infos["final_obs"][0], single)
             single, _ = env.reset()
@@ -44,7 +45,7 @@ def test_the_step_after_an_end_counts_for_nothing(case):
         assert np.array_equal(seen[over], opening[over])
         assert not np.any((rewards != 0) & over)
         assert not np.any((terminated | truncated) & over)
-        for key in [key for key in infos if key[0] != "_"]:
+        for key in [key for key in infos if key[0] != "_" and key != "signals"]:
             assert np.array_equal(infos["_" + key], ~over)
             assert not infos[key][over].any()
         over, ends = terminated, ends + terminated.sum()

@@ -1,0 +1,73 @@
+"""How the policies of `k-out-of-n` are shown."""
+
+import itertools
+
+import numpy as np
+
+from maintgym.envs.models.k_out_of_n import KOutOfN
+from maintgym.envs.scoring.policies import Act
+from maintgym.envs.scoring.provenance import actor_for
+from maintgym.envs.scoring.tracing import trace
+from maintgym.explain.presentation import Presentation
+from maintgym.explain.slices import Cells, Slice
+
+MOST_COMPONENTS, MOST_PERIODS = 8, 100
+CHANCES = np.linspace(0, 1, 41)
+
+
+def _sentences(model: KOutOfN, policy: Act) -> list[str]:
+    """From simulated episodes, so that it works at any size."""
+    frames = list(itertools.islice(trace(actor_for(model, policy), 300, seed=0), MOST_PERIODS))
+    belief = np.concatenate([model.read(frame.observations).belief for frame in frames])
+    chosen = model.decision(np.concatenate([frame.actions for frame in frames]))
+    if not (busy := (chosen.repair | chosen.inspect).any(axis=1)).any():
+        return ["Never repair or inspect."]
+
+    def habits(part: slice) -> str:
+        inspected, repaired = chosen.inspect[:, part], chosen.repair[:, part]
+        inspect = f"inspected in {inspected.mean():.0%} of periods"
+        inspect = inspect if inspected.any() else "never inspected"
+        if not repaired.any():
+            return f"is {inspect}, and never repaired."
+        risk = f"with a mean {belief[:, part, -1][repaired].mean():.0%} chance of having failed"
+        return f"is {inspect}. It is repaired in {repaired.mean():.0%} of periods, {risk}."
+
+    opening = f"In simulated episodes, something is done in {busy.mean():.0%} of periods."
+    if model.components > MOST_COMPONENTS:
+        return [opening, f"On average, a component {habits(slice(None))}"]
+    each = (f"Component {k + 1} {habits(slice(k, k + 1))}" for k in range(model.components))
+    return [opening, *each]
+
+
+def _slices(model: KOutOfN) -> list[Slice]:
+    """The first component's belief, with the others new and then in their last working state."""
+    # A failure that would be seen is certain or absent, so the axes are the states before it.
+    failure, own = max(model.states) - 1, model.states[0]
+    unsure = [*range(1, own - 1), *([] if model.failures_seen and own > 2 else [failure])][-2:]
+    names = [
+        f"chance that it {'has failed' if s == failure else f'is in state {s}'}" for s in unsure
+    ]
+    x, y = (names[0], CHANCES), (names[1], CHANCES) if len(unsure) > 1 else ("", np.zeros(1))
+    first = np.zeros((len(y[1]), len(CHANCES), failure + 1))
+    first[..., unsure[-1]], first[..., unsure[0]] = y[1][:, None], CHANCES
+    possible = first.sum(axis=-1) <= 1 + 1e-9
+    first[..., 0] = (1 - first.sum(axis=-1)).round(9).clip(0)
+
+    period = {"period": model.periods // 4} if model.periods else {}
+    when = f" in period {period['period'] + 1}" if period else ""
+    others = {"new": np.zeros(model.components, int), "worn": np.array(model.states) - 2}
+    slices = []
+    for name, wear in list(others.items())[: 1 + others["worn"][1:].any()]:
+        belief = np.tile(np.eye(failure + 1)[wear], (*possible.shape, 1, 1))
+        belief[:, :, 0] = first / first.sum(axis=-1, keepdims=True)
+        title = f"component 1{when}" + f", others {name}" * (model.components > 1)
+        slices.append(Slice(title, x, y, model.observe(belief=belief, **period), possible))
+    return slices
+
+
+def _cells(model: KOutOfN, actions: np.ndarray) -> Cells:
+    chosen = model.decision(actions)
+    return Cells(chosen.inspect[:, 0] + 2 * chosen.repair[:, 0], ("wait", "inspect", "repair"))
+
+
+PRESENTATION = Presentation(_sentences, _slices, _cells)

@@ -1,0 +1,139 @@
+"""Bhustali and others: k-out-of-n systems with hidden wear.
+
+Their bounds are for the infinite horizon, but their simulated costs stop after 20 periods.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+from maintgym import exact
+from maintgym.envs import KOutOfN
+from maintgym.envs.scoring.actor import Actor
+from maintgym.envs.scoring.simulation import simulate
+from maintgym.envs.scoring.tracing import trace
+from maintgym.exact.lookup import solver_for
+from maintgym.exact.notes import rounded_outwards
+from maintgym.exact.results import Z95
+from maintgym.exact.scores import MOST_BRACKETED, score
+from maintgym.exact.values import OptimalValues
+from maintgym.plots import canvas
+from maintgym.reproduce.bhustali_figures import ENDLESS, LEARNERS, REPAIR_ON_FAILURE
+from maintgym.reproduce.findings import AGREES, CHEAPER, DIFFERS, Finding
+
+MODELS = ("k-out-of-n",)
+CITATION = (
+    "Bhustali, Morato, Papakonstantinou and Andriotis, doi:10.1016/j.ress.2026.113536; "
+    "Bhustali and Andriotis, doi:10.1007/978-3-031-74650-5_13"
+)
+PRESETS = tuple(KOutOfN.presets)
+SHORT = 20
+RULE_EPISODES = 100_000
+NOISE = 0.006
+"""Taken as the relative standard error of a simulated figure that is printed without one. It is the
+largest among those printed with one."""
+ASSUMED_NOISE = f"The printed figure is simulated; we take its standard error as {NOISE:.1%}."
+STANDARD_ERRORS = 3
+
+
+def findings() -> Iterator[Finding]:
+    for name in PRESETS:
+        yield from rule_findings(name)
+    for name in PRESETS:
+        yield from solver_findings(name)
+
+
+def rule_findings(name: str) -> Iterator[Finding]:
+    model = KOutOfN.preset(name)
+    if name in REPAIR_ON_FAILURE:
+        (printed, stderr), ours = REPAIR_ON_FAILURE[name], exact.tune(model, "repair-on-failure")
+        yield _beside("Repair on failure, 50 periods", name, printed, ours.cost, stderr)
+        return
+    printed_here, short = ENDLESS[name], model.replace(periods=SHORT)
+    idle = exact.tune(short, "do-nothing").cost
+    yield _beside(
+        "Do nothing, 20 periods", name, printed_here.do_nothing, idle, 0.01 / STANDARD_ERRORS
+    )
+    given = zip(("interval", "inspected", "threshold"), printed_here.rule_parameters, strict=True)
+    run = simulate(short, exact.rule(short, "inspect-and-repair", **dict(given)), RULE_EPISODES)
+    stderr = math.hypot(run.stderr, printed_here.rule_margin / Z95)
+    table = "Inspect and repair at the printed parameters, 20 periods"
+    yield _beside(table, name, printed_here.rule, run.cost, stderr)
+
+
+def solver_findings(name: str) -> Iterator[Finding]:
+    model = KOutOfN.preset(name)
+    best = exact.solve(model)
+    ours = " to ".join(rounded_outwards(best.cost - best.error, best.cost, digits=6))
+    if name not in ENDLESS:
+        (algorithm, printed), played = LEARNERS[name], score(model, best)
+        table, case = "The best learner beside our policy, 50 periods", f"{name}, {algorithm}"
+        remark = f"{name}: the optimum is from {ours}. No bound is published. {ASSUMED_NOISE}"
+        yield _policy_beside(table, case, printed, played.cost, played.error, remark)
+        return
+    lower, upper = ENDLESS[name].sarsop_bounds
+    overlap = best.cost - best.error <= upper and lower <= best.cost
+    table, printed_bounds = (
+        "SARSOP's bounds beside ours, infinite horizon",
+        f"{lower:g} to {upper:g}",
+    )
+    yield Finding(table, name, printed_bounds, ours, AGREES if overlap else DIFFERS)
+    cost, stderr = first_periods(model, SHORT)
+    table = "SARSOP's policy beside ours, 20 periods"
+    yield _policy_beside(table, name, ENDLESS[name].sarsop_policy, cost, stderr)
+    if name in LEARNERS:
+        table, (algorithm, printed) = (
+            "The best learner beside our policy, 20 periods",
+            LEARNERS[name],
+        )
+        yield _policy_beside(table, f"{name}, {algorithm}", printed, cost, stderr)
+
+
+def first_periods(model: KOutOfN, periods: int) -> tuple[float, float]:
+    """What the policy for the infinite horizon costs in its first periods, and the standard error.
+
+    It is the opening value, plus the regrets, less the discounted value at which the periods end.
+    """
+    solver = solver_for(model)
+    values, totals = OptimalValues.of(solver), np.full(MOST_BRACKETED, solver.solution.cost)
+    frames = trace(Actor(model, solver.solution), MOST_BRACKETED, seed=0)
+    for period, frame in enumerate(itertools.islice(frames, periods)):
+        totals += model.discount**period * values.regrets(frame.observations, frame.actions)
+    totals -= model.discount**periods * values.value(next(frames).observations)
+    return float(totals.mean()), float(totals.std(ddof=1)) / len(totals) ** 0.5
+
+
+def _beside(table: str, case: str, printed: float, ours: float, stderr: float) -> Finding:
+    close = abs(ours - printed) <= STANDARD_ERRORS * stderr
+    return Finding(table, case, printed, ours, AGREES if close else DIFFERS)
+
+
+def _policy_beside(
+    table: str, case: str, printed: float, ours: float, stderr: float, remark: str = ASSUMED_NOISE
+) -> Finding:
+    margin = Z95 * math.hypot(NOISE * printed, stderr)
+    verdict = AGREES if abs(ours - printed) <= margin else CHEAPER if ours < printed else DIFFERS
+    return Finding(table, case, printed, ours, verdict, remark, (ours, stderr), backed=True)
+
+
+def figures() -> dict[str, Figure]:
+    drawn, ((ax,),) = canvas.grid(size=(7, 1.4 + 0.25 * len(PRESETS)))
+    ours = [exact.solve(KOutOfN.preset(name)) for name in PRESETS]
+    printed = [ENDLESS[name].sarsop_bounds if name in ENDLESS else None for name in PRESETS]
+    widths = {
+        "SARSOP": [ends[1] / ends[0] - 1 if ends else math.nan for ends in printed],
+        "maintgym": [best.error / (best.cost - best.error) for best in ours],
+    }
+    ax.hlines(PRESETS, *widths.values(), color="#cccccc", zorder=1)
+    for number, (label, width) in enumerate(widths.items()):
+        ax.scatter(width, PRESETS, color=canvas.colour(1 - number), label=label)
+    ax.set(xscale="log", xlabel="width of the proven bracket around the optimum")
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
+    ax.invert_yaxis()
+    ax.grid(axis="x", alpha=0.25)
+    drawn.legend(loc="outside upper center", ncols=2, frameon=False)
+    return {"brackets": drawn}

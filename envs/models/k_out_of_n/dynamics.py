@@ -1,0 +1,130 @@
+"""One period of a k-out-of-n system: pay, repair, wear, read the signals, update the beliefs.
+
+A row of state holds the period if there is a horizon, and each component's belief. Its hidden part
+holds each component's true wear, its last signal, and some room to work in.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from maintgym.envs.engine.compiling import compiled
+from maintgym.envs.engine.draws import choose, uniform
+
+WAIT, REPAIR, INSPECT = range(3)
+FAILURE_COST, REPAIR_COST, INSPECTION_COST, SETUP_COST = range(4)
+PERIOD = 0
+NO_SIGNAL = -1
+
+
+class Parameters(NamedTuple):
+    """Arrays are indexed by component, then by state. The last state is failure."""
+
+    chains: np.ndarray
+    wear_aliases: np.ndarray
+    inspection: np.ndarray
+    signal_aliases: np.ndarray
+    repair_success: np.ndarray
+    repair_cost: np.ndarray
+    inspection_cost: np.ndarray
+    setup_cost: float
+    failure_cost: float
+    required: int
+    periods: int
+    """0 for an infinite horizon."""
+    failures_seen: bool
+    charge_true_state: bool
+    flat: bool
+    """Whether the action is one number, with a digit in base 3 for each component."""
+    # Where each part of the state begins.
+    belief_at: int
+    wear_at: int
+    signals_at: int
+    scratch_at: int
+
+
+@compiled
+def _chance_down(p: Parameters, state: np.ndarray) -> float:
+    """The beliefs' chance that fewer than `required` components work.
+
+    It counts working components or failed ones, whichever reaches its limit sooner.
+    """
+    components, states, _ = p.chains.shape
+    fatal = components - p.required + 1
+    count_failed = fatal <= p.required
+    exactly = state[p.scratch_at : p.scratch_at + min(fatal, p.required)]
+    exactly[:] = 0
+    exactly[0], reached = 1, 0.0
+    for component in range(components):
+        failed = state[p.belief_at + (component + 1) * states - 1]
+        chance = failed if count_failed else 1 - failed
+        reached += exactly[-1] * chance
+        for count in range(len(exactly) - 1, 0, -1):
+            exactly[count] = exactly[count] * (1 - chance) + exactly[count - 1] * chance
+        exactly[0] *= 1 - chance
+    return reached if count_failed else exactly.sum()
+
+
+@compiled
+def _is_down(p: Parameters, state: np.ndarray) -> bool:
+    components, states, _ = p.chains.shape
+    working = 0
+    for component in range(components):
+        working += state[p.wear_at + component] < states - 1
+    return working < p.required
+
+
+@compiled
+def _update_belief(p: Parameters, state: np.ndarray, component: int, operation: int) -> None:
+    """Bayes' rule, from what was done to the component and what was then seen of it."""
+    states = p.chains.shape[1]
+    first = p.belief_at + component * states
+    belief, ahead = state[first : first + states], state[p.scratch_at : p.scratch_at + states]
+    if operation == REPAIR:
+        for level in range(states):
+            belief[level] *= 1 - p.repair_success[component]
+        belief[0] += p.repair_success[component]
+
+    signal, total = int(state[p.signals_at + component]), 0.0
+    has_failed = state[p.wear_at + component] == states - 1
+    for level in range(states):
+        chance = 0.0
+        for before in range(states):
+            chance += belief[before] * p.chains[component, before, level]
+        if operation == INSPECT:
+            chance *= p.inspection[component, level, signal]
+        elif p.failures_seen:
+            chance *= (level == states - 1) == has_failed
+        ahead[level] = chance
+        total += chance
+    for level in range(states):
+        belief[level] = ahead[level] / total
+
+
+@compiled
+def step(
+    p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
+) -> tuple[float, bool]:
+    down = 1.0 * _is_down(p, state) if p.charge_true_state else _chance_down(p, state)
+    costs[FAILURE_COST] = p.failure_cost * down
+    digits = int(action[0])
+    for component in range(len(p.chains) - 1, -1, -1):
+        operation = digits % 3 if p.flat else int(action[component])
+        digits //= 3
+        if operation != WAIT:
+            costs[SETUP_COST] = p.setup_cost
+        costs[REPAIR_COST] += p.repair_cost[component] * (operation == REPAIR)
+        costs[INSPECTION_COST] += p.inspection_cost[component] * (operation == INSPECT)
+
+        # All three draws are made whatever the operation, so that policies share their luck.
+        renewed = (uniform(stream) < p.repair_success[component]) & (operation == REPAIR)
+        wear = 0 if renewed else int(state[p.wear_at + component])
+        wear = choose(p.wear_aliases[component, wear], stream)
+        signal = choose(p.signal_aliases[component, wear], stream)
+        state[p.wear_at + component] = wear
+        state[p.signals_at + component] = signal if operation == INSPECT else NO_SIGNAL
+        _update_belief(p, state, component, operation)
+    if not p.periods:
+        return 1.0, False
+    state[PERIOD] += 1
+    return 1.0, state[PERIOD] == p.periods

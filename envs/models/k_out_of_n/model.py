@@ -1,0 +1,296 @@
+"""The fields of a k-out-of-n system with hidden wear, and their coding."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike
+from pydantic import Field, model_validator
+
+from maintgym.envs.core.chosen import require
+from maintgym.envs.core.features import Feature
+from maintgym.envs.core.fields import (
+    MAX_PERIODS,
+    Chances,
+    Cost,
+    Matrix,
+    Probability,
+    RowsOfChances,
+    WearChain,
+    dealt_out,
+    depth,
+    normalised,
+    one_or_many,
+    plain,
+)
+from maintgym.envs.core.model import PeriodModel
+from maintgym.envs.engine.draws import aliases
+from maintgym.envs.errors import InputError, TooLargeError
+from maintgym.envs.models.k_out_of_n import dynamics
+from maintgym.envs.models.k_out_of_n.dynamics import INSPECT, NO_SIGNAL, REPAIR
+from maintgym.envs.models.k_out_of_n.presets import PRESETS
+
+MAX_COMPONENTS = 200
+MAX_FLAT_COMPONENTS = 10  # 59,049 actions
+MAX_DISCOUNT = 0.9999  # without a horizon, where an episode then has 138,000 steps
+NEGLIGIBLE_WEIGHT = 1e-6
+"""An endless episode is truncated once the discount has fallen to this."""
+
+# How deeply one component's value of each field is nested.
+_DEPTHS = {
+    "transitions": 2,
+    "inspection": 2,
+    "initial_belief": 1,
+    "repair_success": 0,
+    "repair_cost": 0,
+    "inspection_cost": 0,
+}
+
+
+class KOutOfN(PeriodModel):
+    """Components whose wear is seen only through noisy inspections, of which some must work.
+
+    A component's field takes one value for all, or a list that is dealt out in turn. The state is
+    each component's `belief` over its states, after the `period` if there is a horizon. Each period
+    the decision is which components to `repair` and which to `inspect`. The presets are the
+    published instances, from `1-of-2` to `5-of-5`.
+
+    Raises:
+        InputError: A field is unknown, missing or out of range.
+
+    Example:
+        >>> from maintgym import envs
+        >>> model = envs.KOutOfN.preset("2-of-3")
+        >>> model.action(repair=[True, False, False], inspect=[False, False, True]).tolist()
+        [1, 0, 2]
+    """
+
+    components: Annotated[int, Field(ge=1, le=MAX_COMPONENTS, description="How many components")]
+    required: Annotated[int, Field(ge=1, description="How many must work for the system to work")]
+    transitions: Annotated[
+        Matrix | tuple[Matrix, ...],
+        *one_or_many(WearChain, 2),
+        Field(description="Wear over one period; the last state is failure"),
+    ]
+    inspection: Annotated[
+        Matrix | tuple[Matrix, ...],
+        *one_or_many(RowsOfChances, 2),
+        Field(description="A row for each state, with the chance of each signal"),
+    ]
+    initial_belief: Annotated[
+        tuple[float, ...] | Matrix,
+        *one_or_many(Chances, 1),
+        Field(description="The chance of each state at the start"),
+    ]
+    repair_cost: Annotated[
+        float | tuple[float, ...], *one_or_many(Cost), Field(description="Repairing a component")
+    ]
+    inspection_cost: Annotated[
+        float | tuple[float, ...], *one_or_many(Cost), Field(description="Inspecting a component")
+    ]
+    failure_cost: Annotated[Cost, Field(description="A period that opens with the system down")]
+    setup_cost: Annotated[
+        Cost, Field(description="Paid once in any period with a repair or an inspection")
+    ] = 0
+    repair_success: Annotated[
+        float | tuple[float, ...],
+        *one_or_many(Probability),
+        Field(description="The chance that a repair renews; otherwise it changes nothing"),
+    ] = 1
+    failures_seen: Annotated[
+        bool, Field(description="Whether waiting and repairing reveal if a component has failed")
+    ] = False
+    periods: Annotated[
+        int | None, Field(ge=1, le=MAX_PERIODS, description="The horizon; without one, infinite")
+    ] = None
+    charge_true_state: Annotated[
+        bool, Field(description="Charge failure_cost when truly down, not by the belief's chance")
+    ] = False
+    actions: Annotated[
+        Literal["multi-discrete", "discrete"],
+        Field(description="multi-discrete: a choice for each component; discrete: one for all"),
+    ] = "multi-discrete"
+
+    presets = PRESETS
+    cost_kinds = ("failure", "repair", "inspection", "setup")
+    step = staticmethod(dynamics.step)
+
+    @classmethod
+    def _merged(cls, base: Mapping[str, object], changes: Mapping[str, object]) -> dict[str, Any]:
+        """Fewer `components` are the first of those that `base` lists."""
+        merged, count = (
+            super()._merged(base, changes),
+            plain("components", changes.get("components")),
+        )
+        if isinstance(count, int | float) and 1 <= count <= MAX_COMPONENTS:
+            for name in (_DEPTHS.keys() & base.keys()) - changes.keys():
+                if depth(plain(name, merged[name])) > _DEPTHS[name]:
+                    merged[name] = merged[name][: int(count)]
+        return merged
+
+    def _each(self, name: str) -> list[Any]:
+        """A field's value for each component."""
+        return dealt_out(name, getattr(self, name), _DEPTHS[name], "components", self.components)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.required > self.components:
+            raise ValueError(f"required is {self.required}; give at most {self.components}")
+        if self.periods is None and self.discount > MAX_DISCOUNT:
+            raise ValueError(f"give periods, or a discount of at most {MAX_DISCOUNT}")
+        rows = zip(*map(self._each, _DEPTHS), strict=True)
+        for number, (chain, inspection, opening, *_) in enumerate(rows, start=1):
+            for name, parts, given in (
+                ("inspection", "rows", inspection),
+                ("initial_belief", "entries", opening),
+            ):
+                if len(given) != len(chain):
+                    raise ValueError(
+                        f"{name} has {len(given)} {parts} for component {number}; give one for "
+                        f"each of its {len(chain)} states"
+                    )
+        if self.actions == "discrete" and self.components > MAX_FLAT_COMPONENTS:
+            raise TooLargeError(
+                f'actions="discrete" lists every joint action, and takes up to '
+                f'{MAX_FLAT_COMPONENTS} components. Use "multi-discrete".'
+            )
+        return self
+
+    # Components with fewer states than others are padded, just before failure, with states that are
+    # never entered. So failure is always last.
+
+    @cached_property
+    def states(self) -> tuple[int, ...]:
+        """How many states each component has."""
+        return tuple(len(chain) for chain in self._each("transitions"))
+
+    def _padded(self, chances: ArrayLike) -> np.ndarray:
+        """Chances over one component's states, along a last axis."""
+        rows = normalised(chances)
+        return np.insert(rows, [-1] * (max(self.states) - rows.shape[-1]), 0, axis=-1)
+
+    def _by_state(self, rows: np.ndarray) -> np.ndarray:
+        """A row for each of one component's states. The padding repeats the first."""
+        return np.insert(rows, [-1] * (max(self.states) - len(rows)), rows[0], axis=0)
+
+    @cached_property
+    def chains(self) -> np.ndarray:
+        """`transitions`, by component, state and next state."""
+        return np.array([self._by_state(self._padded(c)) for c in self._each("transitions")])
+
+    @cached_property
+    def signal_chances(self) -> np.ndarray:
+        """`inspection`, by component, state and signal."""
+        each = [self._by_state(normalised(rows)) for rows in self._each("inspection")]
+        signals = max(rows.shape[1] for rows in each)
+        return np.array([np.pad(rows, ((0, 0), (0, signals - rows.shape[1]))) for rows in each])
+
+    @cached_property
+    def opening(self) -> np.ndarray:
+        """`initial_belief`, by component and state."""
+        return np.array([self._padded(belief) for belief in self._each("initial_belief")])
+
+    @cached_property
+    def parameters(self) -> dynamics.Parameters:
+        wear_at = sum(feature.width for feature in self.features)
+        return dynamics.Parameters(
+            chains=self.chains,
+            wear_aliases=aliases(self.chains),
+            inspection=self.signal_chances,
+            signal_aliases=aliases(self.signal_chances),
+            repair_success=np.array(self._each("repair_success"), float),
+            repair_cost=np.array(self._each("repair_cost"), float),
+            inspection_cost=np.array(self._each("inspection_cost"), float),
+            setup_cost=float(self.setup_cost),
+            failure_cost=self.failure_cost,
+            required=self.required,
+            periods=self.periods or 0,
+            failures_seen=self.failures_seen,
+            charge_true_state=self.charge_true_state,
+            flat=self.actions == "discrete",
+            belief_at=wear_at - self.opening.size,
+            wear_at=wear_at,
+            signals_at=wear_at + self.components,
+            scratch_at=wear_at + 2 * self.components,
+        )
+
+    @cached_property
+    def features(self) -> tuple[Feature, ...]:
+        size, rows = max(self.states), self.components
+        belief = Feature("belief", 1, grain=1 / 8, whole=False, size=size, rows=rows)
+        return (Feature("period", self.periods), belief) if self.periods else (belief,)
+
+    @property
+    def _unit(self) -> str:
+        return "component"
+
+    @property
+    def _reported(self) -> dict[str, slice]:
+        return {"signals": slice(self.parameters.signals_at, self.parameters.scratch_at)}
+
+    @property
+    def step_limit(self) -> int | None:
+        """Without a horizon, where the discount has fallen to a millionth."""
+        return None if self.periods else math.ceil(math.log(NEGLIGIBLE_WEIGHT, self.discount))
+
+    def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        belief = np.broadcast_to(self.opening, (count, *self.opening.shape))
+        period = np.zeros((count, self.parameters.belief_at))
+        hidden = self.draw_hidden(rng, SimpleNamespace(belief=belief))
+        return np.hstack([period, belief.reshape(count, -1), hidden])
+
+    def complete_state(self, state: SimpleNamespace) -> None:
+        require(abs(state.belief.sum(axis=-1) - 1) < 1e-5, "each component's belief must sum to 1")
+        real = np.array([self._padded(np.ones(states)) > 0 for states in self.states])
+        require(real | (state.belief == 0), "a belief must be 0 in states that its component lacks")
+        state.belief = normalised(state.belief)
+
+    def draw_hidden(self, rng: np.random.Generator, state: SimpleNamespace) -> np.ndarray:
+        sums = state.belief.cumsum(axis=-1)
+        wear = (sums <= rng.random((*sums.shape[:2], 1)) * sums[..., -1:]).sum(axis=-1)
+        scratch = max(*self.states, min(self.required, self.components - self.required + 1))
+        return np.hstack([wear, np.full_like(wear, NO_SIGNAL), np.zeros((len(wear), scratch))])
+
+    def action_space(self) -> spaces.MultiDiscrete | spaces.Discrete:
+        if self.actions == "discrete":
+            return spaces.Discrete(3**self.components)
+        return spaces.MultiDiscrete([3] * self.components)
+
+    def action(self, repair: ArrayLike = False, inspect: ArrayLike = False) -> np.ndarray:
+        """Turn decisions into actions. A component with both flags is repaired.
+
+        Args:
+            repair: A flag for each component, along a last axis.
+            inspect: The same.
+
+        Returns:
+            An action for each row of flags.
+
+        Raises:
+            InputError: There are more or fewer flags than components.
+        """
+        for name, flags in ("repair", repair), ("inspect", inspect):
+            if np.shape(flags)[-1:] not in ((), (self.components,)):
+                raise InputError(
+                    f"{name} needs one flag for each of the {self.components} components."
+                )
+        inspecting = np.asarray(inspect, bool) * np.full(self.components, INSPECT)
+        operations = np.where(repair, REPAIR, inspecting)
+        return operations @ self._digit_values if self.actions == "discrete" else operations
+
+    def decision(self, actions: ArrayLike) -> SimpleNamespace:
+        """The flags `repair` and `inspect` that each of `actions` stands for."""
+        operations = np.asarray(actions, int)
+        if self.actions == "discrete":
+            operations = operations[..., None] // self._digit_values % 3
+        return SimpleNamespace(repair=operations == REPAIR, inspect=operations == INSPECT)
+
+    @property
+    def _digit_values(self) -> np.ndarray:
+        return 3 ** np.arange(self.components)[::-1]

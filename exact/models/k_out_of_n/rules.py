@@ -1,0 +1,187 @@
+"""The rules of a k-out-of-n system."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from maintgym.envs.errors import InputError, whole_number
+from maintgym.envs.models.k_out_of_n import KOutOfN
+from maintgym.envs.scoring.policies import Policy
+from maintgym.envs.scoring.simulation import simulate
+from maintgym.exact.models.k_out_of_n.closed_forms import unplanned_cost
+from maintgym.exact.models.k_out_of_n.inspect_and_repair import InspectAndRepair
+from maintgym.exact.models.k_out_of_n.solver import KOutOfNSolver
+from maintgym.exact.results import Solution
+from maintgym.exact.solver import TUNING
+
+COMPONENT_STEPS = 200_000
+"""The most for a candidate at first. A search among neighbours then has `CLOSER` times it."""
+CLOSER = 6
+LONGEST_TUNING = 200
+"""Periods. Without a horizon, tuning also stops once the discount has fallen to a hundredth."""
+MOST_KINDS = 8
+"""With more kinds of component than this, all share their thresholds."""
+SMALL_RISKS = (0, 1e-6, 1e-5, 3e-5, 1e-4, 3e-4, 0.001, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.07)
+RISKS = (*SMALL_RISKS, 0.1, 0.15, 0.2, 0.3, 0.5, 0.7, 0.9, 0.99, math.inf)
+INTERVALS = (100, 50, 32, 25, 20, 16, 12, 10, 8, 6, 5, 4, 3, 2, 1)
+"""The longest comes first, since it should win among those that outlast the tuning."""
+
+Choice = tuple[Any, ...]
+
+
+def _do_nothing(model: KOutOfN, observations: np.ndarray) -> np.ndarray:
+    return model.action(repair=np.zeros((len(observations), model.components), bool))
+
+
+def _repair_failed(model: KOutOfN, observations: np.ndarray) -> np.ndarray:
+    return model.action(repair=~model.read(observations).belief[..., :-1].any(axis=-1))
+
+
+def _by_risk(
+    model: KOutOfN, repair_at: np.ndarray, inspect_at: np.ndarray, observations: np.ndarray
+) -> np.ndarray:
+    risk = np.einsum("ris,is->ri", model.read(observations).belief, model.chains[..., -1])
+    risk *= 1 + 1e-6  # a risk that equals a threshold reaches it, however the belief was rounded
+    return model.action(repair=risk >= repair_at, inspect=risk >= inspect_at)
+
+
+@KOutOfNSolver.add_rule("do-nothing")
+def do_nothing(solver: KOutOfNSolver) -> Solution:
+    """Never repair or inspect."""
+    policy = Policy(solver.model, partial(_do_nothing, solver.model))
+    return Solution(*unplanned_cost(solver.model, repairs=False), policy)
+
+
+@KOutOfNSolver.add_rule("repair-on-failure", only_if="failures_seen")
+def repair_on_failure(solver: KOutOfNSolver) -> Solution:
+    """Repair each component that is known to have failed, and never inspect."""
+    policy = Policy(solver.model, partial(_repair_failed, solver.model))
+    return Solution(*unplanned_cost(solver.model, repairs=True), policy)
+
+
+@KOutOfNSolver.add_rule("inspect-and-repair")
+def inspect_and_repair(
+    solver: KOutOfNSolver,
+    interval: int | None = None,
+    inspected: int | None = None,
+    threshold: int | None = None,
+) -> Solution:
+    """The rule of Bhustali and others (2026), which `InspectAndRepair` describes."""
+    model, signals = solver.model, solver.model.signal_chances.shape[2]
+
+    def options(name: str, given: int | None, usual: Sequence[int], most: int) -> Sequence[int]:
+        return usual if given is None else [whole_number(name, given, min(usual), most)]
+
+    def spread(most: int) -> list[int]:
+        return np.unique(np.geomspace(1, most, 12).round()).astype(int).tolist()
+
+    axes = [
+        options("interval", interval, INTERVALS, 10**6),
+        options("inspected", inspected, spread(model.components), model.components),
+        options("threshold", threshold, range(min(1, signals - 1), signals), signals - 1),
+    ]
+    # The three go together, so that one descent can stall: it is begun from several corners.
+    counts, some_signals = {axes[1][0], axes[1][-1]}, axes[2][:: -(-len(axes[2]) // 4)]
+    starts = [(axes[0][-1], count, signal) for count in sorted(counts) for signal in some_signals]
+    best = _tuned(model, lambda short, choice: InspectAndRepair(short, *choice), axes, starts)
+    parameters = dict(zip(("interval", "inspected", "threshold"), best, strict=True))
+    return solver.scored(InspectAndRepair(model, *best), **parameters)
+
+
+@KOutOfNSolver.add_rule("threshold")
+def threshold(
+    solver: KOutOfNSolver, repair_at: ArrayLike | None = None, inspect_at: ArrayLike | None = None
+) -> Solution:
+    """Act on each component's risk: its chance of being failed next period, if it is left alone.
+
+    Repair it from the risk `repair_at`, and else inspect it from `inspect_at`.
+    """
+    model, kinds = solver.model, _kinds(solver.model)
+    given = _risks("repair_at", repair_at, model), _risks("inspect_at", inspect_at, model)
+
+    def limits(choice: Choice) -> list[np.ndarray]:
+        """From a pair of thresholds for each kind, or one pair for all."""
+        pairs = np.resize(choice, (kinds.max() + 1, 2))[kinds]
+        return [pairs[:, k] if fixed is None else fixed for k, fixed in enumerate(given)]
+
+    def policy(of: KOutOfN, choice: Choice) -> Policy:
+        return Policy(of, partial(_by_risk, of, *limits(choice)))
+
+    # Thresholds far below the least risk of any state would only slow the search.
+    least = model.chains[..., -1][model.chains[..., -1] > 0].min() / 30
+    ladder = [risk for risk in reversed(RISKS) if not 0 < risk < least]  # ties go to never
+    axes = [ladder if fixed is None else [math.inf] for fixed in given]
+    # Both begin by repairing from a risk of 0.3. One never inspects, and the other always does.
+    starts = [(axes[0][:6][-1], axes[1][0]), (axes[0][:6][-1], axes[1][-1])]
+    best = _tuned(model, policy, axes, starts)
+    if kinds.any():
+        best = _tuned(model, policy, axes * (kinds.max() + 1), [best * (kinds.max() + 1)])
+    repair, inspect = (_shortest_cycle(each.tolist()) for each in limits(best))
+    return solver.scored(policy(model, best), repair_at=repair, inspect_at=inspect)
+
+
+def _kinds(model: KOutOfN) -> np.ndarray:
+    """A number for each component, shared by those that are alike."""
+    p = model.parameters
+    tables = p.chains, p.inspection, p.repair_success, p.repair_cost, p.inspection_cost
+    rows = np.hstack([table.reshape(model.components, -1) for table in tables])
+    kinds = np.unique(rows, axis=0, return_inverse=True)[1]
+    return kinds * (kinds.max() < MOST_KINDS)
+
+
+def _risks(name: str, given: ArrayLike | None, model: KOutOfN) -> np.ndarray | None:
+    if given is None:
+        return None
+    try:
+        risks = np.atleast_1d(np.asarray(given, float))
+    except (TypeError, ValueError):
+        risks = np.zeros(0)
+    if risks.ndim > 1 or not (1 <= len(risks) <= model.components and np.all(risks >= 0)):
+        raise InputError(
+            f"{name} must be a chance, or a list of up to {model.components} that is dealt out to "
+            f"the components; inf means never. It cannot be {given!r:.60}."
+        )
+    return np.resize(risks, model.components)
+
+
+def _shortest_cycle(values: list[float]) -> float | list[float]:
+    """The shortest list that deals out to these values."""
+    size = next(k for k in range(1, len(values) + 1) if values[k:] == values[: len(values) - k])
+    return values[0] if size == 1 else values[:size]
+
+
+def _tuned(
+    model: KOutOfN,
+    policy: Callable[[KOutOfN, Choice], Policy],
+    axes: Sequence[Sequence[float]],
+    starts: Sequence[Choice],
+) -> Choice:
+    """Coordinate descent on common random numbers: along whole axes, then more closely."""
+    if all(len(axis) == 1 for axis in axes):
+        return tuple(axis[0] for axis in axes)
+    periods = model.periods or math.ceil(math.log(0.01, model.discount))
+    short = model.replace(periods=min(periods, LONGEST_TUNING), charge_true_state=False)
+    episodes = COMPONENT_STEPS // (min(periods, LONGEST_TUNING) * model.components)
+    episodes = min(max(episodes, 20), TUNING["episodes"])
+
+    @cache
+    def cost(effort: int, choice: Choice) -> float:
+        return simulate(short, policy(short, choice), effort * episodes, TUNING["seed"]).cost
+
+    def descend(choice: Choice, effort: int, reach: int) -> Choice:
+        before = None
+        while choice != before:
+            before = choice
+            for k, axis in enumerate(axes):
+                at = axis.index(choice[k])
+                near = axis[max(at - reach, 0) : at + reach + 1]
+                tried = [choice, *((*choice[:k], value, *choice[k + 1 :]) for value in near)]
+                choice = min(tried, key=partial(cost, effort))
+        return choice
+
+    rough = [descend(start, 1, reach=max(map(len, axes))) for start in starts]
+    return descend(min(rough, key=partial(cost, CLOSER)), CLOSER, reach=1)

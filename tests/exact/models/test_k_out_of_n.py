@@ -1,0 +1,346 @@
+"""The bracket against enumeration, the fully observed problem, simulation and the papers."""
+
+import pickle
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import maintgym
+from maintgym import InputError, TooLargeError, exact
+from maintgym.envs import KOutOfN
+from maintgym.envs.core.fields import wear_chain
+from maintgym.exact import progress
+from maintgym.exact.beliefs import bracket, threads, work
+from maintgym.reproduce import bhustali
+from support import command, vector_of
+from support.systems import PUBLISHED, observed_optimum, random_system, tree_cost, tree_optimum
+
+PAIR = KOutOfN.preset("1-of-2")
+
+
+def ends(solution):
+    return solution.cost - solution.error, solution.cost
+
+
+@pytest.mark.parametrize(("components", "periods"), [(1, 7), (2, 4), (3, 3)])
+@pytest.mark.parametrize("seed", range(6))
+def test_the_bracket_holds_the_optimum_of_the_belief_tree(components, periods, seed):
+    model = random_system(seed, components, periods, most_states=6 - components)
+    best = exact.solve(model, tolerance=1e-4)
+    lower, upper = ends(best)
+    assert lower <= tree_optimum(model) <= tree_cost(model, best.policy) * (1 + 1e-12) <= upper
+    assert upper <= lower * (1 + 1e-4)
+    assert exact.bound(model, tolerance=1e-4).cost == pytest.approx(lower, 1e-14)
+
+
+@pytest.mark.parametrize("periods", [None, 12])
+@pytest.mark.parametrize("seed", range(3))
+def test_with_perfect_free_information_it_meets_the_observed_problem(periods, seed):
+    """Two states and seen failures leave nothing hidden, whatever is done."""
+    known = {"inspection": np.eye(2), "failures_seen": True, "initial_belief": [1, 0]}
+    model = random_system(seed, 3, periods, most_states=2, **known)
+    lower, upper = ends(exact.solve(model, tolerance=1e-4))
+    assert lower <= observed_optimum(model) <= upper <= lower * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("periods", [None, 12])
+def test_with_free_exact_inspections_only_a_repairs_outcome_is_hidden(periods):
+    """A new component here always moves to state 1, so a sure repair hides nothing either."""
+    chain = [[0, 1, 0, 0], [0, 0.7, 0.2, 0.1], [0, 0, 0.6, 0.4], [0, 0, 0, 1]]
+    free = {"inspection": np.eye(4), "inspection_cost": 0, "setup_cost": 0, "repair_success": 1}
+    model = KOutOfN.preset(
+        "2-of-3", transitions=chain, initial_belief=[1, 0, 0, 0], periods=periods, **free
+    )
+    lower, upper = ends(exact.solve(model, tolerance=1e-4))
+    assert lower <= observed_optimum(model) <= upper <= lower * (1 + 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
+def test_the_bracket_holds_its_policys_simulated_cost(seed):
+    model = random_system(seed, 2 + seed // 4, [None, None, 15][seed % 3])
+    best = exact.solve(model, tolerance=0.01)
+    run, played = (
+        maintgym.simulate(model, best, 4000, seed),
+        maintgym.play(model, best, 300, tolerance=0.01),
+    )
+    lower, upper = ends(best)
+    assert lower - 4 * played.stderr <= played.cost <= upper + 4 * played.stderr
+    assert run.cost <= upper + 4 * run.stderr
+    if run.cost:  # a plain mean says nothing of failures too rare to be drawn
+        assert run.cost >= lower - 4 * run.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in PUBLISHED if not name.endswith("5")])
+def test_no_bracket_contradicts_sarsops(name):
+    lower, upper = ends(
+        exact.solve(KOutOfN.preset(name), tolerance=0.03 if "of-4" in name else None)
+    )
+    printed = PUBLISHED[name]["published"]
+    assert lower <= printed["sarsop_upper"]
+    assert upper >= printed["sarsop_lower"]
+    assert upper / lower < printed["sarsop_upper"] / printed["sarsop_lower"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_the_published_rules_cost_what_is_printed(name, monkeypatch):
+    monkeypatch.setattr(bhustali, "RULE_EPISODES", 20_000)
+    printed = PUBLISHED[name]["published"]
+    if short := printed.get("first_20_periods"):
+        expected = [short["do_nothing"], short["inspect_and_repair"]["cost"]]
+    else:
+        expected = [printed["repair_on_failure"]["mean"]]
+        ours = exact.tune(KOutOfN.preset(name), "repair-on-failure").cost
+        assert ours == pytest.approx(PUBLISHED[name]["computed"]["repair_on_failure"], abs=0.005)
+    found = [(finding.printed, finding.verdict) for finding in bhustali.rule_findings(name)]
+    assert found == [(figure, "agrees") for figure in expected]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_closed_forms_are_those_of_the_joint_chain(seed):
+    model = random_system(seed, 3, periods=4, failures_seen=True)
+    for name in ("do-nothing", "repair-on-failure"):
+        rule = exact.tune(model, name)
+        assert rule.cost == pytest.approx(tree_cost(model, rule.policy), 1e-12)
+
+
+def test_inspect_and_repair_reads_the_true_signals_wherever_it_plays():
+    """A failed component's belief is the same after either signal, though only one repairs it."""
+    model = KOutOfN.preset(
+        transitions=[[0.5, 0.5], [0, 1]],
+        inspection=[[0.9, 0.1, 0], [0, 0.6, 0.4]],
+        initial_belief=[0, 1],
+        periods=12,
+    )
+    made_for = model.replace(inspection=[[1, 0, 0], [0, 0, 1]])
+    rule = exact.rule(made_for, "inspect-and-repair", interval=1, inspected=1, threshold=2)
+    vec, total, state = vector_of(model, 4000), 0, None
+    seen, infos = vec.reset(seed=0)
+    for period in range(12):
+        first = model.read(seen).belief[..., -1].argmax(axis=1)
+        actions = model.action(
+            infos["signals"] >= 2, (np.arange(2) == first[:, None]) & (period > 0)
+        )
+        own, state = rule.policy.predict(seen, state, signals=infos["signals"])
+        assert np.array_equal(own, actions)
+        seen, rewards, *_, infos = vec.step(actions)
+        total -= 0.8**period * rewards
+    singles = gym.make_vec("maintgym/KOutOfN-v0", 8, "sync", scenario=model)
+    for run in maintgym.simulate(model, rule, 4000), maintgym.play(singles, rule, 200):
+        noise = np.hypot(run.stderr, total.std() / 4000**0.5)
+        assert run.cost == pytest.approx(total.mean(), abs=4 * noise)
+    for blind in rule.policy, lambda seen: rule.policy.predict(seen, state):
+        with pytest.raises(InputError, match="reads signals"):
+            blind(seen)
+
+
+def test_a_failure_too_rare_to_be_drawn_leaves_the_gap_open():
+    model = KOutOfN.preset(
+        components=1,
+        transitions=[[1 - 1e-8, 1e-8], [0, 1]],
+        inspection=np.eye(2),
+        initial_belief=[1, 0],
+        failures_seen=True,
+        failure_cost=1e9,
+        periods=20,
+    )
+    result = exact.evaluate(model, exact.tune(model, "do-nothing"))
+    assert result.gap_range[1] == np.inf
+    assert "missed rare and dear events" in result.notes[-1]
+
+
+@pytest.mark.parametrize("cost", [1e9, 1e12, 1e60])
+def test_a_prohibitive_cost_only_forbids_its_action(cost):
+    lower, upper = ends(exact.solve(PAIR.replace(inspection_cost=cost)))
+    blind = ends(exact.solve(PAIR.replace(inspection=[[1]] * 3)))
+    assert max(lower, blind[0]) <= min(upper, blind[1])
+    assert upper <= 1.001 * lower
+
+
+def test_dense_inspections_count_against_the_size_limit():
+    dense = {"inspection": np.full((18, 32), 1 / 32), "initial_belief": np.eye(18)[0]}
+    with pytest.raises(TooLargeError):
+        exact.solve(KOutOfN.preset("1-of-3", transitions=wear_chain(18, (0.5, 0.5)), **dense))
+
+
+@pytest.mark.slow
+def test_tuning_finds_the_published_rule_and_thresholds_near_it():
+    assert exact.rules(PAIR) == ("do-nothing", "inspect-and-repair", "threshold")
+    found = exact.tune(PAIR, "inspect-and-repair").parameters
+    assert found == {"interval": 1, "inspected": 1, "threshold": 2}
+    rule = exact.tune(PAIR, "threshold")
+    assert exact.rule(PAIR, "threshold", **rule.parameters).cost == rule.cost
+    assert exact.evaluate(PAIR, rule).gap < 0.1
+    with pytest.raises(InputError, match="needs failures_seen = true"):
+        exact.tune(PAIR, "repair-on-failure")
+    with pytest.raises(InputError, match="repair_at must be a chance"):
+        exact.rule(PAIR, "threshold", repair_at="soon")
+
+
+def test_regret_gives_a_known_cost_and_its_gap_as_a_range():
+    model = KOutOfN.preset(periods=5, discount=1)
+    rule, (lower, upper) = (
+        exact.rule(model, "threshold", repair_at=0.3, inspect_at=0.1),
+        ends(exact.solve(model)),
+    )
+    truth, result = tree_cost(model, rule.policy), exact.evaluate(model, rule)
+    assert result.simulated
+    assert result.cost == pytest.approx(truth, abs=4 * result.error)
+    margin = 1.96 * result.error
+    assert result.gap_range == pytest.approx(
+        [(result.cost - margin) / upper - 1, (result.cost + margin) / lower - 1]
+    )
+    regret = exact.regret(model, rule)
+    assert regret.losses.sum() == pytest.approx(truth - upper, abs=6 * result.error)
+
+
+@pytest.mark.slow
+def test_a_tenth_of_a_percent_shows():
+    best = exact.solve(PAIR)
+    result = maintgym.play(PAIR, best)
+    assert result.stderr < 1e-4 * result.cost < 0.01 * result.simulation.stderr
+    assert result.gap_range[0] == 0 < result.gap_range[1] < 1e-3
+
+
+def test_the_answer_is_the_same_each_time_on_any_number_of_cores(monkeypatch):
+    model = KOutOfN.preset("2-of-3")
+    first = exact.solve(model, cache=False)
+    monkeypatch.setattr(threads, "MOST_THREADS", 1)
+    assert ends(exact.solve(model, cache=False)) == ends(first)
+
+
+def test_ctrl_c_gives_the_bracket_so_far_and_the_next_call_goes_on(monkeypatch, capsys):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    model = PAIR.replace(failure_cost=241)
+    with monkeypatch.context() as patch:
+        patch.setattr(bracket, "grown", interrupt)
+        patch.setattr(progress, "QUIET_SECONDS", 0)
+        early = exact.solve(model)
+    assert "Ctrl-C keeps the bracket" in capsys.readouterr().err
+    assert "interrupted" in early.notes[0]
+    assert exact.bound(model).cost > ends(early)[0]
+    best = exact.solve(model)
+    assert ends(early)[0] < ends(best)[0] < best.cost <= early.cost
+    assert best.notes == ()
+
+
+def test_a_tolerance_below_rounding_ends_with_a_note():
+    model = PAIR.replace(periods=4)
+    best = exact.solve(model, tolerance=1e-12)
+    assert ends(best)[0] <= tree_optimum(model) <= best.cost < (1 + 1e-5) * ends(best)[0]
+    assert "rounding" in best.notes[0]
+
+
+def test_the_size_limit_gives_the_bracket_so_far(monkeypatch):
+    monkeypatch.setattr(work, "MAX_WORK", 0.02)
+    best = exact.solve(KOutOfN.preset("2-of-4"), cache=False)
+    assert "size limit" in best.notes[0]
+    assert ends(best)[0] < 141.16 < 141.28 < best.cost
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"failure_cost": 0},
+        {"failure_cost": 2.4e90, "repair_cost": [5e89, 3e89], "inspection_cost": 4e88},
+        {"periods": 1},
+        {"repair_success": 0},
+        {"inspection": [[1]] * 3},
+        {"transitions": np.eye(3)},
+        {"discount": 1e-9},
+    ],
+    ids=str,
+)
+def test_odd_systems_are_bracketed(fields):
+    model = PAIR.replace(**fields)
+    best, idle = exact.solve(model, tolerance=0.01), exact.tune(model, "do-nothing").cost
+    assert 0 <= ends(best)[0] <= idle
+    assert best.error <= 0.01 * best.cost + 1e-6
+    assert best.cost <= 1.01 * idle + 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("states", [10, 20])
+def test_a_long_life_is_not_left_to_fail(states):
+    """Closing a set of plans can lose the count-down to a repair."""
+    blur = np.exp(-(np.subtract.outer(np.arange(states), np.arange(states)) ** 2) / 2)
+    model = KOutOfN.preset(
+        components=1,
+        transitions=wear_chain(states, (0.6, 0.3, 0.1)),
+        inspection=blur / blur.sum(axis=1, keepdims=True),
+        initial_belief=np.eye(states)[0],
+        discount=0.95,
+    )
+    best = exact.solve(model, tolerance=0.99)
+    assert best.notes == ()
+    assert best.cost < exact.tune(model, "do-nothing").cost / 5
+
+
+def test_a_belief_that_is_unsure_of_a_seen_failure_has_a_value():
+    model = KOutOfN.preset("2-of-5", components=2, periods=4)
+    unsure = [[0.2, 0.3, 0.1, 0.4], [0, 0.5, 0.5, 0]]
+    best, seen = exact.solve(model), model.observe(period=0, belief=unsure)
+    optimum = tree_optimum(model.replace(initial_belief=unsure))
+    assert optimum <= best.value(seen) <= 1.02 * optimum
+    assert best.action_values(seen).argmin() == best.policy(seen) @ [3, 1]
+
+
+def test_a_policy_moves_between_horizons_and_codings():
+    best, short = pickle.loads(pickle.dumps(exact.solve(PAIR))), PAIR.replace(periods=20)
+    run = maintgym.simulate(short.replace(actions="discrete"), best, 4000)
+    assert run.cost == pytest.approx(bhustali.first_periods(PAIR, 20)[0], abs=4 * run.stderr)
+    with pytest.raises(InputError, match="reads the period"):
+        maintgym.simulate(PAIR, exact.tune(short, "do-nothing"))
+
+
+@pytest.mark.slow
+def test_too_large_a_system_has_simulated_costs_and_says_so():
+    model = KOutOfN.preset(components=9, required=7, periods=3)
+    for refused in (
+        exact.solve,
+        exact.bound,
+        lambda m: gym.make("maintgym/KOutOfN-v0", scenario=m, regret=True),
+    ):
+        with pytest.raises(TooLargeError, match="too large for any bound"):
+            refused(model)
+    idle = exact.tune(model, "do-nothing")
+    result = exact.evaluate(model, idle)
+    assert result.cost == pytest.approx(idle.cost)
+    assert np.isnan([result.gap, *result.gap_range]).all()
+    assert "too large for any bound" in result.notes[0]
+
+
+@pytest.mark.parametrize("tolerance", [0, 1, -0.1, "1%", float("nan"), True])
+def test_a_bad_tolerance_is_named(tolerance):
+    with pytest.raises(InputError, match="tolerance must be a fraction"):
+        exact.solve(PAIR, tolerance=tolerance)
+
+
+@pytest.mark.slow
+def test_it_goes_through_every_command(monkeypatch):
+    assert command("init", "k-out-of-n", "m.toml", "--set", "components=1").code == 0
+    best = command("solve", "m.toml", "--json", "--plot", "best.png").json
+    assert (best["lower_bound"], best["cost"]) == ends(exact.solve(PAIR.replace(components=1)))
+    assert command("solve", "m.toml", "--rule", "inspect-and-repair").code == 0
+    arguments = "--algorithm", "q-learning", "--steps", 20_000, "--out", "q.agent", "--json"
+    least, most = command("train", "m.toml", *arguments).json["gap_range"]
+    assert 0 < least < most
+    assert command("regret", "m.toml", "--agent", "q.agent", "--plot", "r.png", "--json").json[
+        "worst"
+    ]
+    table = command(
+        "compare", "m.toml", "--agent", "q.agent", "--episodes", 200, "--report", "r.html"
+    )
+    assert table.out.count("% to ") == 5
+    assert "The optimum is proven to be from 91.8" in table.out
+    swept = command("sweep", "m.toml", "--set", "periods=2", "--vary", "setup_cost=2,", "--json")
+    assert [row["policy"] for row in swept.json["rows"]][:2] == ["lower bound", "best found"]
+
+    monkeypatch.setattr(bhustali, "PRESETS", ("1-of-2",))
+    verdicts = command("reproduce", "bhustali", "--json").json["papers"]["bhustali"]["verdicts"]
+    assert verdicts["agrees"] == sum(verdicts.values()) == 4

@@ -1,0 +1,121 @@
+"""Stored solutions."""
+
+import os
+import zipfile
+
+import numpy as np
+import pytest
+
+from maintgym import exact
+from maintgym.envs import Fleet, LotSizing, catalog
+from maintgym.exact import cache
+from maintgym.exact.horizon.finite import PeriodSolver
+from maintgym.exact.lookup import new_solver
+from support import command, every_model, python, vector_of
+from support.valves import SolvedValves
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("MAINTGYM_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(cache, "COSTLY_SECONDS", 0)
+    return tmp_path / "cache"
+
+
+def solved(model):
+    return new_solver(model).solution
+
+
+@pytest.mark.slow
+@every_model
+def test_a_stored_solution_is_the_same_and_is_not_worked_out_again(name, monkeypatch):
+    model = catalog.find(name).preset()
+    first, kept = new_solver(model), cache.kept
+    _ = first.solution
+    monkeypatch.setattr(cache, "kept", lambda m, variant, _, *rest: kept(m, variant, None, *rest))
+    second, vec = new_solver(model), vector_of(model, 50)
+    assert (second.solution.cost, second.solution.error) == (
+        first.solution.cost,
+        first.solution.error,
+    )
+    seen = vec.reset(seed=0)[0]
+    for _ in range(3):
+        assert np.array_equal(second.solution.policy(seen), first.solution.policy(seen))
+        assert np.array_equal(second.state_values(seen), first.state_values(seen))
+        seen = vec.step(first.solution.policy(seen))[0]
+
+
+@pytest.mark.slow
+def test_another_process_finds_it():
+    cost = solved(Fleet.preset()).cost
+    unable = "from maintgym import exact; exact.PeriodSolver.optimise = None"
+    assert float(python(f"{unable}; print(exact.solve('fleet').cost)")) == cost
+
+
+def test_the_key_holds_the_fields_and_the_code(monkeypatch):
+    costs = {solved(LotSizing.preset(pm_cost=cost)).cost for cost in (100, 500, 100.0)}
+    assert len(costs) == len(cache.files()) == 2
+    monkeypatch.setattr(cache, "_code_digest", lambda: "a later version")
+    solved(LotSizing.preset())
+    assert len(cache.files()) == 3
+
+
+def test_a_users_model_is_never_stored():
+    solved(SolvedValves())
+    assert cache.files() == []
+
+
+class Trap:
+    def __reduce__(self):
+        return os.mkdir, ("sprung",)
+
+
+@pytest.mark.parametrize(
+    "damage", ["cut", "flipped", "empty", "pickle", "other arrays", "plain array"]
+)
+def test_a_damaged_file_is_replaced_and_runs_no_code(damage):
+    cost = solved(Fleet.preset()).cost
+    (path,) = cache.files()
+    whole = path.read_bytes()
+    flipped = whole[:9000] + bytes([whole[9000] ^ 1]) * 300 + whole[9300:]
+    path.write_bytes({"cut": whole[:-100], "flipped": flipped}.get(damage, b""))
+    with path.open("ab") as file:
+        if damage == "plain array":
+            np.save(file, np.ones(3))
+        elif damage in ("pickle", "other arrays"):
+            np.savez(file, **{"error": np.array([Trap()])} if damage == "pickle" else {"x": 1})
+    assert solved(Fleet.preset()).cost == cost
+    assert not path.parents[1].joinpath("sprung").exists()
+    with zipfile.ZipFile(path) as archive:
+        assert "values.0.npy" in archive.namelist()
+
+
+def test_it_can_be_bypassed_or_be_unwritable(folder, monkeypatch):
+    cost = exact.solve("fleet", cache=False).cost
+    assert not folder.exists()
+    folder.write_text("a file stands in the way")
+    assert solved(Fleet.preset()).cost == cost
+    monkeypatch.setenv("MAINTGYM_CACHE", "off")
+    assert solved(Fleet.preset()).cost == cost
+    assert command("cache").out == "The cache is off.\n"
+    monkeypatch.setattr(PeriodSolver, "optimise", None)
+    with pytest.raises(TypeError):
+        exact.solve("fleet", cache=False)
+
+
+def test_the_longest_unused_make_room(monkeypatch):
+    solved(Fleet.preset())
+    (old,) = cache.files()
+    os.utime(old, (0, 0))
+    monkeypatch.setattr(cache, "MAX_BYTES", 1.5 * old.stat().st_size)
+    solved(Fleet.preset(pm_cost=41))
+    assert len(cache.files()) == 1
+    assert not old.exists()
+
+
+def test_clearing_leaves_other_files(folder):
+    solved(Fleet.preset())
+    (folder / "mine.npz").write_text("keep")
+    assert command("cache", "--json").json["files"] == 1
+    assert command("cache", "--clear").err == "Deleted 1 stored solution.\n"
+    assert [path.name for path in folder.iterdir()] == ["mine.npz"]

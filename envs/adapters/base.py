@@ -55,7 +55,8 @@ class ModelEnv:
         return self._batch.model
 
     def __setattr__(self, name: str, value: object) -> None:
-        self._refuse_change(name)
+        if not name.startswith("_"):  # each step sets private ones, and no field is private
+            self._refuse_change(name)
         super().__setattr__(name, value)
 
     def _refuse_change(self, name: str) -> None:

@@ -15,8 +15,8 @@ from maintgym.exact.choices import memoryless_actor
 from maintgym.exact.lookup import forget_solvers, new_solver, solver_for
 from maintgym.exact.played import play
 from maintgym.exact.results import Bound, BoundWarning, Evaluation, Solution, relative_gap
-from maintgym.exact.scores import MOST_BRACKETED
-from maintgym.exact.solver import Gives, fewer_if_long
+from maintgym.exact.scores import bracketed_episodes
+from maintgym.exact.solver import Gives
 from maintgym.exact.values import OptimalValues
 
 
@@ -189,11 +189,8 @@ def evaluate(
     """
     solver = solver_for(model_of(env), tolerance)
     if Gives.SAMPLING in solver.gives:
-        actor, episodes = (
-            actor_for(env, policy, made_for),
-            fewer_if_long(MOST_BRACKETED, solver.model),
-        )
-        run = play(solver.model, actor, episodes, tolerance=tolerance)
+        actor = actor_for(env, policy, made_for)
+        run = play(solver.model, actor, bracketed_episodes(solver.model), tolerance=tolerance)
         top = width = math.nan
         if Gives.BRACKET in solver.gives:
             top, width = solver.solution.cost, solver.solution.error

@@ -130,7 +130,8 @@ def play(
 def _from_bounds(
     solver: Solver[Any], cost: float, stderr: float, run: Simulation, caveats: tuple[str, ...]
 ) -> Play:
-    lower, upper, why = solver.bound().cost, math.inf, notes.from_bound(solver.bound().cost)
+    lower, upper = solver.bound().cost, math.inf
+    why = notes.from_bound(lower)
     if Gives.BRACKET in solver.gives:
         upper, caveats = solver.solution.cost, caveats + solver.solution.notes
         why = notes.bracketed(lower, upper)

@@ -4,6 +4,7 @@ import contextlib
 import math
 from typing import Any, NamedTuple
 
+from maintgym.envs.core.model import Model
 from maintgym.envs.lookup import EnvLike
 from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.policies import PolicyLike
@@ -43,6 +44,10 @@ class Assessment(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
+def bracketed_episodes(model: Model) -> int:
+    return fewer_if_long(MOST_BRACKETED, model)
+
+
 def baseline(solver: Solver[Any]) -> float:
     """What gaps are measured from: the optimum, or else a lower bound, or else NaN."""
     if Gives.OPTIMUM in solver.gives:
@@ -76,7 +81,7 @@ def assess(
             return Assessment(score_of(solver, cost, error, exact=True), actor, None)
     if Gives.VALUES in solver.gives:
         solved = Gives.OPTIMUM in solver.gives
-        count = min(episodes, MOST_PLAYED if solved else fewer_if_long(MOST_BRACKETED, model))
+        count = min(episodes, MOST_PLAYED if solved else bracketed_episodes(model))
         result = play(model, actor, count, seed % 2**31, tolerance=tolerance)
         return Assessment(
             _played(result), actor, None if solved else result.simulation, result.notes

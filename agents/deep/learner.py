@@ -5,7 +5,7 @@ import inspect
 import random
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import torch
@@ -74,9 +74,7 @@ def _design(algorithm: str, model: Model, settings: Settings) -> tuple[Any, Any,
     if algorithm == "sac" and continuous:
         return SAC, SACPolicy, network
     needs = "continuous" if algorithm == "sac" else "discrete"
-    field = type(model).model_fields.get("actions")
-    offered = field is not None and needs in get_args(field.annotation)
-    mend = f'Set actions="{needs}".' if offered else "Use ppo or q-learning."
+    mend = f'Set actions="{needs}".' if needs in model._action_kinds else "Use ppo or q-learning."
     raise InputError(f"{algorithm} needs {needs} actions, and this model has {space}. {mend}")
 
 

@@ -125,8 +125,8 @@ def benchmark(
 
     opened = {}
     # Not every model has a preset of each name, and only one that was named is then a mistake.
-    fitting = [name for name in catalog.slugs() if preset in catalog.find(name).presets]
-    for label in models or fitting or catalog.slugs():
+    fitting = (name for name in catalog.slugs() if preset in catalog.find(name).presets)
+    for label in models or list(fitting) or catalog.slugs():
         name, own_preset = _name_and_preset(label)
         opened[f"{label}:{preset}" if preset and not own_preset else label] = open_model(
             name, own_preset or preset, sets

@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from maintgym.agents import storage
 from maintgym.agents.algorithms import learner_class, settings_for
@@ -67,11 +67,11 @@ def plan(
 
 def _learnable(algorithm: str, model: Model) -> Model:
     """The model, with another kind of `actions` if it offers one and the learner needs that."""
-    check, field = learner_class(algorithm).check_model, type(model).model_fields.get("actions")
+    check = learner_class(algorithm).check_model
     try:
         check(algorithm, model)
     except InputError:
-        for kind in get_args(field.annotation) if field else ():
+        for kind in model._action_kinds:
             with contextlib.suppress(InputError):
                 check(algorithm, other := model.replace(actions=kind))
                 return other

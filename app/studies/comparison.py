@@ -21,8 +21,8 @@ from maintgym.envs.scoring.trial import Changes, changes_of
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.notes import bracketed as bracketed_note
 from maintgym.exact.results import Solution
-from maintgym.exact.scores import MOST_BRACKETED, Assessment, assess, baseline, score_of
-from maintgym.exact.solver import Gives, Solver, fewer_if_long
+from maintgym.exact.scores import Assessment, assess, baseline, bracketed_episodes, score_of
+from maintgym.exact.solver import Gives, Solver
 from maintgym.studies.standings import BEST_FOUND, OPTIMUM, Row, Standings
 
 
@@ -131,10 +131,10 @@ def compare(
         raise InputError(
             f"{min(map(str, taken))!r} already names a row. Give your policy another name."
         )
-    # The user's policies come first, so that a misfit is refused before the rules are tuned.
     if bracketed := Gives.BRACKET in solver.gives:
-        episodes = min(episodes, fewer_if_long(MOST_BRACKETED, model))
+        episodes = min(episodes, bracketed_episodes(model))
     row = partial(_row, solver, episodes, seed)
+    # The user's policies come first, so that a misfit is refused before the rules are tuned.
     given = [row(env, str(name), "policy", policy) for name, policy in policies.items()]
     changes = changes_of(env, model)
     found = [*(row(model, *entry) for entry in solutions(solver)), *given]

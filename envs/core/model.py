@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self, get_args
 
 import numpy as np
 from gymnasium import spaces
@@ -249,6 +249,12 @@ class Model(BaseModel, metaclass=Documented):
     def _merged(cls, base: Mapping[str, object], changes: Mapping[str, object]) -> dict[str, Any]:
         """The fields of a preset or a model, with the caller's in their place."""
         return {**base, **changes}
+
+    @property
+    def _action_kinds(self) -> tuple[str, ...]:
+        """What its field `actions` may be set to, if it has one."""
+        field = type(self).model_fields.get("actions")
+        return get_args(field.annotation) if field else ()
 
     @property
     def _unit(self) -> str | None:

@@ -38,6 +38,12 @@ def uniform(stream: np.ndarray) -> float:
     return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
+def drawn_from(chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Outside compiled code: an index for each row of chances, which lie along the last axis."""
+    sums = chances.cumsum(axis=-1)
+    return (sums <= rng.random((*sums.shape[:-1], 1)) * sums[..., -1:]).sum(axis=-1)
+
+
 def aliases(chances: ArrayLike) -> np.ndarray:
     """Rows of probabilities in the form that `choose` takes: Walker's alias tables.
 

@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium import spaces
 
 from maintgym.envs.engine import actions
+from maintgym.envs.engine.draws import drawn_from
 from maintgym.envs.errors import InputError
 
 
@@ -50,8 +51,7 @@ def sample(space: spaces.Space, answer: np.ndarray, rng: np.random.Generator) ->
         return answer
     if isinstance(space, spaces.MultiBinary):
         return rng.random(answer.shape) < answer
-    sums = answer.cumsum(axis=-1)
-    return (sums <= rng.random((*answer.shape[:-1], 1)) * sums[..., -1:]).sum(axis=-1)
+    return drawn_from(answer, rng)
 
 
 def likeliest(space: spaces.Space, answer: np.ndarray) -> np.ndarray:

@@ -15,7 +15,8 @@ from scipy import sparse
 
 from maintgym.exact.beliefs.grid_backup import GridBackup
 from maintgym.exact.beliefs.mixtures import mixtures
-from maintgym.exact.beliefs.problem import OPERATIONS, Problem, along_each_axis, checkpoints
+from maintgym.exact.beliefs.problem import OPERATIONS, Problem, checkpoints
+from maintgym.exact.kronecker import along_each_axis
 
 ROUNDING = 1e-14
 """In a posterior, summed over its states."""

@@ -80,14 +80,6 @@ def most_terms(likelihoods: np.ndarray) -> int:
     return math.prod(np.count_nonzero(likelihoods, axis=(2, 3)).max(axis=1).tolist())
 
 
-def along_each_axis(matrices: list[np.ndarray], tensor: np.ndarray) -> np.ndarray:
-    """Multiply each axis of `tensor` by its matrix, as their Kronecker product would."""
-    for matrix in matrices:
-        # Each product takes the first axis and leaves it last, so all come round in turn.
-        tensor = tensor.reshape(matrix.shape[1], -1).T @ matrix.T.astype(tensor.dtype)
-    return tensor.reshape([len(matrix) for matrix in matrices])
-
-
 def checkpoints(periods: int) -> list[int]:
     """The periods with 1, 2, 3, 5, 8 and so on to go. A policy changes most near the horizon."""
     left, before, chosen = 1, 1, []

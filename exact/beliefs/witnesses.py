@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from maintgym.envs.engine.draws import drawn_from
 from maintgym.exact.beliefs.envelope import Envelope
 from maintgym.exact.beliefs.faces import Faces
 from maintgym.exact.beliefs.lookahead import best_plans
@@ -37,8 +38,7 @@ def visited(faces: Faces, envelopes: list[Envelope], count: int) -> np.ndarray:
         operations[straying, strays[0]] = strays[1]
         for i in range(problem.components):
             chances, posteriors = problem.posteriors(i, belief[:, i])
-            sums = chances[rows, operations[:, i]].cumsum(axis=1)
-            signals = (sums <= rng.random((walks, 1)) * sums[:, -1:]).sum(axis=1)
+            signals = drawn_from(chances[rows, operations[:, i]], rng)
             belief[:, i] = posteriors[rows, operations[:, i], signals]
 
     pooled, weights = np.concatenate(seen), np.repeat(problem.discount ** np.arange(length), walks)

@@ -30,7 +30,7 @@ from maintgym.envs.core.fields import (
     plain,
 )
 from maintgym.envs.core.model import PeriodModel
-from maintgym.envs.engine.draws import aliases
+from maintgym.envs.engine.draws import aliases, drawn_from
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.models.k_out_of_n import dynamics
 from maintgym.envs.models.k_out_of_n.dynamics import INSPECT, NO_SIGNAL, REPAIR
@@ -252,8 +252,7 @@ class KOutOfN(PeriodModel):
         state.belief = normalised(state.belief)
 
     def draw_hidden(self, rng: np.random.Generator, state: SimpleNamespace) -> np.ndarray:
-        sums = state.belief.cumsum(axis=-1)
-        wear = (sums <= rng.random((*sums.shape[:2], 1)) * sums[..., -1:]).sum(axis=-1)
+        wear = drawn_from(state.belief, rng)
         scratch = max(*self.states, min(self.required, self.components - self.required + 1))
         return np.hstack([wear, np.full_like(wear, NO_SIGNAL), np.zeros((len(wear), scratch))])
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from maintgym.envs.models.fleet import Fleet
 from maintgym.exact.horizon.finite import TIE, PeriodSolver
+from maintgym.exact.kronecker import along_each_axis
 from maintgym.exact.models.fleet.relaxation import Relaxation, maintenance_costs, relax
 from maintgym.exact.results import Bound
 from maintgym.exact.solver import DYNAMICS, Gives
@@ -63,10 +64,9 @@ class FleetSolver(PeriodSolver[Fleet], model=Fleet):
 
     def _wear(self, joint: np.ndarray, forwards: bool) -> np.ndarray:
         """Move a mass one period forwards, or take a value's expectation one period back."""
-        for chain, size in zip(self.model.chains, self.model.states, strict=True):
-            # Each product takes the first axis and leaves it last, so all come round in turn.
-            joint = joint.reshape(size, -1).T @ (chain if forwards else chain.T)[:size, :size]
-        return joint.ravel()
+        sized = zip(self.model.chains, self.model.states, strict=True)
+        chains = [(chain.T if forwards else chain)[:size, :size] for chain, size in sized]
+        return along_each_axis(chains, joint).ravel()
 
     def action_values(self, period: int, ahead: np.ndarray) -> np.ndarray:
         model, prices = self.model, maintenance_costs(self.model)

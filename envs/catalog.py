@@ -74,6 +74,16 @@ def is_reference(name: str) -> bool:
     return bool(_REFERENCE.fullmatch(name)) and name.partition(":")[0] not in slugs()
 
 
+def users_module(name: str) -> ModuleType:
+    """Import a module by name. Call this only on what the user typed or installed."""
+    if "" not in sys.path:  # a console script, unlike `python`, does not look in its own folder
+        sys.path.append("")
+    try:
+        return importlib.import_module(name)
+    except Exception as error:  # the module is the user's, and may raise anything
+        raise InputError(f"Cannot import {name}: {type(error).__name__}: {error}") from error
+
+
 def imported(reference: str) -> "type[Model]":
     """Import `module:Class`, and add it. Call this only on what the user typed or installed."""
     from maintgym.envs.core.model import Model
@@ -81,12 +91,7 @@ def imported(reference: str) -> "type[Model]":
     if not _REFERENCE.fullmatch(reference):
         raise InputError(f"{reference!r} must have the form module:Class, such as pumps:SparePump.")
     module, _, name = reference.partition(":")
-    if "" not in sys.path:  # a console script, unlike `python`, does not look in its own folder
-        sys.path.append("")
-    try:
-        found = getattr(importlib.import_module(module), name, None)
-    except Exception as error:  # the module is the user's, and may raise anything
-        raise InputError(f"Cannot import {module}: {type(error).__name__}: {error}") from error
+    found = getattr(users_module(module), name, None)
     if not (isinstance(found, type) and issubclass(found, Model)):
         raise InputError(f"{module} has no model called {name}. Name a subclass of PeriodModel.")
     if found.__name__ not in BUILT_IN or not found.__module__.startswith("maintgym."):

@@ -12,8 +12,8 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from typing import TypeVar
 
+from maintgym.envs.engine.threads import cores
 from maintgym.envs.errors import InputError, require_extra, whole_number
-from maintgym.exact.beliefs.threads import cores
 
 J = TypeVar("J")
 T = TypeVar("T")

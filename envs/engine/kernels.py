@@ -124,14 +124,14 @@ def kernels(step: Step, nearest: Nearest, kinds: int) -> Kernels:
         # Numba watches this file alone and names cache files after the function. The digest in the
         # name keeps models apart, and keeps an edited step function from meeting stale code.
         loop.__qualname__ = f"{step.__module__.split('.')[-2]}_{loop.__name__}_{kinds}_{digest}"
-        return jit(loop, **COMPILE_OPTIONS)
+        return jit(loop, nogil=True, **COMPILE_OPTIONS)
 
     return Kernels(cached(advance), cached(correct), cached(tabulate), foreign=False)
 
 
 def _guarded(loop: Callable[..., None]) -> Callable[..., None]:
     """A loop around users' code, whose errors say where to look."""
-    kernel = numba.njit(**COMPILE_OPTIONS)(loop)
+    kernel = numba.njit(nogil=True, **COMPILE_OPTIONS)(loop)
 
     def run(*arguments: object) -> None:
         try:

@@ -86,13 +86,16 @@ class ReschedulingModel(RenewalModel):
         if isinstance(law, float):
             return np.full(len(refusals), law)
 
-        def log_weight(rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
-            return xlog1py(refusals[rows], -law.ppf(shares))
+        counts, cases = np.unique(refusals, return_inverse=True)
+
+        def log_weight(case: np.ndarray, shares: np.ndarray) -> np.ndarray:
+            return xlog1py(counts[case], -law.ppf(shares))
 
         # The draw is of p's quantile. Many refusals leave only the lowest, so edges crowd there.
         edges = np.concatenate([[0], expit(np.arange(-32.0, 5)), [1]])
-        ceilings = xlog1py(refusals[:, None], -law.ppf(edges[:-1]))
-        return law.ppf(weighted(np.tile(edges, (len(refusals), 1)), ceilings, log_weight, rng))
+        ceilings = xlog1py(counts[:, None], -law.ppf(edges[:-1]))
+        edges_by_case = np.tile(edges, (len(counts), 1))
+        return law.ppf(weighted(edges_by_case, ceilings, log_weight, cases, rng))
 
 
 COMMANDS = ("wait {}", "attempt PM and wait {} if refused", "force PM")

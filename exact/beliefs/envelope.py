@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from maintgym.envs.engine.compiling import compiled, jit
+from maintgym.envs.engine.threads import KERNEL_OPTIONS
 from maintgym.exact.beliefs.faces import Faces
-from maintgym.exact.beliefs.threads import KERNEL_OPTIONS
 
 VECTOR, BLOCK = 64, 512
 """Plans are searched in blocks that fit the processor's cache, and fill its vector registers."""

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from maintgym.envs.engine.compiling import compiled, jit
+from maintgym.envs.engine.threads import KERNEL_OPTIONS, in_parts
 from maintgym.exact.beliefs.problem import OPERATIONS, Problem
-from maintgym.exact.beliefs.threads import KERNEL_OPTIONS, in_parts
 from maintgym.exact.kronecker import along_each_axis
 
 NODES_AT_ONCE = 250_000

@@ -5,9 +5,9 @@ Q(b, a) = cost(b, a) + discount * sum over joint signals o of P(o | b, a) * V(b 
 
 import numpy as np
 
+from maintgym.envs.engine.threads import in_parts
 from maintgym.exact.beliefs.envelope import Envelope, search
 from maintgym.exact.beliefs.faces import Faces
-from maintgym.exact.beliefs.threads import in_parts
 
 ROWS_AT_ONCE, SLOTS_AT_ONCE = 256, 1_000_000
 

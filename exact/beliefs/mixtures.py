@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from maintgym.envs.engine.compiling import jit
-from maintgym.exact.beliefs.threads import in_parts
+from maintgym.envs.engine.threads import in_parts
 
 MEAN_ERROR = 1e-10
 """The most by which a mixture's mean is off, summed over the states."""

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from maintgym.envs.engine.compiling import compiled, jit
+from maintgym.envs.engine.threads import KERNEL_OPTIONS, in_parts
 from maintgym.exact.beliefs.envelope import Envelope
 from maintgym.exact.beliefs.faces import Faces
 from maintgym.exact.beliefs.lookahead import look_ahead, rows_at_once
 from maintgym.exact.beliefs.problem import Problem, most_terms
-from maintgym.exact.beliefs.threads import KERNEL_OPTIONS, in_parts
 
 ENTRIES_AT_ONCE = 200_000
 

@@ -21,6 +21,7 @@ from maintgym.envs.core.renewal import (
     default_tick,
     derived,
 )
+from maintgym.envs.engine.distinct import distinct_rows
 from maintgym.envs.models.three_state_age import dynamics
 from maintgym.envs.models.three_state_age.presets import PRESETS
 
@@ -158,6 +159,8 @@ class ThreeStateAge(RenewalModel):
     ) -> np.ndarray:
         """The age of the shift, given none by `clean` and no failure by `age`."""
         direct, after = self.direct_failure, self.failure_after_shift
+        distinct, cases = distinct_rows(np.column_stack([age, clean]))
+        age, clean = distinct.T
 
         def log_lasts(age: np.ndarray, shift: np.ndarray) -> np.ndarray:
             """That a machine which shifts then lasts to `age`. It rises with `shift`."""
@@ -169,12 +172,12 @@ class ThreeStateAge(RenewalModel):
                 )
             return np.where(shift < age, lasts, 0)
 
-        def log_weight(rows: np.ndarray, survival: np.ndarray) -> np.ndarray:
-            shift = np.minimum(self.shift.isf(survival), age[rows])
-            return direct.logsf(shift) + log_lasts(age[rows], shift)
+        def log_weight(case: np.ndarray, survival: np.ndarray) -> np.ndarray:
+            shift = np.minimum(self.shift.isf(survival), age[case])
+            return direct.logsf(shift) + log_lasts(age[case], shift)
 
         # The draw is of the shift's survival function. Its last interval is "not shifted yet".
         ages = np.linspace(clean, age, 33, axis=1)
         edges = np.column_stack([self.shift.sf(ages), np.zeros(len(age))])
         ceilings = direct.logsf(ages) + log_lasts(age[:, None], ages[:, [*range(1, 33), 32]])
-        return self.shift.isf(weighted(edges, ceilings, log_weight, rng))
+        return self.shift.isf(weighted(edges, ceilings, log_weight, cases, rng))

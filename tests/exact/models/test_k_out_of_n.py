@@ -10,8 +10,9 @@ import maintgym
 from maintgym import InputError, TooLargeError, exact
 from maintgym.envs import KOutOfN
 from maintgym.envs.core.fields import wear_chain
+from maintgym.envs.engine import threads
 from maintgym.exact import progress
-from maintgym.exact.beliefs import bracket, threads, work
+from maintgym.exact.beliefs import bracket, work
 from maintgym.reproduce import bhustali
 from support import command, vector_of
 from support.systems import PUBLISHED, observed_optimum, random_system, tree_cost, tree_optimum

@@ -1,0 +1,45 @@
+"""Finds the distinct rows of an array, so that work on them is done once."""
+
+import functools
+
+import numpy as np
+
+from maintgym.envs.engine.compiling import jit
+
+
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows of floats, in order of appearance; and which of them each row is.
+
+    It hashes where `np.unique` sorts, which is far slower for rows.
+    """
+    rows = np.ascontiguousarray(rows)
+    firsts, cases = _distinct(rows.view(np.uint32))
+    return rows[firsts], cases
+
+
+@functools.partial(jit, nogil=True)
+def _distinct(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    bits = 1 + int(np.log2(2 * len(words) + 1))
+    slots = np.full(1 << bits, -1, np.int32)
+    firsts, cases = np.empty(len(words), np.int64), np.empty(len(words), np.int64)
+    count = 0
+    for row in range(len(words)):
+        digest = np.uint64(0)
+        for column in range(words.shape[1]):  # Fibonacci hashing
+            digest = (digest + np.uint64(words[row, column])) * np.uint64(0x9E3779B97F4A7C15)
+        slot = np.int64(digest >> np.uint64(64 - bits))
+        while slots[slot] >= 0 and _differ(words, row, firsts[slots[slot]]):
+            slot = (slot + 1) & (len(slots) - 1)
+        if slots[slot] < 0:
+            slots[slot], firsts[count] = count, row
+            count += 1
+        cases[row] = slots[slot]
+    return firsts[:count], cases
+
+
+@functools.partial(jit, inline="always")
+def _differ(words: np.ndarray, one: int, other: int) -> bool:
+    differ = False
+    for column in range(words.shape[1]):
+        differ |= words[one, column] != words[other, column]
+    return differ

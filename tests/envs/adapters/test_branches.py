@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from maintgym.envs import AgeRescheduling, Fleet
+from maintgym.envs.adapters.batch import COST
+from maintgym.envs.adapters.branches import Branches
+from maintgym.envs.engine.distinct import distinct_rows
+
+
+def opened(model, count, **state):
+    branches = Branches(model, count)
+    branches.open(np.random.default_rng(0), model.observe(**state)[None], np.array([count]))
+    return branches
+
+
+def test_actions_meet_the_same_luck():
+    branches, reached = opened(Fleet.preset(), 500, period=3, wear=[2, 1, 1, 1]), []
+    for first in 0, 1, 0:
+        branches.attempt(np.tile([first, 0.0, 0, 0], (500, 1)))
+        reached.append(branches.model.read(branches.observations).wear)
+    np.testing.assert_array_equal(reached[0], reached[2])
+    np.testing.assert_array_equal(reached[0][:, 1:], reached[1][:, 1:])
+    assert reached[1][:, 0].mean() < 1 < reached[0][:, 1:].mean()
+
+
+def test_what_is_hidden_follows_its_law_given_the_observation():
+    # After 5 refusals a Beta(2, 3) chance of being free has the mean 2 / (2 + 3 + 5).
+    model = AgeRescheduling.preset(availability={"family": "beta", "a": 2, "b": 3})
+    branches = opened(model, 40_000, age=10 * model.tick, refusals=5)
+    branches.attempt(np.full((40_000, 1), float(model.action("attempt", model.tick))))
+    served = branches.report[COST] == model.pm_cost
+    assert served.mean() == pytest.approx(0.2, abs=4 * 0.002)
+
+
+@given(
+    arrays(
+        np.float32,
+        st.tuples(st.integers(0, 60), st.integers(1, 3)),
+        elements=st.sampled_from([0, 0.5, 1, 1024]),
+    )
+)
+def test_distinct_rows_are_those_of_numpy(rows):
+    distinct, cases = distinct_rows(rows)
+    np.testing.assert_array_equal(distinct[cases], rows)
+    assert len(distinct) == len(np.unique(rows, axis=0))

@@ -1,7 +1,7 @@
 """Learning. `train` gives an `Agent`, which `Agent.save` writes and `load` reads.
 
-For a Stable-Baselines3 loop of your own there are `SB3VecEnv` and `GapCallback`. Only `q-learning`,
-and loading its agents, works without the extra `[agents]`.
+For a Stable-Baselines3 loop of your own there are `SB3VecEnv` and `GapCallback`. Only `rollout`
+and `q-learning`, and loading their agents, work without the extra `[agents]`.
 """
 
 from typing import TYPE_CHECKING

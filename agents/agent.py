@@ -33,6 +33,7 @@ class Agent(storage.Stored, Policy):
         versions: The versions of the packages that trained it.
         weights: Its arrays, by name.
         cost_curve: Steps and cost, at the same points as `curve`.
+        time_curve: Steps and seconds of training, at those points. Scoring is not counted.
 
     Example:
         >>> from maintgym import agents

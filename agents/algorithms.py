@@ -27,6 +27,7 @@ ALGORITHMS = {
     "dqn": _DEEP,
     "sac": _DEEP,
     "q-learning": Algorithm("maintgym.agents.tabular.learner:QLearner"),
+    "rollout": Algorithm("maintgym.agents.rollout.learner:RolloutLearner"),
 }
 """A line here registers a learner."""
 

@@ -1,4 +1,7 @@
-"""What a learner is. It sees observations, masks, costs and times, and nothing else of a model."""
+"""What a learner is. It sees observations, masks, costs and times, and nothing else of a model.
+
+One that plans may also restart the simulator from an observation.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Protocol

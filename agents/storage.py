@@ -8,7 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -49,6 +49,7 @@ class Stored:
     versions: Mapping[str, str]
     weights: Weights
     cost_curve: Curve = ()
+    time_curve: Curve = ()
 
 
 S = TypeVar("S", bound=Stored)
@@ -68,6 +69,7 @@ def to_bytes(agent: Stored) -> bytes:
         "interrupted": agent.interrupted,
         "curve": agent.curve,
         "cost_curve": agent.cost_curve,
+        "time_curve": agent.time_curve,
         "versions": agent.versions,
     }
     content = io.BytesIO()
@@ -120,15 +122,15 @@ def _read(
         for name in archive.namelist()
         if name.startswith(_WEIGHTS)
     }
-    curve, cost_curve = (
-        tuple((int(steps), float(score)) for steps, score in points)
-        for points in (stored["curve"], stored.get("cost_curve", ()))
-    )
+    curves: dict[str, Any] = {
+        name: tuple((int(steps), float(figure)) for steps, figure in stored.get(name, ()))
+        for name in ("curve", "cost_curve", "time_curve")
+    }
     plain = {
         key: stored[key]
         for key in ("algorithm", "settings", "seed", "steps", "interrupted", "versions")
     }
-    return build(model=model, curve=curve, cost_curve=cost_curve, weights=weights, **plain)
+    return build(model=model, weights=weights, **curves, **plain)
 
 
 def _array(content: bytes) -> np.ndarray:

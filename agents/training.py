@@ -9,11 +9,11 @@ from rich.progress import Progress
 
 from maintgym.agents.agent import Agent
 from maintgym.agents.algorithms import learner_class, settings_for
+from maintgym.agents.curves import Recorder
 from maintgym.envs.errors import InputError, whole_number
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.scoring.provenance import named_wrappers
 from maintgym.envs.scoring.trial import changes_of
-from maintgym.exact.scores import Score, score
 
 _PACKAGES = (
     "maintgym",
@@ -41,12 +41,12 @@ def train(
 
     Args:
         env: An environment, a model, a model's name or a scenario's path.
-        algorithm: `ppo` for any actions, `dqn` or `q-learning` for discrete ones, or `sac` for
-            continuous ones. All but `q-learning` need the extra `[agents]`.
+        algorithm: `ppo` for any actions; `rollout`, `dqn` or `q-learning` for discrete ones; or
+            `sac` for continuous ones. `ppo`, `dqn` and `sac` need the extra `[agents]`.
         steps: How many steps to train for; by default as many as were tuned for the model.
         seed: Decides the agent, given the same machine and versions.
         progress: Whether to show a progress bar.
-        curve: How many times to record the cost and the gap on the way. Learning is not affected.
+        curve: How many times to record the gap, cost and time on the way. Learning is not affected.
         **settings: Override the learner's defaults, such as `learning_rate`, `n_envs` or
             `net_arch`. An agent's `settings` lists them.
 
@@ -78,8 +78,8 @@ def train(
     if not isinstance(chosen["gamma"], int | float) or not 0 <= chosen["gamma"] <= 1:
         raise InputError(f"gamma must be a number from 0 to 1, not {chosen['gamma']!r}.")
     make.fit_budget(algorithm, chosen, set(settings))
-    learner, versions = make(algorithm, model, chosen, seed), _versions()
-    scores: dict[int, Score] = {}
+    versions, recorder = package_versions(), Recorder(model)
+    learner = make(algorithm, model, chosen, seed)
 
     def snapshot(interrupted: bool = False) -> Agent:
         return Agent(
@@ -89,33 +89,30 @@ def train(
             seed=seed,
             steps=learner.steps,
             interrupted=interrupted,
-            curve=tuple((steps, result.gap) for steps, result in scores.items()),
-            cost_curve=tuple((steps, result.cost) for steps, result in scores.items()),
             versions=versions,
             weights=learner.weights(),
+            **recorder.curves(),
         )
-
-    def record() -> None:
-        scores[learner.steps] = score(model, snapshot(), episodes=2_000)
 
     with Progress(console=Console(stderr=True), disable=not progress, redirect_stdout=False) as bar:
         task = bar.add_task(f"Training {algorithm}", total=total)
 
         def on_progress() -> None:
             bar.update(task, completed=learner.steps)
-            if len(scores) + 1 < curve and learner.steps * curve >= total * (len(scores) + 1):
-                record()
+            due = len(recorder.points) + 1
+            if due < curve and learner.steps * curve >= total * due:
+                recorder.record(learner.steps, snapshot())
 
         try:
             learner.learn(on_progress)
             if curve:
-                record()
+                recorder.record(learner.steps, snapshot())
         except KeyboardInterrupt:
             return snapshot(interrupted=True)
     return snapshot()
 
 
-def _versions() -> dict[str, str]:
+def package_versions() -> dict[str, str]:
     found = {}
     for package in _PACKAGES:
         try:

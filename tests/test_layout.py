@@ -85,7 +85,7 @@ def test_agents_use_exact_only_to_score():
         if module.startswith("maintgym.agents")
     }
     assert {module: used for module, used in users.items() if used} == {
-        "maintgym.agents.training": {"maintgym.exact.scores"},
+        "maintgym.agents.curves": {"maintgym.exact.scores"},
         "maintgym.agents.sb3.callback": {"maintgym.exact.scores"},
     }
 
@@ -141,6 +141,7 @@ import sys
 sys.modules.update(dict.fromkeys(["torch", "stable_baselines3", "sb3_contrib"]))
 from maintgym import agents, compare
 agents.train("lot-sizing", "q-learning", 10_000, progress=False).save("q.agent")
+agents.load(agents.train("lot-sizing", "rollout", 1000, progress=False).save("r.agent"))
 print(compare("lot-sizing", {"q": agents.load("q.agent")}, episodes=100))
 try:
     agents.train("lot-sizing", "ppo")

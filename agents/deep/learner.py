@@ -17,11 +17,14 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.sac.policies import SACPolicy
 
+from maintgym.agents.checks import layer_widths
 from maintgym.agents.deep.defaults import DEFAULTS
+from maintgym.agents.deep.double_dqn import DoubleDQN
 from maintgym.agents.deep.masked_dqn import MaskedDQNPolicy
 from maintgym.agents.deep.networks import MaskedPolicy, Thermometer
 from maintgym.agents.deep.rewards import TrainingEnv
 from maintgym.agents.deep.shared_policy import SharedPolicy
+from maintgym.agents.deep.team_policy import TeamPolicy
 from maintgym.agents.learner import Settings, Weights
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine.actions import width
@@ -45,12 +48,7 @@ _LOCK = threading.RLock()
 
 def _design(algorithm: str, model: Model, settings: Settings) -> tuple[Any, Any, dict[str, Any]]:
     """SB3's algorithm and policy classes for a model, and the policy's keywords."""
-    space, layers = model.action_space(), settings["net_arch"]
-    if not isinstance(layers, list) or not 0 < len(layers) <= 16:
-        raise InputError(
-            f"net_arch must list the layers' widths, such as [64, 64]; not {layers!r}."
-        )
-    layers = [whole_number("net_arch", units, 1, 4096) for units in layers]
+    space, layers = model.action_space(), layer_widths(settings)
     network = {
         "net_arch": layers,
         "activation_fn": torch.nn.ReLU,
@@ -67,14 +65,17 @@ def _design(algorithm: str, model: Model, settings: Settings) -> tuple[Any, Any,
         return PPO, ActorCriticPolicy, {**network, "log_std_init": -0.7}  # a spread of 0.5
     if algorithm == "ppo" and flag_per_machine:
         return PPO, SharedPolicy, {"net_arch": layers, "features": model.features}
+    if algorithm == "ppo" and model._unit:
+        own = {name: network[name] for name in ("net_arch", "optimizer_kwargs")}
+        return PPO, TeamPolicy, {**own, "features": model.features}
     if algorithm == "ppo":
         return PPO, ActorCriticPolicy, network
     if algorithm == "dqn" and discrete:
-        return DQN, MaskedDQNPolicy, {**network, "problem": model}
+        return DoubleDQN if model._unit else DQN, MaskedDQNPolicy, {**network, "problem": model}
     if algorithm == "sac" and continuous:
         return SAC, SACPolicy, network
     needs = "continuous" if algorithm == "sac" else "discrete"
-    mend = f'Set actions="{needs}".' if needs in model._action_kinds else "Use ppo or q-learning."
+    mend = f'Set actions="{needs}".' if needs in model._action_kinds else "Use ppo or rollout."
     raise InputError(f"{algorithm} needs {needs} actions, and this model has {space}. {mend}")
 
 

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 
+from maintgym.agents.columns import Columns
+from maintgym.agents.deep.team_policy import JointOutputs
 from maintgym.envs.core.model import Model
 
 
@@ -30,4 +32,6 @@ class MaskedDQNPolicy(DQNPolicy):
     def make_q_net(self) -> QNetwork:
         network = _MaskedQNetwork(**self._update_features_extractor(self.net_args))
         network.problem = self._problem
+        if len(levels := Columns(self._problem).levels) > 1:
+            network.q_net[-1] = JointOutputs(self.net_arch[-1], levels)
         return network

@@ -10,33 +10,19 @@ from gymnasium import spaces
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
-from maintgym.envs.core.features import Feature, columns
-
-MOST_RAMPS = 24
+from maintgym.agents.ramps import MOST_RAMPS, ramps
+from maintgym.envs.core.features import Feature
 
 
 class Thermometer(BaseFeaturesExtractor):
-    """Codes each column as a row of ramps that fill up one after another, like a thermometer.
-
-    A network can then tell neighbouring values apart, and still generalises along their order.
-    """
+    """Codes each column as a row of ramps that fill up one after another, like a thermometer."""
 
     column: torch.Tensor
     slope: torch.Tensor
     offset: torch.Tensor
 
     def __init__(self, observation_space: spaces.Space, features: Sequence[Feature]) -> None:
-        column, slope, offset = [], [], []
-        for number, feature in enumerate(columns(features)):
-            if feature.derived and not feature.size:  # the ramps of its source already span it
-                continue
-            top = min(feature.high, 1.5 * feature.unit) or feature.grain
-            even = np.linspace(0, top, 1 + int(np.clip(round(top / feature.grain), 1, MOST_RAMPS)))
-            doubling = top * 2.0 ** np.arange(1, 6)  # for the rare values beyond the usual range
-            knots = np.append(even, doubling[doubling / 2 < feature.high]) / feature.unit
-            column += [number] * (len(knots) - 1)
-            slope += list(1 / np.diff(knots) / feature.gain)
-            offset += list(knots[:-1] / np.diff(knots))
+        column, slope, offset = ramps(features, MOST_RAMPS)
         super().__init__(observation_space, len(column))
         self.register_buffer("column", torch.tensor(column))
         self.register_buffer("slope", torch.tensor(slope, dtype=torch.float32))

@@ -15,4 +15,12 @@ TUNED: dict[str, Settings] = {
         "max_grad_norm": 100,
     },
     "q-learning": {"steps": 400_000_000, "optimism": 1},
+    "rollout": {
+        "steps": 140_000_000,
+        "learning_rate": 3e-3,
+        "weight_decay": 0.12,
+        "net_arch": [32],
+        "ramps": 12,
+        "focus": 0.03,
+    },
 }

@@ -31,7 +31,8 @@ class Cells:
 
         if math.prod(self.shape) * actions.count(space) > MAX_ENTRIES:
             raise TooLargeError(
-                f"This model needs a Q table of more than {MAX_ENTRIES:,} entries. Use ppo."
+                f"This model needs a Q table of more than {MAX_ENTRIES:,} entries. "
+                "Use ppo or rollout."
             )
         self.count = math.prod(self.shape)
         self.actions = actions.every_action(space)

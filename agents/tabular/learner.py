@@ -13,11 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from maintgym.agents.checks import check_numbers
 from maintgym.agents.learner import Settings, Weights
 from maintgym.agents.tabular.cells import Cells
 from maintgym.envs.adapters.batch import Batch
 from maintgym.envs.core.model import Model
-from maintgym.envs.errors import InputError, unknown, whole_number
+from maintgym.envs.errors import whole_number
 from maintgym.envs.scoring.policies import Act
 
 RANDOM_SHARE = 1 / 3  # of the steps that explore
@@ -43,11 +44,7 @@ class QLearner:
     }
 
     def __init__(self, algorithm: str, model: Model, settings: Settings, seed: int) -> None:
-        for name, value in settings.items():
-            if name not in (known := [*self.defaults[algorithm], "gamma"]):
-                raise unknown(f"{algorithm} setting", name, known)
-            if not isinstance(value, int | float) or value < 0:
-                raise InputError(f"{name} must be a number of at least 0, not {value!r}.")
+        check_numbers(algorithm, settings, [*self.defaults[algorithm], "gamma"])
         self._settings, self._cells = settings, Cells(model)
         self._events, self._rng = np.random.default_rng(seed).spawn(2)
         self._batch = Batch(model, settings["n_envs"])

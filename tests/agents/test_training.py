@@ -6,8 +6,16 @@ import torch
 
 from maintgym import InputError, agents, exact
 from maintgym.agents.deep.rewards import TrainingEnv
+from maintgym.agents.rollout.fitting import ValueFit
 from maintgym.agents.tabular import learner as tabular
-from maintgym.envs import AgeRescheduling, InspectionPlanning, LotSizing, ThreeStateAge, catalog
+from maintgym.envs import (
+    AgeRescheduling,
+    InspectionPlanning,
+    KOutOfN,
+    LotSizing,
+    ThreeStateAge,
+    catalog,
+)
 from maintgym.exact import solver
 from support import every_model
 
@@ -26,6 +34,8 @@ def train(*arguments, **options):
         (ThreeStateAge.preset(), "ppo", 150_000, 0.1),
         ("fleet", "ppo", 150_000, 0.05),
         (InspectionPlanning.preset("hard"), "dqn", 100_000, 0.1),
+        (KOutOfN.preset("1-of-2"), "ppo", 300_000, 0.05),
+        (KOutOfN.preset("1-of-2", actions="discrete"), "dqn", 100_000, 0.05),
         (LotSizing.preset(), "q-learning", 20_000_000, 0.02),
         (ThreeStateAge.preset(), "q-learning", 10_000_000, 0.02),
         (
@@ -56,6 +66,7 @@ def test_sac_learns_to_beat_running_to_failure():
         ("lot-sizing", "dqn"),
         (SMOOTH, "sac"),
         ("fleet", "q-learning"),
+        ("fleet", "rollout"),
     ],
 )
 def test_the_seed_decides_the_agent_and_scoring_has_no_say(model, algorithm):
@@ -74,7 +85,7 @@ def test_the_seed_decides_the_agent_and_scoring_has_no_say(model, algorithm):
 
 @pytest.mark.slow
 @every_model
-@pytest.mark.parametrize("algorithm", ["ppo", "q-learning"])
+@pytest.mark.parametrize("algorithm", ["ppo", "q-learning", "rollout"])
 def test_learners_never_touch_a_solver(name, algorithm, monkeypatch):
     model = catalog.find(name).preset()
     cost = next(field for field in type(model).model_fields if field.endswith("_cost"))
@@ -86,7 +97,7 @@ def test_learners_never_touch_a_solver(name, algorithm, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("algorithm", ["ppo", "q-learning"])
+@pytest.mark.parametrize("algorithm", ["ppo", "q-learning", "rollout"])
 def test_the_unit_of_money_makes_no_difference(algorithm):
     # A power of 2 scales without rounding, so the agents must match to the bit.
     cheap = AgeRescheduling.preset()
@@ -119,7 +130,8 @@ def test_ctrl_c_keeps_the_agent_so_far(monkeypatch):
 
     monkeypatch.setattr(TrainingEnv, "step_wait", stop_soon(TrainingEnv.step_wait))
     monkeypatch.setattr(tabular.QLearner, "_update", stop_soon(tabular.QLearner._update))
-    for algorithm in ("ppo", "q-learning"):
+    monkeypatch.setattr(ValueFit, "learn", stop_soon(ValueFit.learn))
+    for algorithm in ("ppo", "q-learning", "rollout"):
         agent = agents.load(train("lot-sizing", algorithm).save("so-far.agent"))
         assert agent.interrupted
         assert 0 < agent.steps < agent.settings["steps"] / 10
@@ -138,6 +150,7 @@ def test_ctrl_c_keeps_the_agent_so_far(monkeypatch):
         ("lot-sizing", "ppo", {"batch_size": "big"}, "batch_size must be"),
         ("lot-sizing", "q-learning", {"epochs": 1}, "Unknown q-learning setting"),
         ("age-rescheduling", "sac", {}, 'Set actions="continuous"'),
+        (SMOOTH, "rollout", {}, 'Set actions="discrete"'),
         (SMOOTH, "q-learning", {}, "needs discrete actions"),
         (catalog.find("fleet").preset("large"), "q-learning", {}, "Use ppo"),
     ],

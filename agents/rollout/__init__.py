@@ -1,0 +1,1 @@
+"""Approximate policy iteration, which compares actions by restarting the simulator."""

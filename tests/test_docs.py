@@ -83,6 +83,15 @@ def test_an_example_runs(script, arguments, printed, capsys, monkeypatch):
 
 
 @pytest.mark.slow
+def test_the_example_trainer_joins_a_benchmark(tmp_path):
+    shutil.copy(ROOT / "examples" / "my_trainer.py", tmp_path)
+    options = "--algorithm my_trainer:train --seeds 0 --steps 500 --workers 1"
+    outcome = command("benchmark", "inspection-planning", *options.split())
+    assert outcome.code == 0, outcome.err
+    assert re.search(r"my_trainer:train .* \d+\.\d\d%", outcome.out)
+
+
+@pytest.mark.slow
 def test_minari_records_the_optimal_policy_with_its_infos(tmp_path, monkeypatch):
     """In a process of its own, since Minari loads JAX, which does not survive a fork."""
     pytest.importorskip("minari")

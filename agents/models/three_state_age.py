@@ -5,7 +5,7 @@ from maintgym.agents.learner import Settings
 TUNED: dict[str, Settings] = {
     "ppo": {"steps": 1_500_000},
     "rollout": {
-        "steps": 100_000_000,
+        "steps": 85_000_000,
         "learning_rate": 3e-3,
         "ramps": 48,
         "focus": 0.1,

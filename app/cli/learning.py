@@ -107,7 +107,10 @@ def benchmark(
         ),
     ] = None,
     algorithm: Annotated[
-        list[str] | None, Option(help=f"Any of {', '.join(ALGORITHMS)}; by default ppo.")
+        list[str] | None,
+        Option(
+            help=f"Any of {', '.join(ALGORITHMS)}, or your own MODULE:FUNCTION; by default ppo."
+        ),
     ] = None,
     seeds: Annotated[str, Option(help="Which seeds, such as 0-4 or 1,7.")] = "0-4",
     preset: Preset = None,
@@ -122,6 +125,7 @@ def benchmark(
     """Train models by algorithms by seeds, in parallel. Run it again to resume."""
     from maintgym.explain import text
     from maintgym.studies import benchmark as study
+    from maintgym.studies import summary
 
     opened = {}
     # Not every model has a preset of each name, and only one that was named is then a mistake.
@@ -144,8 +148,9 @@ def benchmark(
         tell("Interrupted. Finished runs are kept; the same command resumes.")
         raise Exit(INTERRUPTED) from None
 
-    summary = study.summarise(runs, out)
-    data = {"results": summary, "notes": notes}
+    results = summary.summarise(runs, out)
+    data = {"results": results, "notes": notes}
     tell(f"Wrote {write_atomically(out / 'summary.json', text.to_json(data))}")
-    tell(f"Wrote {study.plot(summary, out / 'curves.png')}")
-    show(as_json, data, study.table(summary, notes))
+    if picture := summary.plot(results, out / "curves.png"):
+        tell(f"Wrote {picture}")
+    show(as_json, data, summary.tables(results, notes))

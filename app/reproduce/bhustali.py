@@ -14,6 +14,7 @@ from matplotlib.ticker import FuncFormatter
 from maintgym import exact
 from maintgym.envs import KOutOfN
 from maintgym.envs.scoring.actor import Actor
+from maintgym.envs.scoring.policies import PolicyLike
 from maintgym.envs.scoring.simulation import simulate
 from maintgym.envs.scoring.tracing import trace
 from maintgym.exact.lookup import solver_for
@@ -82,7 +83,7 @@ def solver_findings(name: str) -> Iterator[Finding]:
         f"{lower:g} to {upper:g}",
     )
     yield Finding(table, name, printed_bounds, ours, AGREES if overlap else DIFFERS)
-    cost, stderr = first_periods(model, SHORT)
+    cost, stderr = first_periods(model, best, SHORT)
     table = "SARSOP's policy beside ours, 20 periods"
     yield _policy_beside(table, name, ENDLESS[name].sarsop_policy, cost, stderr)
     if name in LEARNERS:
@@ -93,14 +94,14 @@ def solver_findings(name: str) -> Iterator[Finding]:
         yield _policy_beside(table, f"{name}, {algorithm}", printed, cost, stderr)
 
 
-def first_periods(model: KOutOfN, periods: int) -> tuple[float, float]:
-    """What the policy for the infinite horizon costs in its first periods, and the standard error.
+def first_periods(model: KOutOfN, policy: PolicyLike, periods: int) -> tuple[float, float]:
+    """What a policy for the infinite horizon costs in its first periods, and the standard error.
 
     It is the opening value, plus the regrets, less the discounted value at which the periods end.
     """
     solver = solver_for(model)
     values, totals = OptimalValues.of(solver), np.full(MOST_BRACKETED, solver.solution.cost)
-    frames = trace(Actor(model, solver.solution), MOST_BRACKETED, seed=0)
+    frames = trace(Actor(model, policy), MOST_BRACKETED, seed=0)
     for period, frame in enumerate(itertools.islice(frames, periods)):
         totals += model.discount**period * values.regrets(frame.observations, frame.actions)
     totals -= model.discount**periods * values.value(next(frames).observations)

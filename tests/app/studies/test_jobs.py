@@ -29,6 +29,7 @@ BENCHMARK = [
     "0-2",
     "--json",
 ]
+OWN_TRAINING = "from maintgym import exact\ndef train(env, seed): return exact.solve(env)"
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
@@ -57,7 +58,10 @@ def records(folder):
 
 
 def without_times(summary):
-    return [{**row, "longest_seconds": None} for row in summary["results"]]
+    return [
+        {**row, "longest_seconds": None, "reached": [r | {"seconds": None} for r in row["reached"]]}
+        for row in summary["results"]
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -126,6 +130,15 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(expected):
         assert benchmark.wait(120) == 0
         assert without_times(json.loads(Path("runs/summary.json").read_text())) == expected
         assert not list(Path("spared").iterdir())
+
+        # The worker's folder lacks this file, so its code has to travel with the job.
+        Path("mine.py").write_text(OWN_TRAINING)
+        own = "benchmark", "fleet", "--algorithm", "mine:train", "--seeds", "0", "--out", "own"
+        assert (
+            running.enter_context(process("maintgym", *own, "--scheduler", address)).wait(120) == 0
+        )
+        (row,) = json.loads(Path("own/summary.json").read_text())["results"]
+        assert row["median_cost"] == pytest.approx(exact.solve("fleet").cost)
 
         values = {"pm_cost": [100, 300], "discount": [0.9, 1]}
         assert (

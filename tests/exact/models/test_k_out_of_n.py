@@ -294,7 +294,10 @@ def test_a_belief_that_is_unsure_of_a_seen_failure_has_a_value():
 def test_a_policy_moves_between_horizons_and_codings():
     best, short = pickle.loads(pickle.dumps(exact.solve(PAIR))), PAIR.replace(periods=20)
     run = maintgym.simulate(short.replace(actions="discrete"), best, 4000)
-    assert run.cost == pytest.approx(bhustali.first_periods(PAIR, 20)[0], abs=4 * run.stderr)
+    assert run.cost == pytest.approx(bhustali.first_periods(PAIR, best, 20)[0], abs=4 * run.stderr)
+    idle = exact.tune(short, "do-nothing").cost
+    cost, stderr = bhustali.first_periods(PAIR, exact.tune(PAIR, "do-nothing"), 20)
+    assert cost == pytest.approx(idle, abs=4 * stderr + 1e-4)
     with pytest.raises(InputError, match="reads the period"):
         maintgym.simulate(PAIR, exact.tune(short, "do-nothing"))
 

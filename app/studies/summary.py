@@ -1,0 +1,133 @@
+"""What a benchmark's runs come to: the figures, their tables and their picture."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+from maintgym.explain import text
+from maintgym.studies import seeds
+from maintgym.studies.benchmark import Record, Run, stored
+
+TARGETS = 0.01, 0.001
+"""The gaps whose time and steps are reported."""
+
+
+def summarise(runs: Sequence[Run], folder: Path) -> list[Record]:
+    """For each model and algorithm, the figures over the seeds."""
+    groups: dict[tuple[str, str], list[Record]] = {}
+    for run in runs:
+        if (record := stored(run, folder)) is not None:
+            groups.setdefault((run.label, run.algorithm), []).append(record)
+    return [
+        {"model": label, "algorithm": algorithm, **_figures(records)}
+        for (label, algorithm), records in groups.items()
+    ]
+
+
+def _figures(records: Sequence[Record]) -> Record:
+    first, gaps = records[0], {record["seed"]: float(record["gap"]) for record in records}
+    costs = {record["seed"]: float(record["cost"]) for record in records}
+    figures = {
+        "optimum": float(first.get("optimum", math.nan)),
+        "solved": first.get("solved", first["exact"]),
+        "gaps": gaps,
+        "costs": costs,
+    }
+    for name, scores in ("gap", list(gaps.values())), ("cost", list(costs.values())):
+        figures[f"median_{name}"] = seeds.median(scores)
+        figures[f"iqm_{name}"] = seeds.interquartile_mean(scores)
+        figures[f"iqm_{name}_interval"] = seeds.bootstrap_interval(scores)
+    return figures | {
+        "exact": first["exact"],
+        "at_most": first.get("at_most", not first["exact"]),
+        "best_rule_gap": min(map(float, first["rule_gaps"].values()), default=None),
+        "steps": first["steps"],
+        "longest_seconds": max(record["seconds"] for record in records),
+        "reached": [_reached(records, target) for target in TARGETS],
+        "curves": [record["curve"] for record in records],
+        "cost_curves": [record.get("cost_curve", []) for record in records],
+    }
+
+
+def _checkpoints(record: Record) -> list[seeds.Checkpoint]:
+    """Those on the way, and then the policy that the run ended with."""
+    times = dict(record.get("time_curve", ()))  # the runs of release 0.1.0 have none
+    curve = [
+        seeds.Checkpoint(steps, times.get(steps, math.nan), float(gap))
+        for steps, gap in record["curve"]
+    ]
+    # A user's function may have trained on after its last report.
+    steps = math.nan if record.get("own_function") else record["steps"]
+    return [*curve, seeds.Checkpoint(steps, record["seconds"], float(record["gap"]))]
+
+
+def _reached(records: Sequence[Record], target: float) -> Record:
+    """Medians over all the seeds, so they are infinite unless most seeds reach the target."""
+    arrivals = [seeds.arrival(_checkpoints(record), target) for record in records]
+    return {
+        "gap": target,
+        "seeds": sum(arrival.seconds != math.inf for arrival in arrivals),
+        "steps": seeds.median([arrival.steps for arrival in arrivals]),
+        "seconds": seeds.median([arrival.seconds for arrival in arrivals]),
+    }
+
+
+def _cost(cost: float) -> str:
+    return "-" if math.isnan(cost) else f"{cost:.7g}"
+
+
+def _gap_cells(row: Record) -> dict[str, str]:
+    """Where a model has no gaps, the range and the interquartile mean are of costs."""
+    name, show = ("cost", _cost) if math.isnan(row["median_gap"]) else ("gap", text.percent)
+    scores, interval = row[f"{name}s"].values(), row[f"iqm_{name}_interval"]
+    bounded = not (row["solved"] or math.isnan(row["optimum"]))
+    rule_gap = row["best_rule_gap"]
+    return {
+        "optimum": "at least " * bounded + _cost(row["optimum"]),
+        "median cost": _cost(row["median_cost"]),
+        "median gap": text.gap(row["median_gap"], row["at_most"]),
+        "range": f"{show(min(scores))} to {show(max(scores))}",
+        "IQM": show(row[f"iqm_{name}"]),
+        "95% interval": "-" if math.isnan(interval[0]) else " to ".join(map(show, interval)),
+        "best rule": "-" if rule_gap is None else text.gap(rule_gap, at_most=False),
+    }
+
+
+def _seconds(seconds: float) -> str:
+    return f"{seconds:.{0 if seconds >= 10 else 1}f} s"
+
+
+def _effort_cells(row: Record) -> dict[str, str]:
+    cells = {
+        "seeds": str(len(row["gaps"])),
+        "steps": "-" if row["steps"] is None else f"{row['steps']:,}",
+        "longest run": _seconds(row["longest_seconds"]),
+    }
+    for reached in row["reached"]:
+        target, seconds, steps = f"{100 * reached['gap']:g}%", reached["seconds"], reached["steps"]
+        cells[f"within {target}"] = "-" if math.isnan(row["median_gap"]) else str(reached["seeds"])
+        cells[f"time to {target}"] = _seconds(seconds) if math.isfinite(seconds) else "-"
+        cells[f"steps to {target}"] = f"{steps:,.0f}" if math.isfinite(steps) else "-"
+    return cells
+
+
+def tables(summary: Sequence[Record], notes: Sequence[str]) -> str:
+    drawn = []
+    for title, cells in ("Gap to the optimum", _gap_cells), ("Time and steps", _effort_cells):
+        rows = [
+            {"model": row["model"], "learner": row["algorithm"], **cells(row)} for row in summary
+        ]
+        drawn.append(text.table(title, list(rows[0]), [list(r.values()) for r in rows], left=2))
+    return "\n\n".join([*drawn, "\n".join(notes)]).strip()
+
+
+def plot(summary: Sequence[Record], path: Path) -> Path | None:
+    """None if no run has a curve."""
+    from maintgym.plots import canvas, curves
+
+    panels: dict[str, dict[str, list[curves.Curves]]] = {}
+    for row in summary:
+        each = map(curves.Curves, row["curves"], row["cost_curves"])
+        if drawable := [seed for seed in each if seed.gaps]:
+            panels.setdefault(row["model"], {})[row["algorithm"]] = drawable
+    return canvas.save(curves.figure(panels), path) if panels else None

@@ -1,11 +1,13 @@
 """Writes scenario files for people to read and edit."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import tomlkit
+from tomlkit.items import Table
 
+from maintgym.envs.core.fitted import Fitted
 from maintgym.envs.core.model import Model
 from maintgym.envs.files.atomic import write_atomically
 from maintgym.envs.files.scenarios import VERSION, load_scenario, parse, read_text
@@ -14,7 +16,10 @@ from maintgym.envs.files.scenarios import VERSION, load_scenario, parse, read_te
 def _literal(value: object, indent: str = "") -> str:
     """A value as TOML, with a matrix set out one row to a line."""
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_literal(item)}" for key, item in value.items()) + " }"
+        pairs = (
+            f"{tomlkit.key(key).as_string()} = {_literal(item)}" for key, item in value.items()
+        )
+        return "{ " + ", ".join(pairs) + " }"
     if isinstance(value, list) and value and isinstance(value[0], list):
         inner = indent + "    "
         return "[\n" + "".join(f"{inner}{_literal(row, inner)},\n" for row in value) + indent + "]"
@@ -30,7 +35,7 @@ def template(model: Model) -> str:
     lines = [
         f"# {str(type(model).__doc__).splitlines()[0]}",
         "# Use one unit of time and one of money throughout.",
-        f"version = {VERSION}",
+        "version = 1",
         f'model = "{model.slug()}"',
         "",
         "[fields]",
@@ -52,7 +57,32 @@ def template(model: Model) -> str:
     return "\n".join(lines)
 
 
-def update(path: str | os.PathLike[str], fields: Mapping[str, object]) -> None:
+def _rounded(numbers: Iterable[float]) -> list[float]:
+    return [float(f"{number:.7g}") for number in numbers]
+
+
+def _fit_table(fit: Fitted) -> Table:
+    table = tomlkit.table()
+    table.comment("Written by `maintgym fit`. It lapses if you change the fitted fields.")
+    table["records"] = fit.records
+    for name in ("warnings", "notes"):
+        if sentences := getattr(fit, name):
+            table[name] = tomlkit.item(list(sentences)).multiline(True)
+    for name, entries in (
+        ("values", fit.values),
+        ("intervals", {key: _rounded(ends) for key, ends in fit.intervals.items()}),
+        ("edge", {key: _rounded(points) for key, points in fit.edge.items()}),
+    ):
+        for key, value in entries.items():
+            table[tomlkit.key([name, key])] = tomlkit.value(_literal(value))
+    return table
+
+
+def update(
+    path: str | os.PathLike[str],
+    fields: Mapping[str, object],
+    fits: Mapping[str, Fitted] | None = None,
+) -> None:
     """Set fields in a scenario and keep its comments. If the result is invalid, nothing changes."""
     path = Path(path)
     load_scenario(path, **fields)
@@ -60,6 +90,14 @@ def update(path: str | os.PathLike[str], fields: Mapping[str, object]) -> None:
     table = document.setdefault("fields", tomlkit.table())
     for name, value in fields.items():
         table[name] = tomlkit.value(_literal(value))
+    if fits:
+        document["version"] = VERSION
+        # [fields] stays last, so that a line added at the end is a field.
+        if "fits" not in document:
+            del document["fields"]
+            document["fits"], document["fields"] = tomlkit.table(is_super_table=True), table
+        for name, fit in fits.items():
+            document["fits"][name] = _fit_table(fit)
     text = tomlkit.dumps(document)
     parse(text, path, {})
     write_atomically(path, text)

@@ -7,6 +7,7 @@ import dataclasses
 import math
 import warnings
 
+from maintgym.envs.core import fitted
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.scoring.policies import PolicyLike
 from maintgym.envs.scoring.provenance import actor_for
@@ -57,7 +58,8 @@ def solve(
     if Gives.VALUES in solver.gives:  # an optimum's are found again when needed, to spare memory
         again = cache and Gives.OPTIMUM in solver.gives
         values = OptimalValues(model) if again else OptimalValues.of(solver)
-    return dataclasses.replace(solution, _values=values)
+    notes = (*solution.notes, *fitted.notes(model._fits), *fitted.warnings(model._fits))
+    return dataclasses.replace(solution, notes=notes, _values=values)
 
 
 def clear_cache() -> int:

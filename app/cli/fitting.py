@@ -22,6 +22,14 @@ Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
 Decimal = Annotated[
     str | None, Option(help='The decimal mark, "." or ",", where the file leaves it open.')
 ]
+Dates = Annotated[
+    str | None,
+    Option(metavar="ORDER", help="day-first or month-first, where the file leaves it open."),
+]
+Where = Annotated[
+    list[str] | None,
+    Option(metavar="COLUMN=VALUE", help="Use only these rows: one duty, site or failure mode."),
+]
 Unit = Annotated[str, Option(help="The column that names the machine.")]
 Time = Annotated[str, Option(help="The column of times.")]
 
@@ -48,11 +56,37 @@ def lifetimes(
     censored: Annotated[
         str | None, Option(help="Instead, a column that is 1 for no failure.")
     ] = None,
+    failure: Annotated[
+        list[str] | None,
+        Option(metavar="VALUE", help="An entry of the event column that is a failure, such as CM."),
+    ] = None,
+    last_ok: Annotated[
+        str | None,
+        Option(help="The column of ages when last seen working, or none. [default: last_ok]"),
+    ] = None,
+    count: Annotated[
+        str | None,
+        Option(help="The column of units in each row, or none. [default: count, qty or the like]"),
+    ] = None,
+    unit: Annotated[
+        str | None, Option(help="For a log with many rows a unit, the column that names it.")
+    ] = None,
+    start: Annotated[
+        str | None, Option(help="Instead of --time, the column of dates when lives began.")
+    ] = None,
+    end: Annotated[
+        str | None, Option(help="The column of dates when they ended; blank if still running.")
+    ] = None,
+    as_of: Annotated[
+        str | None, Option(metavar="DATE", help="The date up to which the records go.")
+    ] = None,
     entry: Annotated[
         str | None, Option(help="The column of ages when records began, or none. [default: entry]")
     ] = None,
+    where: Where = None,
     sheet: Sheet = None,
     decimal: Decimal = None,
+    dates: Dates = None,
     plot: Plot = None,
     into: Into = None,
     field: Annotated[str, Option(help="The scenario's field to write.")] = "lifetime",
@@ -68,9 +102,18 @@ def lifetimes(
         time=time,
         event=event,
         censored=censored,
+        failure=failure,
         entry=entry,
+        last_ok=last_ok,
+        count=count,
+        unit=unit,
+        start=start,
+        end=end,
+        as_of=as_of,
+        where=where,
         sheet=sheet,
         decimal=decimal,
+        dates=dates,
     )
     if plot:
         tell(f"Wrote {result.plot(plot)}")
@@ -83,19 +126,40 @@ def wear(
     unit: Unit = "unit",
     time: Time = "time",
     level: Annotated[str, Option(help="The column of wear readings.")] = "level",
+    failure_level: Annotated[
+        float | None, Option(metavar="READING", help="The reading at which a unit has failed.")
+    ] = None,
+    baseline: Annotated[
+        float | None,
+        Option(metavar="READING", help="That of a new unit; by default from the file."),
+    ] = None,
+    plot: Plot = None,
+    where: Where = None,
     sheet: Sheet = None,
     decimal: Decimal = None,
+    dates: Dates = None,
     into: Into = None,
     as_json: Json = False,
 ) -> None:
     """Fit a gamma process to readings of wear."""
     from maintgym import fit
 
-    _finish(
-        fit.wear(file, unit=unit, time=time, level=level, sheet=sheet, decimal=decimal),
-        as_json,
-        into,
+    check_outputs(picture=plot)
+    result = fit.wear(
+        file,
+        unit=unit,
+        time=time,
+        level=level,
+        failure_level=failure_level,
+        baseline=baseline,
+        where=where,
+        sheet=sheet,
+        decimal=decimal,
+        dates=dates,
     )
+    if plot:
+        tell(f"Wrote {result.plot(plot)}")
+    _finish(result._for_scenario() if into else result, as_json, into)
 
 
 @app.command()
@@ -111,16 +175,23 @@ def states(
     unit: Unit = "unit",
     time: Time = "time",
     state: Annotated[str, Option(help="The column of states.")] = "state",
+    exact_failures: Annotated[
+        bool, Option("--exact-failures", help="Failures were logged when they happened.")
+    ] = False,
+    where: Where = None,
     sheet: Sheet = None,
     decimal: Decimal = None,
+    dates: Dates = None,
     into: Into = None,
     as_json: Json = False,
 ) -> None:
     """Fit a wear chain to inspection records."""
-    from maintgym import fit, load_scenario
+    from maintgym import fit
+    from maintgym.envs.files.scenarios import model_class_of
 
     if kind is None:
-        kind = "probabilities" if into and hasattr(load_scenario(into), "transitions") else "rates"
+        takes_steps = into and "transitions" in model_class_of(into).model_fields
+        kind = "probabilities" if takes_steps else "rates"
     result = fit.states(
         file,
         kind,
@@ -129,7 +200,10 @@ def states(
         unit=unit,
         time=time,
         state=state,
+        exact_failures=exact_failures,
+        where=where,
         sheet=sheet,
         decimal=decimal,
+        dates=dates,
     )
     _finish(result, as_json, into)

@@ -91,6 +91,7 @@ def solve(
     as_json: Json = False,
 ) -> None:
     """Find the optimal policy, or tune a rule, and say it in words."""
+    from maintgym.envs.core import fitted
     from maintgym.exact.notes import rounded_outwards
     from maintgym.exact.results import relative_gap
     from maintgym.explain import text
@@ -122,7 +123,12 @@ def solve(
         from maintgym.plots import canvas, policies
 
         tell(f"Wrote {canvas.save(policies.figure(opened, {name: solution.policy}), plot)}")
-    show(as_json, {**data, "words": words}, "\n".join([*lines, "", *words, *solution.notes]))
+    notes, warnings = (*solution.notes, *fitted.notes(opened._fits)), fitted.warnings(opened._fits)
+    show(
+        as_json,
+        {**data, "notes": notes, "warnings": warnings, "words": words},
+        "\n".join([*lines, "", *words, *notes, *text.warnings(warnings)]),
+    )
 
 
 def simulate(

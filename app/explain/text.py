@@ -60,6 +60,10 @@ def estimate(name: str, value: float, interval: tuple[float, float]) -> str:
     return f"{name} {value:.5g} ({interval[0]:.4g} to {interval[1]:.4g})"
 
 
+def warnings(sentences: Iterable[str]) -> list[str]:
+    return [f"Warning: {sentence}" for sentence in sentences]
+
+
 def _jsonable(value: object) -> object:
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, Mapping):

@@ -1,85 +1,94 @@
-"""What the fits share: reading records, and writing results into a scenario."""
+"""Opens records, and takes the rows that are asked for."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from maintgym import scenarios
-from maintgym.envs.errors import InputError
+from maintgym.envs.errors import InputError, unknown
 from maintgym.envs.files.tables import Table, cells, read_table
+from maintgym.envs.files.tables.dates import ORDERS
+from maintgym.envs.files.tables.headers import key
 from maintgym.envs.files.tables.reading import Columns, from_columns
 
 Records: TypeAlias = str | os.PathLike[str] | Columns
 """The path of a CSV, TSV or xlsx file, or columns by name."""
+Where: TypeAlias = Mapping[str, object] | str | Sequence[str] | None
+"""The entry, or entries, that each column must hold; or the same as "COLUMN=VALUE"."""
+
+
+class Condition(NamedTuple):
+    heading: str
+    entries: list[object]
+
+    @property
+    def role(self) -> str:
+        return f"where {self.heading}"
+
+    def __str__(self) -> str:
+        return f"{self.heading} is {' or '.join(map(str, self.entries))}"
+
+
+def listed(entries: object) -> list[object]:
+    return list(entries) if isinstance(entries, list | tuple | set) else [entries]
+
+
+def conditions(where: Where) -> list[Condition]:
+    pairs = list(where.items()) if isinstance(where, Mapping) else []
+    for pair in listed(where) if where and not pairs else ():
+        heading, equals, entry = str(pair).partition("=")
+        if not (equals and heading.strip()):
+            raise InputError(f"where takes COLUMN=VALUE, such as duty=heavy; not {pair!r}.")
+        pairs.append((heading.strip(), entry.strip()))
+    by_column: dict[str, Condition] = {}
+    for heading, entries in pairs:
+        by_column.setdefault(key(heading), Condition(heading, [])).entries.extend(listed(entries))
+    return list(by_column.values())
 
 
 def load(
     data: Records,
     required: Mapping[str, str],
     optional: Mapping[str, str],
+    where: Sequence[Condition],
+    *,
     sheet: str | None,
     decimal: str | None,
+    dates: str | None,
 ) -> Table:
+    """Every row, with the columns that `where` needs."""
+    if dates is not None and dates not in ORDERS:
+        raise unknown("order of dates", dates, ORDERS)
+    required = {**required, **{condition.role: condition.heading for condition in where}}
     if isinstance(data, str | os.PathLike):
-        return read_table(data, required, optional, sheet, decimal)
-    return from_columns(data, required, optional)
+        return replace(read_table(data, required, optional, sheet, decimal), date_order=dates)
+    return replace(from_columns(data, required, optional), date_order=dates)
 
 
-class Pairs(NamedTuple):
-    """Each unit's consecutive records, as rows of the table."""
+def holding(table: Table, role: str, entries: Sequence[object]) -> np.ndarray:
+    """The rows in which a column holds one of the entries, each of which must occur."""
+    names, codes = cells.labels(table.columns[role])
+    places = {cells.spelling(name): place for place, name in enumerate(names)}
+    for entry in entries:
+        if cells.spelling(entry) not in places:
+            raise unknown(f"entry of {table.headings[role]}", entry, filter(None, names[:30]))
+    return np.isin(codes, [places[cells.spelling(entry)] for entry in entries])
 
-    before: np.ndarray
-    after: np.ndarray
-    gaps: np.ndarray
-    notes: tuple[str, ...]
 
-
-def consecutive(table: Table, values: np.ndarray, renewals: bool = False) -> Pairs:
-    """Rows may come in any order. A row that repeats another is dropped.
-
-    With `renewals`, two values at one time are a finding and the maintenance that followed it.
-    """
-    times, dated = cells.times(table, "time")
-    labels = [
-        f"{cell:.15g}" if isinstance(cell, float) else str(cell) for cell in table.columns["unit"]
-    ]
-    named = np.array([label not in ("", "nan") for label in labels])
-    cells.require(table, "unit", named, "names no unit. Fill in the unit on every row.")
-    codes: dict[str, int] = {}
-    units = np.array([codes.setdefault(label, len(codes)) for label in labels])
-    spellings: dict[str, str] = {}
-    for label in codes:
-        if (other := spellings.setdefault(label.casefold(), label)) != label:
-            raise table.error(
-                "unit", labels.index(label), f"may or may not be {other!r}. Spell one unit one way."
-            )
-
-    order = np.lexsort((-values, times, units))
-    same = units[order[1:]] == units[order[:-1]]
-    before, after = order[:-1][same], order[1:][same]
-    gaps = times[after] - times[before]
-    clash = np.flatnonzero((gaps == 0) & (values[after] != values[before]))
-    if len(clash) and not renewals:
-        line = table.lines[before[clash[0]]]
-        problem = (
-            f"is also this unit's time on line {line}, with another reading. Correct one of them."
+def select(table: Table, where: Sequence[Condition]) -> Table:
+    for condition in where:
+        chosen = holding(table, condition.role, condition.entries)
+        table.notes.append(
+            f"Only the {chosen.sum():,} of {len(chosen):,} rows where {condition} were used."
         )
-        raise table.error("time", after[clash[0]], problem)
-    if not gaps.any():
-        raise InputError(
-            f"{table.name} has no unit with records at two times. If the units were new at time 0, "
-            "add a row for each that says so."
-        )
-    notes = ("Times are dates, so the unit of time is a day.",) if dated else ()
-    return Pairs(before[gaps > 0], after[gaps > 0], gaps[gaps > 0], (*table.notes, *notes))
+        table = table.rows(chosen)
+    return table
 
 
-def write_fields(path: str | os.PathLike[str], fields: Mapping[str, object]) -> None:
-    try:
-        scenarios.update(path, fields)
-    except InputError as error:
-        raise type(error)(
-            f"{error} The fit was not written, and the scenario is unchanged."
-        ) from None
+def origin(table: Table, where: Sequence[Condition]) -> str:
+    """What a scenario calls these records."""
+    name = Path(table.name).name
+    return f"{name} (where {' and '.join(map(str, where))})" if where else name

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from maintgym.envs.core import fitted
 from maintgym.envs.core.renewal import RenewalModel
 from maintgym.envs.core.team import Team
 from maintgym.envs.errors import InputError, whole_number
@@ -143,6 +144,7 @@ def compare(
     rows = tuple(entry for entry, _ in found)
     _refuse_other_episodes(env, changes, rows, baseline(solver))
     notes = (*(note for _, own in found for note in own), *_caveats(solver))
+    notes += fitted.notes(model._fits)
     if changes.actions or not all(entry.actor for entry in rows):
         notes += ("The optimum and the rules are scored without the wrappers.",)
     top = solver.solution.cost if bracketed else math.nan

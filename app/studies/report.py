@@ -161,6 +161,7 @@ def write_report(comparison: Standings, path: str | os.PathLike[str]) -> Path:
     body = [
         _tag("h1", title),
         _tag("p", comparison.verdict(), "lead"),
+        *(_tag("p", warning, "warning") for warning in text.warnings(comparison.warnings)),
         *_policy(comparison),
         *_comparison(comparison),
         *_costs(comparison),

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from maintgym.envs.core import fitted
 from maintgym.envs.core.model import Model
 from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.policies import PolicyLike
@@ -63,6 +64,11 @@ class Standings:
         """The optimum or, where that is out of reach, the cheapest policy."""
         return self.rows[0] if self.solved else min(self.rows, key=lambda row: row.cost)
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What was wrong with the fits that the scenario's fields came from."""
+        return fitted.warnings(self.model._fits)
+
     def cells(self) -> tuple[list[str], list[list[str]]]:
         """The table's headings and rows, as text."""
         columns = {"policy": [row.name for row in self.rows]}
@@ -107,6 +113,8 @@ class Standings:
             sentences.append(
                 f"Simulation gives {run.interval[0]:.6g} to {run.interval[1]:.6g}, and {outcome}."
             )
+        if self.warnings:
+            sentences.append("All this holds for the model, which may not fit: see the warnings.")
         return " ".join(sentences)
 
     def pictured(self) -> dict[str, Actor]:
@@ -121,7 +129,7 @@ class Standings:
 
     def __str__(self) -> str:
         title = f"{self.model.slug()}: {cost_meaning(self.model)}"
-        return text.table(title, *self.cells(), self.footnotes())
+        return text.table(title, *self.cells(), [*self.footnotes(), *text.warnings(self.warnings)])
 
     def to_dict(self) -> dict[str, Any]:
         """The rows and notes as plain data, with the `optimum` or else the `bound`."""
@@ -146,6 +154,7 @@ class Standings:
             **({} if math.isnan(self.upper_bound) else {"upper_bound": self.upper_bound}),
             "rows": rows,
             "notes": self.notes,
+            "warnings": self.warnings,
         }
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Annotated, Any, ClassVar, Self, get_args
@@ -17,6 +17,7 @@ from maintgym.envs.core import names
 from maintgym.envs.core.documentation import Documented, with_fields
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import hashable, plain
+from maintgym.envs.core.fitted import Fitted
 from maintgym.envs.core.validation import input_error
 from maintgym.envs.engine.actions import check_space
 from maintgym.envs.engine.compiling import compiled
@@ -116,7 +117,7 @@ class Model(BaseModel, metaclass=Documented):
             InputError: A field is unknown, or a value is out of range.
         """
         given = {name: getattr(self, name) for name in self.model_fields_set}
-        return type(self)(**self._merged(given, fields))
+        return type(self)(**self._merged(given, fields))._with_fits(self._fits)
 
     def to_dict(self) -> dict[str, Any]:
         """Every field as plain data, from which the class builds an equal model.
@@ -249,6 +250,16 @@ class Model(BaseModel, metaclass=Documented):
     def _merged(cls, base: Mapping[str, object], changes: Mapping[str, object]) -> dict[str, Any]:
         """The fields of a preset or a model, with the caller's in their place."""
         return {**base, **changes}
+
+    @cached_property
+    def _fits(self) -> tuple[Fitted, ...]:
+        """Where its scenario says that fields came from. They are no part of the problem."""
+        return ()
+
+    def _with_fits(self, fits: Iterable[Fitted]) -> Self:
+        """Give a new model those of the fits whose values it has."""
+        vars(self)["_fits"] = tuple(fit for fit in fits if fit.holds_for(self))
+        return self
 
     @property
     def _action_kinds(self) -> tuple[str, ...]:

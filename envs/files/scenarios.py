@@ -1,21 +1,25 @@
 """Reads scenario files: a model and its fields, in TOML."""
 
+import contextlib
 import copy
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 from maintgym.envs import catalog
+from maintgym.envs.core import fitted
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, unknown
 from maintgym.envs.files.tables import cells, read_table
 from maintgym.envs.files.tables.sources import decode, read_bytes
 
-VERSION = 1
+VERSION = 2
+"""Version 2 adds `[fits]`. A scenario without them is written as version 1."""
 MAX_BYTES = 20_000_000
-_KEYS = ("version", "model", "preset", "fields")
+_KEYS = ("version", "model", "preset", "fields", "fits")
 _COLUMN_KEYS = ("file", "column", "sheet", "decimal")
 
 
@@ -75,37 +79,58 @@ def read_text(path: Path) -> str:
 
 def parse(text: str, path: Path, changes: Mapping[str, object]) -> Model:
     """The model in a scenario's text. Tables are sought beside `path`."""
+    stored = _stored(text, path)
+    with _naming(path):
+        given = stored.get("fields", {}).items()
+        fields = {name: _with_table_read(name, value, path.parent) for name, value in given}
+        fields.update(changes)
+        model_class = catalog.find(stored["model"])
+        model = (
+            model_class.preset(stored["preset"], **fields)
+            if "preset" in stored
+            else model_class(**fields)
+        )
+        return model._with_fits(fitted.parse(stored.get("fits", {})))
+
+
+def model_class_of(path: Path) -> type[Model]:
+    """A scenario's kind of model, even while its fields disagree with one another."""
+    stored = _stored(read_text(path), path)
+    with _naming(path):
+        return catalog.find(stored["model"])
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+def _stored(text: str, path: Path) -> dict[str, Any]:
     try:
         stored = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. `maintgym init` writes an example."
         ) from None
-    try:
+    with _naming(path):
         version = stored.get("version")
         if isinstance(version, int) and version > VERSION:
             raise InputError(
                 f"version {version} is newer than this maintgym reads. Upgrade maintgym."
             )
-        if version != VERSION or "model" not in stored:
-            raise InputError(f'it must begin with version = {VERSION} and model = "...".')
+        if version not in range(1, VERSION + 1) or "model" not in stored:
+            raise InputError('it must begin with version = 1 and model = "...".')
         for name in stored:
             if name not in _KEYS:
                 raise InputError(
                     f"{unknown('key', name, _KEYS)} A model's fields go under [fields]."
                 )
-        if not isinstance(given := stored.get("fields", {}), dict):
+        if not isinstance(stored.get("fields", {}), dict):
             raise InputError("fields must be a table, headed [fields].")
-        fields = {name: _with_table_read(name, value, path.parent) for name, value in given.items()}
-        fields.update(changes)
-        model_class = catalog.find(stored["model"])
-        return (
-            model_class.preset(stored["preset"], **fields)
-            if "preset" in stored
-            else model_class(**fields)
-        )
-    except InputError as error:
-        raise type(error)(f"{path}: {error}") from None
+    return stored
 
 
 def _with_table_read(name: str, value: object, folder: Path) -> object:

@@ -20,6 +20,7 @@ from maintgym.envs.core.names import slug
 from maintgym.registration import make_vector_env
 
 ROOT = Path(__file__).parents[2]
+RECORDS = Path(__file__).parent / "records"
 REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
 BRACKETED = ["k-out-of-n"]
 """These have no exact evaluation. Their own tests check what the `solved` ones check."""

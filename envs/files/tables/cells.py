@@ -1,16 +1,17 @@
-"""Turns a column's cells into numbers, flags or times. An ambiguous cell is an error."""
+"""Turns a column's cells into numbers, flags or labels. An ambiguous cell is an error."""
 
+import contextlib
 import datetime as dt
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Real
 
 import numpy as np
 
-from maintgym.envs.files.tables.reading import Table
 from maintgym.envs.files.tables.sources import Cell
+from maintgym.envs.files.tables.table import Table
 
 _SPACED = re.compile(r"[+-]?\d{1,3}([ '\u2019]\d{3})+([.,]\d*)?")
 _PLAIN = {mark: re.compile(rf"[+-]?(\d+\{mark}?\d*|\{mark}\d+)([eE][+-]?\d+)?") for mark in ".,"}
@@ -26,10 +27,10 @@ _OUTCOMES = {
     **dict.fromkeys(["failed", "failure", "fail"], True),
     **dict.fromkeys(["censored", "c", "suspended", "suspension", "s", "running"], False),
 }
-_YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)(.*)")
+_ABSENT = {"", "-", "--", "na", "n/a", "<na>", "nan", "nat", "null", "none", "inf", "infinity"}
 
 
-def _tidy(text: str) -> str:
+def tidy(text: str) -> str:
     if not text.isascii():
         text = (
             unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u200b", "").strip()
@@ -52,7 +53,7 @@ def _evidence(cells: Iterable[Cell]) -> str | None:
     """The decimal mark of the first cell that can be read in only one way."""
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):
-            marks = [mark for mark in ".," if not math.isnan(_read(_tidy(cell), mark))]
+            marks = [mark for mark in ".," if not math.isnan(_read(tidy(cell), mark))]
             if len(marks) == 1:
                 return marks[0]
     return None
@@ -74,7 +75,7 @@ def _decimal_mark(table: Table, role: str) -> str:
     # Every marked cell looks like 1.234 or 1,234.
     first = str(cells[marked[0]])
     all_marked = len(marked) == sum(cell != "" for cell in cells)
-    if math.isnan(_read(_tidy(first), ".")) or ("," not in first and table.separator == ","):
+    if math.isnan(_read(tidy(first), ".")) or ("," not in first and table.separator == ","):
         return "."
     if "," not in first and all_marked and table.separator != ";":
         table.notes.append(f'{first} was read with decimals. For thousands, set decimal to ",".')
@@ -87,16 +88,27 @@ def _decimal_mark(table: Table, role: str) -> str:
 def _value(cell: Cell, mark: str) -> float:
     if isinstance(cell, str):
         value = _read(cell, mark)
-        return _read(_tidy(cell), mark) if math.isnan(value) else value
+        return _read(tidy(cell), mark) if math.isnan(value) else value
     if isinstance(cell, dt.timedelta):
         return cell / dt.timedelta(hours=1)
     return float(cell) if isinstance(cell, Real) and not isinstance(cell, bool) else math.nan
 
 
+def _values(cells: list[Cell], mark: str, blank: float) -> np.ndarray:
+    """NumPy reads a column of nothing but plain numbers many times faster."""
+    kinds = set(map(type, cells))
+    if kinds <= {int, float} or (
+        kinds == {str} and mark == "." and re.fullmatch(r"[0-9.-]*", "".join(map(str, cells)))
+    ):
+        with contextlib.suppress(ValueError):
+            return np.array(cells, dtype=float)
+    return np.array([blank if cell == "" else _value(cell, mark) for cell in cells])
+
+
 def numbers(table: Table, role: str, blank: float = math.nan) -> np.ndarray:
     """`blank` is the value of an empty cell, where one is allowed."""
     mark = _decimal_mark(table, role)
-    values = np.array([blank if cell == "" else _value(cell, mark) for cell in table.columns[role]])
+    values = _values(table.columns[role], mark, blank)
     require(
         table,
         role,
@@ -114,54 +126,59 @@ def numbers(table: Table, role: str, blank: float = math.nan) -> np.ndarray:
     return values
 
 
+def is_absent(cell: Cell) -> bool:
+    """Blank, or what databases and statistics programs write for that."""
+    return str(cell).casefold() in _ABSENT
+
+
+def numbers_or_nan(table: Table, role: str) -> np.ndarray:
+    absent = {cell for cell in set(table.columns[role]) if is_absent(cell)}
+    filled = np.array([cell not in absent for cell in table.columns[role]])
+    values = np.full(len(filled), math.nan)
+    if filled.any():
+        values[filled] = numbers(table.rows(filled), role)
+    return values
+
+
 def require(table: Table, role: str, good: np.ndarray, problem: str) -> None:
     if not good.all():
         raise table.error(role, int(good.argmin()), problem)
 
 
-def flags(table: Table, role: str, words: bool = True) -> np.ndarray:
-    """Yes or no. With `words`, "failed" is yes and "censored" is no."""
-    cells = table.columns[role]
-    spelt = {cell: _tidy(str(cell)).casefold() for cell in set(cells)}
-    meanings = {**_ANSWERS, **(_OUTCOMES if words else {})}
+def spelling(cell: object) -> str:
+    """What entries that mean the same have in common: "Heavy" and "heavy.", or 2 and "2.0"."""
+    text = re.sub(r"(?<=[^\W\d])[.,;]$", "", " ".join(tidy(str(cell)).casefold().split()))
+    return re.sub(r"^([+-]?\d+)(?:([.,]\d*[1-9])|[.,])0*$", r"\1\2", text)
+
+
+def labels(column: Sequence[Cell]) -> tuple[list[str], np.ndarray]:
+    """The different entries as first written, and each row's place among them."""
+    spelt = {cell: spelling(cell) for cell in dict.fromkeys(column)}
+    names: dict[str, str] = {}
+    for cell, text in spelt.items():
+        names.setdefault(text, cell if isinstance(cell, str) else text)
+    order = {text: place for place, text in enumerate(names)}
+    places = {cell: order[text] for cell, text in spelt.items()}
+    return list(names.values()), np.fromiter(map(places.__getitem__, column), int, len(column))
+
+
+def meanings(entries: Iterable[Cell], words: bool = True) -> list[bool | None]:
+    """Yes, no or neither for each entry. With `words`, "failed" is yes and "censored" is no."""
+    spelt = [tidy(str(entry)).casefold() for entry in entries]
+    known = {**_ANSWERS, **(_OUTCOMES if words else {})}
     # F is a failure beside S or C, and false beside T.
-    beside = set(spelt.values()) & {"s", "c", "t"}
+    beside = set(spelt) & {"s", "c", "t"}
     if beside and ("t" not in beside or len(beside) == 1):
-        meanings["f"] = "t" not in beside
-    for text in spelt.values():
+        known["f"] = "t" not in beside
+    for text in spelt:
         if re.fullmatch(r"\+?0*[01]([.,]0*)?(e\+?0+)?", text):
-            meanings[text] = "1" in text
-    known = np.array([spelt[cell] in meanings for cell in cells])
-    require(table, role, known, "is neither yes nor no. Write 1 or 0.")
-    return np.array([meanings[spelt[cell]] for cell in cells])
+            known[text] = "1" in text
+    return [known.get(text) for text in spelt]
 
 
-def _day(cell: Cell) -> float:
-    if isinstance(cell, str):
-        if not (date := _YEAR_FIRST.fullmatch(cell)):
-            return math.nan
-        try:
-            cell = dt.datetime.fromisoformat(f"{date[1]}-{date[3]:0>2}-{date[4]:0>2}{date[5]}")
-        except ValueError:
-            return math.nan
-    if not isinstance(cell, dt.date):
-        return math.nan
-    moment = cell if isinstance(cell, dt.datetime) else dt.datetime.combine(cell, dt.time())
-    return moment.replace(tzinfo=moment.tzinfo or dt.UTC).timestamp() / 86_400
-
-
-def times(table: Table, role: str) -> tuple[np.ndarray, bool]:
-    """Numbers, or dates as days; and whether they were dates."""
-    cells = table.columns[role]
-    if not isinstance(cells[0], dt.date) and not re.match(
-        r"\d{1,4}([-/.])\d\d?\1\d{1,4}", str(cells[0])
-    ):
-        return numbers(table, role), False
-    days = np.array([_day(cell) for cell in cells])
-    require(
-        table,
-        role,
-        np.isfinite(days),
-        "is not a date with the year first. Write 2024-01-31, as day and month can be swapped.",
-    )
-    return days, True
+def flags(table: Table, role: str, words: bool = True, mend: str = "Write 1 or 0.") -> np.ndarray:
+    names, codes = labels(table.columns[role])
+    meant = meanings(names, words)
+    known = np.array([meaning is not None for meaning in meant])
+    require(table, role, known[codes], f"is neither yes nor no. {mend}")
+    return np.array(meant, dtype=bool)[codes]

@@ -13,6 +13,10 @@ from maintgym.envs.files.tables.sources import Cell, Rows, Source, sources
 HEADER_WITHIN = 50
 
 
+class NoHeaderError(InputError):
+    """No row holds all the headings that were asked for."""
+
+
 def clean(cell: Cell) -> Cell:
     return "" if cell is None else cell.strip() if isinstance(cell, str) else cell
 
@@ -66,7 +70,7 @@ def locate(
         firsts = (row for s in options[:4] for _, row in _opening(s, HEADER_WITHIN))
         widest = max(firsts, key=lambda row: sum(clean(cell) != "" for cell in row), default=[])
         seen = ", ".join(str(clean(cell)) for cell in widest)
-        raise InputError(
+        raise NoHeaderError(
             f"{path} has no header row with {' and '.join(map(repr, names))}"
             + (f"; the likeliest one reads: {seen:.200}" if seen else "; it is empty")
             + ". Add or rename the headings, or give the names that the file uses."

@@ -15,6 +15,8 @@ from maintgym.envs.errors import InputError, TooLargeError
 
 MAX_BYTES = 200_000_000
 MAX_UNPACKED_BYTES = 1_000_000_000
+UNSTORED = "\0"
+"""The cell of a formula that was saved without its value. No text can hold this character."""
 _END = "end"
 
 Cell: TypeAlias = str | float | bool | dt.date | dt.time | dt.timedelta | None
@@ -28,6 +30,13 @@ class Source(NamedTuple):
     separator: str | None
     rows: Callable[[], Rows]
     """Each row with its line number."""
+
+
+def unstored(name: str, line: int) -> InputError:
+    return InputError(
+        f"{name}, line {line} has a formula with no stored value. Open the workbook in a "
+        "spreadsheet program and save it, which stores the values."
+    )
 
 
 def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
@@ -105,27 +114,54 @@ def _sheets(content: bytes, path: Path) -> list[Source]:
     def damaged(error: Exception) -> InputError:
         return InputError(f"{path} is damaged or is not an xlsx workbook ({error}). Save it again.")
 
+    def opened(data_only: bool) -> list[Any]:
+        with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs declare a wrong size, which would drop rows
+        return book.worksheets
+
     try:
-        size = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        if size > MAX_UNPACKED_BYTES:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        if (size := sum(entry.file_size for entry in archive.infolist())) > MAX_UNPACKED_BYTES:
             raise TooLargeError(
                 f"{path} unpacks to {size:,} bytes; the limit is {MAX_UNPACKED_BYTES:,}."
             )
-        with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        sheets = opened(data_only=True)
+        formulas = opened(data_only=False) if _may_lack_values(archive) else [None] * len(sheets)
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
         raise damaged(error) from None
 
-    def from_sheet(sheet: Any) -> Source:
+    def from_sheet(sheet: Any, its_formulas: Any) -> Source:
         def rows() -> Rows:
-            sheet.reset_dimensions()  # some programs declare a wrong size, which would drop rows
             try:
-                yield from enumerate(sheet.iter_rows(values_only=True), start=1)
+                yield from enumerate(_cells(sheet, its_formulas), start=1)
             except Exception as error:
                 raise damaged(error) from None
 
         return Source(sheet.title, None, rows)
 
-    return [from_sheet(sheet) for sheet in book.worksheets]
+    return list(map(from_sheet, sheets, formulas))
+
+
+def _may_lack_values(archive: zipfile.ZipFile) -> bool:
+    """Whether some formula has no value after it. Finding which takes a second reading."""
+    bare = re.compile(rb"(?:</(?:\w+:)?f>|<(?:\w+:)?f\b[^>]*/>)(?!\s*<(?:\w+:)?v>[^<])")
+    parts = (name for name in archive.namelist() if "worksheets/" in name)
+    return any(bare.search(archive.read(name)) for name in parts)
+
+
+def _cells(sheet: Any, formulas: Any) -> Iterator[Sequence[Cell]]:
+    if formulas is None:
+        yield from sheet.iter_rows(values_only=True)
+        return
+    for stored, written in zip(sheet.iter_rows(), formulas.iter_rows(), strict=True):
+        # A formula that gave empty text has no value either, but is marked as text.
+        yield [
+            UNSTORED
+            if cell.value is None and formula.data_type == "f" and cell.data_type != "str"
+            else cell.value
+            for cell, formula in zip(stored, written, strict=True)
+        ]

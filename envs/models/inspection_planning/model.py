@@ -108,11 +108,17 @@ class InspectionPlanning(PeriodModel):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for name in ("pm_cost", "pm_time", "production_rate"):
-            if len(getattr(self, name)) != self.states:
-                raise ValueError(f"{name} needs one entry for each of the {self.states} states")
+        by_state = ("pm_cost", "pm_time", "production_rate")
+        problems = []  # all at once, since a chain of another size changes them together
+        if wrong := [name for name in by_state if len(getattr(self, name)) != self.states]:
+            problems.append(
+                f"{', '.join(wrong)} need{'s' * (len(wrong) == 1)} one entry for each of the "
+                f"{self.states} states"
+            )
         if self.initial_state >= self.states:
-            raise ValueError(f"initial_state must be a state from 0 to {self.states - 1}")
+            problems.append(f"initial_state must be a state from 0 to {self.states - 1}")
+        if problems:
+            raise ValueError(", and ".join(problems))
         if self.periods * self.states**2 > MAX_BELIEFS:
             raise TooLargeError(
                 f"{self.periods:,} periods of {self.states} states need more than "

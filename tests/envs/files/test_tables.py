@@ -1,11 +1,14 @@
+import dataclasses
 import datetime as dt
+import re
+import zipfile
 from pathlib import Path
 
 import openpyxl
 import pytest
 
 from maintgym import InputError, TooLargeError
-from maintgym.envs.files.tables import cells, read_table, reading, sources
+from maintgym.envs.files.tables import cells, dates, read_table, reading, sources
 
 COLUMNS = {"time": "time", "event": "event"}
 CLEAN = ([1234.5, 7, 0.25], [True, False, True])
@@ -99,11 +102,77 @@ def test_the_decimal_mark_can_be_given():
 
 def test_dates_become_days_unless_day_and_month_could_be_swapped():
     workbook(log=[["time"], [dt.date(2024, 2, 28)], ["2024/3/1 12:00"]])
-    days, dated = cells.times(read_table("t", {"time": "time"}), "time")
+    days, dated = dates.times(read_table("t", {"time": "time"}), "time")
     assert (days[1] - days[0], dated) == (2.5, True)
     Path("t").write_text("time\n01/02/2024")
     with pytest.raises(InputError, match="year first"):
-        cells.times(read_table("t", {"time": "time"}), "time")
+        dates.times(read_table("t", {"time": "time"}), "time")
+
+
+def days(*column, order=None):
+    table = dataclasses.replace(reading.from_columns({"d": column}, {"d": "d"}), date_order=order)
+    return [dates.written(day) for day in dates.times(table, "d")[0]]
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        ("01/02/2024", "13/02/2024"),
+        ("2/1/24 9:30 PM", "2/13/24 12:05 am"),
+        ("1.2.2024 08:00:00", "13.2.2024"),
+        ("01-Feb-24", "13 February 2024"),
+        ("Feb 1, 2024", "13FEB2024"),
+        (20240201, 20240213),
+        ("2024-02-01T08:00:00Z", "2024-02-13 10:00+01:00"),
+    ],
+)
+def test_dates_in_any_style(column):
+    assert days(*column) == ["2024-02-01", "2024-02-13"]
+
+
+@pytest.mark.parametrize(
+    ("column", "message"),
+    [
+        (("01/01/2024", "03/02/2024"), "line 2.*--dates day-first or --dates month-first"),
+        (("13-02-24", "14-02-24"), "--dates day-first or --dates year-first"),
+        (("13/02/2024", "02/14/2024"), "line 2.*not day-first"),
+        (("13/02/2024", "30/02/2024"), "line 2.*not a date"),
+        ((dt.date(2024, 1, 2), "13/02/2024"), "swapped"),
+    ],
+)
+def test_dates_that_the_file_does_not_settle_are_asked_about(column, message):
+    with pytest.raises(InputError, match=message):
+        days(*column)
+
+
+def test_the_order_of_dates_can_be_given():
+    assert [days("03/02/2024", order=o) for o in dates.ORDERS[:2]] == [
+        ["2024-02-03"],
+        ["2024-03-02"],
+    ]
+
+
+def test_formulas_with_no_stored_value_are_refused_where_they_matter():
+    workbook(log=[["time", "event", "x"], [1234.5, 1], [7, 0, "=1"], [0.25, 1], [None, None, "=2"]])
+    assert read(None) == CLEAN
+    workbook(log=[["time", "event"], [1234.5, 1], ["=3+4", "=1-1"], [0.25, 1]])
+    with pytest.raises(InputError, match="line 3 has a formula with no stored value"):
+        read(None)
+    with zipfile.ZipFile("t") as book:
+        parts = {name: book.read(name) for name in book.namelist()}
+    with zipfile.ZipFile("t", "w") as book:  # as a spreadsheet program would save it
+        for name, part in parts.items():
+            part = re.sub(rb"(3\+4</f>)<v ?(/>|></v>)", rb"\1<v>7</v>", part)
+            book.writestr(name, re.sub(rb"(1-1</f>)<v ?(/>|></v>)", rb"\1<v>0</v>", part))
+    assert read(None) == CLEAN
+
+
+def test_every_other_column_is_named(monkeypatch):
+    monkeypatch.setattr(reading, "MOST_ENTRIES", 2)
+    monkeypatch.setattr(reading, "CHUNK", 1)
+    Path("t").write_text(",time,event,site,\n" + "".join(f"{k},5,1,a,\n" for k in range(5)))
+    table = read_table("t", COLUMNS)
+    assert (table.unused, table.others) == (["column 1", "site"], {"site": ["a"] * 5})
 
 
 def test_size_limits(monkeypatch):

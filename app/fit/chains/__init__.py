@@ -1,0 +1,1 @@
+"""A wear chain, from inspections that see the state but not when it changed."""

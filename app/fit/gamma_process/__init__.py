@@ -1,0 +1,1 @@
+"""A gamma process, from readings of wear at uneven times."""

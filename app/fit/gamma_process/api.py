@@ -1,0 +1,241 @@
+"""`wear`, and its result."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from maintgym.envs.core.fitted import Fitted
+from maintgym.envs.files.tables import Table, cells
+from maintgym.explain import text
+from maintgym.fit import likelihood, records, unused
+from maintgym.fit.gamma_process import checks, increments
+from maintgym.fit.gamma_process.estimate import Estimate, estimate
+from maintgym.fit.gamma_process.gauge import Gauge, calibrated, check_reading
+from maintgym.fit.gamma_process.increments import Increments
+from maintgym.fit.pairs import consecutive
+from maintgym.fit.records import Records, Where
+from maintgym.fit.saving import write_fit
+
+
+@dataclass(frozen=True)
+class WearFit:
+    """A gamma process fitted to readings, as `wear` returns it. It prints.
+
+    Attributes:
+        shape_rate: Wear over a time t is gamma distributed, with shape `shape_rate * t`.
+        scale: That distribution's scale, in units of wear.
+        intervals: The 95% confidence intervals of both, by name.
+        log_likelihood: At the fitted values. For a coarse or noisy gauge it is the normal one.
+        increments: How many pairs of readings there are.
+        notes: What was assumed, in sentences.
+        warnings: What may make the fit wrong, and which way a policy would then err.
+        noise: The standard deviation of a reading's error, apart from rounding; 0 if none shows.
+        baseline: The reading of a new unit, or None if the records do not show it.
+        failure_level: The wear from new to failure, as the model takes it, if that was given.
+
+    Example:
+        >>> from maintgym import fit
+        >>> result = fit.wear("examples/data/wear.csv")
+        >>> low, high = result.intervals["scale"]
+        >>> low < result.scale < high
+        True
+    """
+
+    shape_rate: float
+    scale: float
+    intervals: dict[str, tuple[float, float]]
+    log_likelihood: float
+    increments: int
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    noise: float
+    baseline: float | None
+    failure_level: float | None
+    _gauge: Gauge = field(repr=False, compare=False)
+    _paths: Increments = field(repr=False, compare=False)
+    _estimate: Estimate = field(repr=False, compare=False)
+    _origin: str = field(repr=False, compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain data, as `--json` prints it."""
+        return {part.name: getattr(self, part.name) for part in fields(self) if part.repr}
+
+    def write(self, scenario: str | os.PathLike[str]) -> None:
+        """Put `shape_rate`, `scale` and any `failure_level` into a scenario file.
+
+        The fit's uncertainty and warnings go with them.
+
+        Args:
+            scenario: The file to change. Its comments are kept.
+
+        Raises:
+            InputError: The scenario would become invalid, and so is left as it was.
+        """
+        values = {"shape_rate": self.shape_rate, "scale": self.scale}
+        edge = np.exp(likelihood.ellipse(self._estimate.covariance)) * list(values.values())
+        scaled = self._gauge.direction < 0 or self.baseline
+        fit = Fitted(
+            records=self._origin,
+            warnings=self._for_scenario().warnings,
+            notes=(f"Wear is {self._gauge.wear_in_words()}.",) if scaled else (),
+            values=values,
+            intervals=self.intervals,
+            edge=dict(zip(values, map(tuple, edge.T.tolist()), strict=True)),
+        )
+        level = {"failure_level": self.failure_level} if self.failure_level else {}
+        write_fit(scenario, "wear", fit, level)
+
+    def _for_scenario(self) -> WearFit:
+        """With a warning if the scenario's own failure level may be a reading, and not wear."""
+        gauge = self._gauge
+        if self.failure_level or (gauge.direction > 0 and gauge.baseline == 0):
+            return self
+        effect = "the policy is for another machine, and may wait too long"
+        warning = (
+            f"A scenario's failure_level is wear, which here is {gauge.wear_in_words()}. If it "
+            f"holds a reading of the gauge, {effect}. Fit again with --failure-level."
+        )
+        return replace(self, warnings=tuple(dict.fromkeys([*self.warnings, warning])))
+
+    def plot(self, path: str | os.PathLike[str]) -> Path:
+        """Draw the units' paths over the band in which the fit puts nine readings of ten.
+
+        Args:
+            path: Where to write the picture: `.png`, `.svg` or `.pdf`.
+
+        Returns:
+            The path.
+
+        Raises:
+            InputError: The path has another ending, or cannot be written.
+        """
+        from maintgym.plots import canvas, wear
+
+        steps = self._paths
+        cuts = np.flatnonzero(np.diff(steps.units)) + 1
+        paths = zip(np.split(steps.gaps, cuts), np.split(steps.rises, cuts), strict=True)
+        error = self._estimate.moments.error * (1 if steps.known_start else 2)
+        process = wear.Process(self.shape_rate, self.scale, error)
+        return canvas.save(wear.figure(list(paths), process, *self._gauge), path)
+
+    def __str__(self) -> str:
+        lines = [
+            text.estimate(name, getattr(self, name), limits)
+            for name, limits in self.intervals.items()
+        ]
+        head = f"Gamma process from {self.increments:,} increments (95% intervals)"
+        return "\n".join(
+            [
+                head,
+                *lines,
+                f"mean wear in a unit of time {self.shape_rate * self.scale:.5g}",
+                *([f"failure_level {self.failure_level:.6g}"] if self.failure_level else []),
+                *self.notes,
+                *text.warnings(self.warnings),
+            ]
+        )
+
+
+def wear(
+    data: Records,
+    *,
+    unit: str = "unit",
+    time: str = "time",
+    level: str = "level",
+    failure_level: float | None = None,
+    baseline: float | None = None,
+    where: Where = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+) -> WearFit:
+    """Fit a gamma process to the increments between each unit's readings of wear.
+
+    The readings may rise or fall with wear, and be rounded or noisy.
+
+    Args:
+        data: The path of a CSV, TSV or xlsx file, or columns by name, such as a data frame.
+        unit: The column that names the machine.
+        time: The column of times, or of dates.
+        level: The column of readings.
+        failure_level: The reading at which a unit has failed.
+        baseline: The reading of a new unit. By default it is that at time 0, or on the first date.
+        where: The rows to use, such as `{"site": "north"}`.
+        sheet: The sheet of a workbook, where several would fit.
+        decimal: The decimal mark, "." or ",", where the file leaves it open.
+        dates: "day-first", "month-first" or "year-first", where the file leaves it open.
+
+    Returns:
+        `shape_rate` and `scale`, as the condition model takes them, with their intervals.
+
+    Raises:
+        InputError: The records cannot be read, show a repair, or do not pin the fit down.
+
+    Example:
+        >>> from maintgym import fit
+        >>> result = fit.wear({"unit": ["a"] * 4, "time": [0, 1, 2, 4], "level": [0, 3, 4, 10]})
+        >>> round(result.shape_rate * result.scale, 2)  # the mean wear in a unit of time
+        2.5
+    """
+    check_reading("failure_level", failure_level)
+    check_reading("baseline", baseline)
+    conditions, columns = records.conditions(where), {"unit": unit, "time": time, "level": level}
+    table = records.load(data, columns, {}, conditions, sheet=sheet, decimal=decimal, dates=dates)
+    table = records.select(table, conditions)
+    levels = cells.numbers(table, "level")
+    pairs = consecutive(table, levels)
+    changes = levels[pairs.after] - levels[pairs.before]
+    increments.require_wear(table, changes)
+    direction, grain = increments.direction(changes), increments.grain_of(levels)
+    steps = increments.between(table, pairs, direction * levels, grain)
+
+    found = estimate(steps, grain)
+    _note_errors(table, found, steps, grain)
+    gauge = calibrated(table, Gauge(direction, baseline, failure_level), levels, pairs, found)
+    unused.warn_of_counts(table, "Repeat such rows, under new names for the units.")
+    unused.name_them(table)
+
+    speed, variance, _ = found.moments
+    values = np.array([speed**2 / variance, variance / speed])
+    factors = np.exp(likelihood.Z95 * np.sqrt(found.covariance.diagonal()))
+    low, high = (values / factors).tolist(), (values * factors).tolist()
+    if not found.resolved:
+        high[0], low[1] = np.inf, 0.0
+    return WearFit(
+        float(values[0]),
+        float(values[1]),
+        {"shape_rate": (low[0], high[0]), "scale": (low[1], high[1])},
+        float(found.log_likelihood),
+        len(steps.gaps),
+        tuple(table.notes),
+        (*table.warnings, *checks.warnings(table, found)),
+        found.noise,
+        gauge.baseline,
+        gauge.failure_level,
+        gauge,
+        steps,
+        found,
+        records.origin(table, conditions),
+    )
+
+
+def _note_errors(table: Table, found: Estimate, steps: Increments, grain: float) -> None:
+    if flat := np.count_nonzero(steps.rises == 0):
+        table.notes.append(f"{flat:,} increments of 0 were taken as wear that the gauge missed.")
+    if grain and (flat or len(found.increments.gaps) < len(steps.gaps)):
+        table.notes.append(f"The readings' rounding, to steps of {grain:.4g}, was allowed for.")
+    if found.noise:
+        table.notes.append(
+            f"The readings have noise, of standard deviation {found.noise:.3g}, which was allowed "
+            "for. The condition model itself takes readings as exact."
+        )
+    if not found.resolved:
+        table.notes.append(
+            "The gauge's errors hide how unevenly units wear. The variance of wear was set to its "
+            "standard error, and may be far less; the policy would then be too cautious."
+        )

@@ -1,0 +1,105 @@
+"""Chooses the estimator that suits the gauge."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from maintgym.fit.gamma_process import fine_gauge, rough_gauge
+from maintgym.fit.gamma_process.increments import LEAST_FOR_NOISE, Increments
+from maintgym.fit.gamma_process.rough_gauge import Moments
+from maintgym.fit.likelihood import NotConvergedError
+
+COARSE = 0.1
+"""A gauge is coarse if its rounding makes more than this share of the increments' variance."""
+
+
+class Estimate(NamedTuple):
+    moments: Moments
+    covariance: np.ndarray
+    """Of the logs of the shape rate and the scale."""
+    log_likelihood: float
+    increments: Increments
+    """Those that were used, which on a coarse gauge each span several readings."""
+    noise: float = 0.0
+    """The standard deviation of a reading's error, apart from rounding."""
+    resolved: bool = True
+    """If not, the wear's scatter is too small to see, and was set to its standard error."""
+
+    @property
+    def speed_error(self) -> float:
+        """The standard error of the mean speed, as a share of it."""
+        return float(np.sqrt(max(self.covariance.sum(), 0)))
+
+
+def estimate(increments: Increments, grain: float) -> Estimate:
+    rises, gaps, speed = increments.rises, increments.gaps, increments.speed
+    variance = ((rises - speed * gaps) ** 2).sum() / gaps.sum()
+    variance = max(variance, 1e-12 * speed**2 * gaps.mean())
+    rounding, noisy = grain**2 / 12, rises.min() < 0
+    if len(rises) < LEAST_FOR_NOISE:
+        grain *= not rises.all()  # so few readings may all be round by chance
+    elif noisy or 2 * rounding > COARSE * variance * gaps.mean():
+        return _through_errors(increments, grain, noisy)
+    elif rough_gauge.shows_noise(increments, Moments(speed, variance, rounding)):
+        return _through_errors(increments, grain, noisy=True)
+    best = fine_gauge.fit(increments, grain, variance)
+    shape_rate, speed = np.exp(best.point)
+    to_scale = np.array([[1, 0], [-1, 1]])
+    return Estimate(
+        Moments(speed, speed**2 / shape_rate, rounding),
+        to_scale @ best.covariance @ to_scale.T,
+        best.log_likelihood,
+        increments,
+    )
+
+
+def _errors_are_independent(increments: Increments, moments: Moments, grain: float) -> bool:
+    """Two roundings are alike unless the wear between them scatters over a good part of a step.
+
+    Their correlation is about the size of the increment's characteristic function at 2 pi / grain.
+    """
+    if not grain:
+        return True
+    speed, variance, error = moments
+    frequency, rounding = 2 * np.pi / grain, grain**2 / 12
+    shapes, scale = speed**2 / variance * increments.gaps, variance / speed
+    exponents = shapes / 2 * np.log1p((frequency * scale) ** 2) + frequency**2 * (error - rounding)
+    return 2 * rounding * np.exp(-exponents).mean() < 0.02 * variance * increments.gaps.mean()
+
+
+def _through_errors(every: Increments, grain: float, noisy: bool) -> Estimate:
+    """Joins ever more increments, until the errors at their ends are independent."""
+    rounding, used, stride = grain**2 / 12, every, 1
+    while True:
+        moments, covariance = rough_gauge.fit(used, rounding, noisy)
+        longer = every.joined(stride := 2 * stride)
+        least = max(3, 3 * len(set(every.units.tolist())) * noisy)
+        if moments.speed <= 0 or not least <= len(longer.gaps) < len(used.gaps):
+            break
+        if _errors_are_independent(used, moments, grain):
+            break
+        used = longer
+    # Noise would have turned some of many equal readings into dips.
+    may_hide = not noisy and np.count_nonzero(every.rises == 0) < 10
+    if may_hide and rough_gauge.shows_noise(used, moments):
+        return _through_errors(every, grain, noisy=True)
+    if moments.speed <= 2 * np.sqrt(covariance[0, 0]) * noisy:
+        raise NotConvergedError(
+            "The readings show no wear beyond their noise, so no process can be fitted. Add "
+            "readings over a longer time."
+        )
+    least_variance = np.sqrt(covariance[1, 1]) * (
+        moments.variance * used.gaps.mean() < 4 * moments.error
+    )
+    resolved = moments.variance > least_variance
+    moments = moments._replace(variance=max(moments.variance, least_variance))
+    # shape_rate = speed^2 / variance, and scale = variance / speed
+    to_logs = np.array([[2, -1], [-1, 1]]) / moments[:2]
+    return Estimate(
+        moments,
+        to_logs @ (covariance + rough_gauge.skew_correction(used, moments)) @ to_logs.T,
+        rough_gauge.log_likelihood(used, moments),
+        used,
+        float(np.sqrt(max(moments.error - rounding, 0))) * noisy,
+        bool(resolved),
+    )

@@ -1,0 +1,1 @@
+"""Lifetime distributions, from failure logs and work orders."""

@@ -1,0 +1,83 @@
+"""Checks a fitted lifetime against the records."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from maintgym.envs.files.tables import Table
+from maintgym.fit import hazards, unused
+from maintgym.fit.hazards import Spells
+from maintgym.fit.lives.families import Law
+
+LEAST_FAILURES = 10
+"""With fewer, no test could tell one curve from another."""
+
+
+def warnings(table: Table, spells: Spells, law: Law) -> Iterator[str]:
+    entry, lower = law.hazard(spells.entry), law.hazard(spells.lower)
+    upper = np.where(spells.exact, lower, np.inf)
+    upper[spells.between] = law.hazard(spells.upper[spells.between])
+    in_hazard = Spells(entry, lower, upper, spells.count)
+    yield from _groups(table, in_hazard)
+    if spells.count @ spells.ended >= LEAST_FAILURES:
+        yield from _curve(spells, in_hazard, law)
+
+
+def _groups(table: Table, spells: Spells) -> Iterator[str]:
+    ended = spells.ended
+    # A column whose entries each belong to failures alone or to survivors alone is an outcome.
+    found = [
+        grouping
+        for grouping in unused.groupings(table, spells.count @ ended / 4)
+        if ended.all() or np.isin(grouping.codes[ended], grouping.codes[~ended]).any()
+    ]
+    for grouping in found:
+        contrast = hazards.by_group(spells, grouping.codes)
+        fast, slow = hazards.extremes(contrast)
+        clear = contrast.factors[fast] > unused.CLEARLY * contrast.factors[slow]
+        if clear and contrast.p_value < unused.LEVEL / len(found):
+            yield (
+                f"Lives differ by {grouping.heading}: units with {grouping.name(fast)} fail sooner "
+                f"than those with {grouping.name(slow)}. One policy for all maintains the first "
+                f"too late, and the second too early. {grouping.advice(fast)}"
+            )
+
+
+def _cuts(spells: Spells, in_hazard: Spells) -> np.ndarray:
+    """Ages that split the failures into like parts, with a small one for the first few."""
+    ages, places = np.unique(spells.upper[spells.ended], return_inverse=True)
+    failed = np.bincount(places, spells.count[spells.ended]).cumsum()
+    parts = int(np.clip(1.3 * failed[-1] ** 0.35, 3, 10))
+    shares = np.append(0.3, np.arange(1, parts)) / parts
+    last = np.unique(np.searchsorted(failed, shares * failed[-1]))
+    last = last[last < len(ages) - 1]
+    # Ages are often rounded, so a cut on one would hold failures from both sides.
+    return ages[last] if in_hazard.between.any() else (ages[last] + ages[last + 1]) / 2
+
+
+def _curve(spells: Spells, in_hazard: Spells, law: Law) -> Iterator[str]:
+    """Frees the hazard over each range of ages, which comes near the nonparametric curve."""
+    ages = _cuts(spells, in_hazard)
+    if not len(ages):
+        return
+    fitted = law.hazard(ages)
+    contrast = hazards.by_age(in_hazard, fitted)
+    free = np.cumsum(contrast.factors[:-1] * np.diff(fitted, prepend=0))
+    clear = np.maximum(free, fitted) > np.sqrt(unused.CLEARLY) * np.minimum(free, fitted)
+    if contrast.p_value >= unused.LEVEL or not clear.any():
+        return
+    # Policies act early in life, so the first clear difference counts unless another is far larger.
+    seen, expected = -np.expm1(-free), -np.expm1(-fitted)
+    distance = abs(np.arcsin(np.sqrt(seen)) - np.arcsin(np.sqrt(expected))) * clear
+    worst = np.argmax(distance >= 0.7 * distance.max())
+    effect = (
+        "meets more failures than it reports, and may maintain too late"
+        if seen[worst] > expected[worst]
+        else "meets fewer failures than it reports, and may maintain too early"
+    )
+    yield (
+        f"The {law.fit.distribution['family']} curve does not follow the records: by age "
+        f"{ages[worst]:.4g} they show {100 * seen[worst]:.3g}% failed, and the curve "
+        f"{100 * expected[worst]:.3g}%. A policy that acts near that age {effect}. See the plot; "
+        "if several duties or causes of failure are mixed, fit each with --where."
+    )

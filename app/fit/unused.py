@@ -1,0 +1,83 @@
+"""Looks through the columns that a fit does not use, for any that might change its answer."""
+
+import re
+import shlex
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from maintgym.envs.errors import InputError
+from maintgym.envs.files.tables import Table, cells
+
+LEVEL = 0.01
+"""The chance that one check raises a false alarm. A fit makes two or three."""
+CLEARLY = 1.25
+"""The least ratio of two rates that is worth a warning, however many records prove it."""
+MOST_GROUPS = 50
+_COUNTS = re.compile(
+    r"^(n|num|units|items|cases|anzahl)$|^(n|no|num|number) (of|at|in|failed|units)\b"
+    r"|\b(counts?|qty|quantity|freq|frequency|weights?|wt|failures|survivors|suspensions)\b"
+)
+
+
+class Grouping(NamedTuple):
+    heading: str
+    names: list[str]
+    codes: np.ndarray
+    """Each row's place in `names`."""
+
+    def advice(self, group: int) -> str:
+        option = shlex.quote(f"{self.heading}={self.names[group]}")
+        return f"Fit each by itself, as with --where {option}."
+
+    def name(self, group: int) -> str:
+        return f"{self.names[group] or 'blank':.40}"
+
+
+def words(heading: str) -> str:
+    return " ".join(re.sub(r"[\W_]|(?<=[a-z])(?=[A-Z])", " ", heading).casefold().split())
+
+
+def numbers(table: Table, heading: str) -> np.ndarray | None:
+    """An unused column as numbers, with NaN for blanks, if it can be read so."""
+    if heading not in table.others:
+        return None
+    try:
+        trial = replace(table, notes=[], may_end_in_summary=False).using("trial", heading)
+        return cells.numbers_or_nan(trial, "trial")
+    except InputError:
+        return None
+
+
+def groupings(table: Table, most: float) -> Iterator[Grouping]:
+    """The unused columns that have from two to `most` different entries."""
+    most = min(max(most, 2), MOST_GROUPS)
+    for heading, column in table.others.items():
+        if len(set(column)) <= 4 * most:  # allowing for spellings, before any are compared
+            names, codes = cells.labels(column)
+            if 1 < len(names) <= most:
+                yield Grouping(heading, names, codes)
+
+
+def possible_counts(table: Table) -> Iterator[str]:
+    for heading in table.unused:
+        if _COUNTS.search(words(heading)) and (values := numbers(table, heading)) is not None:
+            values = values[np.isfinite(values)]
+            if (values % 1 == 0).all() and (values >= 0).all() and len(set(values)) > 1:
+                yield heading
+
+
+def warn_of_counts(table: Table, mend: str) -> None:
+    table.warnings.extend(
+        f"The column {heading!r} may count the units that each row stands for, but every row was "
+        "taken once. If it does, the common cases weigh too little, and the policy suits the rare "
+        f"ones: too early if those wear fast, and too late if slowly. {mend.format(heading)}"
+        for heading in possible_counts(table)
+    )
+
+
+def name_them(table: Table) -> None:
+    if table.unused:
+        table.notes.append(f"Columns not used: {', '.join(table.unused)}.")

@@ -1,0 +1,72 @@
+"""What a scenario keeps of a fit to records: how sure it is, and what was wrong with it."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from maintgym.envs.errors import InputError
+
+ROUNDING = 0.02
+"""A fitted value may be edited by this share, and still count as the fit's."""
+
+
+class Fitted(BaseModel):
+    """One table under a scenario's `[fits]`. docs/scenarios.md explains the keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    records: str
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    values: dict[str, Any]
+    intervals: dict[str, tuple[float, float]] = {}
+    edge: dict[str, tuple[float, ...]] = {}
+
+    def holds_for(self, model: object) -> bool:
+        return all(_alike(getattr(model, name, None), value) for name, value in self.values.items())
+
+    @property
+    def origin(self) -> str:
+        return f"The fit of {' and '.join(self.values)} to {self.records}"
+
+
+def _alike(actual: Any, fitted: Any) -> bool:
+    actual = actual.to_dict() if hasattr(actual, "to_dict") else actual
+    if isinstance(fitted, dict) and isinstance(actual, dict):
+        return all(_alike(actual.get(key), item) for key, item in fitted.items())
+    if isinstance(fitted, list) and isinstance(actual, tuple):
+        return len(actual) == len(fitted) and all(map(_alike, actual, fitted))
+    if isinstance(fitted, int | float) and isinstance(actual, int | float):
+        return math.isclose(actual, fitted, rel_tol=ROUNDING)
+    return bool(actual == fitted)
+
+
+def parse(tables: object) -> list[Fitted]:
+    mend = "Fit again with --into, or remove that table. A model's fields go under [fields]."
+    if not isinstance(tables, dict):
+        raise InputError(f"fits must hold tables, such as [fits.lifetime]. {mend}")
+    fits = []
+    for name, table in tables.items():
+        try:
+            fits.append(Fitted.model_validate(table))
+        except ValidationError as error:
+            first = error.errors()[0]
+            key = ".".join(map(str, ("fits", name, *first["loc"])))
+            raise InputError(f"{key}: {first['msg'].lower()}. {mend}") from None
+    return fits
+
+
+def warnings(fits: Iterable[Fitted]) -> tuple[str, ...]:
+    return tuple(f"{fit.origin}: {warning}" for fit in fits for warning in fit.warnings)
+
+
+def notes(fits: Iterable[Fitted]) -> tuple[str, ...]:
+    """Each fit's uncertainty, and then its own notes."""
+    sentences = []
+    for fit in fits:
+        if ranges := [f"{name} {a:.4g} to {b:.4g}" for name, (a, b) in fit.intervals.items()]:
+            sentences.append(f"{fit.origin} has 95% intervals of {'; '.join(ranges)}.")
+        sentences += fit.notes
+    return tuple(sentences)

@@ -37,7 +37,7 @@ def run(job: tuple[str, str, int]) -> Outcome:
     agent = agents.train(learned, algorithm, seed=seed, progress=False)
     seconds = time.perf_counter() - started
     played = play(model, agent, EPISODES)
-    cost = (played.cost, played.stderr) if model.periods else first_periods(model, agent, SHORT)
+    cost = (played.cost, played.stderr) if model.periods else first_periods(learned, agent, SHORT)
     return Outcome(played.gap, *cost, seconds)
 
 

@@ -18,10 +18,12 @@ if TYPE_CHECKING:
     from maintgym.envs.scoring.simulation import Simulation, simulate
     from maintgym.exact.played import Play, play
     from maintgym.plots.regret import plot_regret
+    from maintgym.studies.advice import Advice, advise
     from maintgym.studies.comparison import Comparison, compare
     from maintgym.studies.sweeps import Sweep, sweep
 
 __all__ = [
+    "Advice",
     "Comparison",
     "InputError",
     "Play",
@@ -29,6 +31,7 @@ __all__ = [
     "Sweep",
     "TooLargeError",
     "UncheckedWarning",
+    "advise",
     "agents",
     "compare",
     "envs",
@@ -47,6 +50,8 @@ __getattr__, __dir__ = _lazy_names(
     __name__,
     {
         **{name: name for name in ("agents", "exact", "fit")},
+        "Advice": "studies.advice",
+        "advise": "studies.advice",
         "Comparison": "studies.comparison",
         "compare": "studies.comparison",
         "Simulation": "envs.scoring.simulation",

@@ -1,6 +1,7 @@
 """Writes scenario files for people to read and edit."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -11,6 +12,10 @@ from maintgym.envs.core.fitted import Fitted
 from maintgym.envs.core.model import Model
 from maintgym.envs.files.atomic import write_atomically
 from maintgym.envs.files.scenarios import VERSION, load_scenario, parse, read_text
+
+FOLLOWS = "...  # follows from the other fields"
+"""Such a default is not written out, since any edit could make it stale."""
+_STALE = re.compile(r"^(# \w+ = )\S+  # follows from the other fields", re.MULTILINE)
 
 
 def _literal(value: object, indent: str = "") -> str:
@@ -51,8 +56,7 @@ def template(model: Model) -> str:
         elif name in model.model_fields_set:
             lines.append(f"{name} = {_literal(value)}")
         else:
-            follows = "  # follows from the other fields" if field.default_factory else ""
-            lines.append(f"# {name} = {_literal(value)}{follows}")
+            lines.append(f"# {name} = {FOLLOWS if field.default_factory else _literal(value)}")
         lines.append("")
     return "\n".join(lines)
 
@@ -98,6 +102,6 @@ def update(
             document["fits"], document["fields"] = tomlkit.table(is_super_table=True), table
         for name, fit in fits.items():
             document["fits"][name] = _fit_table(fit)
-    text = tomlkit.dumps(document)
+    text = _STALE.sub(rf"\g<1>{FOLLOWS}", tomlkit.dumps(document))
     parse(text, path, {})
     write_atomically(path, text)

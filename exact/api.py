@@ -9,6 +9,7 @@ import warnings
 
 from maintgym.envs.core import fitted
 from maintgym.envs.lookup import EnvLike, model_of
+from maintgym.envs.progress import showing_progress
 from maintgym.envs.scoring.policies import PolicyLike
 from maintgym.envs.scoring.provenance import actor_for
 from maintgym.exact import cache as stored
@@ -35,7 +36,7 @@ def solve(
         tolerance: How wide a bracket may be, as a fraction of its lower end. By default 0.001, or
             0.01 once more would take minutes. The models that are solved exactly ignore it.
         cache: Whether an earlier solution may be used, and this one kept in the cache folder.
-        progress: Whether a long search reports its bracket on standard error.
+        progress: Whether a long solve reports how far it is on standard error.
 
     Returns:
         The policy, with its cost, that cost's numerical error, and the values of all states.
@@ -58,7 +59,9 @@ def solve(
     if Gives.VALUES in solver.gives:  # an optimum's are found again when needed, to spare memory
         again = cache and Gives.OPTIMUM in solver.gives
         values = OptimalValues(model) if again else OptimalValues.of(solver)
-    notes = (*solution.notes, *fitted.notes(model._fits), *fitted.warnings(model._fits))
+    with showing_progress(progress):
+        notes = (*solution.notes, *solver.tick_notes)
+    notes += (*fitted.notes(model._fits), *fitted.warnings(model._fits))
     return dataclasses.replace(solution, notes=notes, _values=values)
 
 
@@ -212,7 +215,8 @@ def bound(env: EnvLike, *, tolerance: float | None = None) -> Bound:
         tolerance: For a model whose optimum is bracketed, as in `solve`.
 
     Returns:
-        The bound, and its method. For most models it is the optimum less its error.
+        The bound, and its method. For most models it is the optimum less its error. A renewal
+        model's error is only estimated, so its bound is not `proven`.
 
     Raises:
         TooLargeError: The model is too large to solve, and has no other bound.

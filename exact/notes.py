@@ -33,6 +33,15 @@ def bracketed(lower: float, upper: float) -> str:
     return f"The optimum is proven to be from {' to '.join(rounded_outwards(lower, upper))}."
 
 
+def tick_costs(tick: float, loss: float, shorter: float | None) -> str:
+    free = 'actions = "continuous"'
+    mend = f"Set tick = {shorter:g}, or {free}," if shorter else f"Set {free}"
+    return (
+        f"Waiting in whole ticks of {tick:g} costs {loss:.1%} more than waiting freely would. "
+        f"{mend} to recover that."
+    )
+
+
 def at_max_interval(longest: float, downtime_is_free: bool) -> str:
     advice = " A failed machine waits for free; set downtime_cost." if downtime_is_free else ""
     return f"The policy leans on max_interval = {longest:g}: longer waits would cost less.{advice}"

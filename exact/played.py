@@ -24,7 +24,7 @@ from maintgym.envs.scoring.tracing import rows_at_once
 from maintgym.envs.scoring.trial import is_live
 from maintgym.exact import notes
 from maintgym.exact.lookup import solver_for
-from maintgym.exact.results import gap_range, relative_gap
+from maintgym.exact.results import gap_range, relative_gap, widened_stderr
 from maintgym.exact.solver import Gives, Solver
 from maintgym.exact.values import OptimalValues
 
@@ -121,10 +121,12 @@ def play(
         return Play(run.cost, run.stderr, math.nan, math.nan, False, run, (*caveats, why))
     if has_values:
         return _from_regret(solver, played, run, caveats)
+    caveats += run.notes
     if Gives.LOWER_BOUND not in solver.gives:
         why = notes.no_gap(solver.refusal())
         return Play(run.cost, run.stderr, math.nan, math.nan, False, run, (*caveats, why))
-    return _from_bounds(solver, run.cost, run.stderr, run, caveats)
+    widened = _from_bounds(solver, run.cost, widened_stderr(run), run, caveats).gap_range
+    return replace(_from_bounds(solver, run.cost, run.stderr, run, caveats), gap_range=widened)
 
 
 def _from_bounds(

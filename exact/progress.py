@@ -1,11 +1,10 @@
-"""Tells of a long solve on standard error. A quick one stays silent."""
+"""Tells how a long search narrows its bracket, on standard error. A quick one stays silent."""
 
 import sys
 import time
 
+from maintgym.envs.progress import QUIET_SECONDS
 from maintgym.exact.results import relative_gap
-
-QUIET_SECONDS = 3
 
 
 class BracketProgress:

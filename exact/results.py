@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from maintgym.envs.errors import InputError
 from maintgym.envs.scoring.policies import Policy
+from maintgym.envs.scoring.simulation import Simulation
 
 Z95 = 1.96  # standard errors to either end of a 95% interval
 
@@ -144,9 +145,10 @@ class Bound:
     """A lower bound on every policy's cost, as `bound` returns it.
 
     Attributes:
-        cost: No policy costs less. For a renewal model that rests on an estimated error.
+        cost: No policy costs less, if the bound is `proven`.
         error: What has already been taken off `cost` to allow for numerical error.
         method: How it was found, in words.
+        proven: If not, as for a renewal model, it rests on an estimate of the numerical error.
 
     Example:
         >>> from maintgym import exact
@@ -157,6 +159,7 @@ class Bound:
     cost: float
     error: float
     method: str
+    proven: bool = True
 
 
 class Estimate(NamedTuple):
@@ -187,6 +190,11 @@ def relative_gap(cost: float, optimum: float) -> float:
     if optimum > 0 or math.isnan(optimum):
         return cost / optimum - 1
     return math.inf if cost > 0 else 0.0
+
+
+def widened_stderr(run: Simulation) -> float:
+    """The standard error that would reach the top of the run's interval, rare failures and all."""
+    return (run.interval[1] - run.cost) / Z95
 
 
 def gap_at_most(cost: float, stderr: float, bound: float) -> float:

@@ -13,7 +13,7 @@ from maintgym.envs.scoring.simulation import Simulation, simulate
 from maintgym.exact.choices import InexactPolicyError, memoryless_actor
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.played import Play, play
-from maintgym.exact.results import gap_at_most, gap_range
+from maintgym.exact.results import gap_at_most, gap_range, widened_stderr
 from maintgym.exact.solver import Gives, Solver, fewer_if_long
 
 MOST_PLAYED, MOST_WRAPPED = 10_000, 2_000
@@ -55,9 +55,11 @@ def baseline(solver: Solver[Any]) -> float:
     return solver.bound().cost if Gives.LOWER_BOUND in solver.gives else math.nan
 
 
-def score_of(solver: Solver[Any], cost: float, error: float, exact: bool) -> Score:
-    """Of a cost that was worked out, or else is a plain mean with the standard error `error`."""
-    lower, stderr = baseline(solver), 0.0 if exact else error
+def score_of(
+    solver: Solver[Any], cost: float, error: float, run: Simulation | None = None
+) -> Score:
+    """Of a cost that was worked out, or else is the plain mean of a `run`."""
+    lower, exact, stderr = baseline(solver), run is None, widened_stderr(run) if run else 0.0
     has_top = solver.gives & (Gives.OPTIMUM | Gives.BRACKET)
     ends = gap_range(cost, stderr, lower, solver.solution.cost if has_top else math.inf)
     at_most = not (exact and Gives.OPTIMUM in solver.gives)
@@ -78,7 +80,7 @@ def assess(
     if Gives.EVALUATION in solver.gives:
         with contextlib.suppress(InexactPolicyError):
             cost, error = solver.evaluate(memoryless_actor(model, actor))
-            return Assessment(score_of(solver, cost, error, exact=True), actor, None)
+            return Assessment(score_of(solver, cost, error), actor, None)
     if Gives.VALUES in solver.gives:
         solved = Gives.OPTIMUM in solver.gives
         count = min(episodes, MOST_PLAYED if solved else bracketed_episodes(model))
@@ -87,7 +89,7 @@ def assess(
             _played(result), actor, None if solved else result.simulation, result.notes
         )
     run = simulate(model, actor, episodes, seed)
-    return Assessment(score_of(solver, run.cost, run.stderr, exact=False), actor, run)
+    return Assessment(score_of(solver, run.cost, run.stderr, run), actor, run)
 
 
 def _played(result: Play) -> Score:

@@ -11,6 +11,7 @@ import numpy as np
 
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, unknown
+from maintgym.envs.progress import showing_progress
 from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.policies import Act, Policy
 from maintgym.envs.scoring.simulation import simulate
@@ -122,12 +123,26 @@ class Solver(Generic[M]):
 
     def solve(self, progress: bool = True) -> Solution:
         """`solution`, for a caller who asks for it by name. A long solve shows its `progress`."""
-        return self.solution
+        with showing_progress(progress):
+            return self.solution
+
+    @property
+    def tick_notes(self) -> tuple[str, ...]:
+        """What the rounding of waits costs, if that is much. Finding out takes more solves."""
+        return ()
+
+    @property
+    def error_is_proven(self) -> bool:
+        """Whether the `solution`'s error is a bound, and no mere estimate."""
+        return False
 
     def bound(self) -> Bound:
         """A cost that no policy is below."""
         cost, error = self.solution.cost, self.solution.error
-        return Bound(cost - error, error, "the optimum, less its error")
+        if self.error_is_proven:
+            return Bound(cost - error, error, "the optimum, less its error")
+        method = "an estimate, and no proof: the optimum, less its estimated error"
+        return Bound(cost - error, error, method, proven=False)
 
     def evaluate(self, policy: Act) -> Estimate:
         """The cost of a memoryless `policy`, and its numerical error."""

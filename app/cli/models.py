@@ -47,6 +47,7 @@ def init(
     force: Annotated[bool, Option("--force", help="Overwrite an existing file.")] = False,
 ) -> None:
     """Write a commented scenario file to edit."""
+    from maintgym.explain.origins import preset_notice
     from maintgym.scenarios import template
 
     opened = open_model(model, preset, sets)
@@ -54,6 +55,8 @@ def init(
     if path.exists() and not force:
         raise InputError(f"{path} exists. Name another file, or give --force to overwrite it.")
     tell(f"Wrote {write_atomically(path, template(opened))}")
+    if notice := preset_notice(opened):
+        tell(notice)
 
 
 def cache(

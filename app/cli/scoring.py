@@ -56,7 +56,7 @@ def _solution(
     return str(own_row(solver)), solver.solution
 
 
-def _chosen(
+def chosen_policy(
     model: "Model", rule: str | None, parameters: list[str] | None, agent: Path | None
 ) -> tuple[str, "PolicyLike"]:
     """The same, or a saved agent."""
@@ -67,17 +67,6 @@ def _chosen(
     if rule or parameters:
         raise InputError(CHOOSE_ONE)
     return agent.name, agents.load(agent)
-
-
-def _best_known(model: "Model") -> "Solution":
-    """The solver's own policy, or else the best rule."""
-    from maintgym.exact.lookup import solver_for
-    from maintgym.studies.comparison import own_row
-
-    solver = solver_for(model)
-    if own_row(solver) or not solver.usable_rules:
-        return solver.solution
-    return min(map(solver.rule, solver.usable_rules), key=lambda rule: rule.cost)
 
 
 def solve(
@@ -92,9 +81,10 @@ def solve(
 ) -> None:
     """Find the optimal policy, or tune a rule, and say it in words."""
     from maintgym.envs.core import fitted
+    from maintgym.exact.lookup import solver_for
     from maintgym.exact.notes import rounded_outwards
     from maintgym.exact.results import relative_gap
-    from maintgym.explain import text
+    from maintgym.explain import presentation, text
     from maintgym.explain.presentation import cost_meaning, explain
     from maintgym.studies.standings import BEST_FOUND
 
@@ -117,13 +107,17 @@ def solve(
             f"No policy costs less than {least}, so this one is within "
             f"{text.percent(relative_gap(solution.cost, lower))} of the optimum.",
         ]
-    lines += [text.parameters(solution.parameters)] * bool(solution.parameters)
+    data |= presentation.present_value(opened, solution.cost)
+    lines += presentation.present_value_sentences(opened, solution.cost)
+    lines += [presentation.parameters(opened, solution.parameters)] * bool(solution.parameters)
     lines += [f"{key}: {value}" for key, value in solution.details.items()]
     if plot:
         from maintgym.plots import canvas, policies
 
         tell(f"Wrote {canvas.save(policies.figure(opened, {name: solution.policy}), plot)}")
-    notes, warnings = (*solution.notes, *fitted.notes(opened._fits)), fitted.warnings(opened._fits)
+    ticks = () if rule else solver_for(opened, tolerance).tick_notes
+    notes = (*solution.notes, *ticks, *fitted.notes(opened._fits))
+    warnings = fitted.warnings(opened._fits)
     show(
         as_json,
         {**data, "notes": notes, "warnings": warnings, "words": words},
@@ -144,21 +138,23 @@ def simulate(
 ) -> None:
     """Simulate the optimum, a rule or a saved agent."""
     import maintgym
-    from maintgym.explain import text
+    from maintgym.explain import presentation, text
     from maintgym.explain.presentation import cost_meaning
 
     opened = open_model(model, preset, sets)
-    name, policy = _chosen(opened, rule, parameters, agent)
+    name, policy = chosen_policy(opened, rule, parameters, agent)
     run = maintgym.simulate(opened, policy, episodes, seed)
     title = (
         f"{opened.slug()}, {name}: {text.estimate(cost_meaning(opened), run.cost, run.interval)}"
     )
     rows = [[kind.replace("_", " "), f"{cost:.6g}"] for kind, cost in run.by_kind.items()]
     note = f"{run.episodes:,} episodes; standard error {run.stderr:.2g}; the interval is 95%."
+    notes = [*presentation.present_value_sentences(opened, run.cost), note, *run.notes]
+    data = {**run.to_dict(), **presentation.present_value(opened, run.cost)}
     show(
         as_json,
-        {"model": opened.slug(), "policy": name, **run.to_dict()},
-        text.table(title, ["kind", "cost"], rows, [note]),
+        {"model": opened.slug(), "policy": name, **data},
+        text.table(title, ["kind", "cost"], rows, notes),
     )
 
 
@@ -197,6 +193,7 @@ def compare(
     from maintgym.agents.algorithms import learner_class, settings_for
     from maintgym.envs.files import scenarios
     from maintgym.exact.lookup import solver_for
+    from maintgym.studies.comparison import best_known
 
     planned = open_model(model, preset, sets)
     real = scenarios.change(planned, assignments("--actual", actual))
@@ -211,7 +208,7 @@ def compare(
     short = len({path.name for path in files}) == len(files)
     policies: dict[str, PolicyLike] = {p.name if short else str(p): agents.load(p) for p in files}
     if actual:
-        policies["as planned"] = _best_known(planned)
+        policies["as planned"] = best_known(solver_for(planned))[1]
     for algorithm in train or ():
         budget = (
             settings_for(algorithm, planned, {})["steps"] // QUICK_SHARE if steps is None else steps
@@ -248,7 +245,7 @@ def regret(
         raise InputError("Name the policy with --rule NAME or --agent FILE.")
     opened = open_model(model, preset, sets)
     check_outputs(picture=plot)
-    result = maintgym.exact.regret(opened, _chosen(opened, rule, parameters, agent)[1])
+    result = maintgym.exact.regret(opened, chosen_policy(opened, rule, parameters, agent)[1])
     totals = {"cost": result.cost, "optimum": result.optimum, "gap": result.gap}
     if plot:
         tell(f"Wrote {maintgym.plot_regret(result, plot)}")

@@ -1,5 +1,6 @@
 """Policies in sentences. The solver says which decisions a policy makes, and how often."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -12,11 +13,14 @@ from maintgym.exact.lookup import solver_for
 from maintgym.exact.renewal.age_based import AgeBasedSolver
 from maintgym.exact.renewal.paths import decision_path
 from maintgym.exact.results import Decisions
+from maintgym.explain.text import figure
 
 # These keep an explanation to about a screen.
 MOST_PERIODS = 14
 RARE = 0.02
 MOST_AGES, AGES_SHOWN = 12, 8
+LEAST_RUN = 4
+"""So many evenly spaced ages are given by their spacing."""
 
 
 def period_by_period(model: Model, policy: Act) -> list[str]:
@@ -65,13 +69,48 @@ def by_age(model: RenewalModel, policy: Act, templates: Mapping[str, str]) -> li
         return ["Never maintain: run the machine to failure."]
     lines = []
     for number, name in enumerate(model.operation_names):
-        if ages := events.age[events.operation == number].tolist():
-            lines.append(templates[name].format(f"age{'s' * (len(ages) > 1)} {_listed(ages)}"))
+        if len(ages := events.age[events.operation == number]):
+            goes_on = (steps.age[steps.operation == number] > ages[-1]).any()
+            listed = _listed(model, ages, bool(goes_on))
+            lines.append(templates[name].format(f"age{'s' * (len(ages) > 1)} {listed}"))
     return [*lines, "Repair the machine if it fails first."]
 
 
-def _listed(ages: list[float]) -> str:
-    shown = [f"{age:.5g}" for age in ages[:MOST_AGES]]
-    if len(ages) > MOST_AGES:
-        return f"{', '.join(shown[:AGES_SHOWN])} and so on to {ages[-1]:.5g} ({len(ages):,} in all)"
-    return " and ".join([", ".join(shown[:-1]), shown[-1]] if len(shown) > 1 else shown)
+def is_at_once(model: Model, wait: float) -> bool:
+    """Whether a wait is at the floor that stands for none, as near as tuning finds that."""
+    return isinstance(model, RenewalModel) and wait <= 1.5 * model.shortest_wait
+
+
+def _even_runs(model: RenewalModel, ages: np.ndarray) -> Iterator[np.ndarray]:
+    """Each age by itself, or with those that follow it at even gaps."""
+    while len(ages):
+        gaps = np.diff(ages)
+        even = np.isclose(
+            gaps, gaps[:1], rtol=0.02 * model.continuous, atol=model.shortest_wait / 2
+        )
+        count = 1 + int(np.append(even, False).argmin())
+        count = count if count >= LEAST_RUN else 1
+        yield ages[:count]
+        ages = ages[count:]
+
+
+def _listed(model: RenewalModel, ages: np.ndarray, goes_on: bool) -> str:
+    """`goes_on` says that there are later ages, which are too unlikely to matter."""
+    runs, shown = list(itertools.islice(_even_runs(model, ages), MOST_AGES + 1)), []
+    for run in runs:
+        words = figure(run[0])
+        if len(run) > 1:
+            gap = float(np.diff(run).mean())
+            spacing = "again at once" if is_at_once(model, gap) else f"every {figure(gap, 3)}"
+            end = (
+                f" up to {figure(run[-1])}"
+                if gap > model.tick / 100
+                else f" up to {len(run):,} times"
+            )
+            words = f"from {words}, {spacing}{'' if goes_on and run is runs[-1] else end}"
+        shown.append(words)
+    between = "; " if any("," in words for words in shown) else ", "
+    if len(runs) > MOST_AGES:
+        rest = f"and so on to {figure(ages[-1])} ({len(ages):,} in all)"
+        return f"{between.join(shown[:AGES_SHOWN])} {rest}"
+    return " and ".join([between.join(shown[:-1]), shown[-1]] if len(shown) > 1 else shown)

@@ -37,6 +37,29 @@ def number(value: object, digits: int = 6) -> str:
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
+def figure(value: float, digits: int = 5) -> str:
+    """For a sentence: rounded, with thousands set apart."""
+    return f"{float(f'{value:.{digits}g}'):,.12g}"
+
+
+def as_known(value: float, margin: float) -> str:
+    """Rounded to the first figure of its `margin`, or to the second if the first is 1 or 2."""
+    if not (0 < margin < math.inf and math.isfinite(value)):
+        return figure(value, 3)
+    places = -math.floor(math.log10(margin / 3))
+    if 0 < abs(value) < 10.0 ** (1 - places):
+        return figure(value, 2)
+    return f"{round(value, places):,.{max(places, 0)}f}"
+
+
+def interval(value: float, ends: tuple[float, float]) -> str:
+    """With one margin, unless the two differ much."""
+    below, above = value - ends[0], ends[1] - value
+    if max(below, above) <= 1.2 * min(below, above):
+        return f"{value:.6g} ± {max(below, above):.2g}"
+    return f"{value:.6g} ({ends[0]:.4g} to {ends[1]:.4g})"
+
+
 def percent(fraction: float) -> str:
     return f"{round(fraction, 4) + 0.0:.2%}"  # adding 0 turns -0.00% into 0.00%
 

@@ -1,10 +1,13 @@
 """How the policies of `age-rescheduling` are shown."""
 
-from functools import partial
-
 import numpy as np
 
 from maintgym.envs.models.age_rescheduling import AgeRescheduling
+from maintgym.envs.scoring.actor import Actor
+from maintgym.envs.scoring.policies import Act
+from maintgym.exact.models.age_rescheduling.rules import pm_curve
+from maintgym.explain.next_by_age import next_by_age
+from maintgym.explain.next_steps import Adviser, Column, NextSteps, States, require_rows
 from maintgym.explain.presentation import Presentation
 from maintgym.explain.sentences import by_age
 from maintgym.explain.slices import Cells, Slice, at_most, grid_slice
@@ -13,6 +16,11 @@ SENTENCES = {
     "attempt": "Attempt PM at {}, stopping when the machine is free.",
     "force": "Force a shutdown for PM at {}.",
 }
+
+
+def _sentences(model: AgeRescheduling, policy: Act) -> list[str]:
+    always_free = {"attempt": "Do PM at {}."} if model.availability == 1 else {}
+    return by_age(model, policy, SENTENCES | always_free)
 
 
 def _slices(model: AgeRescheduling) -> list[Slice]:
@@ -24,4 +32,15 @@ def _cells(model: AgeRescheduling, actions: np.ndarray) -> Cells:
     return Cells(model.decode(actions)[0], ("leave", "attempt PM", "force PM"))
 
 
-PRESENTATION = Presentation(partial(by_age, templates=SENTENCES), _slices, _cells)
+def _columns(model: AgeRescheduling) -> list[Column]:
+    return [Column("age", whole=False), Column("refusals", model.features[1].high, default=0)]
+
+
+def _next_steps(model: AgeRescheduling, actor: Actor, states: States) -> NextSteps:
+    if model.availability == 1:
+        require_rows(states["refusals"] == 0, "refusals must be 0 while availability is 1")
+    names = {"attempt": "attempt PM", "force": "force PM"}
+    return next_by_age(model, actor, states["age"], states["refusals"], names)
+
+
+PRESENTATION = Presentation(_sentences, _slices, _cells, Adviser(_columns, _next_steps), pm_curve)

@@ -1,13 +1,18 @@
 """How the policies of `condition-rescheduling` are shown."""
 
 import numpy as np
+from scipy.special import gammaincc
 
 from maintgym.envs.core.labels import action_label
+from maintgym.envs.core.renewal import LEAVE
 from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
-from maintgym.envs.models.rescheduling import COMMANDS, FORCE
-from maintgym.envs.scoring.actor import likeliest_actions
+from maintgym.envs.models.rescheduling import ATTEMPT, COMMANDS, FORCE
+from maintgym.envs.scoring.actor import Actor, likeliest_actions
 from maintgym.envs.scoring.policies import Act
+from maintgym.exact.models.condition_rescheduling.rules import pm_curve
+from maintgym.explain.next_steps import Adviser, Column, NextSteps, States, require_rows
 from maintgym.explain.presentation import Presentation
+from maintgym.explain.sentences import is_at_once
 from maintgym.explain.slices import Cells, Slice, grid_slice
 
 BANDS = 400
@@ -31,7 +36,9 @@ def _by_wear(model: ConditionRescheduling, policy: Act, refusals: int) -> list[s
     cases = []
     for run in np.split(np.arange(BANDS), np.flatnonzero(np.diff(operation)) + 1)[:MOST_RANGES]:
         command = COMMANDS[operation[run[0]]].format(f"{wait[run[0]]:.3g}")
-        if np.ptp(wait[run]) > 0 and operation[run[0]] != FORCE:
+        if operation[run[0]] == ATTEMPT and is_at_once(model, wait[run].max()):
+            command = "attempt PM, and retry at once if refused"
+        elif np.ptp(wait[run]) > 0 and operation[run[0]] != FORCE:
             later = run[np.unique(np.linspace(0, len(run) - 1, 5).astype(int))[1:]]
             command += f" ({', '.join(f'{wait[k]:.3g} at {levels[k]:.3g}' for k in later)})"
         cases.append(f"From wear {levels[run[0]]:.4g}, {command}.")
@@ -49,4 +56,25 @@ def _cells(model: ConditionRescheduling, actions: np.ndarray) -> Cells:
     return Cells(operation, legend, np.where(operation == FORCE, np.nan, wait))
 
 
-PRESENTATION = Presentation(_sentences, _slices, _cells)
+def _columns(model: ConditionRescheduling) -> list[Column]:
+    return [Column("wear", whole=False), Column("refusals", model.features[1].high, default=0)]
+
+
+def _next_steps(model: ConditionRescheduling, actor: Actor, states: States) -> NextSteps:
+    wear, refusals = states["wear"], states["refusals"]
+    if model.availability == 1:
+        require_rows(refusals == 0, "refusals must be 0 while availability is 1")
+    seen = model.observe(wear=wear, refusals=refusals, new=(wear == 0) & (refusals == 0))
+    operation, wait = model.decode(likeliest_actions(model, actor, seen))
+    room = (model.failure_level - wear) / model.scale
+    when = wait * (operation == LEAVE) * (room > 0)
+    risk = np.where(room > 0, gammaincc(model.shape_rate * when, room.clip(1e-300)), 1)
+    actions = np.array(["inspect", "attempt PM", "force PM"])[operation]
+    note = (
+        "Each wear is taken as read just now, and as counted from new. `when` is the time from "
+        "now, and `risk` is the chance of failing before then."
+    )
+    return NextSteps(np.where(room > 0, actions, "repair"), when, risk, wear, (note,))
+
+
+PRESENTATION = Presentation(_sentences, _slices, _cells, Adviser(_columns, _next_steps), pm_curve)

@@ -6,6 +6,8 @@ from maintgym.envs.models.fleet import Fleet
 from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.policies import Act
 from maintgym.envs.scoring.tracing import trace
+from maintgym.explain.next_by_unit import next_by_unit, shared_period
+from maintgym.explain.next_steps import Adviser, Column, NextSteps, States, require_rows
 from maintgym.explain.presentation import Presentation
 from maintgym.explain.slices import Cells, Slice, at_most
 
@@ -48,4 +50,24 @@ def _cells(model: Fleet, actions: np.ndarray) -> Cells:
     return Cells(first_two, ("neither", "machine 1", "machine 2", "both"))
 
 
-PRESENTATION = Presentation(_sentences, _slices, _cells)
+def _columns(model: Fleet) -> list[Column]:
+    return [Column("period", model.periods - 1, default=0), Column("wear", max(model.states) - 1)]
+
+
+def _next_steps(model: Fleet, actor: Actor, states: States) -> NextSteps:
+    period = shared_period(model, states, model.machines, "machines")
+    wear, failure = states["wear"], np.array(model.states) - 1
+    require_rows(wear <= failure, "wear must be one of this machine's own states")
+    steps = next_by_unit(
+        actor,
+        {**period, "wear": wear},
+        lambda actions: actions.astype(int),
+        lambda seen: model.read(seen).wear == failure,
+        ("run to the horizon", "do PM"),
+    )
+    repairs = (steps.risk > 0.5) & np.isfinite(steps.when)
+    actions = np.where(repairs, "repair", steps.actions)
+    return steps._replace(actions=actions, urgency=steps.urgency + 1e-6 * wear / failure)
+
+
+PRESENTATION = Presentation(_sentences, _slices, _cells, Adviser(_columns, _next_steps))

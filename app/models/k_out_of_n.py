@@ -5,9 +5,12 @@ import itertools
 import numpy as np
 
 from maintgym.envs.models.k_out_of_n import KOutOfN
+from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.policies import Act
 from maintgym.envs.scoring.provenance import actor_for
 from maintgym.envs.scoring.tracing import trace
+from maintgym.explain.next_by_unit import next_by_unit, shared_period
+from maintgym.explain.next_steps import Adviser, Column, NextSteps, States, require_rows
 from maintgym.explain.presentation import Presentation
 from maintgym.explain.slices import Cells, Slice
 
@@ -70,4 +73,42 @@ def _cells(model: KOutOfN, actions: np.ndarray) -> Cells:
     return Cells(chosen.inspect[:, 0] + 2 * chosen.repair[:, 0], ("wait", "inspect", "repair"))
 
 
-PRESENTATION = Presentation(_sentences, _slices, _cells)
+def _columns(model: KOutOfN) -> list[Column]:
+    period = [Column("period", model.periods - 1, default=0)] if model.periods else []
+    size = max(model.states)
+    chances = [Column(f"belief_{state}", 1, False, np.nan) for state in range(size)]
+    return [*period, Column("wear", size - 1, default=np.nan), *chances]
+
+
+def _beliefs(model: KOutOfN, states: States) -> np.ndarray:
+    """In the table each component has its own states. In a belief, failure is always the last."""
+    size, own, wear = max(model.states), np.array(model.states), states["wear"]
+    chances = np.column_stack([states[f"belief_{state}"] for state in range(size)])
+    require_rows(
+        np.isnan(wear) != np.isnan(chances).all(axis=1),
+        f"give either wear, or the chance of each state in belief_0 to belief_{size - 1}",
+    )
+    chances = np.nan_to_num(chances) + (wear[:, None] == np.arange(size))
+    lacked = (np.arange(size) >= own[:, None]) & (chances > 0)
+    require_rows(~lacked.any(axis=1), "this component has no such state")
+    require_rows(abs(chances.sum(axis=1) - 1) < 0.02, "the chances must sum to 1")
+    padded = [model._padded(row[:count]) for row, count in zip(chances, own, strict=True)]
+    return np.array(padded) / chances.sum(axis=1, keepdims=True)
+
+
+def _next_steps(model: KOutOfN, actor: Actor, states: States) -> NextSteps:
+    def operations(actions: np.ndarray) -> np.ndarray:
+        chosen = model.decision(actions)
+        return chosen.inspect + 2 * chosen.repair
+
+    period = shared_period(model, states, model.components, "components")
+    return next_by_unit(
+        actor,
+        {**period, "belief": _beliefs(model, states)},
+        operations,
+        lambda seen: model.read(seen).belief[..., -1],
+        ("leave", "inspect", "repair"),
+    )
+
+
+PRESENTATION = Presentation(_sentences, _slices, _cells, Adviser(_columns, _next_steps))

@@ -5,6 +5,10 @@ from functools import partial
 import numpy as np
 
 from maintgym.envs.models.three_state_age import ThreeStateAge
+from maintgym.envs.scoring.actor import Actor
+from maintgym.exact.models.three_state_age.rules import pm_curve
+from maintgym.explain.next_by_age import next_by_age
+from maintgym.explain.next_steps import Adviser, Column, NextSteps, States, require_rows
 from maintgym.explain.presentation import Presentation
 from maintgym.explain.sentences import by_age
 from maintgym.explain.slices import Cells, Slice, at_most, grid_slice, line_slice
@@ -29,4 +33,18 @@ def _cells(model: ThreeStateAge, actions: np.ndarray) -> Cells:
     )
 
 
-PRESENTATION = Presentation(partial(by_age, templates=SENTENCES), _slices, _cells)
+def _columns(model: ThreeStateAge) -> list[Column]:
+    clean_age = [Column("clean_age", whole=False, default=0)] * model.inspects
+    return [Column("age", whole=False), *clean_age]
+
+
+def _next_steps(model: ThreeStateAge, actor: Actor, states: States) -> NextSteps:
+    age = states["age"]
+    clean_age = states.get("clean_age", 0 * age)
+    require_rows(clean_age <= age, "clean_age must be at most age")
+    return next_by_age(model, actor, age, clean_age, {"inspect": "inspect", "pm": "do PM"})
+
+
+PRESENTATION = Presentation(
+    partial(by_age, templates=SENTENCES), _slices, _cells, Adviser(_columns, _next_steps), pm_curve
+)

@@ -45,7 +45,9 @@ class Run:
             chosen: object = [self.settings, self.own.source]
         else:
             chosen = settings_for(self.algorithm, self.model, self.settings)
-        key = json.dumps([self.model.to_dict(), chosen], sort_keys=True, default=str)
+        # Runs from before this field existed keep their names, and so still count as done.
+        fields = {k: v for k, v in self.model.to_dict().items() if (k, v) != ("discount_rate", 0)}
+        key = json.dumps([fields, chosen], sort_keys=True, default=str)
         stem = f"{self.model.slug()}-{self.algorithm.replace(':', '.')}-{self.seed}"
         return f"{stem}-{hashlib.sha256(key.encode()).hexdigest()[:10]}"
 

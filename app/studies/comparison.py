@@ -158,6 +158,14 @@ def own_row(solver: Solver[Any]) -> str | None:
     return BEST_FOUND if Gives.BRACKET in solver.gives else None
 
 
+def best_known(solver: Solver[Any]) -> tuple[str, Solution]:
+    """The solver's own policy, or else the best rule; and its name."""
+    if own_row(solver) or not solver.usable_rules:
+        return str(own_row(solver)), solver.solution
+    rules = ((name, solver.rule(name)) for name in solver.usable_rules)
+    return min(rules, key=lambda entry: entry[1].cost)
+
+
 def solutions(solver: Solver[Any]) -> Iterator[tuple[str, str, Solution]]:
     """The name, kind and solution of the solver's own policy and of each rule."""
     if name := own_row(solver):
@@ -178,7 +186,7 @@ def _row(
     """A policy's row, and any notes on it."""
     closed_form = kind == "rule" and Gives.EVALUATION not in solver.gives
     if closed_form and isinstance(policy, Solution) and not policy.simulated:
-        known = score_of(solver, policy.cost, policy.error, exact=True)
+        known = score_of(solver, policy.cost, policy.error)
         found = Assessment(known, actor_for(env, policy), None)
     else:
         found = assess(env, policy, episodes, seed, solver.tolerance)
@@ -186,6 +194,7 @@ def _row(
     if run is None:
         run = simulate(model_of(env), actor or policy, episodes, seed)
     notes = [f"{name}: {note}" for note in caveats if note not in set(_caveats(solver))]
+    notes += [f"{name}: {note}" for note in run.notes if note not in caveats]
     if actor is None:
         notes.insert(0, f"{name} was played through its wrappers, for {run.episodes:,} episodes.")
     elif result.gap_stderr:
@@ -213,7 +222,7 @@ def _caveats(solver: Solver[Any]) -> Iterator[str]:
     if isinstance(model, RenewalModel) and not model.continuous:
         yield f"Rules are scored as played here, with waits in ticks of {model.tick:g}."
     if own_row(solver):
-        yield from solver.solution.notes
+        yield from (*solver.solution.notes, *solver.tick_notes)
     if Gives.OPTIMUM in gives:
         return
     if Gives.LOWER_BOUND not in gives:

@@ -3,7 +3,9 @@
 import base64
 import itertools
 import os
+import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from html import escape
 from importlib import resources
 from pathlib import Path
@@ -14,13 +16,15 @@ from maintgym import exact
 from maintgym.envs.adapters.batch import COST, ELAPSED
 from maintgym.envs.core.labels import action_label, state_label
 from maintgym.envs.files.atomic import write_atomically
+from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.simulation import QUANTILES
 from maintgym.envs.scoring.tracing import trace
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.solver import Gives
 from maintgym.explain import text
-from maintgym.explain.presentation import cost_meaning, explain
-from maintgym.plots import canvas, costs, curves, policies, regret
+from maintgym.explain.origins import FROM_PRESET, origins, preset_notice
+from maintgym.explain.presentation import cost_meaning, explain, present_value
+from maintgym.plots import canvas, costs, curves, pm_curves, policies, regret
 from maintgym.studies.standings import Row, Standings
 from maintgym.version import __version__
 
@@ -57,11 +61,39 @@ def _policy(comparison: Standings) -> list[str]:
     return parts
 
 
+def _timing(comparison: Standings) -> list[str]:
+    if (outlook := comparison._outlook) is None:
+        return []
+    curve, meaning = outlook.curve, cost_meaning(comparison.model)
+    interval = outlook.ends and (outlook.ends[0].value, outlook.ends[1].value)
+    figure = pm_curves.figure(curve, outlook.points(), outlook.near_best(), interval, meaning)
+    note = "The rule's other parameters stay as tuned, and its waits are not rounded to ticks."
+    if interval:
+        note += " The interval allows for the fitted parameters, and not for a wrong model or cost."
+    return [
+        _tag("h2", f"How much the {curve.parameter} matters"),
+        _tag("p", " ".join(outlook.sentences())),
+        _picture(figure, f"The {meaning} against the {curve.parameter}"),
+        _tag("p", note, "note"),
+    ]
+
+
+def _merged(rows: Sequence[Row]) -> tuple[Row, ...]:
+    """Rules that played every episode alike share a row."""
+    groups: dict[object, list[Row]] = {}
+    for row in rows:
+        played = row.simulation.cost, row.simulation.steps, f"{row.cost:.7g}"
+        groups.setdefault(played if row.kind == "rule" else row.name, []).append(row)
+    return tuple(
+        replace(alike[0], name=" = ".join(row.name for row in alike)) for alike in groups.values()
+    )
+
+
 def _comparison(comparison: Standings) -> list[str]:
     run = comparison.best.simulation
     return [
         _tag("h2", "Comparison"),
-        _table(*comparison.cells()),
+        _table(*replace(comparison, rows=_merged(comparison.rows)).cells()),
         *(_tag("p", note, "note") for note in comparison.footnotes()),
         _tag(
             "p",
@@ -72,7 +104,8 @@ def _comparison(comparison: Standings) -> list[str]:
 
 
 def _costs(comparison: Standings) -> list[str]:
-    runs = {row.name: row.simulation for row in comparison.rows}
+    runs = {row.name: row.simulation for row in _merged(comparison.rows)}
+    pictured = {re.sub(" = .*", ", and alike", name): run for name, run in runs.items()}
     episode = "cycle" if comparison.model.renewal else "episode"
     kinds = [kind.replace("_", " ") for kind in comparison.model.cost_kinds]
     parts = [[name, *(f"{x:.4g}" for x in run.by_kind.values())] for name, run in runs.items()]
@@ -81,14 +114,18 @@ def _costs(comparison: Standings) -> list[str]:
         for name, run in runs.items()
     ]
     caution = " Cycles differ in length, so a dearer cycle need not mean a dearer policy."
+    if present_value(comparison.model, 0):
+        caution += " Discounting is simulated by cutting cycles short at random."
     return [
         _tag("h2", "Cost by kind"),
-        _picture(costs.by_kind(runs, cost_meaning(comparison.model)), "Each policy's cost by kind"),
+        _picture(
+            costs.by_kind(pictured, cost_meaning(comparison.model)), "Each policy's cost by kind"
+        ),
         _table(["policy", *kinds], parts),
         _tag("h2", "Spread of cost"),
         _tag("p", f"Quantiles of the cost of one {episode}." + caution * comparison.model.renewal),
         _table(["policy", *(f"{q:.0%}" for q in QUANTILES), "mean of worst 5%"], tails),
-        _picture(costs.spread(runs, episode), f"The share of {episode}s above each cost"),
+        _picture(costs.spread(pictured, episode), f"The share of {episode}s above each cost"),
     ]
 
 
@@ -96,6 +133,8 @@ def _sample_run(comparison: Standings) -> list[str]:
     model, best = comparison.model, comparison.best
     if (actor := best.actor) is None:
         return []
+    if present_value(model, 0):  # a real machine's cycles are never cut short
+        actor = Actor(model.replace(discount_rate=0), actor)
     seeds = range(SAMPLE_STEPS) if model.renewal else [0]
     frames = itertools.chain.from_iterable(trace(actor, 1, seed) for seed in seeds)
     rows, clock = [], 0.0
@@ -142,12 +181,15 @@ def _own_policy(comparison: Standings, row: Row) -> list[str]:
 def _inputs(comparison: Standings) -> list[str]:
     model = comparison.model
     values = {name: getattr(model, name) for name in type(model).model_fields}
+    fields, sources = type(model).model_fields, origins(model)
     rows = [
-        [name, f"{text.number(value):.400}", type(model).model_fields[name].description or ""]
+        [name, f"{text.number(value):.400}", sources[name], fields[name].description or ""]
         for name, value in values.items()
         if value is not None
     ]
-    return [_tag("h2", "Inputs"), _table(["field", "value", "meaning"], rows, "words")]
+    table = _table(["field", "value", "source", "meaning"], rows, "words")
+    marked = table.replace(_tag("td", FROM_PRESET), _tag("td", FROM_PRESET, "unasked"))
+    return [_tag("h2", "Inputs"), marked]
 
 
 def write_report(comparison: Standings, path: str | os.PathLike[str]) -> Path:
@@ -158,11 +200,14 @@ def write_report(comparison: Standings, path: str | os.PathLike[str]) -> Path:
         if row.kind == "policy"
         for part in _own_policy(comparison, row)
     ]
+    cautions = [*text.warnings(comparison.warnings), preset_notice(comparison.model)]
+    cautions += solver_for(comparison.model).tick_notes
     body = [
         _tag("h1", title),
         _tag("p", comparison.verdict(), "lead"),
-        *(_tag("p", warning, "warning") for warning in text.warnings(comparison.warnings)),
+        *(_tag("p", warning, "warning") for warning in cautions if warning),
         *_policy(comparison),
+        *_timing(comparison),
         *_comparison(comparison),
         *_costs(comparison),
         *_sample_run(comparison),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from maintgym.envs.core import fitted
@@ -14,11 +15,20 @@ from maintgym.envs.scoring.policies import PolicyLike
 from maintgym.envs.scoring.simulation import Simulation
 from maintgym.exact.results import Z95
 from maintgym.explain import text
-from maintgym.explain.presentation import cost_meaning
+from maintgym.explain.presentation import (
+    cost_meaning,
+    parameters,
+    present_value,
+    present_value_sentences,
+)
+from maintgym.studies.outlook import Outlook, outlook
 
 OPTIMUM, BEST_FOUND = "optimum", "best found"
 """The row of the solver's own policy: where it is optimal, and where it tops a bracket."""
 LEAST_SAVING = 5e-4  # any less prints as 0.0%
+FLOAT32_ROUNDING = 2e-6  # of continuous waits, as a share of the cost
+FAR = 1.2
+"""Chance leaves an exact cost so many margins beyond a 95% interval once in 60,000 runs."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +79,16 @@ class Standings:
         """What was wrong with the fits that the scenario's fields came from."""
         return fitted.warnings(self.model._fits)
 
+    @cached_property
+    def _outlook(self) -> Outlook | None:
+        return outlook(self.model)
+
+    @property
+    def _uncertain(self) -> Outlook | None:
+        """The outlook, if the scenario holds a fit's uncertainty."""
+        known = any(fit.edge for fit in self.model._fits) and self._outlook
+        return known if known and known.ends else None
+
     def cells(self) -> tuple[list[str], list[list[str]]]:
         """The table's headings and rows, as text."""
         columns = {"policy": [row.name for row in self.rows]}
@@ -83,36 +103,44 @@ class Standings:
             gaps = [text.gap(row.gap, row.at_most, Z95 * row.gap_stderr) for row in self.rows]
             columns["gap" if self.solved else "from optimal"] = gaps
         runs = (row.simulation for row in self.rows)
-        columns["simulated (95%)"] = [f"{r.cost:.6g} ± {r.interval[1] - r.cost:.2g}" for r in runs]
+        columns["simulated (95%)"] = [text.interval(run.cost, run.interval) for run in runs]
+        values = [
+            value for row in self.rows for value in present_value(self.model, row.cost).values()
+        ]
+        if values:
+            columns["present value"] = [f"{value:.6g}" for value in values]
         return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
 
     def footnotes(self) -> list[str]:
         """The rules' parameters, then the notes."""
         tuned = (row for row in self.rows if row.parameters)
-        return [*(f"{row.name}: {text.parameters(row.parameters)}" for row in tuned), *self.notes]
+        settings = (f"{row.name}: {parameters(self.model, row.parameters)}" for row in tuned)
+        return [*settings, *self.notes]
 
     def verdict(self) -> str:
         """The best policy's cost, its saving, and whether the simulation bears it out."""
-        best, run = self.best, self.best.simulation
+        best, uncertain = self.best, self._uncertain
         name = "optimal policy" if self.solved else f"best policy here, {best.name},"
-        sentences = [f"The {name} has {cost_meaning(self.model)} {best.cost:.6g}."]
+        cost = f"about {uncertain.known_cost(best.cost)}" if uncertain else f"{best.cost:.6g}"
+        sentences = [f"The {name} has {cost_meaning(self.model)} {cost}."]
+        sentences += present_value_sentences(self.model, best.cost, 2 if uncertain else 6)
         rules = sorted(
             (r for r in self.rows if r.kind == "rule" and r is not best), key=lambda r: r.cost
         )
         ends = {row.name: row for row in rules[-1:] + rules[:1] if row.cost > 0}
         savings = {name: 1 - best.cost / row.cost for name, row in ends.items()}
         if real := [
-            f"{share:.1%} on {name}" for name, share in savings.items() if _beats(best, ends[name])
+            f"{share:.{0 if uncertain and share > 0.1 else 1}%} on {name}"
+            for name, share in savings.items()
+            if _beats(best, ends[name])
         ]:
             sentences.append(f"It saves {' and '.join(real)}.")
         if len(real) < len(savings):
             sentences.append(f"The rule {rules[0].name} does as well.")
         if best.exact:
-            agrees = abs(run.cost - best.cost) <= 4 * run.stderr + best.error + 2e-6 * best.cost
-            outcome = "confirms this" if agrees else "does not confirm this; try more episodes"
-            sentences.append(
-                f"Simulation gives {run.interval[0]:.6g} to {run.interval[1]:.6g}, and {outcome}."
-            )
+            sentences.append(_check(best))
+        if uncertain:
+            sentences.append(uncertain.uncertainty())
         if self.warnings:
             sentences.append("All this holds for the model, which may not fit: see the warnings.")
         return " ".join(sentences)
@@ -145,7 +173,11 @@ class Standings:
             "parameters",
         )
         rows = [
-            {**{key: getattr(row, key) for key in plain}, "simulated": row.simulation.to_dict()}
+            {
+                **{key: getattr(row, key) for key in plain},
+                **present_value(self.model, row.cost),
+                "simulated": row.simulation.to_dict(),
+            }
             for row in self.rows
         ]
         return {
@@ -155,7 +187,28 @@ class Standings:
             "rows": rows,
             "notes": self.notes,
             "warnings": self.warnings,
+            **({"uncertainty": self._uncertain.to_dict()} if self._uncertain else {}),
         }
+
+
+def _check(row: Row) -> str:
+    """Whether the simulation bears out an exact cost."""
+    run, (low, high) = row.simulation, row.simulation.interval
+    opening = f"Simulation gives {low:.6g} to {high:.6g}"
+    miss, margin = max((low - row.cost, run.cost - low), (row.cost - high, high - run.cost))
+    error = row.error + FLOAT32_ROUNDING * row.cost
+    if miss > error + FAR * margin:
+        return (
+            f"{opening}, which is further from the exact cost than chance explains. The solver or "
+            "the simulator is wrong for this model, so rely on neither."
+        )
+    if miss > error:
+        return f"{opening}, which just misses the exact cost, as one seed in twenty does."
+    if run.notes:
+        return f"{opening}, which cannot test the exact cost well: see the note on its episodes."
+    if miss > 1e-12 * row.cost:
+        return f"{opening}, which agrees to within the numerical error."
+    return f"{opening}, and confirms this."
 
 
 def _beats(best: Row, other: Row) -> bool:

@@ -20,7 +20,7 @@ from maintgym.exact.results import gap_at_most
 from maintgym.exact.scores import baseline
 from maintgym.exact.solver import Gives
 from maintgym.explain import text
-from maintgym.explain.presentation import cost_meaning
+from maintgym.explain.presentation import cost_meaning, parameters
 from maintgym.studies.comparison import solutions
 from maintgym.studies.jobs import run_jobs
 
@@ -53,7 +53,7 @@ class Sweep:
             [
                 *(text.number(row[name]) for name in self.fields),
                 row["policy"],
-                text.parameters(row["parameters"]),
+                parameters(self.model, row["parameters"]),
                 f"{row['cost']:.7g}",
                 text.gap(row["gap"], row["at_most"]),
             ]

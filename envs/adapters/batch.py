@@ -18,6 +18,15 @@ MAX_CELLS = 100_000_000
 COST, ELAPSED = 0, 1
 
 
+def drawn_openings(
+    model: Model, rng: np.random.Generator, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The next opening states for a batch of `size` rows, and a seed for each one's stream."""
+    # Drawing many at once spreads SciPy's cost for a call. Seeded paths depend on this count.
+    count = max(256, min(4 * size, size + 16_384))
+    return checked_openings(model, rng, count), rng.integers(2**64, size=count, dtype=np.uint64)
+
+
 class Batch:
     """Holds the states, and overwrites `observations`, `report` and `ended` at each step.
 
@@ -54,10 +63,7 @@ class Batch:
         self._openings, self._seeds, self._used = np.zeros((0, 0)), np.zeros(0, np.uint64), 0
 
     def _draw_openings(self, rng: np.random.Generator) -> None:
-        # Drawing many at once spreads SciPy's cost for a call. Seeded paths depend on this count.
-        count = max(256, min(4 * len(self.ended), len(self.ended) + 16_384))
-        fresh = checked_openings(self.model, rng, count)
-        seeds = rng.integers(2**64, size=count, dtype=np.uint64)
+        fresh, seeds = drawn_openings(self.model, rng, len(self.ended))
         if self._used < len(self._seeds):
             fresh = np.concatenate([self._openings[self._used :], fresh])
             seeds = np.concatenate([self._seeds[self._used :], seeds])

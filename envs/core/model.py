@@ -273,6 +273,11 @@ class Model(BaseModel, metaclass=Documented):
         return None
 
     @property
+    def _failure_costs(self) -> Mapping[str, float] | None:
+        """By kind of cost, about what one failure adds, for a simulation that may not draw any."""
+        return None
+
+    @property
     def _reported(self) -> dict[str, slice]:
         """Columns beyond the observation that are no secret, by their key in `info`."""
         return {}

@@ -16,6 +16,7 @@ from pydantic import Field, model_validator
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine.compiling import compiled
+from maintgym.envs.engine.draws import uniform
 from maintgym.envs.errors import InputError, TooLargeError, unknown
 
 LEAVE = 0
@@ -27,6 +28,10 @@ slowly to find a threshold within inputs that run from 0 to 1."""
 ActionKind = Annotated[
     Literal["discrete", "continuous"],
     Field(description='"discrete", or "continuous" for unrounded waits'),
+]
+DiscountRate = Annotated[
+    float,
+    Field(ge=0, description="Continuous, for one unit of time: 0.08 a year is 0.00022 a day"),
 ]
 
 
@@ -66,8 +71,18 @@ def leave_instead(coding: Coding, action: np.ndarray) -> None:
         action[0] += last * coding.opening_wait
 
 
+@compiled
+def time_to_cut(discount_rate: float, stream: np.ndarray) -> float:
+    """When discounting ends the cycle, from now. Without it nothing is drawn."""
+    return -math.log(uniform(stream)) / discount_rate if discount_rate > 0 else math.inf
+
+
 class RenewalModel(Model):
     """A model whose episode is one cycle, and whose cost is a long-run rate.
+
+    With a `discount_rate` r, the cycle is also cut, at no cost, at an exponential time of rate r.
+    What falls at time t is then paid with chance exp(-r t), and E[cost] / E[length] is r times the
+    present value of all cycles to come.
 
     Discrete actions list every wait under each operation in turn. The last operation always ends
     the cycle, so it is listed once.
@@ -79,6 +94,7 @@ class RenewalModel(Model):
         tick: float
         max_interval: float
         actions: ActionKind
+        discount_rate: float
 
     @property
     def operation_names(self) -> tuple[str, ...]:
@@ -105,6 +121,22 @@ class RenewalModel(Model):
     def continuous(self) -> bool:
         """Whether waits are unrounded."""
         return self.actions == "continuous"
+
+    def present_value(self, cost: float) -> float:
+        """Find what a new machine and all its successors will cost, discounted to today.
+
+        Args:
+            cost: A cost per unit of time, as `solve`, `evaluate` and `simulate` give it.
+
+        Returns:
+            `cost` over `discount_rate`.
+
+        Raises:
+            InputError: `discount_rate` is 0.
+        """
+        if not self.discount_rate:
+            raise InputError("A present value needs a discount_rate above 0. Set one.")
+        return cost / self.discount_rate
 
     @property
     def shortest_wait(self) -> float:

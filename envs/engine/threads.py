@@ -1,10 +1,16 @@
 """Shares compiled work among the cores. The result never depends on how many there are."""
 
 import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from threading import Event
+from typing import TypeVar
 
 from maintgym.envs.engine.compiling import COMPILE_OPTIONS
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 KERNEL_OPTIONS = {**COMPILE_OPTIONS, "nogil": True, "fastmath": {"contract", "nnan", "nsz"}}
 MOST_THREADS = 8  # each has its own scratch space, which must stay within the memory limit
@@ -25,3 +31,18 @@ def in_parts(job: Callable[[slice], None], count: int, part: int) -> None:
             list(pool.map(job, parts))
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def in_order(job: Callable[[T], R], items: Iterable[T], abandoned: Event) -> Iterator[R]:
+    """Like `map`, on every core. Long jobs should watch `abandoned`, so that Ctrl-C is felt."""
+    pending: deque[Future[R]] = deque()
+    with ThreadPoolExecutor(cores()) as pool:
+        try:
+            for item in items:
+                pending.append(pool.submit(job, item))
+                if len(pending) > cores():  # items are made only as they are needed
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            abandoned.set()

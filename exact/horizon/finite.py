@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from maintgym.envs.errors import InputError
+from maintgym.envs.progress import Progress
 from maintgym.envs.scoring.policies import Act, Policy
 from maintgym.exact import notes
 from maintgym.exact.cache import Arrays, packed, unpacked
@@ -180,8 +181,9 @@ class PeriodSolver(GridSolver[M]):
 
     def backward_pass(self, last: np.ndarray, restriction: Restriction | None = None) -> Plan:
         """Backward induction from the values `last` after the final period."""
-        actions, values = [], [last]
-        for period in reversed(range(self.periods)):
+        actions, values, progress = [], [last], Progress(f"Solving {self.model.slug()}")
+        for done, period in enumerate(reversed(range(self.periods))):
+            progress(f"{done:,} of {self.periods:,} periods")
             options = self.action_values(period, self.model.gamma * values[-1])
             if restriction is not None:
                 options = np.where(restriction(period), options, np.inf)
@@ -220,6 +222,11 @@ class PeriodSolver(GridSolver[M]):
     def solution(self) -> Solution:
         """The optimum."""
         return self.solution_of(self.best)
+
+    @property
+    def error_is_proven(self) -> bool:
+        """Whether only rounding is left, which the error bounds."""
+        return not self._openings.draws
 
     def solution_of(self, plan: Plan) -> Solution:
         """A `plan` as a policy, with its cost."""

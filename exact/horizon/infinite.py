@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from maintgym.envs.progress import Progress
 from maintgym.envs.scoring.policies import Act
 from maintgym.exact.choices import choices
 from maintgym.exact.horizon.finite import ROUNDING, PeriodSolver, Plan, Restriction, Visits
@@ -49,7 +50,9 @@ class RepeatingSolver(PeriodSolver[M]):
         self.require(Gives.OPTIMUM)
         states = np.arange(self.count(0))
         values, previous = np.zeros(len(states)), None
-        for _ in range(MOST_ITERATIONS):
+        progress = Progress(f"Solving {self.model.slug()}")
+        for done in range(MOST_ITERATIONS):
+            progress(f"{done} improvements of the policy")
             plan = self.backward_pass(values, restriction)
             if previous is not None and all(map(np.array_equal, plan.actions, previous)):
                 break

@@ -20,8 +20,10 @@ from typing import Self, TypeVar
 import numpy as np
 
 from maintgym.envs.core.renewal import LEAVE, RenewalModel
+from maintgym.envs.progress import Progress
 from maintgym.envs.scoring.policies import Act, Policy
 from maintgym.exact import notes
+from maintgym.exact.renewal import ticks
 from maintgym.exact.renewal.dinkelbach import (
     TARGET_ERROR,
     Cycle,
@@ -29,6 +31,7 @@ from maintgym.exact.renewal.dinkelbach import (
     from_arrays,
     minimise_rate,
     precision_notes,
+    quick_rate,
     to_arrays,
 )
 from maintgym.exact.renewal.paths import Steps, decision_path
@@ -82,6 +85,11 @@ class AgeBasedSolver(Solver[R]):
         """Ages that are dense wherever the machine's laws change quickly."""
         raise NotImplementedError
 
+    @property
+    def kinks(self) -> np.ndarray:
+        """Ages at which a hazard may jump. A best age that is missed there costs at first order."""
+        raise NotImplementedError
+
     @staticmethod
     def next_memory(age: np.ndarray, memory: np.ndarray, operation: np.ndarray) -> np.ndarray:
         """The memory after an operation that does not end the cycle."""
@@ -133,8 +141,21 @@ class AgeBasedSolver(Solver[R]):
     def _spacing(self) -> float:
         return self.model.shortest_wait if self.model.continuous else self.model.tick
 
+    @cached_property
+    def _targets(self) -> tuple[np.ndarray, np.ndarray]:
+        """The kinks that matter, and how far short of each to aim, since waits are in float32."""
+        kinks = np.unique(self.kinks[(self.kinks > 0) & (self.kinks <= self.horizon)])
+        return kinks, np.minimum(2e-7 * (kinks + self.model.max_interval), 1e-5 * kinks)
+
     def _snap(self, ages: np.ndarray) -> np.ndarray:
-        return np.unique(np.ceil(np.append(ages, 0) / self._spacing - 1e-6)) * self._spacing + 0.0
+        """Up to whole shortest waits. Unrounded ones count back from the next kink, to meet it."""
+        spacing, (kinks, short) = self._spacing, self._targets
+        targets = np.append((kinks - short) * self.model.continuous, 0)
+        origins = targets[np.searchsorted(kinks, ages - spacing / 9)]
+        snapped = np.unique(
+            np.append(origins + np.ceil((ages - origins) / spacing - 1e-6) * spacing, 0)
+        )
+        return snapped[np.diff(snapped, prepend=-np.inf) > 0.999 * spacing] + 0.0
 
     def trial_ages(self, count: int) -> np.ndarray:
         """About `count` ages: even over the usual range, and following the tails beyond it."""
@@ -145,13 +166,26 @@ class AgeBasedSolver(Solver[R]):
                 np.linspace(0, usual, count // 2),
                 np.geomspace(self._spacing, max(self.horizon, self._spacing), count // 4),
                 marks[np.linspace(0, len(marks) - 1, count // 4).astype(int)],
+                np.subtract(*self._targets),
             ]
         )
 
-    def _minimise_rate(self, ages: np.ndarray, rate: float) -> RateSolution[Schedule]:
-        return minimise_rate(
-            self.induction(ages), lambda policy: self.total(decision_path(self, policy)), rate
-        )
+    @property
+    def run_up(self) -> np.ndarray:
+        """How many shortest waits before a kink an operation may be best begun."""
+        return np.arange(2)
+
+    def _thinned(self, count: int) -> np.ndarray:
+        before_kinks = np.subtract(*self._targets)[:, None] - self._spacing * self.run_up
+        return self._snap(np.append(self.trial_ages(count), before_kinks[before_kinks > 0]))
+
+    def _minimise_rate(
+        self, ages: np.ndarray, rate: float, progress: Progress
+    ) -> RateSolution[Schedule]:
+        def cycle(policy: Act) -> Cycle:
+            return self.total(decision_path(self, policy))
+
+        return minimise_rate(self.induction(ages), cycle, rate, progress)
 
     @cached_property
     def _best(self) -> RateSolution[Schedule]:
@@ -160,26 +194,29 @@ class AgeBasedSolver(Solver[R]):
 
     def _optimise(self) -> RateSolution[Schedule]:
         rate = self.rule("run-to-failure").cost
-        ticks = math.ceil(self.horizon / self._spacing) + 1
-        if ticks <= self.most_ages:
-            return self._minimise_rate(np.arange(ticks + 1) * self._spacing, rate)
+        minimise = partial(self._minimise_rate, progress=Progress(f"Solving {self.model.slug()}"))
+        count = math.ceil(self.horizon / self._spacing) + 1
+        if count <= self.most_ages:
+            return minimise(np.arange(count + 1) * self._spacing, rate)
         # Too many to try all: solve on two thinned grids, then zoom in on the ages in use.
-        rough = self._minimise_rate(self._snap(self.trial_ages(self.most_ages // 3)), rate)
-        ages = self._snap(self.trial_ages(2 * self.most_ages // 3))
-        fine = self._minimise_rate(ages, rough.rate)
+        rough = minimise(self._thinned(self.most_ages // 3), rate)
+        ages = self._thinned(2 * self.most_ages // 3)
+        fine = minimise(ages, rough.rate)
         used = np.searchsorted(ages, self._events(fine.table) - self._spacing)
         near = np.unique(used)[: self.most_ages // ZOOM_SHARE, None] + np.linspace(
             -2, 2, ZOOM_POINTS
         )
         ages = self._snap(np.append(ages, np.interp(near, np.arange(len(ages)), ages)))
-        best = self._minimise_rate(ages, fine.rate)
+        best = minimise(ages, fine.rate)
         change = abs(rough.rate - fine.rate) + abs(fine.rate - best.rate)
         if change > TARGET_ERROR * best.rate and len(events := self._events(best.table)) > 1:
             # Decisions are closer together than the grid's ages: spend twice the budget on them.
             ranks = np.linspace(0, len(events) - 1, 2 * self.most_ages)
             dense = np.interp(ranks, np.arange(len(events)), events)
-            fine, best = best, self._minimise_rate(self._snap(np.append(ages, dense)), best.rate)
+            fine, best = best, minimise(self._snap(np.append(ages, dense)), best.rate)
             change = abs(fine.rate - best.rate) + change / DENSE_GAIN
+        kinks, short = self._targets
+        change += best.rate * self.model.continuous * (short / kinks).max(initial=0)
         return best._replace(residual=best.residual + change)
 
     def _events(self, policy: Act) -> np.ndarray:
@@ -212,6 +249,27 @@ class AgeBasedSolver(Solver[R]):
         return Solution(
             cost, error + best.residual, policy, notes=precision_notes(cost, error + best.residual)
         )
+
+    @cached_property
+    def tick_notes(self) -> tuple[str, ...]:
+        model, cost = self.model, self.solution.cost
+        if model.continuous:
+            return ()
+        free = type(self)(model.replace(**ticks.unrounded(model)))
+        improve = free.induction(free._thinned(free.most_ages // 3))
+        rate = quick_rate(improve, cost)
+
+        def rate_at(tick: float) -> float:
+            """With every tick around the first operation, since retries follow that closely."""
+            if tick == model.tick:
+                return cost
+            finer, table = type(self)(model.replace(tick=tick)), improve(rate)
+            first = table.ages[(table.operations[:, 0] != LEAVE).argmax()]
+            around = first + tick * np.arange(-self.most_ages // 6, self.most_ages // 2)
+            ages = np.append(finer._thinned(self.most_ages // 3), around[around > 0])
+            return quick_rate(finer.induction(finer._snap(ages[ages <= self.horizon])), rate)
+
+        return ticks.tick_notes(model.tick, rate_at, rate, finest=model.shortest_wait)
 
     # Values and regret.
 

@@ -13,6 +13,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from maintgym.envs.progress import Progress
 from maintgym.envs.scoring.policies import Act
 from maintgym.exact import notes
 from maintgym.exact.cache import Arrays
@@ -68,17 +69,32 @@ def from_arrays(table: Callable[..., T], arrays: Arrays) -> RateSolution[T]:
 
 
 def minimise_rate(
-    improve: Callable[[float], T], cycle: Callable[[Act], Cycle], rate: float
+    improve: Callable[[float], T],
+    cycle: Callable[[Act], Cycle],
+    rate: float,
+    progress: Progress,
+    settled: float = SETTLED,
 ) -> RateSolution[T]:
-    """Iterate from any first trial rate."""
+    """Iterate from any first trial rate, until it changes by less than the share `settled`."""
     best: RateSolution[T] | None = None
     for _ in range(200):
         table = improve(rate)
         played = cycle(table)
+        progress(f"a policy that costs {played.rate:.6g}")
         residual = abs(rate + table.opening_value / played.length - min(played.rate, rate))
-        if best is not None and played.rate >= best.rate * (1 - SETTLED):
-            if played.rate > best.rate * (1 + SETTLED):
+        if best is not None and played.rate >= best.rate * (1 - settled):
+            if played.rate > best.rate * (1 + settled):
                 return best._replace(residual=residual)
             return RateSolution(table, played.rate, residual)
         best, rate = RateSolution(table, played.rate, residual), played.rate
     raise RuntimeError("The cost rate did not settle.")
+
+
+def quick_rate(improve: Callable[[float], Table], near: float) -> float:
+    """The root of F to four figures, by secants. It is quick since no policy is played."""
+    rates = [near, 0.99 * near]
+    values = [improve(rate).opening_value for rate in rates]
+    while len(rates) < 20 and abs(rates[-1] - rates[-2]) > 1e-4 * near and values[-1] != values[-2]:
+        rates.append(rates[-1] - values[-1] * (rates[-1] - rates[-2]) / (values[-1] - values[-2]))
+        values.append(improve(rates[-1]).opening_value)
+    return rates[-1]

@@ -82,7 +82,9 @@ class Refusals:
 
     def blocks(self, stop: float, resolution: int) -> Blocks:
         """Up to attempt `stop`, or to where no chance is left."""
-        edges = block_edges(stop, resolution)
+        return self.between(block_edges(stop, resolution))
+
+    def between(self, edges: np.ndarray) -> Blocks:
         reached = self.run(edges)
         kept = np.count_nonzero(reached > 1e-18) + 1
         edges, reached = edges[:kept], reached[:kept]

@@ -20,6 +20,11 @@ def quantile_knots(law: Distribution, step: float, depth: float = 25) -> np.ndar
     return clean_knots(np.concatenate([law.ppf(np.append(early, 0)), law.isf(np.append(late, 0))]))
 
 
+def support(law: Distribution) -> np.ndarray:
+    """The youngest and the oldest age of failure."""
+    return np.array([law.ppf(0), law.isf(0)])
+
+
 def clean_knots(knots: np.ndarray) -> np.ndarray:
     """Sorted from 0, finite, and without neighbours that rounding cannot tell apart."""
     knots = np.unique(knots[np.isfinite(knots)])

@@ -136,6 +136,8 @@ def from_columns(
             columns[role] = _as_cells(values)
         elif role in required:
             raise unknown("column", name, map(str, header))
+    if not columns:
+        raise InputError(f"The data need one of the columns {', '.join(optional or {})}.")
     lengths = {len(column) for column in columns.values()}
     if len(lengths) > 1 or lengths == {0}:
         raise InputError("The columns must have one length, and at least one row.")

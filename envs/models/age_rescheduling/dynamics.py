@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maintgym.envs.core.renewal import LEAVE, Coding, decode, leave_instead
+from maintgym.envs.core.renewal import LEAVE, Coding, decode, leave_instead, time_to_cut
 from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.models.rescheduling import CM, try_pm
 
@@ -17,6 +17,7 @@ class Parameters(NamedTuple):
     cm_cost: float
     reschedule_cost: float
     shutdown_cost: float
+    discount_rate: float
 
 
 @compiled
@@ -36,10 +37,9 @@ def step(
             return 0.0, True
         state[REFUSALS] += 1
 
-    left = state[LIFE] - state[AGE]
-    failed = left <= wait
-    elapsed = min(left, wait)
-    costs[CM] = p.cm_cost * failed
+    left, cut = state[LIFE] - state[AGE], time_to_cut(p.discount_rate, stream)
+    elapsed = min(left, wait, cut)
+    costs[CM] = p.cm_cost * (left == elapsed)
     state[AGE] += elapsed
     state[YOUTH] = max(state[YOUTH] - elapsed, 0)
-    return elapsed, failed
+    return elapsed, min(left, cut) <= wait

@@ -15,7 +15,14 @@ from maintgym.envs.core.conditioning import beyond
 from maintgym.envs.core.distributions import Lifetime
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import Positive
-from maintgym.envs.core.renewal import GAIN, ActionKind, default_max_interval, default_tick, derived
+from maintgym.envs.core.renewal import (
+    GAIN,
+    ActionKind,
+    DiscountRate,
+    default_max_interval,
+    default_tick,
+    derived,
+)
 from maintgym.envs.models.age_rescheduling import dynamics
 from maintgym.envs.models.age_rescheduling.presets import PRESETS
 from maintgym.envs.models.rescheduling import REFUSALS, ReschedulingModel
@@ -64,6 +71,7 @@ class AgeRescheduling(ReschedulingModel):
         "The longest single wait", lambda f: default_max_interval(f.lifetime.typical, f.tick)
     )
     actions: ActionKind = "discrete"
+    discount_rate: DiscountRate = 0.0
 
     presets = PRESETS
     cost_kinds = ("pm", "cm", "reschedule", "shutdown")
@@ -72,9 +80,8 @@ class AgeRescheduling(ReschedulingModel):
 
     @cached_property
     def parameters(self) -> dynamics.Parameters:
-        return dynamics.Parameters(
-            self._coding, self.pm_cost, self.cm_cost, self.reschedule_cost, self.shutdown_cost
-        )
+        names = dynamics.Parameters._fields[1:]
+        return dynamics.Parameters(self._coding, *(getattr(self, name) for name in names))
 
     @cached_property
     def features(self) -> tuple[Feature, ...]:
@@ -89,6 +96,10 @@ class AgeRescheduling(ReschedulingModel):
         """The observations of a named `state`. `youth` follows from `age`."""
         youth = np.maximum(self.features[0].unit - np.asarray(state.get("age", 0)), 0)
         return super().observe(**{**state, "youth": youth})
+
+    @property
+    def _failure_costs(self) -> dict[str, float]:
+        return {"cm": self.cm_cost}
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         states = np.zeros((count, 5))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maintgym.envs.core.renewal import LEAVE, Coding, decode, leave_instead
+from maintgym.envs.core.renewal import LEAVE, Coding, decode, leave_instead, time_to_cut
 from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.engine.draws import even_beta, gamma, uniform
 from maintgym.envs.models.rescheduling import CM, try_pm
@@ -24,6 +24,7 @@ class Parameters(NamedTuple):
     shape_rate: float
     scale: float
     failure_level: float
+    discount_rate: float
 
 
 @compiled
@@ -54,18 +55,20 @@ def step(
     p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
 ) -> tuple[float, bool]:
     operation, wait = decode(p.coding, action)
-    if operation == LEAVE:
-        costs[INSPECTION] = p.inspection_cost
-    elif try_pm(p, operation, state[AVAILABILITY], stream, costs):
-        return 0.0, True
-    else:
+    if operation != LEAVE:
+        if try_pm(p, operation, state[AVAILABILITY], stream, costs):
+            return 0.0, True
         state[REFUSALS] += 1
 
+    cut = time_to_cut(p.discount_rate, stream)
+    visited, elapsed = wait < cut, min(wait, cut)
     before = state[WEAR]
-    after = before + p.scale * gamma(p.shape_rate * wait, stream)
+    after = before + p.scale * gamma(p.shape_rate * elapsed, stream)
     state[WEAR], state[NEW] = after, 0
     failed = after >= p.failure_level
-    costs[CM] = p.cm_cost * failed
+    # The inspection and the repair both fall at the visit that ends the wait.
+    costs[INSPECTION] = p.inspection_cost * (visited & (operation == LEAVE))
+    costs[CM] = p.cm_cost * (visited & failed)
     if p.downtime_cost > 0 and failed:
-        costs[DOWNTIME] = p.downtime_cost * _time_failed(p, before, after, wait, stream)
-    return wait, failed
+        costs[DOWNTIME] = p.downtime_cost * _time_failed(p, before, after, elapsed, stream)
+    return elapsed, failed or not visited

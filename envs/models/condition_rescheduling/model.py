@@ -12,7 +12,14 @@ from pydantic import Field
 from maintgym.envs.core.chosen import require
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import Cost, Positive
-from maintgym.envs.core.renewal import GAIN, ActionKind, default_max_interval, derived, round_tick
+from maintgym.envs.core.renewal import (
+    GAIN,
+    ActionKind,
+    DiscountRate,
+    default_max_interval,
+    derived,
+    round_tick,
+)
 from maintgym.envs.models.condition_rescheduling import dynamics
 from maintgym.envs.models.condition_rescheduling.presets import PRESETS
 from maintgym.envs.models.rescheduling import REFUSALS, ReschedulingModel
@@ -53,6 +60,7 @@ class ConditionRescheduling(ReschedulingModel):
         "The longest time between visits", lambda f: default_max_interval(mean_life(f), f.tick)
     )
     actions: ActionKind = "discrete"
+    discount_rate: DiscountRate = 0.0
 
     presets = PRESETS
     cost_kinds = ("pm", "cm", "reschedule", "shutdown", "inspection", "downtime")
@@ -77,6 +85,11 @@ class ConditionRescheduling(ReschedulingModel):
             REFUSALS,
             Feature("new", 1),
         )
+
+    @property
+    def _failure_costs(self) -> dict[str, float]:
+        whole = self.cm_cost + self.downtime_cost * self.max_interval / 2
+        return {"cm" if self.cm_cost else "downtime": whole}
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         states = np.zeros((count, 4))

@@ -149,6 +149,11 @@ class Fleet(PeriodModel):
     def _unit(self) -> str:
         return "machine"
 
+    @property
+    def _failure_costs(self) -> dict[str, float]:
+        p = self.parameters
+        return {"repair": (p.repair_cost + p.running_cost.max(axis=1)).max()}
+
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return np.broadcast_to(np.append(0.0, self.opening), (count, 1 + self.machines))
 

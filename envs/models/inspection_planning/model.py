@@ -199,6 +199,11 @@ class InspectionPlanning(PeriodModel):
         belief = self.parameters.beliefs[since, known]
         return super().observe(**{"pm_allowed": 1, **state, "belief": belief})
 
+    @property
+    def _failure_costs(self) -> dict[str, float]:
+        unmade = self.repair_time * max(self.production_rate)
+        return {"repair": self.repair_cost + self.backlog_cost * unmade}
+
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         wear = self.initial_state
         state = np.array([0, wear, 0, 1, *np.eye(self.states)[wear], wear])

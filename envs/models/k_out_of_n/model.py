@@ -239,6 +239,10 @@ class KOutOfN(PeriodModel):
         """Without a horizon, where the discount has fallen to a millionth."""
         return None if self.periods else math.ceil(math.log(NEGLIGIBLE_WEIGHT, self.discount))
 
+    @property
+    def _failure_costs(self) -> dict[str, float]:
+        return {"failure": self.failure_cost}
+
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         belief = np.broadcast_to(self.opening, (count, *self.opening.shape))
         period = np.zeros((count, self.parameters.belief_at))

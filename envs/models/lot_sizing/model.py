@@ -224,6 +224,10 @@ class LotSizing(PeriodModel):
             return None
         return self.periods * math.ceil(math.log(1e-6, self.discount) / self.periods)
 
+    @property
+    def _failure_costs(self) -> dict[str, float]:
+        return {"cm": self.cm_cost, "lost_sales": self.lost_sale_cost * self._demand_range.max()}
+
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return np.broadcast_to([0.0, self.initial_state, self.initial_inventory], (count, 3))
 

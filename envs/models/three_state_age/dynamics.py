@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maintgym.envs.core.renewal import LEAVE, Coding, decode, leave_instead
+from maintgym.envs.core.renewal import LEAVE, Coding, decode, leave_instead, time_to_cut
 from maintgym.envs.engine.compiling import compiled
 
 AGE, CLEAN_AGE, SHIFT_AGE, FAILURE_AGE = range(4)
@@ -20,6 +20,7 @@ class Parameters(NamedTuple):
     pm_time: float
     cm_time: float
     inspection_cost: float
+    discount_rate: float
 
 
 @compiled
@@ -48,15 +49,16 @@ def step(
         maintain = state[SHIFT_AGE] <= state[AGE]
         if not maintain:
             state[CLEAN_AGE] = state[AGE]
+    cut = time_to_cut(p.discount_rate, stream)
     if maintain:
         costs[PM] = p.pm_cost
         _pay_for_running(p, state, costs)
-        return p.pm_time, True
+        return min(p.pm_time, cut), True
 
     left = state[FAILURE_AGE] - state[AGE]
-    state[AGE] += min(left, wait)
-    if left > wait:
+    state[AGE] += min(left, wait, cut)
+    if min(left, cut) > wait:
         return wait, False
-    costs[CM] = p.cm_cost
+    costs[CM] = p.cm_cost * (left <= cut)
     _pay_for_running(p, state, costs)
-    return left + p.cm_time, True
+    return min(left + p.cm_time, cut), True

@@ -16,6 +16,7 @@ from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import Cost, Duration, Positive
 from maintgym.envs.core.renewal import (
     ActionKind,
+    DiscountRate,
     RenewalModel,
     default_max_interval,
     default_tick,
@@ -90,6 +91,7 @@ class ThreeStateAge(RenewalModel):
         "The longest single wait", lambda f: default_max_interval(_rough_life(f), f.tick)
     )
     actions: ActionKind = "discrete"
+    discount_rate: DiscountRate = 0.0
 
     presets = PRESETS
     cost_kinds = ("in_control", "out_of_control", "pm", "cm", "inspection")
@@ -124,6 +126,11 @@ class ThreeStateAge(RenewalModel):
         usual = life if self.inspects else min(life, 2 * _critical_age(self)[0])
         names = ("age", "clean_age") if self.inspects else ("age",)
         return tuple(self._age_feature(name, oldest, usual) for name in names)
+
+    @property
+    def _failure_costs(self) -> dict[str, float]:
+        time_shifted = _critical_age(self)[1]
+        return {"cm": self.cm_cost, "out_of_control": self.out_of_control_cost * time_shifted}
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         shift, direct = self.shift.sample(rng, count), self.direct_failure.sample(rng, count)

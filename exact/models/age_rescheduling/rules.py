@@ -19,6 +19,7 @@ from maintgym.envs.scoring.policies import Policy
 from maintgym.exact.models.age_rescheduling.solver import AgeSolver
 from maintgym.exact.notes import NEVER_PAYS
 from maintgym.exact.renewal.age_based import QUADRATURE_ERROR
+from maintgym.exact.renewal.curves import PmCurve
 from maintgym.exact.renewal.refusals import Blocks, block_edges
 from maintgym.exact.renewal.schedules import age_and_memory, reached_age
 from maintgym.exact.renewal.search import axis, minimise, polish
@@ -47,7 +48,7 @@ def _rate(
         forcing = model.pm_cost + model.shutdown_cost - model.cm_cost
         cost = cost + unserved * forcing * life.sf(force_age)
         length = length - unserved * life.remaining(force_age)
-    return cost / length
+    return cost / length - solver.refund
 
 
 def _count(first: float, interval: float, force_age: float) -> float:
@@ -142,9 +143,8 @@ def retry(
 
     axes = _axes(solver, first_attempt, retry_interval)
     cost, (first, interval) = minimise(grid, axes, scan=partial(grid, resolution=SCAN))
-    if first_attempt is None and cost >= solver.model.cm_cost / solver.life.mean * (
-        1 - QUADRATURE_ERROR
-    ):
+    failing = solver.model.cm_cost / solver.life.mean
+    if first_attempt is None and cost + solver.refund >= failing * (1 - QUADRATURE_ERROR):
         first = math.inf
     return _solution(solver, first, interval, None)
 
@@ -237,3 +237,19 @@ def ignore_unavailability(
 
 
 AgeSolver.add_rule("run-to-failure")(AgeSolver.run_to_failure)
+
+
+def pm_curve(solver: AgeSolver, tuned: AgeSolver) -> PmCurve:
+    """Against the age of the first attempt or forced stop. A later forced stop moves with it."""
+    plan = tuned.rule("retry-then-force").parameters
+    first, interval, stop = plan["first_attempt"], plan["retry_interval"], plan["force_age"]
+    delay = max(stop - first, 0) if stop < math.inf else math.inf
+
+    def rates(ages: np.ndarray) -> np.ndarray:
+        return np.array([_cost(solver, age, interval, age + delay, POLISH) for age in ages])
+
+    rule, ages = (
+        "retry-then-force" if stop < math.inf else "retry",
+        _axes(solver, None, interval)[0],
+    )
+    return PmCurve(rule, "PM age", ages, rates, solver.rule("run-to-failure").cost)

@@ -10,6 +10,7 @@ cost less rate * time, from age a_i on, is
 
 where survive_i = S(a_i+1) / S(a_i), and wait_value_i = cm_cost * (1 - survive_i) - rate * E[time].
 Refusals and failure are independent, so a state is reached with chance S(a) * run(k).
+With discounting, S is the chance of neither failure nor a cut; see `renewal.discounting`.
 """
 
 from collections.abc import Callable
@@ -21,10 +22,11 @@ from maintgym.envs.engine.compiling import jit
 from maintgym.envs.models.age_rescheduling import AgeRescheduling
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
 from maintgym.exact.renewal.age_based import AgeBasedSolver
+from maintgym.exact.renewal.discounting import cuts
 from maintgym.exact.renewal.paths import Steps
-from maintgym.exact.renewal.refusals import Refusals
+from maintgym.exact.renewal.refusals import Refusals, block_edges
 from maintgym.exact.renewal.schedules import Schedule
-from maintgym.exact.renewal.survival import Survival
+from maintgym.exact.renewal.survival import Survival, support
 
 MAX_REFUSALS = 2_000  # columns of the table; the last stands for all higher counts
 
@@ -73,7 +75,12 @@ def _induce(
 class AgeSolver(AgeBasedSolver[AgeRescheduling], model=AgeRescheduling):
     @cached_property
     def life(self) -> Survival:
-        return Survival(self.model.lifetime, fineness=self.fineness)
+        return Survival(self.model.lifetime, *cuts(self.model), fineness=self.fineness)
+
+    @property
+    def refund(self) -> float:
+        """For each unit of time, what `life` wrongly charges by taking cuts for failures."""
+        return self.model.discount_rate * self.model.cm_cost
 
     @cached_property
     def refusals(self) -> Refusals:
@@ -90,6 +97,14 @@ class AgeSolver(AgeBasedSolver[AgeRescheduling], model=AgeRescheduling):
     @property
     def knots(self) -> np.ndarray:
         return self.life.knots
+
+    @property
+    def kinks(self) -> np.ndarray:
+        return support(self.model.lifetime)
+
+    @property
+    def run_up(self) -> np.ndarray:
+        return block_edges(MAX_REFUSALS, 16)  # each refused attempt takes one
 
     @staticmethod
     def next_memory(age: np.ndarray, memory: np.ndarray, operation: np.ndarray) -> np.ndarray:
@@ -108,7 +123,8 @@ class AgeSolver(AgeBasedSolver[AgeRescheduling], model=AgeRescheduling):
             + model.shutdown_cost * before * (operation == FORCE)
         )
         cost += model.cm_cost * after * (alive - self.life.sf(age + wait))
-        return cost, after * (self.life.remaining(age) - self.life.remaining(age + wait))
+        time = after * (self.life.remaining(age) - self.life.remaining(age + wait))
+        return cost - self.refund * time, time
 
     def induction(self, ages: np.ndarray) -> Callable[[float], Schedule]:
         model, ends = self.model, np.append(ages, np.inf)
@@ -122,12 +138,14 @@ class AgeSolver(AgeBasedSolver[AgeRescheduling], model=AgeRescheduling):
         def improve(rate: float) -> Schedule:
             operations, values = _induce(
                 survive,
-                model.cm_cost * (1 - survive) - rate * time,
+                model.cm_cost * (1 - survive) - (rate + self.refund) * time,
                 self.refusals.free(counts),
                 model.pm_cost,
                 model.pm_cost + model.shutdown_cost,
                 model.reschedule_cost,
-                np.diff(ends) / model.shortest_wait if model.continuous else np.ones(len(ages)),
+                np.rint(np.diff(ends) / model.shortest_wait)
+                if model.continuous
+                else np.ones(len(ages)),
             )
             return Schedule(model, self.next_memory, ages, counts, operations, values)
 

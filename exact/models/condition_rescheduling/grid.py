@@ -1,49 +1,28 @@
-"""The condition model on a grid of wear cells, levels of refusals and waits."""
-
-from typing import NamedTuple
+"""The condition model on a grid of wear cells and waits."""
 
 import numpy as np
 
 from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
 from maintgym.exact.models.condition_rescheduling import wear
-from maintgym.exact.renewal.refusals import MOST, Refusals
-
-
-class Levels(NamedTuple):
-    """Counts of refusals: single at first, then in blocks that share one policy."""
-
-    first: np.ndarray
-    middle: np.ndarray
-    free: np.ndarray
-    """The chance that an attempt succeeds."""
-    onward: np.ndarray
-    """The chance that an attempt is refused and leads to the next level."""
-
-    def up_to(self, count: float) -> "Levels":
-        """Cut short. The last level then holds all later counts."""
-        kept = int(np.searchsorted(self.first, count)) + 1
-        first, middle, free, onward = (column[:kept].copy() for column in self)
-        onward[-1] = 0
-        return Levels(first, middle, free, onward)
+from maintgym.exact.renewal.discounting import length, uncut
 
 
 class Grid:
-    """Arrays by wait have a column for each cell and, where it is named, a last one for new."""
+    """Arrays by wait have a column for each cell and, where it is named, a last one for new.
 
-    def __init__(self, model: ConditionRescheduling, refusals: Refusals, fineness: float) -> None:
+    Chances, costs and `lengths` allow for discounting.
+    """
+
+    def __init__(
+        self, model: ConditionRescheduling, fineness: float, waits: np.ndarray | None = None
+    ) -> None:
         self.model = model
-        self.cells = round(wear.cell_count(model, 800) * fineness)
+        # With continuous actions the spacing of waits makes most of the error, so fewer cells do.
+        self.cells = round(wear.cell_count(model, 400 if model.continuous else 800) * fineness)
         self.edges = np.linspace(0, model.failure_level, self.cells + 1)
-        self.waits, self.candidates = _waits(model, fineness)
-
-        # A block keeps the chance of passing it and the expected attempts within it.
-        blocks = refusals.blocks(MOST, round(32 * fineness))  # each spans a 32nd of its count
-        attempts = blocks.successes + blocks.refusals
-        free, onward = (
-            blocks.successes / attempts,
-            np.minimum(blocks.reached[1:], blocks.refusals) / attempts,
-        )
-        self.levels = Levels(blocks.edges[:-1], np.floor(blocks.middle), free, onward).up_to(MOST)
+        self.waits, self.candidates = _waits(model, fineness) if waits is None else _all_of(waits)
+        self.lengths, self._uncut = length(model, self.waits), uncut(model, self.waits)[:, None]
+        self.inspection_cost = model.inspection_cost * self._uncut[:, 0]
 
         self._ready = np.zeros(len(self.waits), dtype=bool)
         self.moves = np.zeros((len(self.waits), self.cells))
@@ -55,13 +34,14 @@ class Grid:
         rows = np.unique(waits[~self._ready[waits]])
         within = wear.mean_cdf(self.model, self.waits[rows], self.edges)
         fresh = wear.cdf(self.model, self.waits[rows], self.edges[-1:])
-        self.moves[rows] = wear.moves(within)
-        self.wait_cost[rows] += self.model.cm_cost * (1 - np.hstack([within[:, ::-1], fresh]))
+        failure = 1 - np.hstack([within[:, ::-1], fresh])
+        self.moves[rows] = wear.moves(within) * self._uncut[rows]
+        self.wait_cost[rows] += self.model.cm_cost * failure * self._uncut[rows]
         self._ready[rows] = True
 
     def from_new(self, waits: np.ndarray) -> np.ndarray:
         """Where a new machine is after each wait. It starts at exactly 0, not within a cell."""
-        return np.diff(wear.cdf(self.model, self.waits[waits], self.edges))
+        return np.diff(wear.cdf(self.model, self.waits[waits], self.edges)) * self._uncut[waits]
 
     def bracket(self, waits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each wait as a mixture of two on the grid: their indices and shares, in two columns."""
@@ -72,17 +52,38 @@ class Grid:
         return np.column_stack([below, above]), np.column_stack([1 - share, share])
 
 
+def _all_of(waits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return waits, np.arange(len(waits))
+
+
 def _waits(model: ConditionRescheduling, fineness: float) -> tuple[np.ndarray, np.ndarray]:
     """The waits on the grid, and the indices of those that the optimum chooses among."""
     if not model.continuous:
-        return model.waits, np.arange(len(model.waits))
+        return _all_of(model.waits)
+    return _unrounded_waits(model, fineness)
+
+
+def sketch(model: ConditionRescheduling) -> Grid:
+    """A rough grid that is alike for any tick, and for none."""
+    waits, candidates = _unrounded_waits(model, 0.75)
+    if model.continuous:
+        return Grid(model, 1 / 4, waits[candidates])
+    ticks = np.rint(waits[candidates] / model.tick).clip(1, model.ticks)
+    return Grid(model, 1 / 8, model.tick * np.unique(ticks))
+
+
+def _unrounded_waits(
+    model: ConditionRescheduling, fineness: float
+) -> tuple[np.ndarray, np.ndarray]:
     longest = model.max_interval
     useful = min(longest, wear.longest_life(model))
-    # Even steps of a 64th of the life's standard deviation, and geometric ones below the first 16.
+    # Even steps of a 64th of the life's standard deviation, and shrinking ones below the first 16.
     # The optimum chooses among every second and fourth; the rest serve to score other policies.
     count = 4 * round(np.clip(16 * useful / wear.life_spread(model), 32, 400) * fineness)
     even = np.linspace(0, useful, count + 1)[16:]
-    short = np.geomspace(model.shortest_wait, even[0], round(240 * fineness))[:-1]
+    # The shorter a wait, the less of the cost depends on it, and the larger its relative step.
+    short = np.linspace(model.shortest_wait**0.25, even[0] ** 0.25, round(240 * fineness))[:-1] ** 4
+    short[0] = model.shortest_wait
     waits = np.unique(np.concatenate([short, even, [longest]]).clip(model.shortest_wait))
     return waits, np.flatnonzero(
         np.isin(waits, [*short[::-1][3::4], short[0], *even[::2], longest])

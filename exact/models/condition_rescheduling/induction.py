@@ -8,7 +8,8 @@ from maintgym.envs.core.renewal import LEAVE
 from maintgym.envs.engine.compiling import jit
 from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
-from maintgym.exact.models.condition_rescheduling.grid import Grid, Levels
+from maintgym.exact.models.condition_rescheduling.grid import Grid
+from maintgym.exact.models.condition_rescheduling.levels import Levels
 
 BLOCK = 32  # cells
 
@@ -60,7 +61,7 @@ def _induce(
     wait_value: np.ndarray,
     free: np.ndarray,
     onward: np.ndarray,
-    inspection_cost: float,
+    inspection_cost: np.ndarray,
     reschedule_cost: float,
     pm_cost: float,
     force_cost: float,
@@ -89,7 +90,7 @@ def _induce(
                     here[w] += moves[d, w] * value
             best, operations[k, i] = force_cost, FORCE
             for w in range(waits):  # dividing solves for the chance of staying in the cell
-                leave = (inspection_cost + here[w]) / (1 - moves[0, w])
+                leave = (inspection_cost[w] + here[w]) / (1 - moves[0, w])
                 attempt = (price + stay * here[w] + onward[k] * waiting[i, w]) / (
                     1 - stay * moves[0, w]
                 )
@@ -107,18 +108,18 @@ def improve(grid: Grid, levels: Levels, rate: float) -> WearTable:
     model, options = grid.model, grid.candidates
     grid.prepare(options)
     waits = grid.waits[options]
-    wait_value = grid.wait_cost[options].T - rate * waits
+    wait_value = grid.wait_cost[options].T - rate * grid.lengths[options]
     operations, chosen, values = _induce(
         np.ascontiguousarray(grid.moves[options].T),
         np.ascontiguousarray(wait_value[:-1]),
         levels.free,
         levels.onward,
-        model.inspection_cost,
+        grid.inspection_cost[options],
         model.reschedule_cost,
         model.pm_cost,
         model.pm_cost + model.shutdown_cost,
     )
-    opening = model.inspection_cost + wait_value[-1] + grid.from_new(options) @ values[0]
+    opening = grid.inspection_cost[options] + wait_value[-1] + grid.from_new(options) @ values[0]
     first = opening.argmin()
     return WearTable(
         model, levels.first, operations, waits[chosen], values, waits[first], opening[first]

@@ -11,6 +11,8 @@ from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
 from maintgym.envs.scoring.policies import Act
 from maintgym.exact.choices import choices
 from maintgym.exact.models.condition_rescheduling.grid import Grid
+from maintgym.exact.models.condition_rescheduling.induction import WearTable
+from maintgym.exact.models.condition_rescheduling.levels import Levels
 
 JUMP = 0.01  # a smaller change in a chance, or in the log of the wait, is a drift and no switch
 BISECTIONS = 10  # which place a switch to a thousandth of a cell
@@ -77,6 +79,9 @@ def _pieces(grid: Grid, policy: Act, refusals: float) -> tuple[np.ndarray, np.nd
     The policy is asked twice in each cell. Where two neighbours differ, bisection finds the switch.
     """
     model, top = grid.model, grid.edges[-1]
+    if isinstance(policy, WearTable) and policy.values.shape[1] == grid.cells:
+        seen = model.observe(wear=(grid.edges[1:] + grid.edges[:-1]) / 2, refusals=refusals)
+        return np.arange(grid.cells), np.ones(grid.cells), seen  # it has one action in a cell
     points = (np.arange(2 * grid.cells) + 0.5) * top / (2 * grid.cells)
     points = np.concatenate([[top * 1e-7], points, [top * (1 - 1e-7)]])
     seen = model.observe(wear=points, refusals=refusals)
@@ -99,7 +104,13 @@ def _pieces(grid: Grid, policy: Act, refusals: float) -> tuple[np.ndarray, np.nd
 
 
 def _decisions(
-    grid: Grid, policy: Act, level: int, cell: np.ndarray, share: np.ndarray, seen: np.ndarray
+    grid: Grid,
+    levels: Levels,
+    policy: Act,
+    level: int,
+    cell: np.ndarray,
+    share: np.ndarray,
+    seen: np.ndarray,
 ) -> Visits:
     """What the policy does in each piece. `mass` is, for now, each row's share of its cell."""
     model = grid.model
@@ -111,28 +122,30 @@ def _decisions(
     grid.prepare(wait)
 
     left, tried, forced = operation == LEAVE, operation == ATTEMPT, operation == FORCE
-    refused, onward = tried * (1 - grid.levels.free[level]), tried * grid.levels.onward[level]
+    refused, onward = tried * (1 - levels.free[level]), tried * levels.onward[level]
     waiting = left + refused
     cost = (
-        model.inspection_cost * left
+        grid.inspection_cost[wait] * left
         + model.reschedule_cost * refused
         + model.shutdown_cost * forced
         + model.pm_cost * (1 - waiting)
         + grid.wait_cost[wait, cell[piece]] * waiting
     )
     mass = share[piece] * chances[row] * shares[row, side]
-    stay, time = np.maximum(waiting - onward, 0), grid.waits[wait] * waiting
+    stay, time = np.maximum(waiting - onward, 0), grid.lengths[wait] * waiting
     return Visits(
         level, cell[piece], seen[piece], actions[row], wait, mass, stay, onward, cost, time
     )
 
 
-def occupancy(grid: Grid, policy: Act) -> Iterator[Visits]:
-    new = _decisions(grid, policy, -1, np.array([-1]), np.ones(1), grid.model.observe(new=[1]))
+def occupancy(grid: Grid, levels: Levels, policy: Act) -> Iterator[Visits]:
+    new = _decisions(
+        grid, levels, policy, -1, np.array([-1]), np.ones(1), grid.model.observe(new=[1])
+    )
     yield new
     inflow = new.mass @ grid.from_new(new.wait)
-    for level, refusals in enumerate(grid.levels.middle):
-        rows = _decisions(grid, policy, level, *_pieces(grid, policy, refusals))
+    for level, refusals in enumerate(levels.middle):
+        rows = _decisions(grid, levels, policy, level, *_pieces(grid, policy, refusals))
         stay, onward = rows.mass * rows.stay, rows.mass * rows.onward
         visits, inflow = _spread(inflow, rows.cell, rows.wait, stay, onward, grid.moves)
         yield rows._replace(mass=rows.mass * visits[rows.cell])

@@ -10,6 +10,7 @@ with each interval's own charges included. One cumulative sum gives every thresh
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -25,6 +26,8 @@ from maintgym.exact.models.condition_rescheduling.solver import (
     ConditionSolver,
     at_max_interval,
 )
+from maintgym.exact.renewal.curves import PmCurve
+from maintgym.exact.renewal.discounting import length, uncut
 from maintgym.exact.renewal.refusals import block_edges
 from maintgym.exact.renewal.search import axis, minimise
 from maintgym.exact.results import Solution
@@ -56,34 +59,37 @@ def _rates(
         model.pm_cost + model.shutdown_cost if force_level < model.failure_level else model.cm_cost
     )
     waits = np.append(intervals, retries)
-    risk = (model.cm_cost - ending) * wear.failure(model, waits, edges) + wear.downtime(
-        model, waits, edges
-    )
+    kept = uncut(model, waits)[:, None]
+    risk = (model.cm_cost - ending) * wear.failure(model, waits, edges) * kept
+    risk += wear.downtime(model, waits, edges)
 
     retrying = np.empty((2, len(retries), len(edges) - 1))
     for row, interval in enumerate(retries):
         blocks = solver.refusals.blocks(longest / interval + 1, resolution)
-        within = wear.mean_cdf(model, blocks.middle * interval, edges)
+        times = blocks.middle * interval
+        within = wear.mean_cdf(model, times, edges) * uncut(model, times)[:, None]
         served, refused = blocks.successes @ within, blocks.refusals @ within
         each = model.reschedule_cost + risk[len(intervals) + row, :-1]
         retrying[0, row] = (model.pm_cost - ending) * served[::-1] + wear.ahead(
             wear.moves(refused), each
         )
-        retrying[1, row] = interval * refused[::-1]
+        retrying[1, row] = length(model, interval) * refused[::-1]
 
     rates = np.empty((len(intervals), len(retries), len(edges)))
-    moves = wear.moves(wear.mean_cdf(model, intervals, edges))
+    moves = wear.moves(wear.mean_cdf(model, intervals, edges)) * kept[: len(intervals)]
     for row, interval in enumerate(intervals):
         counts = block_edges(longest / interval + 1, 4 * resolution)
-        arrivals = np.diff(wear.cdf(model, interval * (counts[1:] + counts[:-1] + 1) / 2, edges))
-        own = np.array([model.inspection_cost + risk[row], np.full(len(edges), interval)])[:, None]
+        times = interval * (counts[1:] + counts[:-1] + 1) / 2
+        arrivals = np.diff(wear.cdf(model, times, edges)) * uncut(model, times)[:, None]
+        charges = model.inspection_cost * kept[row] + risk[row]
+        own = np.array([charges, np.full(len(edges), length(model, interval))])[:, None]
         delay = np.diff(counts) @ arrivals * own[..., :-1]
         # These differences can be huge. They cancel only under the visits of the very same moves.
         visits = _visits(arrivals[0], moves[row])
         delay = delay + visits * (wear.ahead(moves[row], retrying) - retrying)
         opening = own[..., -1] + retrying @ arrivals[0]
-        cost, length = np.concatenate([opening[..., None], delay], axis=-1).cumsum(axis=-1)
-        rates[row] = (ending + cost) / length
+        cost, time = np.concatenate([opening[..., None], delay], axis=-1).cumsum(axis=-1)
+        rates[row] = (ending + cost) / time - model.discount_rate * ending  # a cut is free
     return rates
 
 
@@ -227,3 +233,23 @@ def ignore_unavailability(
 def run_to_failure(solver: ConditionSolver, inspection_interval: float | None = None) -> Solution:
     """Never do PM. A failure is still found only by inspecting."""
     return _only(retry(solver, math.inf, inspection_interval), "inspection_interval")
+
+
+def pm_curve(solver: ConditionSolver, tuned: ConditionSolver) -> PmCurve:
+    """Against the threshold, up to the level at which PM is forced."""
+    top, plan = solver.model.failure_level, tuned.rule("retry-then-force").parameters
+    level, retries = plan["force_level"], np.array([plan["retry_interval"]])
+
+    def by_threshold(level: float, parameters: Mapping[str, float]) -> np.ndarray:
+        intervals = np.array([parameters["inspection_interval"]])
+        return _rates(solver, level, intervals, retries, CHECK)[0, 0]
+
+    rates = by_threshold(level, plan)
+    never = float(by_threshold(top, tuned.rule("run-to-failure").parameters)[-1])
+    thresholds, rule = (
+        np.linspace(0, level, len(rates)),
+        "retry-then-force" if level < top else "retry",
+    )
+    return PmCurve(
+        rule, "wear threshold", thresholds, lambda at: np.interp(at, thresholds, rates), never
+    )

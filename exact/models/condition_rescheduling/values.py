@@ -9,6 +9,7 @@ from maintgym.envs.engine.compiling import jit
 from maintgym.envs.models.rescheduling import ATTEMPT
 from maintgym.exact.models.condition_rescheduling.grid import Grid
 from maintgym.exact.models.condition_rescheduling.induction import WearTable
+from maintgym.exact.renewal.discounting import uncut
 
 
 @jit
@@ -41,7 +42,7 @@ def _after_wait(
             used, same = np.unique(wait[new], return_inverse=True)
             later[new] = (grid.from_new(used) @ table.values[0])[same]
         cost = grid.wait_cost[wait, np.where(state.new, -1, cell)]
-        total += share * (cost - rate * grid.waits[wait] + later)
+        total += share * (cost - rate * grid.lengths[wait] + later)
     return total
 
 
@@ -60,7 +61,7 @@ def pair_values(
     return np.select(
         [operation == LEAVE, operation == ATTEMPT],
         [
-            model.inspection_cost + waiting,
+            model.inspection_cost * uncut(model, waits) + waiting,
             free * model.pm_cost + (1 - free) * (model.reschedule_cost + waiting),
         ],
         model.pm_cost + model.shutdown_cost,

@@ -12,6 +12,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import gammainc, gammaincinv, gammaln, xlogy
 
 from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
+from maintgym.exact.renewal.discounting import length, uncut
 
 
 def _shapes_and_gaps(
@@ -72,13 +73,15 @@ def downtime(model: ConditionRescheduling, waits: np.ndarray, edges: np.ndarray)
     if not model.downtime_cost:
         return np.zeros((len(waits), len(edges)))
     end = min(waits.max(), longest_life(model))
-    # A spline in time through the chance of failure, with four knots to a standard deviation.
-    count = int(np.clip(4 * end / life_spread(model), 6, 300))
+    # A spline in time through the chance of failure, with four knots to a standard deviation, and
+    # to each e-fold of discounting.
+    count = int(np.clip(4 * end * (1 / life_spread(model) + model.discount_rate), 6, 300))
     early = end / count * np.geomspace(0.01, 1.5, 8)
     times = np.concatenate([[0], early, np.linspace(0, end, count + 1)[2:]])
-    weights = CubicSpline(times, np.eye(len(times))).antiderivative()(np.minimum(waits, end))
-    spent = weights @ failure(model, times, edges)
-    return model.downtime_cost * (np.maximum(spent, 0) + np.maximum(waits - end, 0)[:, None])
+    weights = CubicSpline(times, np.diag(uncut(model, times))).antiderivative()
+    spent = weights(np.minimum(waits, end)) @ failure(model, times, edges)
+    beyond = uncut(model, end) * length(model, np.maximum(waits - end, 0))
+    return model.downtime_cost * (np.maximum(spent, 0) + beyond[:, None])
 
 
 def ahead(chances: np.ndarray, values: np.ndarray) -> np.ndarray:

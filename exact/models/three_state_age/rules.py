@@ -8,6 +8,7 @@ from maintgym.envs.scoring.policies import Policy
 from maintgym.exact.models.three_state_age.solver import ThreeStateSolver
 from maintgym.exact.notes import NEVER_PAYS
 from maintgym.exact.renewal.age_based import QUADRATURE_ERROR
+from maintgym.exact.renewal.curves import PmCurve
 from maintgym.exact.renewal.schedules import age_and_memory, reached_age
 from maintgym.exact.renewal.search import axis, minimise
 from maintgym.exact.results import Solution
@@ -39,3 +40,10 @@ def age_limit(solver: ThreeStateSolver, age_limit: float | None = None) -> Solut
 
 
 ThreeStateSolver.add_rule("run-to-failure")(ThreeStateSolver.run_to_failure)
+
+
+def pm_curve(solver: ThreeStateSolver, tuned: ThreeStateSolver) -> PmCurve:
+    """Against the age limit. There is no other parameter to take from `tuned`."""
+    ages = axis("age_limit", None, solver.trial_ages(100), solver.model.shortest_wait)
+    never = solver.rule("run-to-failure").cost
+    return PmCurve("age-limit", "PM age", ages, solver.age_limit_rates, never)

@@ -1,7 +1,8 @@
 """Integrals over the age of the shift.
 
 The machine shifts at age x, before any direct failure, with density f1(x) S3(x). It then lives to
-age a with chance S2(a - x) on the shift's clock, or S2(a) / S2(x) on the age's.
+age a with chance S2(a - x) on the shift's clock, or S2(a) / S2(x) on the age's. With discounting,
+S2 and S3 are also the chance of no cut; see `renewal.discounting`.
 """
 
 from functools import cached_property
@@ -9,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from maintgym.envs.models.three_state_age import ThreeStateAge
+from maintgym.exact.renewal.discounting import cuts, uncut
 from maintgym.exact.renewal.survival import Survival, clean_knots, panels, quantile_knots, tail_sums
 
 _DEEP = 1e-12
@@ -18,11 +20,14 @@ _DEEP = 1e-12
 class Shifts:
     def __init__(self, model: ThreeStateAge, fineness: float) -> None:
         self._model, step = model, 0.75 / fineness
-        self.after = Survival(model.failure_after_shift, fineness=fineness)
-        self._after_knots = quantile_knots(model.failure_after_shift, step)
+        self.after = Survival(model.failure_after_shift, *cuts(model), fineness=fineness)
+        cut_knots = [quantile_knots(law, step) for law in cuts(model)]
+        self._after_knots = np.concatenate(
+            [quantile_knots(model.failure_after_shift, step), *cut_knots]
+        )
         shift_knots = quantile_knots(model.shift, step, depth=36)
         self._knots = clean_knots(
-            np.append(shift_knots, quantile_knots(model.direct_failure, step))
+            np.concatenate([shift_knots, quantile_knots(model.direct_failure, step), *cut_knots])
         )
         self._last = shift_knots[-1]
         self._halvings = 1 - 0.5 ** np.arange(1, 14, 1 / fineness)
@@ -75,7 +80,7 @@ class Shifts:
         mass = (
             -np.diff(model.shift.sf(edges))[:, None] * density / density.sum(axis=1, keepdims=True)
         )
-        mass *= model.direct_failure.sf(shift)
+        mass *= model.direct_failure.sf(shift) * uncut(model, shift)
         return shift, mass, np.searchsorted(edges, np.minimum(clean, end))
 
     def pairs(self, clean: np.ndarray, ages: np.ndarray, survivors: bool = False) -> np.ndarray:
@@ -92,7 +97,8 @@ class Shifts:
         """S2(later) / S2(earlier), in logarithms. Beyond the support, failure is immediate."""
         law = self._model.failure_after_shift
         with np.errstate(invalid="ignore"):
-            return np.nan_to_num(np.exp(np.minimum(law.logsf(later) - law.logsf(earlier), 0)))
+            lasts = np.nan_to_num(np.exp(np.minimum(law.logsf(later) - law.logsf(earlier), 0)))
+        return lasts * uncut(self._model, later - earlier)
 
     def _residual_life(self, ages: np.ndarray) -> np.ndarray:
         alive = self.after.sf(ages)
@@ -102,7 +108,7 @@ class Shifts:
     @cached_property
     def _deep_residual_life(self) -> tuple[np.ndarray, np.ndarray]:
         """Log ages and log mean residual lives, where the survival table has run out of digits."""
-        start = float(self._model.failure_after_shift.isf(_DEEP))
+        start = self.after.knots[self.after.sf(self.after.knots) > _DEEP][-1]
         ages = (
             start + np.append(0, np.geomspace(1e-6 * start, max(self._last, start), 600))[:, None]
         )

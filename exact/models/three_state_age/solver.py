@@ -19,10 +19,11 @@ import numpy as np
 from maintgym.envs.core.renewal import LEAVE
 from maintgym.envs.models.three_state_age import ThreeStateAge
 from maintgym.exact.models.three_state_age.shifts import Shifts
+from maintgym.exact.renewal import discounting
 from maintgym.exact.renewal.age_based import AgeBasedSolver
 from maintgym.exact.renewal.paths import Steps
 from maintgym.exact.renewal.schedules import Schedule, age_and_memory
-from maintgym.exact.renewal.survival import Survival, clean_knots
+from maintgym.exact.renewal.survival import Survival, clean_knots, support
 
 INSPECT = 1
 
@@ -30,7 +31,12 @@ INSPECT = 1
 class ThreeStateSolver(AgeBasedSolver[ThreeStateAge], model=ThreeStateAge):
     @cached_property
     def in_control(self) -> Survival:
-        return Survival(self.model.shift, self.model.direct_failure, fineness=self.fineness)
+        laws = self.model.shift, self.model.direct_failure, *discounting.cuts(self.model)
+        return Survival(*laws, fineness=self.fineness)
+
+    @cached_property
+    def _pm_time(self) -> float:
+        return float(discounting.length(self.model, self.model.pm_time))
 
     @cached_property
     def shifts(self) -> Shifts:
@@ -49,6 +55,13 @@ class ThreeStateSolver(AgeBasedSolver[ThreeStateAge], model=ThreeStateAge):
         first, after = self.in_control, self.shifts.after
         offset = first.mean if self.model.clock == "shift" else 0
         return clean_knots(np.append(first.knots, offset + after.knots))
+
+    @cached_property
+    def kinks(self) -> np.ndarray:
+        model = self.model
+        shift, after = support(model.shift), support(model.failure_after_shift)
+        failure = np.add.outer(shift, after).ravel() if model.clock == "shift" else after
+        return np.unique(np.concatenate([shift, support(model.direct_failure), failure]))
 
     @staticmethod
     def next_memory(age: np.ndarray, memory: np.ndarray, operation: np.ndarray) -> np.ndarray:
@@ -72,9 +85,9 @@ class ThreeStateSolver(AgeBasedSolver[ThreeStateAge], model=ThreeStateAge):
         model, (out, out_time) = self.model, shifted
         alive, in_time = self.in_control.sf(age) + out, -self.in_control.remaining(age)
         running = model.in_control_cost * in_time + model.out_of_control_cost * out_time
-        return np.array(
-            [running - model.cm_cost * alive, in_time + out_time - model.cm_time * alive]
-        )
+        failures = -alive - model.discount_rate * (in_time + out_time)
+        repairing = discounting.length(model, model.cm_time) * failures
+        return np.array([running + model.cm_cost * failures, in_time + out_time + repairing])
 
     def step_totals(self, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
         model, (age, clean, operation, wait, _) = self.model, steps
@@ -89,14 +102,14 @@ class ThreeStateSolver(AgeBasedSolver[ThreeStateAge], model=ThreeStateAge):
         maintained = alive * pm + now[0] * inspect
         cost, time = ~pm * (self._cumulative(later, then) - self._cumulative(age, now * ~inspect))
         cost += model.pm_cost * maintained + (model.inspection_cost or 0) * alive * inspect
-        return cost, time + model.pm_time * maintained
+        return cost, time + self._pm_time * maintained
 
     def age_limit_rates(self, limits: np.ndarray) -> np.ndarray:
         new = np.zeros(len(limits))
         shifted = self.shifts.pairs(new, limits)
         cost, time = self._cumulative(limits, shifted) - self._cumulative(new, 0 * shifted)
         alive = self.in_control.sf(limits) + shifted[0]
-        return (cost + self.model.pm_cost * alive) / (time + self.model.pm_time * alive)
+        return (cost + self.model.pm_cost * alive) / (time + self._pm_time * alive)
 
     def induction(self, ages: np.ndarray) -> Callable[[float], Schedule]:
         """From each clean age, the best age at which to stop and inspect or maintain."""
@@ -109,7 +122,7 @@ class ThreeStateSolver(AgeBasedSolver[ThreeStateAge], model=ThreeStateAge):
         alive = self.in_control.sf(ends)[:, None] + shifted[0]
 
         def improve(rate: float) -> Schedule:
-            cumulative, pm = cost - rate * time, model.pm_cost - rate * model.pm_time
+            cumulative, pm = cost - rate * time, model.pm_cost - rate * self._pm_time
             operations, values = np.zeros(cumulative.shape, np.int8), np.zeros(cumulative.shape)
             best = cumulative[-1].copy()  # for each clean age, the best stop at any later age
             for row in reversed(range(len(ages))):

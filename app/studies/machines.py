@@ -1,0 +1,94 @@
+"""Reads a table of machines: each one's name and present state."""
+
+import math
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from maintgym.envs.errors import TooLargeError
+from maintgym.envs.files.tables import Table, cells, read_table
+from maintgym.envs.files.tables.reading import MOST_ENTRIES, Columns, from_columns
+from maintgym.explain.next_steps import Column, States
+
+MachinesLike: TypeAlias = str | os.PathLike[str] | Columns | Sequence[Mapping[str, object]]
+USUAL_NAMES = ("name", "machine", "asset", "equipment", "component", "unit", "tag", "id", "serial")
+
+
+class Machines(NamedTuple):
+    table: Table
+    names: list[str]
+    states: States
+    notes: tuple[str, ...]
+
+
+def read_machines(
+    given: MachinesLike,
+    columns: Sequence[Column],
+    name: str | None,
+    sheet: str | None,
+    decimal: str | None,
+) -> Machines:
+    required = {c.name: c.name for c in columns if c.default is None}
+    required |= {"its name": name} if name else {}
+    optional = {c.name: c.name for c in columns if c.default is not None}
+    if isinstance(given, str | os.PathLike):
+        table = read_table(given, required, optional, sheet, decimal)
+    else:
+        table = from_columns(_by_column(given), required, optional)
+    if len(table.lines) > MOST_ENTRIES:
+        raise TooLargeError(
+            f"{table.name} has {len(table.lines):,} rows; the limit is {MOST_ENTRIES:,}. Split it."
+        )
+    table = table if name else _with_names(table)
+    states = {column.name: _numbers(table, column) for column in columns}
+    notes = [*table.notes]
+    absent = [c for c in columns if c.name not in table.columns and not math.isnan(c.default or 0)]
+    if absent:
+        assumed = " and ".join(f"{column.name} is {column.default:g}" for column in absent)
+        notes.append(f"For want of a column, {assumed} for every machine.")
+    if table.unused:
+        notes.append(f"Columns not used: {', '.join(table.unused)}.")
+    names = table.columns.get("its name", [""] * len(table.lines))
+    written = [
+        _as_text(cell) or f"line {line}" for cell, line in zip(names, table.lines, strict=True)
+    ]
+    return Machines(table, written, states, tuple(notes))
+
+
+def _by_column(given: Columns | Sequence[Mapping[str, object]]) -> Columns:
+    if not (isinstance(given, list | tuple) and all(isinstance(row, Mapping) for row in given)):
+        return given
+    headings = dict.fromkeys(heading for row in given for heading in row)
+    return {heading: [row.get(heading) for row in given] for heading in headings}
+
+
+def _with_names(table: Table) -> Table:
+    """From a column with a usual heading, or else from the first that is not a state field."""
+    usual = (
+        h for word in USUAL_NAMES for h in table.others if word in re.split(r"[\W_]+", h.casefold())
+    )
+    heading = next(usual, next(iter(table.others), None))
+    return table if heading is None else table.using("its name", heading)
+
+
+def _as_text(cell: object) -> str:
+    """A workbook stores the name 101 as a number."""
+    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+
+
+def _numbers(table: Table, column: Column) -> np.ndarray:
+    role, default = column.name, column.default
+    if role not in table.columns:
+        return np.full(len(table.lines), default, dtype=float)
+    values = cells.numbers(table, role) if default is None else cells.numbers_or_nan(table, role)
+    given = ~np.isnan(values)
+    kind = "a whole number" if column.whole else "a number"
+    limits = f"from 0 to {column.high:g}" if column.high < math.inf else "of 0 or more"
+    fits = (
+        (values >= 0) & (values <= column.high) & ((values == values.round()) | (not column.whole))
+    )
+    cells.require(table, role, fits | ~given, f"must be {kind} {limits}.")
+    return np.where(given, values, math.nan if default is None else default)

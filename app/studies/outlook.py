@@ -1,0 +1,161 @@
+"""How much the time of PM matters in a renewal model, and how well the records settle it."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from maintgym.envs.core.fitted import Fitted
+from maintgym.envs.core.model import Model
+from maintgym.envs.errors import InputError
+from maintgym.envs.files import scenarios
+from maintgym.exact.lookup import new_solver, solver_for
+from maintgym.exact.renewal.curves import PmCurve
+from maintgym.exact.renewal.search import minimise
+from maintgym.explain import text
+from maintgym.explain.presentation import presentation_of
+
+NEAR_BEST = 0.01
+LEAST_SAVING = 1e-6  # any less is numerical error
+
+
+class Best(NamedTuple):
+    value: float
+    """Of the curve's parameter; infinite where PM never pays."""
+    cost: float
+    saving: float
+    """As a share of the cost of running to failure."""
+
+
+@dataclass(frozen=True)
+class Outlook:
+    curve: PmCurve
+    best: Best
+    ends: tuple[Best, Best] | None
+    """Of each figure's own 95% interval, where the scenario holds a fit's uncertainty."""
+
+    def points(self) -> tuple[np.ndarray, np.ndarray]:
+        """The curve, finely where its minimum is."""
+        values = self.curve.values
+        if self.best.value < math.inf:
+            close = self.best.value * np.geomspace(1 / 4, 4, 301)
+            values = np.union1d(values, close.clip(values[0], values[-1]))
+        return values, self.curve.rates(values)
+
+    def near_best(self) -> tuple[float, float]:
+        """The range around the best that costs at most 1% more. Its top may be infinite."""
+        values, rates = self.points()
+        excess = rates - (1 + NEAR_BEST) * self.best.cost
+        dearer, lowest = np.flatnonzero(excess > 0), rates.argmin()
+
+        def crossing(outside: int, inside: int) -> float:
+            return float(np.interp(0, excess[[inside, outside]], values[[inside, outside]]))
+
+        before, after = dearer[dearer < lowest], dearer[dearer > lowest]
+        return (
+            crossing(before[-1], before[-1] + 1) if len(before) else 0.0,
+            crossing(after[0], after[0] - 1) if len(after) else math.inf,
+        )
+
+    def sentences(self) -> list[str]:
+        name, (low, high) = self.curve.parameter, self.near_best()
+        if self.best.value == math.inf:
+            return [f"No {name} costs less than running to failure."]
+        best = self._known("value") if self.ends else text.figure(self.best.value, 4)
+        top = f"to {text.figure(high, 3)}" if high < math.inf else "up"
+        return [
+            f"Under the rule {self.curve.rule}, the best {name} is {best}.",
+            f"Any from {text.figure(low, 3)} {top} costs within {NEAR_BEST:.0%} of the best.",
+        ]
+
+    def uncertainty(self) -> str:
+        """What the fit leaves open, in a sentence."""
+        assert self.ends
+        name, (low, high) = self.curve.parameter, self.ends
+        opening = "Allowing for the fit's uncertainty (95%),"
+        if high.saving == 0:
+            return f"{opening} no {name} pays."
+        if self.best.value == math.inf:
+            return (
+                f"{opening} a {name} of {text.figure(low.value, 2)} or more may still save up to "
+                f"{high.saving:.0%} on running to failure."
+            )
+        first, last = (self._known("value", end.value) for end in self.ends)
+        span = f"from {first} to {last}" if high.value < math.inf else f"{first} or more, or never"
+        savings = [self._known("saving", end.saving, 100) + "%" for end in self.ends]
+        return (
+            f"{opening} the best {name} is {span}, and the saving on running to failure is from "
+            f"{savings[0]} to {savings[1]}."
+        )
+
+    def known_cost(self, cost: float) -> str:
+        return self._known("cost", cost)
+
+    def _known(self, name: str, number: float | None = None, unit: float = 1) -> str:
+        """A number, by default the best one, rounded as the interval of that figure allows."""
+        assert self.ends
+        low, best, high = (getattr(row, name) for row in (self.ends[0], self.best, self.ends[1]))
+        margin = min(best - low, high - best) or max(best - low, high - best)
+        return text.as_known(unit * (best if number is None else number), unit * margin)
+
+    def to_dict(self) -> dict[str, object]:
+        assert self.ends
+        figures = zip(Best._fields, self.best, *self.ends, strict=True)
+        return {
+            "rule": self.curve.rule,
+            "parameter": self.curve.parameter,
+            **{name: {"best": best, "interval": ends} for name, best, *ends in figures},
+        }
+
+
+def outlook(model: Model) -> Outlook | None:
+    """None if the model has no such curve."""
+    pm_curve, solver = presentation_of(model).pm_curve, solver_for(model)
+    if pm_curve is None or not solver.usable_rules:
+        return None
+    curve = pm_curve(solver, solver)
+    best = _best(curve)
+    by_fit = [
+        [_best(pm_curve(new_solver(other, None, cache=False), solver)) for other in others]
+        for others in (list(_on_edge(model, fit)) for fit in model._fits)
+        if others
+    ]
+    return Outlook(curve, best, _ends(best, by_fit) if by_fit else None)
+
+
+def _best(curve: PmCurve) -> Best:
+    cost, (value,) = minimise(curve.rates, [curve.values], starts=2)
+    if cost >= curve.run_to_failure * (1 - LEAST_SAVING):
+        return Best(math.inf, curve.run_to_failure, 0.0)
+    tied = curve.values[curve.rates(curve.values) <= cost * (1 + 1e-9)]  # as late as is free
+    return Best(float(tied.max(initial=value)), cost, 1 - cost / curve.run_to_failure)
+
+
+def _on_edge(model: Model, fit: Fitted) -> Iterator[Model]:
+    """Models over which any figure spans its 95% interval."""
+    field = next(iter(fit.values), "")
+    names = [name if name in fit.values else f"{field}.{name}" for name in fit.edge]
+    for point in zip(*fit.edge.values(), strict=False):
+        try:
+            yield scenarios.change(model, dict(zip(names, point, strict=True)))
+        except InputError as error:
+            raise InputError(
+                f"{fit.origin} has an edge that cannot be used: {error} Fit again with --into, or "
+                "remove edge from the scenario."
+            ) from None
+
+
+def _ends(best: Best, by_fit: Sequence[Sequence[Best]]) -> tuple[Best, Best]:
+    """Separate fits are independent, so their margins add in squares."""
+    centre = np.array(best)
+    lows, highs = (
+        np.array([end([best, *rows], axis=0) for rows in by_fit]) for end in (np.min, np.max)
+    )
+    with np.errstate(invalid="ignore"):  # where PM never pays, the best value is infinite
+        low = centre - np.linalg.norm(centre - lows, axis=0)
+        high = centre + np.linalg.norm(highs - centre, axis=0)
+    finite = np.isfinite(centre)
+    low, high = np.where(finite, low.clip(0), lows.min(axis=0)), np.where(finite, high, np.inf)
+    return Best(*low.tolist()), Best(*np.minimum(high, [np.inf, np.inf, 1]).tolist())

@@ -1,0 +1,117 @@
+"""Plays a policy's episodes on a bare model: in one batch, or in cohorts on every core.
+
+Either way a seed's n-th episode is the same. Every episode that starts is played to its end, since
+stopping at a step count would favour short ones.
+"""
+
+import sys
+from collections.abc import Iterator
+from functools import partial
+from threading import Event
+from typing import NamedTuple
+
+import numpy as np
+
+from maintgym.envs.adapters.batch import Batch, drawn_openings
+from maintgym.envs.adapters.cohorts import Cohort
+from maintgym.envs.core.model import Model
+from maintgym.envs.engine.actions import to_rows
+from maintgym.envs.engine.threads import in_order
+from maintgym.envs.scoring.actor import Actor
+from maintgym.envs.scoring.policies import Policy
+from maintgym.envs.scoring.probabilities import sample
+from maintgym.envs.scoring.tracing import rows_at_once
+
+WIDTH = 4096
+COHORT_CELLS = 2**18
+"""Numbers in a cohort's states. Large arrays leave Python's lock free for the other threads."""
+
+
+class Finished(NamedTuple):
+    numbers: np.ndarray
+    totals: np.ndarray
+    """Discounted, with a column for each episode."""
+    steps: int
+    """Taken since the last were reported."""
+
+
+class _Openings(NamedTuple):
+    first: int
+    states: np.ndarray
+    seeds: np.ndarray
+
+
+def play(actor: Actor, episodes: int, seed: int) -> Iterator[Finished]:
+    # Only solutions and rules are known to be safe in threads; a network keeps state as it works.
+    if episodes > WIDTH and type(actor.policy) is Policy and not actor.model._kernels.foreign:
+        return _in_cohorts(actor, episodes, seed)
+    return _in_one_batch(actor, episodes, seed)
+
+
+def _in_one_batch(actor: Actor, episodes: int, seed: int) -> Iterator[Finished]:
+    """Rows keep their places, so a policy with memory can follow them."""
+    model, width = actor.model, rows_at_once(actor, min(episodes, WIDTH))
+    events, choices = np.random.default_rng(seed).spawn(2)
+    batch = Batch(model, width)
+    actor.asker.begin(batch.reported)
+    batch.restart(events, batch.everyone)
+    playing, starts = batch.everyone.copy(), batch.everyone.copy()
+    numbers, lengths = np.arange(width), np.zeros(width, dtype=int)
+    totals, started, steps = np.zeros_like(batch.report), width, 0
+    limit = model.step_limit
+
+    while playing.any():
+        actions = sample(actor.space, actor(batch.observations, starts), choices)
+        batch.advance(to_rows(actor.space, actions, width), playing)
+        totals += batch.report if model.gamma == 1 else batch.report * model.gamma**lengths
+        steps += int(np.count_nonzero(playing))
+        lengths += playing
+        starts = batch.ended | (lengths == limit) if limit else batch.ended.copy()
+        over = np.flatnonzero(starts)
+        if len(over):
+            yield Finished(numbers[over], totals[:, over], steps)
+            totals[:, over], lengths[over], steps = 0, 0, 0
+            numbers[over] = started + np.arange(len(over))
+            playing[over] = numbers[over] < episodes
+            started += len(over)
+            batch.restart(events, starts)  # idle rows too, so the policy sees only live states
+
+
+def _in_cohorts(actor: Actor, episodes: int, seed: int) -> Iterator[Finished]:
+    abandoned = Event()
+    job = partial(_play_cohort, actor, abandoned)
+    return in_order(job, _openings(actor.model, episodes, seed), abandoned)
+
+
+def _openings(model: Model, episodes: int, seed: int) -> Iterator[_Openings]:
+    """Drawn as one batch draws them, and split in a way that does not depend on the cores."""
+    events, first = np.random.default_rng(seed).spawn(2)[0], 0
+    while first < episodes:
+        states, seeds = (part[: episodes - first] for part in drawn_openings(model, events, WIDTH))
+        cohorts = min(-(-states.size // COHORT_CELLS), len(seeds))
+        for part in zip(
+            np.array_split(states, cohorts), np.array_split(seeds, cohorts), strict=True
+        ):
+            yield _Openings(first, *part)
+            first += len(part[1])
+
+
+def _play_cohort(actor: Actor, abandoned: Event, openings: _Openings) -> Finished:
+    model, cohort = actor.model, Cohort(actor.model, openings.states, openings.seeds)
+    choices, live = np.random.default_rng(openings.seeds[0]), np.arange(len(openings.seeds))
+    totals, steps, numbers, ended = np.zeros_like(cohort.report), 0, [], []
+    for step in range(model.step_limit or sys.maxsize):
+        actions = sample(actor.space, actor(cohort.observations), choices)
+        cohort.advance(to_rows(actor.space, actions, len(live)), cohort.everyone)
+        totals += cohort.report if model.gamma == 1 else cohort.report * model.gamma**step
+        steps += len(live)
+        if cohort.ended.all() or abandoned.is_set():
+            break
+        if cohort.ended.any():
+            over, going = np.flatnonzero(cohort.ended), np.flatnonzero(~cohort.ended)
+            numbers.append(live[over])
+            ended.append(totals.take(over, 1))
+            live, totals = live[going], totals.take(going, 1)
+            cohort.keep(going)
+    order = openings.first + np.concatenate([*numbers, live])
+    return Finished(order, np.hstack([*ended, totals]), steps)

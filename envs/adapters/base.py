@@ -11,6 +11,7 @@ import numpy as np
 from gymnasium import spaces
 
 from maintgym.envs.adapters.batch import Batch
+from maintgym.envs.adapters.history import History
 from maintgym.envs.adapters.log import Log, Progress, Steps
 from maintgym.envs.adapters.rendering import Window
 from maintgym.envs.core.model import Model
@@ -47,6 +48,8 @@ class ModelEnv:
             raise unknown("render_mode", render_mode, render_modes)
         self.render_mode = render_mode
         self._window = Window() if render_mode == "human" else None
+        if render_mode and not render_mode.startswith("ansi"):
+            self._batch.history = History(*self._batch.observations.shape)
         if extras.action_mask and isinstance(self._space, spaces.Box):
             raise InputError("action_mask needs discrete actions; a Box takes no mask.")
 

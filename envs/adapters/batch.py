@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from maintgym.envs.adapters.checks import StepChecks, checked_openings
+from maintgym.envs.adapters.history import History
 from maintgym.envs.adapters.log import Log
 from maintgym.envs.core.chosen import visible_states, with_hidden
 from maintgym.envs.core.features import encode, scaling
@@ -55,6 +56,7 @@ class Batch:
         self.rng: np.random.Generator | None = None
         """The generator behind the episodes in progress."""
         self.log: Log | None = None
+        self.history: History | None = None
         self._checks = StepChecks(model, size) if model._kernels.foreign else None
         self._advance: Callable[..., None] | None = None
         self._forget_openings()
@@ -93,6 +95,8 @@ class Batch:
             self._checks.restart(chosen)
         if self.log:
             self.log.opened(chosen, chosen_state=False)
+        if self.history:
+            self.history.opened(chosen)
 
     def restart_in(self, rng: np.random.Generator, chosen: np.ndarray, state: object) -> None:
         """Open new episodes in a named state. If that is refused, nothing changes."""
@@ -147,13 +151,17 @@ class Batch:
         )
         if self._advance is None:
             self._advance = bind(self.model._kernels.advance, arguments)
-        if self.log:
+        if self.log or self.history:
             seen, asked = self.observations.copy(), actions.copy()
         self._advance(*arguments)
         if self._checks:
             self._checks.check(self.report, self.observations, playing)
         if self.log:
             self.log.stepped(playing, seen, asked, actions, self.report, self.ended)
+        if self.history:
+            self.history.stepped(
+                playing, seen, actions, self.report.T, self.ended, self.observations
+            )
 
     def reported(self) -> dict[str, np.ndarray]:
         """What the model shows in `info` beside its observations, with a row for each episode."""

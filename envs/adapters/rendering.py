@@ -12,9 +12,6 @@ from maintgym.envs.engine import actions
 if TYPE_CHECKING:
     from matplotlib.image import AxesImage
 
-_WIDTH, _MARGIN, _ROW, _LABEL = 640, 20, 40, 170
-_INK, _FAINT, _BAR = "#222222", "#e6e9ee", "#3b75af"
-
 
 def render(mode: str, batch: Batch, row: int, played: np.ndarray | None) -> str | np.ndarray:
     model = batch.model
@@ -27,36 +24,12 @@ def render(mode: str, batch: Batch, row: int, played: np.ndarray | None) -> str 
             f"cost {report[COST]:.6g}, time {report[ELAPSED]:.4g}"
             + (", episode over" if batch.ended[row] else "")
         )
-    return "\n".join(lines) + "\n" if mode == "ansi" else _picture(batch, row, lines)
+    if mode == "ansi":
+        return "\n".join(lines) + "\n"
+    from maintgym.envs.adapters.timeline import draw  # Pillow is slow to import
 
-
-def _picture(batch: Batch, row: int, lines: list[str]) -> np.ndarray:
-    """A gauge for each scalar field, and a bar chart for each vector field."""
-    from PIL import Image, ImageDraw, ImageFont
-
-    model = batch.model
-    state = vars(model.read(batch.observations[row]))
-    image = Image.new("RGB", (_WIDTH, _ROW * (len(model.features) + 4)), "white")
-    pen, font = ImageDraw.Draw(image), ImageFont.load_default(15)
-    pen.text((_MARGIN, 12), type(model).__name__, _INK, ImageFont.load_default(20))
-
-    left, span = _LABEL, _WIDTH - _LABEL - _MARGIN
-    for number, feature in enumerate(model.features, start=1):
-        top, bottom = _ROW * number + 10, _ROW * (number + 1)
-        pen.text((_MARGIN, top + 6), feature.name.replace("_", " "), _INK, font)
-        pen.rectangle((left, top, left + span, bottom), _FAINT)
-        shares = np.minimum(np.ravel(state[feature.name]) / feature.unit, 1)
-        if feature.size:
-            slot = span / feature.width
-            for k, share in enumerate(shares):
-                x = left + k * slot
-                pen.rectangle((x, bottom - share * (bottom - top), x + 0.8 * slot, bottom), _BAR)
-        else:
-            pen.rectangle((left, top, left + shares[0] * span, bottom), _BAR)
-    for number, line in enumerate(lines):
-        text = line if len(line) <= 85 else line[:82] + "..."
-        pen.text((_MARGIN, _ROW * (len(model.features) + 1) + 24 + 26 * number), text, _INK, font)
-    return np.array(image)
+    steps = batch.history.episode(row) if batch.history else None
+    return draw(model, batch.observations[row], steps, lines[min(len(lines) - 1, 1)])
 
 
 class Window:

@@ -1,3 +1,4 @@
+from maintgym.envs.models.age_rescheduling import labels
 from maintgym.envs.models.age_rescheduling.model import AgeRescheduling
 
-__all__ = ["AgeRescheduling"]
+__all__ = ["AgeRescheduling", "labels"]

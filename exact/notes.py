@@ -33,6 +33,13 @@ def bracketed(lower: float, upper: float) -> str:
     return f"The optimum is proven to be from {' to '.join(rounded_outwards(lower, upper))}."
 
 
+def heavy_discounting(rate: float, time: float) -> str:
+    return (
+        f"At discount_rate = {rate:g}, a cost after a time of {time:g} counts for next to nothing. "
+        "Check that the rate is for the model's own unit of time, and not for a year."
+    )
+
+
 def tick_costs(tick: float, loss: float, shorter: float | None) -> str:
     free = 'actions = "continuous"'
     mend = f"Set tick = {shorter:g}, or {free}," if shorter else f"Set {free}"

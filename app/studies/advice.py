@@ -188,7 +188,7 @@ def advise(
     )
     if policy is None:
         followed, policy = best_known(solver_for(model))
-        caveats = [f"The policy is {followed}, which may not be optimal."] * (followed != OPTIMUM)
+        caveats = [f"The policy followed ({followed}) may not be optimal."] * (followed != OPTIMUM)
         caveats += policy.notes
     try:
         steps = adviser.steps(model, actor_for(env, policy), states)

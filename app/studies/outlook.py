@@ -13,7 +13,6 @@ from maintgym.envs.errors import InputError
 from maintgym.envs.files import scenarios
 from maintgym.exact.lookup import new_solver, solver_for
 from maintgym.exact.renewal.curves import PmCurve
-from maintgym.exact.renewal.search import minimise
 from maintgym.explain import text
 from maintgym.explain.presentation import presentation_of
 
@@ -126,6 +125,8 @@ def outlook(model: Model) -> Outlook | None:
 
 
 def _best(curve: PmCurve) -> Best:
+    from maintgym.exact.renewal.search import minimise  # slow to import, and few models need it
+
     cost, (value,) = minimise(curve.rates, [curve.values], starts=2)
     if cost >= curve.run_to_failure * (1 - LEAST_SAVING):
         return Best(math.inf, curve.run_to_failure, 0.0)

@@ -31,7 +31,7 @@ ActionKind = Annotated[
 ]
 DiscountRate = Annotated[
     float,
-    Field(ge=0, description="Continuous, for one unit of time: 0.08 a year is 0.00022 a day"),
+    Field(ge=0, description="The continuous rate of discounting, for one unit of time"),
 ]
 
 

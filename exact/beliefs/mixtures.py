@@ -43,8 +43,13 @@ def _simplex(
     """
     count, states = points.shape
     columns = points.T.copy()
-    at_corners = np.array([heights[g] - (points[g] * heights[:states]).sum() for g in range(count)])
-    least_gain = 1e-11 * np.abs(at_corners).max()
+    at_corners, least_gain = heights[:count].copy(), 0.0
+    for g in range(count):  # array expressions take seconds longer to compile
+        mixed = 0.0
+        for k in range(states):
+            mixed += points[g, k] * heights[k]
+        at_corners[g] -= mixed
+        least_gain = max(least_gain, 1e-11 * abs(at_corners[g]))
     for row, belief in enumerate(beliefs):
         basis, amounts, gains = np.arange(states), belief.copy(), at_corners.copy()
         tableau = columns.copy()

@@ -23,7 +23,7 @@ from maintgym.envs.core.renewal import LEAVE, RenewalModel
 from maintgym.envs.progress import Progress
 from maintgym.envs.scoring.policies import Act, Policy
 from maintgym.exact import notes
-from maintgym.exact.renewal import ticks
+from maintgym.exact.renewal import discounting, ticks
 from maintgym.exact.renewal.dinkelbach import (
     TARGET_ERROR,
     Cycle,
@@ -231,24 +231,28 @@ class AgeBasedSolver(Solver[R]):
 
     @cached_property
     def solution(self) -> Solution:
-        never, best = self.rule("run-to-failure"), self._best
+        never, best, caveats = (
+            self.rule("run-to-failure"),
+            self._best,
+            discounting.caveats(self.model),
+        )
         if (
             never.cost <= best.rate * (1 + QUADRATURE_ERROR)
             and best.residual < TARGET_ERROR * best.rate
         ):
             return Solution(
-                never.cost, never.error + best.residual, never.policy, notes=(notes.NEVER_PAYS,)
+                never.cost,
+                never.error + best.residual,
+                never.policy,
+                notes=(notes.NEVER_PAYS, *caveats),
             )
         policy = Policy(self.model, best.table)
-        if (
-            best.residual >= TARGET_ERROR * best.rate
-        ):  # the grid falls short, and a rule may do better
+        if best.residual >= TARGET_ERROR * best.rate:  # the grid falls short; a rule may do better
             policies = [policy, *(self.rule(name).policy for name in self.rules)]
             policy = min(policies, key=lambda candidate: self.evaluate(candidate).cost)
         cost, error = self.evaluate(policy)
-        return Solution(
-            cost, error + best.residual, policy, notes=precision_notes(cost, error + best.residual)
-        )
+        error += best.residual
+        return Solution(cost, error, policy, notes=precision_notes(cost, error) + caveats)
 
     @cached_property
     def tick_notes(self) -> tuple[str, ...]:

@@ -7,15 +7,9 @@ off again for each unit of time.
 
 import numpy as np
 
-from maintgym.envs.core.distributions import Distribution
 from maintgym.envs.core.renewal import RenewalModel
 from maintgym.envs.engine.compiling import Numbers
-
-
-def cuts(model: RenewalModel) -> tuple[Distribution, ...]:
-    """The law of the time to the cut, if there is one."""
-    rate = model.discount_rate
-    return (Distribution("exponential", (("rate", rate),)),) if rate else ()
+from maintgym.exact import notes
 
 
 def uncut(model: RenewalModel, times: Numbers) -> np.ndarray:
@@ -28,3 +22,9 @@ def length(model: RenewalModel, times: Numbers) -> np.ndarray:
     """How much of each time is expected to pass before the cut."""
     rate, times = model.discount_rate, np.asarray(times)
     return -np.expm1(-rate * times) / rate if rate else times
+
+
+def caveats(model: RenewalModel) -> tuple[str, ...]:
+    """A yearly rate beside lives in hours is an easy slip, and gives a cost near 0."""
+    heavy = model.discount_rate * model.max_interval > 10
+    return (notes.heavy_discounting(model.discount_rate, model.max_interval),) if heavy else ()

@@ -83,7 +83,8 @@ def _induce(
                 stop, first = i + 1, max(i + 1 - BLOCK, 0)
                 beyond = _from_beyond(moves, values[k], first, stop)
             here = beyond[i - first]
-            here += wait_value[i]
+            for w in range(waits):  # an array expression takes a second longer to compile
+                here[w] += wait_value[i, w]
             for d in range(1, stop - i):
                 value = values[k, i + d]
                 for w in range(waits):

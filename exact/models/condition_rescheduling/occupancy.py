@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from maintgym.envs.core.renewal import LEAVE
-from maintgym.envs.engine.compiling import jit
+from maintgym.envs.engine.compiling import COMPILE_OPTIONS, jit
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
 from maintgym.envs.scoring.policies import Act
 from maintgym.exact.choices import choices
@@ -35,19 +35,20 @@ class Visits(NamedTuple):
     time: np.ndarray
 
 
-@jit
-def _spread(
+def _spread_flow(
     inflow: np.ndarray,
-    cell: np.ndarray,
+    starts: np.ndarray,
     wait: np.ndarray,
     stay: np.ndarray,
     onward: np.ndarray,
     moves: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's visits, and the flow to the next level. Wear only rises, so one pass does."""
-    cells = len(inflow)
-    visits, outflow = inflow.copy(), np.zeros(cells)
-    starts = np.searchsorted(cell, np.arange(cells + 1))
+    outflow: np.ndarray,
+) -> None:
+    """Turn `inflow` into each cell's visits, and add the flow to the next level to `outflow`.
+
+    `starts` has each cell's first row. Wear only rises, so one pass does.
+    """
+    cells, visits = len(inflow), inflow
     for i in range(cells):
         again = 0.0
         for row in range(starts[i], starts[i + 1]):
@@ -62,7 +63,9 @@ def _spread(
             if onward[row] > 0:
                 for d in range(len(beyond)):
                     beyond[d] += here * onward[row] * chances[d]
-    return visits, outflow
+
+
+_spread = jit(_spread_flow, **COMPILE_OPTIONS)
 
 
 def _action_summary(grid: Grid, seen: np.ndarray, policy: Act) -> np.ndarray:
@@ -147,7 +150,9 @@ def occupancy(grid: Grid, levels: Levels, policy: Act) -> Iterator[Visits]:
     for level, refusals in enumerate(levels.middle):
         rows = _decisions(grid, levels, policy, level, *_pieces(grid, policy, refusals))
         stay, onward = rows.mass * rows.stay, rows.mass * rows.onward
-        visits, inflow = _spread(inflow, rows.cell, rows.wait, stay, onward, grid.moves)
+        visits, inflow = inflow, np.zeros(grid.cells)
+        starts = np.searchsorted(rows.cell, np.arange(grid.cells + 1))
+        _spread(visits, starts, rows.wait, stay, onward, grid.moves, inflow)
         yield rows._replace(mass=rows.mass * visits[rows.cell])
         if inflow.sum() < 1e-12:
             return

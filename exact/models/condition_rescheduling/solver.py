@@ -28,7 +28,7 @@ from maintgym.exact.models.condition_rescheduling.induction import WearTable, im
 from maintgym.exact.models.condition_rescheduling.levels import Levels
 from maintgym.exact.models.condition_rescheduling.occupancy import occupancy
 from maintgym.exact.models.condition_rescheduling.values import pair_values
-from maintgym.exact.renewal import ticks
+from maintgym.exact.renewal import discounting, ticks
 from maintgym.exact.renewal.dinkelbach import (
     Cycle,
     RateSolution,
@@ -127,6 +127,7 @@ class ConditionSolver(Solver[ConditionRescheduling], model=ConditionRescheduling
         rate = float(cost / time)
         error += abs(rate - planned)
         caveats = (notes.NEVER_PAYS,) * bool(maintained < 1e-9) + precision_notes(rate, error)
+        caveats += discounting.caveats(self.model)
         solution = Solution(rate, float(error), Policy(self.model, table), notes=caveats)
         # One cycle in ten thousand at the longest wait is enough for the bound to show in the cost.
         return at_max_interval(self.model, solution) if at_bound > 1e-4 else solution

@@ -23,7 +23,7 @@ from maintgym.exact.renewal import discounting
 from maintgym.exact.renewal.age_based import AgeBasedSolver
 from maintgym.exact.renewal.paths import Steps
 from maintgym.exact.renewal.schedules import Schedule, age_and_memory
-from maintgym.exact.renewal.survival import Survival, clean_knots, support
+from maintgym.exact.renewal.survival import Survival, clean_knots, cuts, support
 
 INSPECT = 1
 
@@ -31,7 +31,7 @@ INSPECT = 1
 class ThreeStateSolver(AgeBasedSolver[ThreeStateAge], model=ThreeStateAge):
     @cached_property
     def in_control(self) -> Survival:
-        laws = self.model.shift, self.model.direct_failure, *discounting.cuts(self.model)
+        laws = self.model.shift, self.model.direct_failure, *cuts(self.model)
         return Survival(*laws, fineness=self.fineness)
 
     @cached_property

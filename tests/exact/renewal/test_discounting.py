@@ -102,6 +102,12 @@ def test_the_commands_show_both_figures(name):
     assert "present value of" in words
 
 
+def test_a_yearly_rate_beside_lives_in_days_is_queried():
+    model = ALWAYS_FREE.replace(lifetime={"family": "weibull", "shape": 3, "scale": 900})
+    assert "not for a year" in " ".join(exact.solve(model).notes)
+    assert exact.solve(model.replace(discount_rate=0.03 / 365)).notes == ()
+
+
 def test_bad_rates_are_refused():
     with pytest.raises(InputError, match="discount_rate"):
         AgeRescheduling.preset(discount_rate=-0.1)

@@ -2,17 +2,26 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadgroup
+SPHINX := $(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
 SOURCES := $(sort $(shell find app envs exact agents -type f -not -path '*/__pycache__/*'))
 
 # pip compiles nothing, since most of torch is never imported. Python must then keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick test-lowest lint format benchmarks install FORCE
+.PHONY: demo docs animations test quick test-lowest lint format benchmarks install FORCE
 
 demo: .venv/agents install
 	$(BIN)/maintgym compare lot-sizing --train ppo
 
+docs: .venv/docs install
+	$(BIN)/python docs/tools/fields.py
+	$(SPHINX)
+
+animations: install
+	$(BIN)/python docs/tools/animations.py
+
 test: lint
+	$(SPHINX)
 	$(PYTEST)
 
 quick: .venv/dev install
@@ -46,7 +55,7 @@ install: .venv/installed
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/agents .venv/dev .venv/peers: pyproject.toml constraints.txt | .venv/sources
+.venv/agents .venv/dev .venv/docs .venv/peers: pyproject.toml constraints.txt | .venv/sources
 	$(PIP) --editable ".[$(@F)]" --config-settings editable_mode=strict
 	touch $@ .venv/installed
 

@@ -40,14 +40,11 @@ def single_job(env_id: str) -> Callable[[], None]:
 
 def results() -> Iterator[Result]:
     for name in catalog.BUILT_IN:
-        machines = getattr(catalog.find(name).preset(), "machines", 1)
         ours, peer = fastest(
             vector_job(f"maintgym/{name}-v0"), vector_job("CartPole-v1"), repeats=15
         )
-        ratio, millions = machines * peer / ours, WIDTH * VECTOR_STEPS / 1e6
-        figure = (
-            f"{ratio:.2f}x ({machines * millions / ours:.1f} against {millions / peer:.1f} M/s)"
-        )
+        ratio, millions = peer / ours, WIDTH * VECTOR_STEPS / 1e6
+        figure = f"{ratio:.2f}x ({millions / ours:.1f} against {millions / peer:.1f} M/s)"
         yield Result(f"vector {name} / CartPole", figure, "1.5x", ratio >= 1.5)
     for name in catalog.BUILT_IN:
         ours, peer = fastest(single_job(f"maintgym/{name}-v0"), single_job("CartPole-v1"))

@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from maintgym import compare, exact
+from maintgym import __version__, compare, exact
 from maintgym.envs import catalog
 from support import (
     BRACKETED,
@@ -21,6 +21,10 @@ from support import (
 )
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+HEADINGS = (
+    "The problem, Equations, Fields, Observations, Actions, Costs, Opening state, Presets, Rules, "
+    "Method, Limits"
+)
 
 
 @pytest.mark.slow
@@ -64,6 +68,32 @@ def test_a_models_page_lists_its_fields_rules_and_optima(name):
             assert max(lower, best.cost - best.error) <= min(upper, best.cost)
         else:
             assert f"{best.cost:,.4f}" in page
+
+
+@every_model
+def test_a_models_page_has_the_common_headings_and_its_pictures(name):
+    page, model = (ROOT / "docs" / f"{name.replace('-', '_')}.md").read_text(), catalog.find(name)
+    assert ", ".join(re.findall(r"^## (.*)", page, re.M)) == HEADINGS
+    assert re.findall(r"\(pictures/(.*)\)", page) == [f"{name}.gif", f"{name}.svg"]
+    costs = page.split("## Costs")[1].split("## ")[0]
+    assert [kind for kind in model.cost_kinds if f"`{kind}`" not in costs] == []
+
+
+def test_the_tables_of_fields_are_current():
+    for path, text in runpy.run_path(ROOT / "docs" / "tools" / "fields.py")["pages"]().items():
+        assert path.read_text() == text, "Run `make docs`."
+
+
+def test_the_readmes_brackets_are_those_of_the_models_page():
+    page = (ROOT / "docs" / "k_out_of_n.md").read_text()
+    rows = re.findall(r"^(\| `\d-of-\d` \|.*?% \|)(.*)", (ROOT / "README.md").read_text(), re.M)
+    assert len(rows) == 4
+    for ours, theirs in rows:
+        assert re.search(rf"{re.escape(ours)} \d+ \|{re.escape(theirs)}", page)
+
+
+def test_the_citation_has_the_packages_version():
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 @pytest.mark.slow

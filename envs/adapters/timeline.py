@@ -1,28 +1,22 @@
-"""Draws an episode so far. Pillow makes a frame several times faster than Matplotlib would."""
+"""Draws an episode so far: its tracks, and under them a lane for each kind of event."""
 
 import itertools
 import math
-from functools import cache
-from typing import NamedTuple
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
 
 from maintgym.envs.adapters.batch import COST, ELAPSED
 from maintgym.envs.adapters.history import Steps
+from maintgym.envs.adapters.pen import GREY, INK, LEFT, RIGHT, Band, Pen
 from maintgym.envs.core import timelines
 from maintgym.envs.core.model import Model
+from maintgym.envs.core.renewal import RenewalModel
 from maintgym.envs.core.timelines import Lane, Played, Track
 from maintgym.envs.engine.actions import from_rows
 
-WIDTH, HEIGHT = 640, 400
-LEFT, RIGHT, TOP, BOTTOM = 112, 620, 62, 370
-LANE, GAP = 17, 12
-SMOOTHING = 2  # it is drawn this much larger, and then shrunk
-MOST_MARKED_ROWS = 12
-
-INK, GREY, FAINT, LINE = "#1d2530", "#66707c", "#f1f3f6", "#0072b2"
-LIGHTEST, DARKEST = np.array([[224, 234, 245], [40, 100, 160]])
+TOP, BOTTOM, LANE, GAP = 62, 370, 17, 12
+MOST_MARKED_ROWS, LEAST_PERIODS = 12, 20
+LINE = "#0072b2"
 # A colour and a number of corners, so that marks differ without their colours too.
 MARKS = {
     timelines.INSPECTION: ("#e69f00", 24),
@@ -30,54 +24,6 @@ MARKS = {
     timelines.REFUSAL: ("#cc79a7", 24),
     timelines.FAILURE: ("#d55e00", 4),
 }
-
-
-class _Band(NamedTuple):
-    top: float
-    bottom: float
-
-
-@cache
-def _font(size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
-    return ImageFont.load_default(size * SMOOTHING)
-
-
-class _Pen:
-    """Takes the finished picture's coordinates."""
-
-    def __init__(self) -> None:
-        self.image = Image.new("RGB", (WIDTH * SMOOTHING, HEIGHT * SMOOTHING), "white")
-        self._draw = ImageDraw.Draw(self.image)
-
-    def text(
-        self, x: float, y: float, words: str, anchor: str, size: int = 12, colour: str = GREY
-    ) -> None:
-        self._draw.text((x * SMOOTHING, y * SMOOTHING), words, colour, _font(size), anchor)
-
-    def line(self, xs: np.ndarray, ys: np.ndarray, colour: str, width: int) -> None:
-        points = SMOOTHING * np.column_stack([xs, ys])
-        self._draw.line(points.ravel().tolist(), colour, width * SMOOTHING, joint="curve")
-
-    def mark(self, x: float, y: float, colour: str, corners: int, radius: float = 6) -> None:
-        radius *= SMOOTHING * (0.75 if corners > 4 else 1)
-        circle, turn = (x * SMOOTHING, y * SMOOTHING, radius), 45 * (corners == 4)
-        self._draw.regular_polygon(circle, corners, turn, colour, "white")
-
-    def band(self, name: str, band: _Band) -> None:
-        corners = SMOOTHING * np.array([LEFT, band.top, RIGHT, band.bottom])
-        self._draw.rectangle(corners.tolist(), FAINT)
-        self.text(LEFT - 10, sum(band) / 2, f"{name:.16}", "rm", colour=INK)
-
-    def shades(self, shares: np.ndarray, left: float, right: float, band: _Band) -> None:
-        """`shares` has a row for each time, and its first column goes at the top."""
-        pixels = LIGHTEST + (DARKEST - LIGHTEST) * shares.T[..., None].clip(0, 1)
-        x0, y0, x1, y1 = np.rint(SMOOTHING * np.array([left, band.top, right, band.bottom])).astype(
-            int
-        )
-        cells = Image.fromarray(pixels.astype(np.uint8))
-        self.image.paste(
-            cells.resize((max(x1 - x0, 1), y1 - y0), Image.Resampling.NEAREST), (x0, y0)
-        )
 
 
 def _round_up(value: float) -> float:
@@ -102,29 +48,28 @@ def _played(model: Model, steps: Steps) -> list[Played]:
 
 
 def _no_step(model: Model, observation: np.ndarray) -> Steps:
-    """A stand-in before the first step, from which the lanes get their names."""
-    space, seen = model.action_space(), observation[None]
-    action, report = (
-        np.zeros((1, math.prod(space.shape or ()))),
-        np.zeros((1, 2 + len(model.cost_kinds))),
-    )
+    """A stand-in before the first step, which takes no time. The lanes get their names from it."""
+    action = np.zeros((1, math.prod(model.action_space().shape or ())))
+    report, seen = np.zeros((1, 2 + len(model.cost_kinds))), observation[None]
     return Steps(seen, action, report, np.zeros(1, bool), seen, np.zeros((1, 3)))
 
 
-def _clock(model: Model, observation: np.ndarray, steps: Steps | None) -> tuple[np.ndarray, float]:
-    """The time of each observation, and the end of the axis. A period counts as 1."""
-    times = np.zeros(1)
-    if steps:
-        totals = steps.totals[:, 1 if model.renewal else 2]
-        times = np.append(totals[0] - (steps.report[0, ELAPSED] if model.renewal else 1), totals)
-    first = model.features[0]
+def _running_totals(steps: Steps) -> np.ndarray:
+    """By observation: the cost, the time and the count of steps so far."""
+    first = steps.totals[0] - [*steps.report[0, [COST, ELAPSED]], 1]
+    return np.vstack([first, steps.totals]) if steps.totals.any() else steps.totals
+
+
+def _clock(model: Model, steps: Steps) -> tuple[np.ndarray, float, float]:
+    """The time of each observation, and the two ends of the axis. A period counts as 1."""
+    times, first = _running_totals(steps)[:, 1 if model.renewal else 2], model.features[0]
     if first.name == "period" and not model.step_limit:
-        opening = steps.before[0] if steps else observation
-        return times - times[0] + model.read(opening).period, first.high
-    return times, _round_up(max(times[-1], getattr(model, "max_interval", 40) / 2))
+        return times - times[0] + model.read(steps.before[0]).period, 0, first.high
+    least = model.max_interval / 2 if isinstance(model, RenewalModel) else LEAST_PERIODS
+    return times, times[0], _round_up(max(times[-1], least))
 
 
-def _track(pen: _Pen, track: Track, xs: np.ndarray, period: float, band: _Band) -> None:
+def _track(pen: Pen, track: Track, xs: np.ndarray, period: float, band: Band) -> None:
     pen.band(track.name, band)
     if track.values.ndim == 2:  # each observation shades the period that it opens
         shown = track.values[xs < RIGHT - period / 2]
@@ -144,7 +89,7 @@ def _track(pen: _Pen, track: Track, xs: np.ndarray, period: float, band: _Band) 
 
 
 def _marks(
-    pen: _Pen, lane: Lane, start: float, end: float, y: float, first: _Band, nudge: float
+    pen: Pen, lane: Lane, start: float, end: float, y: float, first: Band, nudge: float
 ) -> None:
     """`nudge` moves a mark from the line between two periods into the one that it belongs to."""
     x, look = (end if lane.at_end else start) + nudge, MARKS.get(lane.name, (GREY, 24))
@@ -156,35 +101,27 @@ def _marks(
 
 
 def draw(model: Model, observation: np.ndarray, steps: Steps | None, caption: str) -> np.ndarray:
-    pen, (times, end) = _Pen(), _clock(model, observation, steps)
-    origin = 0 if end == model.features[0].high else times[0]
+    steps = steps or _no_step(model, observation)
+    pen, (times, origin, end) = Pen(), _clock(model, steps)
     period = (RIGHT - LEFT) / (end - origin)
     xs = LEFT + period * (times - origin)
-    seen = np.vstack([steps.before, steps.after[-1:]]) if steps else observation[None]
-    costs = (
-        np.append(steps.totals[0, 0] - steps.report[0, COST], steps.totals[:, 0])
-        if steps
-        else 0 * xs
-    )
+    seen = np.vstack([steps.before, steps.after[-1:]])[: len(times)]
     tracks = timelines.tracks(model, model.read(seen))
-    tracks.append(Track("cost so far", costs))
-    by_step = [
-        list(timelines.lanes(model, p))
-        for p in _played(model, steps or _no_step(model, observation))
-    ]
+    tracks.append(Track("cost so far", _running_totals(steps)[:, COST]))
+    by_step = [list(timelines.lanes(model, step)) for step in _played(model, steps)]
 
     pen.text(16, 10, type(model).__name__, "la", 17, INK)
     pen.text(16, 35, caption if len(caption) <= 95 else f"{caption:.92}...", "la", 13)
     lanes_top = BOTTOM - LANE * len(by_step[0])
     shares = np.array([0, *(2 if track.values.ndim == 2 else 1 for track in tracks)]).cumsum()
     edges = TOP + (lanes_top - TOP) * shares / shares[-1]
-    bands = [_Band(top, bottom - GAP) for top, bottom in itertools.pairwise(edges)]
+    bands = [Band(top, bottom - GAP) for top, bottom in itertools.pairwise(edges)]
     for track, band in zip(tracks, bands, strict=True):
         _track(pen, track, xs, period, band)
 
     nudge = period / 2 * (tracks[0].values.ndim == 2)
     for number, lane in enumerate(by_step[0]):
-        band = _Band(lanes_top + LANE * number + 1, lanes_top + LANE * (number + 1) - 1)
+        band = Band(lanes_top + LANE * number + 1, lanes_top + LANE * (number + 1) - 1)
         pen.band(lane.name, band)
         for lanes, start, stop in zip(by_step, xs, xs[1:], strict=False):
             _marks(pen, lanes[number], start, stop, sum(band) / 2, bands[0], nudge)
@@ -193,4 +130,4 @@ def draw(model: Model, observation: np.ndarray, steps: Steps | None, caption: st
         if time >= origin:
             pen.text(LEFT + period * (time - origin), BOTTOM + 6, f"{time:,.6g}", "ma", 11)
     pen.text(LEFT - 18, BOTTOM + 6, "time" if model.renewal else "periods", "ra", 11)
-    return np.array(pen.image.reduce(SMOOTHING))
+    return pen.picture()

@@ -67,6 +67,14 @@ def _cost(
     return float(_rate(solver, attempts, blocks.reached[-1], force_age))
 
 
+def _unforced(
+    solver: AgeSolver, firsts: np.ndarray, interval: float, resolution: int
+) -> np.ndarray:
+    """`_cost` with no forced stop, for many first attempts at once."""
+    blocks = solver.refusals.blocks(solver.horizon / interval + 1, resolution)
+    return _rate(solver, _attempts(solver, blocks, firsts, interval).sum(axis=-1), 0, math.inf)
+
+
 def _on_ticks(
     solver: AgeSolver, first: float, interval: float, force_age: float
 ) -> tuple[float, float, float]:
@@ -134,12 +142,7 @@ def retry(
     """P1: attempt PM at an age, then at a fixed interval until it succeeds or the machine fails."""
 
     def grid(firsts: np.ndarray, intervals: np.ndarray, resolution: int = POLISH) -> np.ndarray:
-        columns = []
-        for interval in intervals:
-            blocks = solver.refusals.blocks(solver.horizon / interval + 1, resolution)
-            attempts = _attempts(solver, blocks, firsts, interval).sum(axis=-1)
-            columns.append(_rate(solver, attempts, 0, math.inf))
-        return np.column_stack(columns)
+        return np.column_stack([_unforced(solver, firsts, w, resolution) for w in intervals])
 
     axes = _axes(solver, first_attempt, retry_interval)
     cost, (first, interval) = minimise(grid, axes, scan=partial(grid, resolution=SCAN))
@@ -243,13 +246,14 @@ def pm_curve(solver: AgeSolver, tuned: AgeSolver) -> PmCurve:
     """Against the age of the first attempt or forced stop. A later forced stop moves with it."""
     plan = tuned.rule("retry-then-force").parameters
     first, interval, stop = plan["first_attempt"], plan["retry_interval"], plan["force_age"]
-    delay = max(stop - first, 0) if stop < math.inf else math.inf
+    ages, never = _axes(solver, None, interval)[0], solver.rule("run-to-failure").cost
+    if stop == math.inf:
+        return PmCurve(
+            "retry", "PM age", ages, lambda at: _unforced(solver, at, interval, POLISH), never
+        )
 
-    def rates(ages: np.ndarray) -> np.ndarray:
-        return np.array([_cost(solver, age, interval, age + delay, POLISH) for age in ages])
+    def rates(firsts: np.ndarray) -> np.ndarray:
+        delay = max(stop - first, 0)
+        return np.array([_cost(solver, age, interval, age + delay, POLISH) for age in firsts])
 
-    rule, ages = (
-        "retry-then-force" if stop < math.inf else "retry",
-        _axes(solver, None, interval)[0],
-    )
-    return PmCurve(rule, "PM age", ages, rates, solver.rule("run-to-failure").cost)
+    return PmCurve("retry-then-force", "PM age", ages, rates, never)

@@ -2,26 +2,28 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadgroup
-SPHINX := $(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
 SOURCES := $(sort $(shell find app envs exact agents -type f -not -path '*/__pycache__/*'))
 
 # pip compiles nothing, since most of torch is never imported. Python must then keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs animations test quick test-lowest lint format benchmarks install FORCE
+.PHONY: demo docs site animations test quick test-lowest lint format benchmarks install FORCE
 
 demo: .venv/agents install
 	$(BIN)/maintgym compare lot-sizing --train ppo
 
 docs: .venv/docs install
 	$(BIN)/python docs/tools/fields.py
-	$(SPHINX)
+	$(MAKE) site
+
+site:
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
 
 animations: install
 	$(BIN)/python docs/tools/animations.py
 
-test: lint
-	$(SPHINX)
+test: .venv/dev install
+	$(MAKE) --jobs 2 lint site
 	$(PYTEST)
 
 quick: .venv/dev install

@@ -246,7 +246,8 @@ def pm_curve(solver: AgeSolver, tuned: AgeSolver) -> PmCurve:
     """Against the age of the first attempt or forced stop. A later forced stop moves with it."""
     plan = tuned.rule("retry-then-force").parameters
     first, interval, stop = plan["first_attempt"], plan["retry_interval"], plan["force_age"]
-    ages, never = _axes(solver, None, interval)[0], solver.rule("run-to-failure").cost
+    ages = _axes(solver, None, interval)[0]
+    never = solver.model.cm_cost / solver.life.mean - solver.refund
     if stop == math.inf:
         return PmCurve(
             "retry", "PM age", ages, lambda at: _unforced(solver, at, interval, POLISH), never

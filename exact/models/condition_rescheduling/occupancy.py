@@ -76,6 +76,28 @@ def _action_summary(grid: Grid, seen: np.ndarray, policy: Act) -> np.ndarray:
     return np.column_stack([np.bincount(rows, chances * part) for part in parts])
 
 
+def _switches(
+    grid: Grid,
+    policy: Act,
+    refusals: float,
+    points: np.ndarray,
+    summary: np.ndarray,
+    jumps: np.ndarray,
+) -> np.ndarray:
+    """Where the policy switches, between each of the points at `jumps` and the next."""
+    low, width = points[jumps], np.diff(points)[jumps]
+    # A call costs as much as some hundred rows, so a few switches are halved five times at once.
+    halvings = 5 if len(jumps) <= 16 else 2 if len(jumps) <= 200 else 1
+    for _ in range(BISECTIONS // halvings):
+        width = width / 2**halvings
+        inner = low[:, None] + width[:, None] * np.arange(1, 2**halvings)
+        seen = grid.model.observe(wear=inner.ravel(), refusals=refusals)
+        found = _action_summary(grid, seen, policy).reshape(*inner.shape, -1)
+        from_low, from_high = (abs(found - summary[k, None]).sum(-1) for k in (jumps, jumps + 1))
+        low = low + width * (from_low <= from_high).cumprod(axis=1).sum(axis=1)
+    return low + width / 2
+
+
 def _pieces(grid: Grid, policy: Act, refusals: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Cut the cells into pieces with one action each: their cells, shares and observations.
 
@@ -90,16 +112,11 @@ def _pieces(grid: Grid, policy: Act, refusals: float) -> tuple[np.ndarray, np.nd
     seen = model.observe(wear=points, refusals=refusals)
     summary = _action_summary(grid, seen, policy)
     jumps = np.flatnonzero(abs(np.diff(summary, axis=0)).max(axis=1) > JUMP)
-    low, high = points[:-1].copy(), points[1:].copy()
-    for _ in range(BISECTIONS if len(jumps) else 0):
-        middle = (low[jumps] + high[jumps]) / 2
-        found = _action_summary(grid, model.observe(wear=middle, refusals=refusals), policy)
-        as_low = abs(found - summary[jumps]).sum(axis=1) <= abs(found - summary[jumps + 1]).sum(
-            axis=1
-        )
-        low[jumps[as_low]], high[jumps[~as_low]] = middle[as_low], middle[~as_low]
+    switches = (points[:-1] + points[1:]) / 2
+    if len(jumps):
+        switches[jumps] = _switches(grid, policy, refusals, points, summary, jumps)
     # A switch that bisection puts on a cell's edge lies exactly there.
-    switches = (low + high) / 2 / grid.edges[1]
+    switches = switches / grid.edges[1]
     switches = np.where(abs(switches - np.rint(switches)) < 1e-3, np.rint(switches), switches)
     cuts = np.union1d(np.arange(grid.cells + 1), switches)
     middles = (cuts[1:] + cuts[:-1]) / 2

@@ -86,7 +86,7 @@ def test_age_rescheduling_errors_hold(family):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", [name for name in FAMILIES if name != "beta"])  # slow in SciPy
+@pytest.mark.parametrize("family", ["weibull", "lognormal", "uniform", "scipy.weibull_min"])
 def test_three_state_age_errors_hold(family):
     rng = np.random.default_rng(list(FAMILIES).index(family))
     model = ThreeStateAge(

@@ -69,6 +69,8 @@ def _fit_table(fit: Fitted) -> Table:
     table = tomlkit.table()
     table.comment("Written by `maintgym fit`. It lapses if you change the fitted fields.")
     table["records"] = fit.records
+    if fit.time_unit:
+        table["time_unit"] = fit.time_unit
     for name in ("warnings", "notes"):
         if sentences := getattr(fit, name):
             table[name] = tomlkit.item(list(sentences)).multiline(True)

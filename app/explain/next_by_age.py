@@ -47,8 +47,8 @@ def next_by_age(
     notes = [MEANING]
     if beyond := np.count_nonzero(age > oldest):
         notes.append(
-            f"{beyond:,} of the ages are past {oldest:.4g}, which is next to impossible in this "
-            "model, and get that age's action. Check that all use the scenario's unit of time."
+            f"An age past {oldest:.4g} is next to impossible in this model, and gets that age's "
+            f"action. The table has {beyond:,}: check that all use the scenario's unit of time."
         )
     actions = np.array(["run to failure", *(names[name] for name in model.operation_names[1:])])
     urgency = np.where(alive > 0, risk_by(age + model.tick), 1)

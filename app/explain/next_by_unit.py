@@ -64,7 +64,8 @@ def next_by_unit(
     note = (
         "What is due now is certain. Later work depends on how the others wear, so it is the "
         f"likeliest in {EPISODES:,} simulated runs, and `when` is the median, in periods. `risk` "
-        "is the chance of having failed by then, with a standard error of under 0.8 points."
+        "is the chance of failing before that work, whenever it comes, or else by the horizon. "
+        "Its standard error is under 0.8 points."
     )
     mean_risk = risk.mean(axis=0)
     return NextSteps(np.array(names)[likeliest], median, mean_risk.round(3), mean_risk, (note,))

@@ -61,10 +61,13 @@ def present_value(model: Model, cost: float) -> dict[str, float]:
     return {}
 
 
-def present_value_sentences(model: Model, cost: float, digits: int = 6) -> list[str]:
-    return [
-        f"That is a present value of {text.figure(value, digits)}, for a new machine onwards."
+def present_value_sentences(model: Model, cost: float, rough: bool = False) -> list[str]:
+    figures = (
+        f"about {text.figure(value, 2)}" if rough else text.figure(value, 6)
         for value in present_value(model, cost).values()
+    )
+    return [
+        f"That is a present value of {figure}, for a new machine onwards." for figure in figures
     ]
 
 

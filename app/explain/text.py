@@ -56,7 +56,7 @@ def interval(value: float, ends: tuple[float, float]) -> str:
     """With one margin, unless the two differ much."""
     below, above = value - ends[0], ends[1] - value
     if max(below, above) <= 1.2 * min(below, above):
-        return f"{value:.6g} ± {max(below, above):.2g}"
+        return f"{value:.6g} ± {figure(max(below, above), 2)}"
     return f"{value:.6g} ({ends[0]:.4g} to {ends[1]:.4g})"
 
 

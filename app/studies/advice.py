@@ -22,7 +22,7 @@ from maintgym.explain import text
 from maintgym.explain.next_steps import ImpossibleRowError
 from maintgym.explain.presentation import presentation_of
 from maintgym.studies.comparison import best_known
-from maintgym.studies.machines import MachinesLike, read_machines
+from maintgym.studies.machines import MachinesLike, read_machines, unit_notes
 from maintgym.studies.standings import OPTIMUM
 
 FORMATS = (".csv", ".xlsx")
@@ -67,7 +67,7 @@ class Advice:
                 " ".join(machine.name.split()),
                 machine.action,
                 {0: "now", math.inf: "never"}.get(machine.when) or text.figure(machine.when, 4),
-                _chance(machine.risk),
+                "-" if machine.when == machine.risk == 0 else _chance(machine.risk),
             ]
             for machine in self.machines
         ]
@@ -186,6 +186,7 @@ def advise(
     table, names, states, assumed = read_machines(
         machines, list(adviser.columns(model)), name, sheet, decimal
     )
+    assumed += tuple(unit_notes(table, model._fits))
     if policy is None:
         followed, policy = best_known(solver_for(model))
         caveats = [f"The policy followed ({followed}) may not be optimal."] * (followed != OPTIMUM)

@@ -143,7 +143,7 @@ def compare(
         raise InputError(f"There is no policy to compare. {solver.refusal()}")
     rows = tuple(entry for entry, _ in found)
     _refuse_other_episodes(env, changes, rows, baseline(solver))
-    notes = (*(note for _, own in found for note in own), *_caveats(solver))
+    notes = (*(note for _, own in found for note in own), *_on_episodes(rows), *_caveats(solver))
     notes += fitted.notes(model._fits)
     if changes.actions or not all(entry.actor for entry in rows):
         notes += ("The optimum and the rules are scored without the wrappers.",)
@@ -193,14 +193,19 @@ def _row(
     result, actor, run, caveats = found
     if run is None:
         run = simulate(model_of(env), actor or policy, episodes, seed)
-    notes = [f"{name}: {note}" for note in caveats if note not in set(_caveats(solver))]
-    notes += [f"{name}: {note}" for note in run.notes if note not in caveats]
+    notes = [f"{name}: {note}" for note in caveats if note not in {*_caveats(solver), *run.notes}]
     if actor is None:
         notes.insert(0, f"{name} was played through its wrappers, for {run.episodes:,} episodes.")
     elif result.gap_stderr:
         notes.insert(0, f"{name} has memory or draws at random, so its gap is its sampled regret.")
     parameters = dict(policy.parameters) if isinstance(policy, Solution) else {}
     return Row(name, kind, *result, run, parameters, policy, actor), notes
+
+
+def _on_episodes(rows: tuple[Row, ...]) -> Iterator[str]:
+    """The simulations' notes, each said once for all the rows that have it."""
+    for note in dict.fromkeys(note for row in rows for note in row.simulation.notes):
+        yield f"{', '.join(row.name for row in rows if note in row.simulation.notes)}: {note}"
 
 
 def _refuse_other_episodes(

@@ -8,12 +8,15 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from maintgym.envs.errors import TooLargeError
+from maintgym.envs.core.fitted import Fitted
+from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.files.tables import Table, cells, read_table
+from maintgym.envs.files.tables.headers import time_unit
 from maintgym.envs.files.tables.reading import MOST_ENTRIES, Columns, from_columns
 from maintgym.explain.next_steps import Column, States
 
 MachinesLike: TypeAlias = str | os.PathLike[str] | Columns | Sequence[Mapping[str, object]]
+NAME = "its name"  # a role that no state field can have
 USUAL_NAMES = ("name", "machine", "asset", "equipment", "component", "unit", "tag", "id", "serial")
 
 
@@ -32,7 +35,7 @@ def read_machines(
     decimal: str | None,
 ) -> Machines:
     required = {c.name: c.name for c in columns if c.default is None}
-    required |= {"its name": name} if name else {}
+    required |= {NAME: name} if name else {}
     optional = {c.name: c.name for c in columns if c.default is not None}
     if isinstance(given, str | os.PathLike):
         table = read_table(given, required, optional, sheet, decimal)
@@ -51,11 +54,27 @@ def read_machines(
         notes.append(f"For want of a column, {assumed} for every machine.")
     if table.unused:
         notes.append(f"Columns not used: {', '.join(table.unused)}.")
-    names = table.columns.get("its name", [""] * len(table.lines))
+    names = table.columns.get(NAME, [""] * len(table.lines))
     written = [
         _as_text(cell) or f"line {line}" for cell, line in zip(names, table.lines, strict=True)
     ]
     return Machines(table, written, states, tuple(notes))
+
+
+def unit_notes(table: Table, fits: Sequence[Fitted]) -> list[str]:
+    """Nothing is converted, so a heading's unit must be the scenario's."""
+    fit = next((fit for fit in fits if fit.time_unit), None)
+    notes = [f"Times are in {fit.time_unit}s, as in {fit.records}."] if fit else []
+    for role, heading in table.headings.items():
+        unit = time_unit(heading) if role != NAME else None
+        if fit and unit and unit != fit.time_unit:
+            raise InputError(
+                f"{table.name} has {role} in {unit}s, but the scenario was fitted to {fit.records} "
+                f"in {fit.time_unit}s. Give {role} in {fit.time_unit}s."
+            )
+        if role != NAME and re.search(r"[(\[]", heading) and not (fit and unit):
+            notes.append(f"{heading} is taken to be in the scenario's own unit, and not converted.")
+    return notes
 
 
 def _by_column(given: Columns | Sequence[Mapping[str, object]]) -> Columns:
@@ -71,7 +90,7 @@ def _with_names(table: Table) -> Table:
         h for word in USUAL_NAMES for h in table.others if word in re.split(r"[\W_]+", h.casefold())
     )
     heading = next(usual, next(iter(table.others), None))
-    return table if heading is None else table.using("its name", heading)
+    return table if heading is None else table.using(NAME, heading)
 
 
 def _as_text(cell: object) -> str:

@@ -123,7 +123,7 @@ class Standings:
         name = "optimal policy" if self.solved else f"best policy here, {best.name},"
         cost = f"about {uncertain.known_cost(best.cost)}" if uncertain else f"{best.cost:.6g}"
         sentences = [f"The {name} has {cost_meaning(self.model)} {cost}."]
-        sentences += present_value_sentences(self.model, best.cost, 2 if uncertain else 6)
+        sentences += present_value_sentences(self.model, best.cost, rough=bool(uncertain))
         rules = sorted(
             (r for r in self.rows if r.kind == "rule" and r is not best), key=lambda r: r.cost
         )

@@ -18,6 +18,7 @@ class Fitted(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
     records: str
+    time_unit: str | None = None
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     values: dict[str, Any]

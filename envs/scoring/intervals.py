@@ -91,7 +91,7 @@ class Tally:
         needed = int(float(f"{2 * ENOUGH * self.episodes / max(met, 1):.2g}"))
         advice = f"About {needed:,} episodes would do."
         if not met:
-            advice = f"If one can happen at all, it takes about {needed:,} episodes or more."
+            advice = f"Measuring them takes {needed:,} episodes, or far more if they are rarer."
         return (
             f"Too few {events} were seen: {met or 'none'} of {self.episodes:,} episodes had a cost "
             f"of kind {kind}. The interval allows for that, and the standard error does not. "

@@ -12,7 +12,8 @@ import numpy as np
 
 from maintgym.envs.core.fitted import Fitted
 from maintgym.envs.errors import InputError, unknown
-from maintgym.envs.files.tables.headers import NoHeaderError
+from maintgym.envs.files.tables.dates import are_dates
+from maintgym.envs.files.tables.headers import NoHeaderError, time_unit
 from maintgym.explain import text
 from maintgym.fit import records
 from maintgym.fit.hazards import Spells
@@ -54,6 +55,7 @@ class LifetimeFit:
     _spells: Spells = field(repr=False)
     _origin: str = field(repr=False)
     _edge: dict[str, tuple[float, ...]] = field(repr=False)
+    _time_unit: str | None = field(repr=False)
 
     @property
     def distribution(self) -> dict[str, Any]:
@@ -77,6 +79,7 @@ class LifetimeFit:
         """
         fit = Fitted(
             records=self._origin,
+            time_unit=self._time_unit,
             warnings=self.warnings,
             values={field: self.distribution},
             intervals=self.chosen.intervals,
@@ -230,6 +233,9 @@ def lifetimes(
         spells,
         records.origin(table, conditions),
         chosen.edge,
+        "day"
+        if are_dates(table.columns.get("start", []))
+        else time_unit(table.headings.get("time", "")),
     )
 
 

@@ -154,7 +154,7 @@ def test_the_command_prints_a_table_json_or_csv(encoding):
         "attempt",
         "PM",
         "now",
-        "0.0%",
+        "-",
     ]
     rows = list(csv.DictReader(io.StringIO(command(*arguments, "--csv").out)))
     assert [(row["name"], row["age"]) for row in rows][::2] == [("'=1+1", "41.0"), ("007", "12.5")]
@@ -184,6 +184,18 @@ def test_bad_input_names_the_line_and_the_mend(model, text, more, message):
     assert outcome.code == 2
     assert message in outcome.err
     assert Path("machines.csv").read_text() == text
+
+
+@pytest.mark.parametrize(
+    ("fitted", "same", "other"), [("Time (h)", "hours", "days"), ("days", "d", "yr")]
+)
+def test_ages_in_another_unit_than_the_fits_are_refused(fitted, same, other):
+    command("init", "age-rescheduling", "s.toml")
+    maintgym.fit.lifetimes({fitted: [31, 52, 64, 80, 91]}, time=fitted).write("s.toml")
+    assert "Times are in" in " ".join(maintgym.advise("s.toml", {f"Age ({same})": [3]}).notes)
+    with pytest.raises(InputError, match=r"Give age in (hour|day)s"):
+        maintgym.advise("s.toml", {f"Age ({other})": [3]})
+    assert "not converted" in " ".join(maintgym.advise("age-rescheduling", {"age (y)": [3]}).notes)
 
 
 def test_too_many_machines_are_refused():

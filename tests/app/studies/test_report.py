@@ -127,4 +127,4 @@ def test_a_simulation_without_failures_confirms_nothing():
     model = ALWAYS_FREE.replace(lifetime=life, pm_cost=1, cm_cost=3000)
     result = maintgym.compare(model, episodes=1000)
     assert "confirms" not in result.verdict()
-    assert "optimum: Too few failures were seen" in str(result)
+    assert re.search("^optimum, retry, .*: Too few failures were seen", str(result), re.MULTILINE)

@@ -5,10 +5,11 @@ the mean exact, and is unharmed by the unbounded density of short waits.
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, PPoly
 from scipy.special import gammainc, gammaincinv, gammaln, xlogy
 
 from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
@@ -68,6 +69,14 @@ def longest_life(model: ConditionRescheduling) -> float:
     return float(gammaincinv(shape, 1 - 1e-13) + 10) / model.shape_rate
 
 
+@lru_cache(maxsize=32)
+def _unit_spline(count: int) -> tuple[np.ndarray, PPoly]:
+    """Knots from 0 to 1, and each one's weight in a spline's integral up to any point."""
+    early = np.geomspace(0.01, 1.5, 8) / count
+    knots = np.concatenate([[0], early, np.linspace(0, 1, count + 1)[2:]])
+    return knots, CubicSpline(knots, np.eye(len(knots))).antiderivative()
+
+
 def downtime(model: ConditionRescheduling, waits: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """The expected cost of time spent failed in each wait, laid out as `failure`."""
     if not model.downtime_cost:
@@ -76,10 +85,9 @@ def downtime(model: ConditionRescheduling, waits: np.ndarray, edges: np.ndarray)
     # A spline in time through the chance of failure, with four knots to a standard deviation, and
     # to each e-fold of discounting.
     count = int(np.clip(4 * end * (1 / life_spread(model) + model.discount_rate), 6, 300))
-    early = end / count * np.geomspace(0.01, 1.5, 8)
-    times = np.concatenate([[0], early, np.linspace(0, end, count + 1)[2:]])
-    weights = CubicSpline(times, np.diag(uncut(model, times))).antiderivative()
-    spent = weights(np.minimum(waits, end)) @ failure(model, times, edges)
+    knots, integrals = _unit_spline(count)
+    weights = end * integrals(np.minimum(waits / end, 1)) * uncut(model, end * knots)
+    spent = weights @ failure(model, end * knots, edges)
     beyond = uncut(model, end) * length(model, np.maximum(waits - end, 0))
     return model.downtime_cost * (np.maximum(spent, 0) + beyond[:, None])
 

@@ -155,7 +155,7 @@ def test_the_default_tick_resolves_the_optimum(fields):
 @pytest.mark.parametrize("actions", ["discrete", "continuous"])
 def test_a_policy_that_only_ever_waits_briefly_runs_to_failure(actions):
     model = PAPER.replace(actions=actions)
-    result = exact.evaluate(model, lambda seen: model.action("leave", 0))
+    result = exact.evaluate(model, lambda seen: model.action("leave", np.zeros(len(seen))))
     assert result.cost == pytest.approx(1000 / (25 * math.pi**0.5), 1e-7)
 
 

@@ -13,7 +13,8 @@ from maintgym.envs import catalog
 PICTURES = Path(__file__).parents[1] / "pictures"
 PRESETS = {"KOutOfN": "2-of-3", "Fleet": "small", "AgeRescheduling": "paper"}
 """The others show `hard`, where more happens."""
-LEAST_FRAMES, MOST_FRAMES = 12, 21
+LEAST_FRAMES, MOST_FRAMES = 36, 21
+"""Of a renewal model, whose cycles are short; and of one episode of any other."""
 STEP_MS, END_MS = 650, 2200
 
 
@@ -31,14 +32,14 @@ def frames(name: str) -> Iterator[tuple[Image.Image, bool]]:
 
 
 def animate(name: str) -> Path:
-    images, durations = [], []
+    images, durations, renewal = [], [], catalog.find(name).renewal
     for image, over in frames(name):
         images.append(image)
-        over = over or (len(images) >= MOST_FRAMES and not catalog.find(name).renewal)
+        over = over or (len(images) >= MOST_FRAMES and not renewal)
         durations.append(END_MS if over else STEP_MS)
-        if over and len(images) >= LEAST_FRAMES:
+        if over and (len(images) >= LEAST_FRAMES or not renewal):
             break
-    # The fullest frame comes first, for readers whose animations are off.
+    # A finished episode comes first, for readers whose animations are off.
     images, durations = images[-1:] + images[:-1], durations[-1:] + durations[:-1]
     sheet = Image.new("RGB", (images[0].width, images[0].height * len(images)))
     for number, image in enumerate(images):

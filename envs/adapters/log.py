@@ -34,6 +34,8 @@ class Progress(NamedTuple):
 
 
 def join_steps(parts: Sequence[Steps]) -> Steps:
+    if len(parts) == 1:
+        return parts[0]
     return Steps(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -67,12 +67,13 @@ def actor_for(env: EnvLike, policy: PolicyLike, made_for: EnvLike | None = None)
         raise _wrapped("env", env, given, playable=made_for is None)
 
     origin = _origin(policy, made_for) or model
+    trained_unchanged = _training_stack(policy) is env and not given.observations  # just tried
     normalise = None
     if ours and given.observations and not given.normalised:
         warn("Our policies read the model's own observations, so env's recoding is left out.")
     elif hasattr(env, "obs_rms") and not ours:
         normalise = _given_normaliser(env, policy)
-    elif not ours:
+    elif not ours and not trained_unchanged:
         normalise = training_normaliser(policy, origin == model and given.cut_at == np.inf)
     check_fit(model, origin, policy)
     if not ours and normalise is None and made_for is None:

@@ -116,6 +116,7 @@ def _watch(stack: Stack, model: Model, driver: Driver) -> Changes:
     _, progress = stack.drain()
     opening = progress.observations
     rates = stack.call("reward_rate")
+    rate_by_row = np.resize(rates, stack.width)
     normalise = getattr(stack.env, "normalize_obs", lambda seen: seen)
     lengths, finished, whole = np.zeros(stack.width), progress.finished, np.zeros(stack.width, bool)
     found = Changes()
@@ -132,9 +133,7 @@ def _watch(stack: Stack, model: Model, driver: Driver) -> Changes:
         steps, progress = stack.drain()
         ended = np.zeros(stack.width, bool)
         if steps is not None:
-            found = _with_step(
-                found, steps, actions, np.reshape(rewards, -1), np.resize(rates, stack.width)
-            )
+            found = _with_step(found, steps, actions, np.reshape(rewards, -1), rate_by_row)
             lengths[steps.row], ended[steps.row[steps.last]] = steps.number + 1, True
         # An episode is cut if the stack says that it is over, or restarts it, before its end.
         closed = stack.done | (progress.finished > finished)
@@ -152,16 +151,21 @@ def _watch(stack: Stack, model: Model, driver: Driver) -> Changes:
 def _same(outer: object, inner: np.ndarray, stack: Stack) -> bool:
     if not isinstance(outer, np.ndarray) or outer.shape != inner.shape[stack.single :]:
         return False
-    return bool(np.allclose(outer, inner, rtol=1e-5, atol=1e-6))
+    return _close(outer, inner, atol=1e-6)
+
+
+def _close(first: np.ndarray, second: np.ndarray, atol: float = 1e-8) -> bool:
+    """As `np.allclose` for finite numbers. That takes longer than a step of the environment."""
+    return bool((abs(first - second) <= atol + 1e-5 * abs(second)).all())
 
 
 def _with_step(
     found: Changes, steps: Steps, actions: np.ndarray, rewards: np.ndarray, rates: np.ndarray
 ) -> Changes:
     given = actions.reshape(len(actions), -1)[steps.row]
-    once = len(np.unique(steps.row)) == len(steps.row)
+    once = np.bincount(steps.row).max(initial=0) <= 1
     paid = rates[steps.row] * steps.report[:, ELAPSED] - steps.report[:, COST]
     return found._replace(
-        actions=found.actions or not (once and np.allclose(steps.asked, given, atol=1e-6)),
-        rewards=found.rewards or not np.allclose(rewards[steps.row], paid, rtol=1e-5),
+        actions=found.actions or not (once and _close(steps.asked, given, atol=1e-6)),
+        rewards=found.rewards or not _close(rewards[steps.row], paid),
     )

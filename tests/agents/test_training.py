@@ -91,7 +91,7 @@ def test_learners_never_touch_a_solver(name, algorithm, monkeypatch):
     cost = next(field for field in type(model).model_fields if field.endswith("_cost"))
     model = model.replace(**{cost: np.add(getattr(model, cost), 1)})
     monkeypatch.setattr(solver.Solver, "__init__", None)
-    agent = train(model, algorithm, 120)
+    agent = train(model, algorithm, 120, **({"n_envs": 8} if algorithm == "q-learning" else {}))
     opening = model.observe(new=1) if name == "condition-rescheduling" else model.observe()
     assert model.action_space().contains(agent.predict(opening)[0])
 

@@ -38,6 +38,8 @@ def test_every_model_goes_through_every_command(name):
         "q-learning",
         "--steps",
         20_000,
+        "--setting",
+        "rounds=200",
         "--out",
         "q.agent",
         "--json",

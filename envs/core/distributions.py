@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from numbers import Real
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -98,20 +98,24 @@ class Distribution:
     def truncated(self) -> bool:
         return self._masses[0] + self._masses[1] > 0
 
+    def _untruncated(self, function: Literal["sf", "logsf"], x: ArrayLike) -> np.ndarray:
+        name, location, scale, shapes = self._standard
+        if name is None:
+            return getattr(self._law, function)(x)
+        form = BY_SCIPY_NAME[name]
+        z = np.maximum(np.subtract(x, location) / scale, form.lowest)
+        return getattr(form, function)(z, *shapes)
+
     def sf(self, x: ArrayLike) -> np.ndarray:
-        (name, location, scale, shapes), (_, above, kept) = self._standard, self._masses
+        _, above, kept = self._masses
         with np.errstate(all="ignore"):
-            if name is None:
-                whole = self._law.sf(x)
-            else:
-                form = BY_SCIPY_NAME[name]
-                whole = form.sf(np.maximum(np.subtract(x, location) / scale, form.lowest), *shapes)
+            whole = self._untruncated("sf", x)
             return np.clip((whole - above) / kept, 0, 1) if self.truncated else whole
 
     def logsf(self, x: ArrayLike) -> np.ndarray:
         """For lifetimes, which are not cut off above."""
         with np.errstate(all="ignore"):
-            return np.minimum(self._law.logsf(x) - math.log(self._masses[2]), 0)
+            return np.minimum(self._untruncated("logsf", x) - math.log(self._masses[2]), 0)
 
     def pdf(self, x: ArrayLike) -> np.ndarray:
         (name, location, scale, shapes), kept = self._standard, self._masses[2]
@@ -125,15 +129,23 @@ class Distribution:
         below, _, kept = self._masses
         if below > 0.5:
             return self.isf(1 - np.asarray(share))
-        with np.errstate(all="ignore"):
-            return np.clip(self._law.ppf(below + kept * np.asarray(share)), 0, self.top)
+        return self._quantile("ppf", below + kept * np.asarray(share))
 
     def isf(self, share: ArrayLike) -> np.ndarray:
         _, above, kept = self._masses
         if above > 0.5:
             return self.ppf(1 - np.asarray(share))
+        return self._quantile("isf", above + kept * np.asarray(share))
+
+    def _quantile(self, function: Literal["ppf", "isf"], share: np.ndarray) -> np.ndarray:
+        """Of a share of the untruncated law."""
+        name, location, scale, shapes = self._standard
         with np.errstate(all="ignore"):
-            return np.clip(self._law.isf(above + kept * np.asarray(share)), 0, self.top)
+            if name is None:
+                ages = getattr(self._law, function)(share)
+            else:
+                ages = getattr(BY_SCIPY_NAME[name], function)(share, *shapes) * scale + location
+            return np.clip(ages, 0, self.top)
 
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         kept = self._masses[2]

@@ -85,6 +85,9 @@ class ReschedulingModel(RenewalModel):
         law = self.availability
         if isinstance(law, float):
             return np.full(len(refusals), law)
+        if law.family == "beta":  # it stays a beta law, whose quantiles are slow to find
+            shapes = dict(law.values)
+            return rng.beta(shapes["a"], shapes["b"] + refusals)
 
         counts, cases = np.unique(refusals, return_inverse=True)
 

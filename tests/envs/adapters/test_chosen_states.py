@@ -69,8 +69,9 @@ def test_play_from_a_chosen_state_costs_the_solvers_value(model, state):
     assert cost == pytest.approx(values[index], abs=4 * stderr, rel=1e-5)
 
 
-def test_hidden_fields_have_their_laws_given_the_visible():
-    model = AgeRescheduling.preset(availability={"family": "beta", "a": 2, "b": 3})
+@pytest.mark.parametrize("family", ["beta", "scipy.beta"])  # the second is drawn as any law is
+def test_hidden_fields_have_their_laws_given_the_visible(family):
+    model = AgeRescheduling.preset(availability={"family": family, "a": 2, "b": 3})
     for refusals in 0, 7, 100_000:
         state = model.read(model.observe(age=np.full(5000, 60), refusals=refusals))
         life, chance = model.draw_hidden(np.random.default_rng(0), state).T

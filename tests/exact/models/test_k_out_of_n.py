@@ -332,7 +332,9 @@ def test_it_goes_through_every_command(monkeypatch):
     assert (best["lower_bound"], best["cost"]) == ends(exact.solve(PAIR.replace(components=1)))
     assert command("solve", "m.toml", "--rule", "inspect-and-repair").code == 0
     arguments = "--algorithm", "q-learning", "--steps", 20_000, "--out", "q.agent", "--json"
-    least, most = command("train", "m.toml", *arguments, "--setting", "rounds=200").json["gap_range"]
+    least, most = command("train", "m.toml", *arguments, "--setting", "rounds=200").json[
+        "gap_range"
+    ]
     assert 0 < least < most
     assert command("regret", "m.toml", "--agent", "q.agent", "--plot", "r.png", "--json").json[
         "worst"

@@ -16,11 +16,13 @@ TUNED: dict[str, Settings] = {
     },
     "q-learning": {"steps": 400_000_000, "optimism": 1},
     "rollout": {
-        "steps": 140_000_000,
-        "learning_rate": 3e-3,
+        "steps": 400_000_000,
+        "trials": 16,
+        "learning_rate": 6e-3,
         "weight_decay": 0.12,
         "net_arch": [32],
         "ramps": 12,
         "focus": 0.03,
+        "evenness": 0.25,
     },
 }

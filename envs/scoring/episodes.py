@@ -1,7 +1,8 @@
 """Plays a policy's episodes on a bare model: in one batch, or in cohorts on every core.
 
 Either way a seed's n-th episode is the same. Every episode that starts is played to its end, since
-stopping at a step count would favour short ones.
+stopping at a step count would favour short ones. Discounts are running products, since on some
+processors NumPy and Python round a power differently.
 """
 
 import sys
@@ -58,19 +59,20 @@ def _in_one_batch(actor: Actor, episodes: int, seed: int) -> Iterator[Finished]:
     playing, starts = batch.everyone.copy(), batch.everyone.copy()
     numbers, lengths = np.arange(width), np.zeros(width, dtype=int)
     totals, started, steps = np.zeros_like(batch.report), width, 0
-    limit = model.step_limit
+    limit, discounts = model.step_limit, np.ones(width)
 
     while playing.any():
         actions = sample(actor.space, actor(batch.observations, starts), choices)
         batch.advance(to_rows(actor.space, actions, width), playing)
-        totals += batch.report if model.gamma == 1 else batch.report * model.gamma**lengths
+        totals += batch.report if model.gamma == 1 else batch.report * discounts
+        discounts *= model.gamma
         steps += int(np.count_nonzero(playing))
         lengths += playing
         starts = batch.ended | (lengths == limit) if limit else batch.ended.copy()
         over = np.flatnonzero(starts)
         if len(over):
             yield Finished(numbers[over], totals[:, over], steps)
-            totals[:, over], lengths[over], steps = 0, 0, 0
+            totals[:, over], lengths[over], discounts[over], steps = 0, 0, 1, 0
             numbers[over] = started + np.arange(len(over))
             playing[over] = numbers[over] < episodes
             started += len(over)
@@ -100,10 +102,12 @@ def _play_cohort(actor: Actor, abandoned: Event, openings: _Openings) -> Finishe
     model, cohort = actor.model, Cohort(actor.model, openings.states, openings.seeds)
     choices, live = np.random.default_rng(openings.seeds[0]), np.arange(len(openings.seeds))
     totals, steps, numbers, ended = np.zeros_like(cohort.report), 0, [], []
-    for step in range(model.step_limit or sys.maxsize):
+    discount = 1.0
+    for _ in range(model.step_limit or sys.maxsize):
         actions = sample(actor.space, actor(cohort.observations), choices)
         cohort.advance(to_rows(actor.space, actions, len(live)), cohort.everyone)
-        totals += cohort.report if model.gamma == 1 else cohort.report * model.gamma**step
+        totals += cohort.report if model.gamma == 1 else cohort.report * discount
+        discount *= model.gamma
         steps += len(live)
         if cohort.ended.all() or abandoned.is_set():
             break

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from maintgym.agents.algorithms import learner_class
 from maintgym.agents.learner import Settings, Weights
@@ -23,6 +24,7 @@ from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.files.atomic import write_atomically
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.scoring.policies import Policy
+from maintgym.envs.suites.suite import title
 
 FORMAT, VERSION = "maintgym agent", 1
 MAX_BYTES = 1_000_000_000
@@ -46,10 +48,11 @@ Curve = tuple[tuple[int, float], ...]
 class Agent(Policy):
     """A trained policy, as `train` and `load` return it. It always takes its best action.
 
-    Call it on one observation or a batch, or use `predict` as in Stable-Baselines3.
+    Call it on one observation or a batch, or use `predict` as in Stable-Baselines3. A recurrent
+    agent answers only through `predict`.
 
     Attributes:
-        model: The model that it was trained on.
+        model: The model or the suite that it was trained on.
         algorithm: The learner's name.
         settings: Every setting of the learner, defaults included.
         seed: The seed of its training.
@@ -85,6 +88,34 @@ class Agent(Policy):
         restore = learner_class(self.algorithm).restore
         act = restore(self.algorithm, self.model, self.settings, self.weights)
         Policy.__init__(self, self.model, act)
+        self.has_memory = hasattr(act, "step")
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: object = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+        action_masks: ArrayLike | None = None,
+    ) -> tuple[np.ndarray, object]:
+        """Act as a model of Stable-Baselines3 does.
+
+        Args:
+            observation: One observation, or a batch of them in rows.
+            state: For a recurrent agent, what the last call returned; None at first.
+            episode_start: For a recurrent agent, where an episode begins, so that it forgets.
+            deterministic: Ignored, since the agent always takes its best action.
+            action_masks: Ignored, since the masks follow from the observation.
+
+        Returns:
+            The action or actions, and the next `state`, which is None unless it is recurrent.
+        """
+        if not hasattr(self._act, "step"):
+            return self(observation), None
+        seen = np.atleast_2d(observation)
+        starts = np.resize(np.asarray(episode_start, bool), len(seen))
+        actions, state = self._act.step(seen, state, starts)
+        return actions[0] if np.ndim(observation) == 1 else actions, state
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write a file for `agents.load`.
@@ -104,7 +135,7 @@ class Agent(Policy):
         return Agent, tuple(getattr(self, name) for name in self.__dataclass_fields__)
 
     def __repr__(self) -> str:
-        task = f"{self.algorithm} on {self.model.slug()}"
+        task = f"{self.algorithm} on {title(self.model)}"
         return f"Agent({task}, {self.steps:,} steps, seed {self.seed})"
 
 

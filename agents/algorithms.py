@@ -7,10 +7,10 @@ import pkgutil
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from maintgym.agents.tuned import TUNED
+from maintgym.agents.tuned import tuned_for
 from maintgym.envs import catalog
 from maintgym.envs.core.names import slug
-from maintgym.envs.errors import InputError, require_extra, unknown
+from maintgym.envs.errors import InputError, require_extra, unknown, whole_number
 
 if TYPE_CHECKING:  # the command's help reads the names, and must not wait for Numba
     from maintgym.agents.learner import Learner
@@ -26,6 +26,7 @@ class Algorithm(NamedTuple):
 _DEEP = Algorithm("maintgym.agents.deep.learner:DeepLearner", extra="agents")
 ALGORITHMS = {
     "ppo": _DEEP,
+    "recurrent-ppo": _DEEP,
     "dqn": _DEEP,
     "sac": _DEEP,
     "q-learning": Algorithm("maintgym.agents.q_learning:QLearner"),
@@ -45,9 +46,13 @@ def learner_class(algorithm: str) -> type[Learner]:
 
 def settings_for(algorithm: str, model: Model, given: Mapping[str, object]) -> dict[str, Any]:
     """The defaults, then those tuned for the model, then those given; as a file would hold them."""
+    from maintgym.envs.suites.suite import Suite, member_class
+
     settings = {"gamma": model.gamma, **learner_class(algorithm).defaults[algorithm]}
-    for name in catalog.built_in_ancestors(type(model)):
-        settings |= TUNED.get(slug(name), {}).get(algorithm, {})
+    names = [slug(name) for name in catalog.built_in_ancestors(member_class(model))]
+    steps = given.get("steps")
+    budget = None if steps is None else whole_number("steps", steps, 1)
+    settings = tuned_for(algorithm, names, isinstance(model, Suite), budget, settings)
     for name, value in given.items():
         try:
             value = value.tolist() if hasattr(value, "tolist") else value

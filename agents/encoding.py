@@ -17,6 +17,9 @@ from maintgym.envs.engine import actions
 MOST_LEVELS = 24
 """Inputs for a column, in the deep learners. Their stored agents depend on it."""
 COUNTDOWN_LEVELS = 14
+CONTEXT_KNOTS = np.array([-0.5, 1 / 3, 2 / 3, 1.5])
+"""For a suite's context. The outer inputs reach past the training range, and so extrapolate."""
+BUMP_HEIGHT = 2 / 3
 
 
 class ThermometerCode(NamedTuple):
@@ -42,6 +45,8 @@ def thermometer_code(
         even = np.linspace(0, top, 1 + int(np.clip(round(top / feature.grain), 1, most)))
         doubling = top * 2.0 ** np.arange(1, 6)  # for the rare values beyond the usual range
         knots = np.append(even, doubling[doubling / 2 < feature.high]) / feature.unit
+        if feature.low < 0:
+            knots = CONTEXT_KNOTS
         if countdown and feature.name == "period" and feature.high > 1:
             remaining = np.unique(np.geomspace(1, feature.high, COUNTDOWN_LEVELS + 1).round())
             knots = (feature.high - remaining[::-1]) / feature.unit
@@ -49,6 +54,25 @@ def thermometer_code(
         found.slope.extend(1 / np.diff(knots) / feature.gain)
         found.offset.extend(knots[:-1] / np.diff(knots))
     return found
+
+
+def action_code(model: Model, most: int) -> np.ndarray:
+    """By `Discrete` action, inputs that actions for similar decisions have in common.
+
+    A part of the decision with up to three values, such as the operation, has a flag for each. Any
+    other, such as the wait, has Gaussian bumps that cut its range into `most` steps: once for all
+    actions, and once more for those with each flag.
+    """
+    decision = model.decision(np.arange(actions.count(model.action_space())))
+    ranks = [np.unique(part, return_inverse=True)[1] for part in vars(decision).values()]
+    flags = [rank == k for rank in ranks if rank.max() < 3 for k in range(rank.max() + 1)]
+    found = list(flags)
+    for rank in (rank for rank in ranks if rank.max() >= 3):
+        steps = min(most, int(rank.max()))
+        for centre in range(steps + 1):
+            bump = BUMP_HEIGHT * np.exp(-((rank / rank.max() * steps - centre) ** 2) / 2)
+            found += [bump, *(bump * flag for flag in flags)]
+    return np.array(found, np.float32).T
 
 
 class Columns:

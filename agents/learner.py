@@ -12,6 +12,7 @@ from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, unknown, whole_number
 from maintgym.envs.scoring.policies import Act
+from maintgym.envs.suites.suite import Suite, member_class
 
 Weights = dict[str, np.ndarray]
 Settings = Mapping[str, Any]
@@ -51,9 +52,36 @@ class Learner(Protocol):
         """The policy that the weights stand for."""
 
 
+class RecentRates:
+    """What a learner credits a unit of time with: in a renewal model, its own recent cost rate.
+
+    Each member of a suite has its own, since one rate for all would reward another policy.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._per_time = model.declared.criterion.per_time
+        self._sums = np.zeros((3, len(model) if isinstance(model, Suite) else 1))
+
+    def fade(self, kept: float) -> None:
+        self._sums *= kept
+
+    def add(self, members: np.ndarray, costs: np.ndarray, elapsed: np.ndarray) -> None:
+        if self._per_time:
+            terms = costs, elapsed, None
+            self._sums += [np.bincount(members, term, self._sums.shape[1]) for term in terms]
+
+    @property
+    def by_member(self) -> np.ndarray:
+        """Each starts from one term of the mean size, so that a member not yet met has a rate."""
+        cost, elapsed, count = self._sums.sum(axis=1)
+        if not elapsed > 0:
+            return np.zeros(self._sums.shape[1])
+        return (self._sums[0] + cost / count) / (self._sums[1] + elapsed / count)
+
+
 def action_kinds(model: Model) -> tuple[str, ...]:
     """What the model's field `actions` may be set to, if it has one."""
-    field = type(model).model_fields.get("actions")
+    field = member_class(model).model_fields.get("actions")
     return get_args(field.annotation) if field else ()
 
 

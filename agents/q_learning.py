@@ -67,7 +67,7 @@ class Cells:
         for column, size in enumerate(self.shape):
             if size > 1:
                 level = np.ceil(observations[:, column] * self._per_unit[column] - np.float32(1e-3))
-                cell = cell * size + np.minimum(level, size - 1)
+                cell = cell * size + level.clip(0, size - 1)
         return cell.astype(np.int64)
 
     def masks(self) -> np.ndarray:
@@ -179,7 +179,9 @@ class QLearner:
         tables[:, tried] += step * means
 
         cost, time, _ = self._tables[:, self._initial, self._greedy[self._initial]]
-        self._rate = self._batch.model.declared.criterion.reference_rate(cost, time)
+        self._rate = (
+            cost / time if self._batch.model.declared.criterion.per_time and time > 0 else 0
+        )
         self._choose(np.flatnonzero(counts.reshape(self._masks.shape).any(axis=1)))
 
     def _choose(self, cells: np.ndarray) -> None:

@@ -16,6 +16,7 @@ from maintgym.envs.errors import InputError, warn, whole_number
 from maintgym.envs.lookup import EnvLike, is_a, layers, model_of
 from maintgym.envs.scoring.policies import PolicyLike
 from maintgym.envs.scoring.wrappers import NORMALISERS, REWARD_WRAPPERS, wrappers_of
+from maintgym.envs.suites.suite import Suite
 from maintgym.exact.scores import Score, score
 
 _PACKAGES = (
@@ -31,6 +32,7 @@ _PACKAGES = (
 
 EPISODES = 2_000
 """For a score that cannot be exact."""
+CURVE_MEMBERS = 10
 _CHANGING = [
     f"gymnasium.{vector}{part}Wrapper"
     for vector in ("", "Vector")
@@ -47,17 +49,22 @@ class Recorder:
     """Its clock starts when it is made, and stands still while it scores."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._started = model, time.perf_counter()
+        self.model = model[:CURVE_MEMBERS] if isinstance(model, Suite) else model
+        self._started = time.perf_counter()
         self.points: dict[int, Point] = {}
         """By the steps that had been taken."""
+        self.steps: int | None = None
+        """The last that were reported."""
 
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._started
 
-    def record(self, steps: int, policy: PolicyLike) -> None:
+    def record(self, steps: int, policy: PolicyLike, env: EnvLike | None = None) -> None:
+        """`env` is `model`, in any wrappers that the policy needs."""
         seconds = self.seconds
-        self.points[steps] = Point(seconds, score(self._model, policy, EPISODES))
+        result = score(self.model if env is None else env, policy, EPISODES, in_training=True)
+        self.points[steps], self.steps = Point(seconds, result), steps
         self._started = time.perf_counter() - seconds
 
     def curves(self) -> dict[str, tuple[tuple[int, float], ...]]:
@@ -70,7 +77,7 @@ class Recorder:
         }
 
 
-def _check_wrappers(env: EnvLike, model: Model) -> None:
+def check_wrappers(env: EnvLike, model: Model) -> None:
     """Refuse those whose purpose is to change the episodes, and warn of any that might."""
     unknown = wrappers_of(env, model).unknown
     names = {*unknown, *(type(layer).__name__ for layer in layers(env))}
@@ -103,11 +110,14 @@ def train(
     Args:
         env: An environment, a model, a model's name or a scenario's path.
         algorithm: `ppo` for any actions; `rollout`, `dqn` or `q-learning` for discrete ones; or
-            `sac` for continuous ones. `ppo`, `dqn` and `sac` need the extra `[agents]`.
-        steps: How many steps to train for; by default as many as were tuned for the model.
+            `sac` for continuous ones. `recurrent-ppo` is PPO with an LSTM. All but `rollout` and
+            `q-learning` need the extra `[agents]`.
+        steps: How many steps to train for; by default as many as were tuned for the model. A much
+            shorter run starts from other settings, which were tuned for short runs.
         seed: Decides the agent, given the same machine and versions.
         progress: Whether to show a progress bar.
         curve: How many times to record the gap, cost and time on the way. Learning is not affected.
+            Of a suite, the first 10 members are scored.
         **settings: Override the learner's defaults, such as `learning_rate`, `n_envs` or
             `net_arch`. An agent's `settings` lists them.
 
@@ -129,10 +139,11 @@ def train(
         True
     """
     model, make = model_of(env), learner_class(algorithm)
-    _check_wrappers(env, model)
+    check_wrappers(env, model)
     seed, curve = whole_number("seed", seed, 0, 2**32 - 1), whole_number("curve", curve, 0, 10_000)
-    chosen = settings_for(algorithm, model, settings)
-    total = chosen["steps"] = whole_number("steps", chosen["steps"] if steps is None else steps, 1)
+    budget = {} if steps is None else {"steps": whole_number("steps", steps, 1)}
+    chosen = settings_for(algorithm, model, settings | budget)
+    total = chosen["steps"]
     chosen["n_envs"] = whole_number("n_envs", chosen["n_envs"], 1)
     if not isinstance(chosen["gamma"], int | float) or not 0 <= chosen["gamma"] <= 1:
         raise InputError(f"gamma must be a number from 0 to 1, not {chosen['gamma']!r}.")

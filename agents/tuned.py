@@ -1,6 +1,13 @@
 """For each built-in model, by algorithm, the settings that suit it better than the defaults."""
 
-TUNED: dict[str, dict[str, dict[str, object]]] = {
+from collections.abc import Sequence
+from typing import Any
+
+Table = dict[str, dict[str, dict[str, Any]]]
+"""Settings, by model and algorithm."""
+ANY = "any model"
+
+TUNED: Table = {
     "lot-sizing": {
         "ppo": {"steps": 4_500_000, "gae_lambda": 0.5},
         "rollout": {"steps": 80_000_000, "trials": 8, "net_arch": [128, 128]},
@@ -65,6 +72,13 @@ TUNED: dict[str, dict[str, dict[str, object]]] = {
             "gae_lambda": 0.3,
             "learning_rate": 2e-3,
         },
+        "recurrent-ppo": {
+            "steps": 1_500_000,
+            "gae_lambda": 0.4,
+            "ent_coef": 0.05,
+            "learning_rate": 6e-3,
+            "net_arch": [16, 64, 64],
+        },
         "dqn": {
             "steps": 1_500_000,
             "learning_rate": 4e-3,
@@ -75,3 +89,111 @@ TUNED: dict[str, dict[str, dict[str, object]]] = {
         "rollout": {"ramps": 6, "focus": 0.3},
     },
 }
+
+SUITES: Table = {
+    "lot-sizing": {
+        "rollout": {"steps": 50_000_000, "trials": 2, "focus": 0.4, "ramps": 16, "action_ramps": 10}
+    },
+    "condition-rescheduling": {
+        "rollout": {"steps": 50_000_000, "focus": 0.3, "net_arch": [96, 96], "action_ramps": 10}
+    },
+    "k-out-of-n": {
+        "rollout": {
+            "steps": 280_000_000,
+            "learning_rate": 0.007,
+            "ramps": 8,
+            "focus": 0.2,
+            "net_arch": [128, 128],
+        },
+    },
+}
+"""For a suite of a model, on top of those for the model."""
+
+# With few samples, noise limits what can be learned. So rollout tries each candidate once, replays
+# its trials, and keeps its networks small and their weights low.
+_REPLAYING = {"trials": 1, "action_ramps": 12, "learning_rate": 0.012, "evenness": 0.5}
+_FEW_STEPS = {"n_envs": 256, "n_steps": 4, "batch_size": 256, "n_epochs": 4}
+
+SHORT: dict[int, Table] = {
+    300_000: {
+        ANY: {
+            "rollout": _REPLAYING
+            | {
+                "replay": 6,
+                "candidates": 4,
+                "ramps": 20,
+                "weight_decay": 0.5,
+                "focus": 0.8,
+                "net_arch": [48, 48],
+            },
+        },
+        "lot-sizing": {
+            "ppo": _FEW_STEPS,
+            "dqn": {
+                "n_envs": 32,
+                "batch_size": 256,
+                "target_update_interval": 1000,
+                "learning_starts": 2000,
+            },
+        },
+        "condition-rescheduling": {"ppo": _FEW_STEPS},
+    },
+    1_500_000: {
+        ANY: {
+            "rollout": _REPLAYING
+            | {
+                "replay": 8,
+                "candidates": 6,
+                "ramps": 24,
+                "weight_decay": 0.12,
+                "focus": 0.6,
+                "softness": 0.4,
+                "net_arch": [56, 56],
+            },
+        },
+        "lot-sizing": {
+            "rollout": {
+                "trials": 2,
+                "replay": 12,
+                "candidates": 8,
+                "ramps": 32,
+                "action_ramps": 0,
+                "learning_rate": 0.007,
+                "weight_decay": 0.1,
+                "focus": 0.15,
+                "softness": 1,
+                "evenness": 0.6,
+                "net_arch": [96, 96],
+            },
+        },
+        "condition-rescheduling": {
+            "ppo": {"n_envs": 512, "n_steps": 8},
+            "rollout": {
+                "replay": 12,
+                "ramps": 30,
+                "weight_decay": 0.15,
+                "focus": 0.7,
+                "softness": 0.3,
+                "evenness": 0.2,
+            },
+        },
+        "fleet": {"rollout": {"evenness": 0}},
+        "k-out-of-n": {"rollout": {"evenness": 0}},
+    },
+}
+"""By the most steps. A run takes the first that it fits, if it is under half the usual length."""
+
+
+def tuned_for(
+    algorithm: str, models: Sequence[str], suite: bool, steps: int | None, defaults: dict[str, Any]
+) -> dict[str, Any]:
+    """`models` names the built-in ones that the model is or extends."""
+
+    def of(table: Table) -> dict[str, Any]:
+        each = (table.get(model, {}).get(algorithm, {}) for model in (ANY, *models))
+        return {name: value for settings in each for name, value in settings.items()}
+
+    settings = defaults | of(TUNED) | of(SUITES if suite else {})
+    if steps is None or steps >= settings["steps"] / 2:
+        return settings
+    return settings | of(next((table for most, table in SHORT.items() if steps <= most), {}))

@@ -17,25 +17,33 @@ if TYPE_CHECKING:
     from maintgym.envs.files.scenarios import load_scenario
     from maintgym.envs.scoring.settings import pin
     from maintgym.envs.scoring.simulation import Simulation, simulate
+    from maintgym.envs.suites.drawing import draw_suite
+    from maintgym.envs.suites.fixed import suite
+    from maintgym.envs.suites.suite import Suite
     from maintgym.exact.api import play
     from maintgym.exact.results import Play
     from maintgym.plots.regret import plot_regret
     from maintgym.studies.advice import Advice, advise
+    from maintgym.studies.benchmarks import Benchmark, benchmark
     from maintgym.studies.comparison import Comparison, compare
     from maintgym.studies.sweeps import Sweep, sweep
 
 __all__ = [
     "Advice",
+    "Benchmark",
     "Comparison",
     "InputError",
     "Play",
     "Simulation",
+    "Suite",
     "Sweep",
     "TooLargeError",
     "UncheckedWarning",
     "advise",
     "agents",
+    "benchmark",
     "compare",
+    "draw_suite",
     "envs",
     "exact",
     "fit",
@@ -46,6 +54,7 @@ __all__ = [
     "plot_regret",
     "register",
     "simulate",
+    "suite",
     "sweep",
 ]
 
@@ -55,6 +64,8 @@ __getattr__, __dir__ = _lazy_names(
         **{name: name for name in ("agents", "exact", "fit")},
         "Advice": "studies.advice",
         "advise": "studies.advice",
+        "Benchmark": "studies.benchmarks",
+        "benchmark": "studies.benchmarks",
         "Comparison": "studies.comparison",
         "compare": "studies.comparison",
         "Simulation": "envs.scoring.simulation",
@@ -64,6 +75,9 @@ __getattr__, __dir__ = _lazy_names(
         "play": "exact.api",
         "plot_regret": "plots.regret",
         "load_scenario": "envs.files.scenarios",
+        "Suite": "envs.suites.suite",
+        "suite": "envs.suites.fixed",
+        "draw_suite": "envs.suites.drawing",
         "Sweep": "studies.sweeps",
         "sweep": "studies.sweeps",
     },

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +16,7 @@ from maintgym.envs.core.names import slug
 from maintgym.envs.errors import InputError, require_extra, unknown
 
 if TYPE_CHECKING:
-    from maintgym.envs.adapters.base import Extras
+    from maintgym.envs.adapters.base import Extras, Rates
     from maintgym.envs.adapters.parallel import MaintenanceParallelEnv
     from maintgym.envs.adapters.single import MaintenanceEnv
     from maintgym.envs.adapters.vector import MaintenanceVectorEnv
@@ -51,7 +52,7 @@ def register(model_class: type[Model]) -> str:
 
 
 def register_built_in() -> None:
-    for name in catalog.BUILT_IN:
+    for name in (*catalog.BUILT_IN, "Suite"):
         _register_id(name)
 
 
@@ -71,6 +72,8 @@ def _model(model: str | Model, preset: str | None, fields: dict[str, Any]) -> Mo
     """The model that the keywords of `gym.make` ask for."""
     from maintgym.envs.lookup import model_of
 
+    if model == catalog.SUITE and not catalog.find(catalog.SUITE).presets:
+        return _suite(preset, fields)
     if "scenario" in fields:
         expected, model = catalog.find(str(model)), model_of(fields.pop("scenario"))
         if not isinstance(model, expected):
@@ -78,10 +81,7 @@ def _model(model: str | Model, preset: str | None, fields: dict[str, Any]) -> Mo
                 f"scenario is for {model.slug()}; use maintgym/{type(model).__name__}-v0."
             )
     model_class = catalog.find(model) if isinstance(model, str) else type(model_of(model))
-    for name in fields:
-        if name not in model_class.model_fields:
-            advice = unknown(f"{model_class.__name__} field", name, model_class.model_fields)
-            raise UnknownKeywordError(f"make got an unexpected keyword argument {name!r}. {advice}")
+    _check_keywords(model_class, fields)
     if isinstance(model, str):
         return model_class.preset(preset, **fields)
     if preset is not None:
@@ -89,8 +89,32 @@ def _model(model: str | Model, preset: str | None, fields: dict[str, Any]) -> Mo
     return model_of(model).replace(**fields)
 
 
-def _reference_rate(model: Model, given: object) -> float:
-    """The reward for a unit of time. For a cost rate, it is by default the optimal rate."""
+def _suite(preset: str | None, fields: dict[str, Any]) -> Model:
+    from maintgym.envs.lookup import model_of
+    from maintgym.envs.suites.suite import Suite
+
+    given = fields.pop("suite", "lot-sizing@train")
+    if preset is not None:
+        raise InputError('A suite has no presets. Name it instead: suite="lot-sizing@test".')
+    suite: Any = model_of(given) if isinstance(given, str) else given
+    if not isinstance(suite, Suite):
+        suite = Suite(suite, context=fields.get("context", True))
+    _check_keywords(type(suite[0]), fields.keys() - {"context"})
+    return suite.replace(**fields)
+
+
+def _check_keywords(model_class: type[Model], names: Iterable[str]) -> None:
+    for name in names:
+        if name not in model_class.model_fields:
+            advice = unknown(f"{model_class.__name__} field", name, model_class.model_fields)
+            raise UnknownKeywordError(f"make got an unexpected keyword argument {name!r}. {advice}")
+
+
+def _reference_rate(model: Model, given: object) -> Rates:
+    """The reward for a unit of time. For a cost rate it is by default the optimal rate.
+
+    In a suite that is each member's own, since one rate for all would reward another policy.
+    """
     if not model.declared.criterion.per_time:
         if given is not None:
             raise InputError(f"reference_rate is for the renewal models; {model.slug()} has none.")
@@ -101,26 +125,28 @@ def _reference_rate(model: Model, given: object) -> float:
         raise InputError(
             f'reference_rate must be a finite number or, in gym.make, "optimal"; not {given!r}.'
         )
+    from maintgym.envs.suites.suite import Suite
     from maintgym.exact.lookup import solver_for
     from maintgym.exact.solver import Capabilities
+    from maintgym.exact.values import MemberRates
 
     solver = solver_for(model)
     if Capabilities.OPTIMUM not in solver.capabilities:
         raise InputError(f"reference_rate needs a number here. {solver.refusal()}")
-    return solver.solution.cost
+    return MemberRates(model) if isinstance(model, Suite) else solver.solution.cost
 
 
-def _extras(model: Model, regret: object, action_mask: object) -> Extras:
+def _extras(model: Model, regret: object, action_mask: object, reveal: object) -> Extras:
     from maintgym.envs.adapters.base import Extras
 
-    for name, flag in ("regret", regret), ("action_mask", action_mask):
+    for name, flag in ("regret", regret), ("action_mask", action_mask), ("reveal", reveal):
         if flag not in (True, False):
             raise InputError(f"{name} must be True or False, not {flag!r}.")
     if not regret:
-        return Extras(None, bool(action_mask))
+        return Extras(None, bool(action_mask), bool(reveal))
     from maintgym.exact.values import OptimalValues
 
-    return Extras(OptimalValues(model).prepared().regrets, bool(action_mask))
+    return Extras(OptimalValues(model).prepared().regrets, bool(action_mask), bool(reveal))
 
 
 def make_env(
@@ -131,12 +157,14 @@ def make_env(
     *,
     regret: bool = False,
     action_mask: bool = False,
+    reveal: bool = False,
     **fields: object,
 ) -> MaintenanceEnv:
     from maintgym.envs.adapters.single import MaintenanceEnv
 
     model = _model(model, preset, fields)
-    rate, extras = _reference_rate(model, reference_rate), _extras(model, regret, action_mask)
+    rate = _reference_rate(model, reference_rate)
+    extras = _extras(model, regret, action_mask, reveal)
     return MaintenanceEnv(model, rate, render_mode, extras)
 
 
@@ -155,12 +183,14 @@ def make_vector_env(
     *,
     regret: bool = False,
     action_mask: bool = False,
+    reveal: bool = False,
     **fields: object,
 ) -> MaintenanceVectorEnv:
     from maintgym.envs.adapters.vector import MaintenanceVectorEnv
 
     model = _model(model, preset, fields)
-    rate, extras = _reference_rate(model, reference_rate), _extras(model, regret, action_mask)
+    rate = _reference_rate(model, reference_rate)
+    extras = _extras(model, regret, action_mask, reveal)
     return MaintenanceVectorEnv(
         model, num_envs, rate, render_mode, max_episode_steps, autoreset_mode, extras
     )
@@ -175,7 +205,8 @@ def parallel_env(name: EnvLike, **fields: object) -> MaintenanceParallelEnv:
 
     Args:
         name: `k-out-of-n` or `fleet`, a model of either, or a scenario's path.
-        **fields: As for `gym.make`: `preset`, `render_mode`, `regret`, and the model's fields.
+        **fields: As for `gym.make`: `preset`, `render_mode`, `regret`, `reveal`, and the model's
+            fields.
 
     Returns:
         The environment.
@@ -194,9 +225,12 @@ def parallel_env(name: EnvLike, **fields: object) -> MaintenanceParallelEnv:
     require_extra("multiagent", "parallel_env")
     from maintgym.envs.adapters.parallel import MaintenanceParallelEnv
     from maintgym.envs.lookup import model_of
+    from maintgym.envs.suites.suite import require_single
 
     if fields.get("action_mask"):
         raise InputError("action_mask is not needed here: every agent may take any of its actions.")
     named = isinstance(name, str) and not (Path(name).suffix or catalog.is_reference(name))
     keywords: dict[str, Any] = fields
-    return MaintenanceParallelEnv(make_env(str(name) if named else model_of(name), **keywords))
+    named = named and "@" not in str(name)
+    model = str(name) if named else require_single(model_of(name), "parallel_env")
+    return MaintenanceParallelEnv(make_env(model, **keywords))

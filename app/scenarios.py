@@ -1,6 +1,5 @@
 """Changes and writes scenario files, and says where a model's values came from."""
 
-import copy
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -11,7 +10,7 @@ from tomlkit.items import Table
 
 from maintgym import scenarios
 from maintgym.envs import catalog
-from maintgym.envs.core.model import Model
+from maintgym.envs.core.model import Model, changed
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.atomic import write_atomically
 from maintgym.envs.files.fits import FitRecord, fits_of
@@ -33,18 +32,8 @@ FROM_PRESET = "preset's value"
 
 
 def change(model: Model, changes: Mapping[str, object]) -> Model:
-    """Like `replace`, but a name may reach into a distribution: `lifetime.scale`."""
-    fields: dict[str, object] = {}
-    for name, value in changes.items():
-        field, _, part = name.partition(".")
-        if part:
-            whole = fields.get(field, getattr(model, field, None))
-            whole = whole.to_dict() if whole and hasattr(whole, "to_dict") else copy.copy(whole)
-            if not isinstance(whole, dict):
-                raise InputError(f"{field} is not a distribution, so {name} cannot be set.")
-            value = {**whole, part: value}
-        fields[field] = with_table_read(field, value, Path())
-    return model.replace(**fields) if fields else model
+    """As `--set` changes it: a name may reach into a distribution, and a value name a table."""
+    return changed(model, {k: with_table_read(k, value, Path()) for k, value in changes.items()})
 
 
 def model_class_of(path: Path) -> type[Model]:

@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterator
 import gymnasium as gym
 from measure import Result, fastest
 
+import maintgym
 from maintgym.envs import catalog
+from maintgym.envs.suites.fixed import DESIGNS
 
 WIDTH, VECTOR_STEPS, SINGLE_STEPS = 4096, 200, 20_000
 
@@ -38,7 +40,22 @@ def single_job(env_id: str) -> Callable[[], None]:
     return job
 
 
+def suites() -> Iterator[Result]:
+    """Beside the suite's most central member, since a step's work depends on the fields."""
+    for name in DESIGNS:
+        suite = maintgym.suite(name)
+        member = suite[suite.central_member]
+        ours, plain = fastest(
+            vector_job("maintgym/Suite-v0", suite=suite),
+            vector_job(f"maintgym/{type(member).__name__}-v0", scenario=member),
+            repeats=15,
+        )
+        figure = f"{plain / ours:.2f}x ({WIDTH * VECTOR_STEPS / 1e6 / ours:.1f} M/s)"
+        yield Result(f"vector {name}@train / one member", figure, "0.7x", plain / ours >= 0.7)
+
+
 def results() -> Iterator[Result]:
+    yield from suites()
     for name in catalog.BUILT_IN:
         ours, peer = fastest(
             vector_job(f"maintgym/{name}-v0"), vector_job("CartPole-v1"), repeats=15

@@ -4,7 +4,7 @@ import importlib
 import os
 import sys
 
-SECTIONS = ("environments", "peers", "commands", "budgets", "tail", "scaling", "brackets")
+SECTIONS = ("environments", "peers", "commands", "budgets", "tail", "scaling", "brackets", "suites")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):

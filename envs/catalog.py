@@ -24,6 +24,7 @@ BUILT_IN = (
 )
 """A line here registers a model. Each of the four folders then finds its part in `models/`."""
 
+SUITE = "suite"
 ENTRY_POINTS = "maintgym.models"
 _REFERENCE = re.compile(r"[^\W\d][\w.]*:[^\W\d]\w*")
 
@@ -59,6 +60,8 @@ def find(name: str) -> "type[Model]":
         if key == slug(built_in):
             module = importlib.import_module(f"maintgym.envs.models.{module_name(built_in)}")
             return getattr(module, built_in)
+    if key == SUITE and key not in _added:
+        return importlib.import_module("maintgym.envs.suites.suite").Suite
     if key in _added:
         return _added[key]
     if key in (installed := _installed()):

@@ -14,7 +14,7 @@ from maintgym.envs.progress import showing_progress
 from maintgym.envs.scoring.policies import PolicyLike
 from maintgym.exact import cache as stored
 from maintgym.exact.lookup import forget_solvers, new_solver, solver_for
-from maintgym.exact.results import Bound, BoundWarning, Evaluation, Play, Solution, relative_gap
+from maintgym.exact.results import Bound, BoundWarning, Evaluation, Play, Solution
 from maintgym.exact.scores import played_score, score
 from maintgym.exact.solver import Capabilities
 from maintgym.exact.values import OptimalValues, PolicyValues
@@ -37,7 +37,9 @@ def solve(
         progress: Whether a long solve reports how far it is on standard error.
 
     Returns:
-        The policy, with its cost, that cost's numerical error, and the values of all states.
+        The policy, with its cost, that cost's numerical error, and the values of all states. For a
+        suite it plays each member's own optimum, `cost` is their mean, and `details["costs"]` has
+        each.
 
     Raises:
         TooLargeError: The model is past the solver's size limit. `bound` may still work.
@@ -194,10 +196,17 @@ def evaluate(
         True
     """
     result = score(env, policy, tolerance=tolerance, made_for=made_for, strict=True)
-    gap = relative_gap(result.cost, result.baseline)
+    gap = result.estimate
     ends = (gap, gap) if result.exact else result.gap_range
     evaluation = Evaluation(
-        result.cost, result.error, gap, *result.optimum, ends, not result.exact, result.notes
+        result.cost,
+        result.error,
+        gap,
+        *result.optimum,
+        ends,
+        not result.exact,
+        result.notes,
+        result.gaps,
     )
     if result.exact and result.actor:
         values = PolicyValues(solver_for(result.actor.model), result.actor, result.cost)
@@ -227,7 +236,7 @@ def play(
         policy: A function, an SB3 model, an agent or a solution. It is given what `env` shows: one
             observation at a time if that is a single environment. One with memory is told where
             episodes start, through SB3's `predict(observation, state, episode_start)`.
-        episodes: How many episodes to play; at least 2.
+        episodes: How many episodes to play; at least 2. A suite's members share them evenly.
         seed: What `env` is reset with.
         made_for: The model that `policy` was made for, as in `exact.evaluate`.
         tolerance: For a model whose optimum is bracketed, as in `exact.solve`.
@@ -254,8 +263,8 @@ def play(
     cost, stderr, lower = result.cost, result.error, result.baseline
     at_most = result.at_most and not math.isnan(lower)
     gap_stderr = result.gap_stderr or (stderr / lower if lower else math.inf if at_most else 0.0)
-    gap, run = relative_gap(cost, lower), result.simulation
-    return Play(cost, stderr, gap, gap_stderr, at_most, run, result.notes, result.gap_range)
+    gap, run, notes = result.estimate, result.simulation, result.notes
+    return Play(cost, stderr, gap, gap_stderr, at_most, run, notes, result.gap_range, result.gaps)
 
 
 def bound(env: EnvLike, *, tolerance: float | None = None) -> Bound:

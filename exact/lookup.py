@@ -6,7 +6,9 @@ from numbers import Real
 from maintgym.envs import catalog
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError
+from maintgym.envs.suites.suite import Suite
 from maintgym.exact.solver import Capabilities, Solver, solver_classes
+from maintgym.exact.suites import SuiteSolver
 
 
 class _Overridden(Solver[Model]):
@@ -41,7 +43,9 @@ def solver_class(model_class: type[Model]) -> type[Solver[Model]]:
 
 
 def new_solver(model: Model, tolerance: float | None = None, cache: bool = True) -> Solver[Model]:
-    solver = solver_class(type(model))(model)
+    kind = solver_class(type(model))
+    kind = next((variant for applies, variant in kind.variants if applies(model)), kind)
+    solver = SuiteSolver(model, new_solver) if isinstance(model, Suite) else kind(model)
     solver.tolerance, solver.uses_cache = _checked(tolerance), cache
     if tolerance and Capabilities.BRACKET not in solver.capabilities:
         solver.tolerance = None

@@ -135,6 +135,7 @@ class Evaluation(_HoldsValues):
             and of a 95% interval. For an exact result, both are `gap`.
         simulated: Whether `cost` is sampled, since wear is hidden or `env` has unknown wrappers.
         notes: Caveats, in sentences.
+        gaps: For a suite, each member's gap. `gap`, `cost` and `optimum` are then means.
 
     Example:
         >>> from maintgym import exact
@@ -151,6 +152,7 @@ class Evaluation(_HoldsValues):
     gap_range: tuple[float, float] = (math.nan, math.nan)
     simulated: bool = False
     notes: tuple[str, ...] = ()
+    gaps: tuple[float, ...] = field(default=(), repr=False)
 
     def value(self, observations: ArrayLike) -> np.ndarray:
         """Find the policy's own expected cost still to come. Its critic should learn the negative.
@@ -209,6 +211,7 @@ class Play:
         notes: Caveats, in sentences.
         gap_range: The least and the most that the gap can be: a 95% interval, which allows for
             skew, for failures that were not drawn, and for what is not known of the optimum.
+        gaps: For a suite, each member's gap. `gap` and `cost` are then means.
 
     Example:
         >>> import maintgym
@@ -225,6 +228,7 @@ class Play:
     simulation: Simulation = field(repr=False)
     notes: tuple[str, ...] = ()
     gap_range: tuple[float, float] = (math.nan, math.nan)
+    gaps: tuple[float, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True)

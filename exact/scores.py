@@ -9,6 +9,8 @@ from __future__ import annotations
 import functools
 import math
 import operator
+import statistics
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -20,17 +22,20 @@ from maintgym.envs.adapters.vector import MaintenanceVectorEnv
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import whole_number
 from maintgym.envs.lookup import EnvLike, is_env, is_multiagent, layers
+from maintgym.envs.scoring import members
 from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.episodes import rows_at_once
 from maintgym.envs.scoring.intervals import LOPSIDED, is_rare, margins
 from maintgym.envs.scoring.playing import MAX_EPISODES, Episodes, play_stack, play_wrapped
-from maintgym.envs.scoring.policies import Policy, PolicyLike
+from maintgym.envs.scoring.policies import MemberPolicies, Policy, PolicyLike
 from maintgym.envs.scoring.settings import (
     Setting,
     actor_for,
     setting_for,
 )
 from maintgym.envs.scoring.simulation import Simulation, simulate, summary_of
+from maintgym.envs.suites.coding import hidden_fields
+from maintgym.envs.suites.suite import Suite
 from maintgym.exact.choices import InexactPolicyError, require_memoryless
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.results import (
@@ -42,6 +47,7 @@ from maintgym.exact.results import (
     relative_gap,
 )
 from maintgym.exact.solver import Capabilities, Solver, fewer_if_long
+from maintgym.exact.suites import SuiteSolver, member_notes
 from maintgym.exact.values import OptimalValues
 
 MOST_PLAYED, MOST_WRAPPED = 10_000, 2_000
@@ -50,6 +56,9 @@ USUAL_PLAYED = 1_000
 """What `maintgym.play` takes by default, and so `exact.evaluate` in a user's stack."""
 MOST_BRACKETED = 4_000
 """The same where the optimum is bracketed, since each regret is then a search among many plans."""
+
+LEAST_BY_MEMBER, LEAST_WRAPPED = 200, 30
+"""Episodes for each member of a suite, unless the caller says how many to play."""
 
 WIDTH = 1024
 UNKNOWN = Estimate(math.nan, math.nan)
@@ -81,11 +90,22 @@ class Score:
     notes: tuple[str, ...]
     optimum: Estimate = field(default=UNKNOWN, kw_only=True, repr=False, compare=False)
     """Or the top and the width of its bracket."""
+    on_optimum: tuple[str, ...] = field(default=(), kw_only=True, repr=False, compare=False)
+    """What there is to say of the `baseline`, where that is not the optimum."""
+    gaps: tuple[float, ...] = field(default=(), kw_only=True, repr=False)
+    """For a suite, each member's `estimate`; NaN for one that was not played."""
+
+    @property
+    def estimate(self) -> float:
+        """The gap from the `baseline` itself, where `gap` may be the top of an interval."""
+        if self.gaps and not math.isnan(self.baseline):
+            return float(np.nanmean(self.gaps))
+        return relative_gap(self.cost, self.baseline)
 
     def figures(self) -> dict[str, object]:
         """As results store them."""
         names = "cost", "error", "gap", "exact", "at_most", "gap_stderr", "gap_range"
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in (*names, *["gaps"] * bool(self.gaps))}
 
 
 def bracketed_episodes(model: Model) -> int:
@@ -126,16 +146,20 @@ class _Regrets:
     """Solves each model that a stack turns out to play, and keeps what is known of its optimum."""
 
     def __init__(self, solver: Solver[Model]) -> None:
-        self._given, self.references = solver, dict[Model, _Reference]()
+        self.given, self.references = solver, dict[Model, _Reference]()
 
     def __call__(self, model: Model, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        given = self._given
-        solver = given if model == given.model else solver_for(model, given.tolerance)
-        if model not in self.references:
-            self.references[model] = _reference(solver)
+        solver = self.solver_of(model)
         if Capabilities.VALUES not in solver.capabilities:
             return np.zeros(len(observations))
         return OptimalValues.of(solver).regrets(observations, actions)
+
+    def solver_of(self, model: Model) -> Solver[Model]:
+        given = self.given
+        solver = given if model == given.model else solver_for(model, given.tolerance)
+        if model not in self.references:
+            self.references[model] = _reference(solver)
+        return solver
 
 
 def score(
@@ -153,10 +177,28 @@ def score(
     setting = setting_for(env, policy, made_for, in_training)
     solver = solver_for(setting.model, tolerance)
     regrets, count = _Regrets(solver), min(episodes, USUAL_PLAYED if strict else MOST_WRAPPED)
+    if isinstance(setting.model, Suite):
+        count = max(count, LEAST_WRAPPED * len(setting.model))
     if played := play_wrapped(setting, count, seed % 2**31, regrets):
-        return _from_episodes(played, regrets)
+        return _with_notes(_from_episodes(played, regrets), _on_context(setting))
     result = _bare_score(solver, setting.bare_actor(), episodes, seed, strict)
-    return replace(result, notes=result.notes + setting.notes_if_bare)
+    return _with_notes(result, setting.notes_if_bare + _on_context(setting))
+
+
+def _with_notes(result: Score, notes: tuple[str, ...]) -> Score:
+    return replace(result, notes=result.notes + notes)
+
+
+def _on_context(setting: Setting) -> tuple[str, ...]:
+    suite, shown = setting.model, setting.made_for or setting.model
+    if not (isinstance(suite, Suite) and isinstance(shown, Suite)):
+        return ()
+    hidden = hidden_fields(suite, np.array([shown.context_of(member) for member in suite]))
+    note = (
+        f"The members differ in {', '.join(hidden)}, which the policy is not shown. Each gap is "
+        "from an optimum that knows the member, so no policy may be able to reach 0."
+    )
+    return (note,) * (bool(hidden) and not isinstance(setting.policy, MemberPolicies))
 
 
 def _bare_score(
@@ -167,7 +209,8 @@ def _bare_score(
         strict and Capabilities.SAMPLING not in capabilities
     ):
         try:
-            require_memoryless(actor)
+            for each in actor.on_members() if isinstance(model, Suite) else [actor]:
+                require_memoryless(each)
         except InexactPolicyError:
             if strict:
                 raise
@@ -177,15 +220,24 @@ def _bare_score(
                 if strict
                 else Capabilities.EVALUATION
             )
-            return replace(_score_of(_reference(solver), *solver.evaluate(actor)), actor=actor)
-    if Capabilities.VALUES in capabilities or strict:
+            return replace(_exact_score(solver, actor), actor=actor)
+    if Capabilities.VALUES in capabilities or strict or isinstance(model, Suite):
         solved = Capabilities.OPTIMUM in capabilities
         count = min(episodes, MOST_PLAYED if solved else bracketed_episodes(model))
+        if isinstance(model, Suite):
+            count = max(count, fewer_if_long(LEAST_BY_MEMBER, model) * len(model))
         result = _played_on_model(solver, actor, count, seed % 2**31)
         # A bracket's episodes are all that are afforded; an optimum leaves room for a longer run.
         return replace(result, actor=actor, simulation=None if solved else result.simulation)
     run = simulate(model, actor, episodes, seed)
     return replace(_from_costs(_reference(solver), run), actor=actor, simulation=run)
+
+
+def _exact_score(solver: Solver[Model], actor: Actor) -> Score:
+    if not isinstance(solver, SuiteSolver):
+        return _score_of(_reference(solver), *solver.evaluate(actor))
+    each = map(_exact_score, solver.each("Scoring"), actor.on_members())
+    return _mean_score(solver, dict(enumerate(each)))
 
 
 def solution_score(
@@ -196,6 +248,10 @@ def solution_score(
     seed: int = 0,
 ) -> Score:
     """Of the solver's own policy, or of a rule as it plays. Without `episodes`, none is played."""
+    if isinstance(solver, SuiteSolver):
+        return score(
+            solver.model, solution, episodes or MOST_PLAYED, seed, tolerance=solver.tolerance
+        )
     if is_rule and Capabilities.EVALUATION in solver.capabilities:
         result = _score_of(_reference(solver), *solver.evaluate(solution.policy))
     elif episodes is None or (is_rule and not solution.simulated):  # its own cost stands
@@ -220,28 +276,48 @@ def played_score(
     solver = solver_for(setting.model, tolerance)
     regrets = _Regrets(solver)
     if played := play_wrapped(setting, episodes, seed, regrets):
-        return _from_episodes(played, regrets)
+        return _with_notes(_from_episodes(played, regrets), _on_context(setting))
     actor = setting.bare_actor()
-    if is_env(env) and not (setting.borrowed or any(map(is_multiagent, layers(env)))):
+    # A suite's environment would draw its members, and might miss some.
+    bare = setting.borrowed or isinstance(setting.model, Suite)
+    if is_env(env) and not (bare or any(map(is_multiagent, layers(env)))):
         played = play_stack(env, setting, episodes, seed, regrets)
         return _from_episodes(played, regrets, _is_own(solver, actor))
     result = _played_on_model(solver, actor, episodes, seed)
-    return replace(result, notes=result.notes + setting.notes_if_bare)
+    return _with_notes(result, setting.notes_if_bare + _on_context(setting))
 
 
 def _played_on_model(solver: Solver[Model], actor: Actor, episodes: int, seed: int) -> Score:
-    model, regrets = solver.model, _Regrets(solver)
+    if not isinstance(solver, SuiteSolver):
+        regrets = _Regrets(solver)
+        return _from_episodes(
+            _episodes(regrets, actor, episodes, seed), regrets, _is_own(solver, actor)
+        )
+    _reference(solver)  # it solves the members, and says how far it is
+    parts, each = [], dict[int, Score]()
+    by_member = (
+        solver.each("Scoring"),
+        actor.on_members(),
+        members.shares(solver.model, episodes, seed),
+    )
+    for number, (own, playing, share) in enumerate(zip(*by_member, strict=True)):
+        parts.append(_episodes(regrets := _Regrets(own), playing, *share))
+        each[number] = _from_episodes(parts[-1], regrets, _is_own(own, playing))
+    run = summary_of(members.pooled(solver.model, parts))
+    return replace(_mean_score(solver, each), simulation=run)
+
+
+def _episodes(regrets: _Regrets, actor: Actor, episodes: int, seed: int) -> Episodes:
     width = rows_at_once(actor, min(episodes, WIDTH))
-    env = MaintenanceVectorEnv(model, width, autoreset_mode="SameStep")
-    played = play_stack(env, Setting(model, actor), episodes, seed, regrets)
-    return _from_episodes(played, regrets, _is_own(solver, actor))
+    env = MaintenanceVectorEnv(actor.model, width, autoreset_mode="SameStep")
+    return play_stack(env, Setting(actor.model, actor), episodes, seed, regrets)
 
 
 def _is_own(solver: Solver[Model], actor: Actor) -> bool:
     """Whether it plays the solver's own policy, which is known to lose nothing after a failure."""
     if Capabilities.VALUES not in solver.capabilities or not isinstance(actor.policy, Policy):
         return False
-    return actor.policy._act is solver.solution.policy._act
+    return actor.policy._plays_as(solver.solution.policy)
 
 
 def _score_of(
@@ -250,12 +326,11 @@ def _score_of(
     """`reach` is None for an exact cost, and else how far its 95% interval goes down and up."""
     lower, at_most = known.lower, Capabilities.OPTIMUM not in known.capabilities
     below, above = reach or (0, 0)
-    top = math.inf if math.isnan(known.optimum.cost) else known.optimum.cost
-    ends = gap_range(cost - below, cost + above, lower, top)
+    ends = gap_range(cost - below, cost + above, lower, _top(known.optimum))
     gap = ends[1] if at_most else relative_gap(cost, lower)
     gap_stderr = error / lower if above and lower and not at_most else 0.0
     figures = cost, error, gap, reach is None, at_most, gap_stderr, ends, lower
-    return Score(*figures, None, None, (), optimum=known.optimum)
+    return Score(*figures, None, None, (), optimum=known.optimum, on_optimum=known.notes)
 
 
 def _from_costs(known: _Reference, run: Simulation) -> Score:
@@ -276,9 +351,21 @@ def _from_episodes(played: Episodes, regrets: _Regrets, own: bool = False) -> Sc
         return Score(
             run.cost, run.stderr, nan, False, False, nan, (nan, nan), nan, run, None, notes
         )
+    if isinstance(solver := regrets.solver_of(played.models[0]), SuiteSolver):
+        parts = members.by_member(solver.model, played).items()
+        scores = {k: _from_episodes(part, _Regrets(solver.of_member(k))) for k, part in parts}
+        return _with_notes(replace(_mean_score(solver, scores), simulation=run), played.notes)
     each = [regrets.references[model] for model in played.models]
     lengths = played.models[0].declared.criterion.lengths(played.totals[ELAPSED])
     known = _mean_reference(each, np.bincount(played.model_numbers, lengths))
+    if played.revealed:
+        note = (
+            "env reveals the hidden wear, and a wrapper could show it to the policy. So this is "
+            "the mean cost, and not the regret. For a tighter result, score without reveal=True."
+        )
+        return replace(
+            _from_costs(known, run), simulation=run, notes=(*run.notes, *known.notes, note)
+        )
     if Capabilities.VALUES in known.capabilities:
         optima = np.array([one.optimum.cost for one in each])[played.model_numbers]
         result = _from_regret(
@@ -286,6 +373,56 @@ def _from_episodes(played: Episodes, regrets: _Regrets, own: bool = False) -> Sc
         )
         return replace(result, simulation=run, notes=result.notes + played.notes)
     return replace(_from_costs(known, run), simulation=run, notes=run.notes + known.notes)
+
+
+def _mean_score(solver: SuiteSolver, each: dict[int, Score]) -> Score:
+    """A suite's, from those of its members by number. Their sampling errors are independent."""
+    scores, suite, first = list(each.values()), solver.model, next(iter(each.values()))
+
+    def mean(figures: Iterable[float]) -> float:
+        return statistics.fmean(figures)
+
+    def combined(errors: Iterable[float]) -> float:
+        return mean(errors) if first.exact else math.hypot(*errors) / len(scores)
+
+    # The range of a member's gap has a part from its bracket, which no averaging narrows.
+    lows = [max(relative_gap(s.cost, _top(s.optimum)), 0) for s in scores]
+    highs = [max(s.estimate, 0) for s in scores]
+    below = combined(low - s.gap_range[0] for low, s in zip(lows, scores, strict=True))
+    above = combined(s.gap_range[1] - high for high, s in zip(highs, scores, strict=True))
+    least = mean(relative_gap(s.cost, _top(s.optimum)) for s in scores)
+    most, at_most = mean(s.estimate for s in scores), any(s.at_most for s in scores)
+    ends = (math.nan,) * 2 if math.isnan(most) else (max(least - below, 0), max(most, 0) + above)
+
+    own = ([note for note in s.notes if note not in s.on_optimum] for s in scores)
+    return Score(
+        cost=mean(s.cost for s in scores),
+        error=combined(s.error for s in scores),
+        gap=ends[1] if at_most else most,
+        exact=first.exact,
+        at_most=at_most,
+        gap_stderr=combined(s.gap_stderr for s in scores),
+        gap_range=ends,
+        baseline=mean(s.baseline for s in scores),
+        simulation=None,
+        actor=None,
+        notes=()
+        if first.exact
+        else (
+            *member_notes(own, suite),
+            *members.unplayed_notes(suite, len(each)),
+            *_reference(solver).notes,
+        ),
+        optimum=Estimate(
+            mean(s.optimum.cost for s in scores), mean(s.optimum.error for s in scores)
+        ),
+        on_optimum=_reference(solver).notes,
+        gaps=tuple(each[k].estimate if k in each else math.nan for k in range(len(suite))),
+    )
+
+
+def _top(optimum: Estimate) -> float:
+    return math.inf if math.isnan(optimum.cost) else optimum.cost
 
 
 def _mean_reference(each: list[_Reference], weights: np.ndarray) -> _Reference:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import ClassVar, Generic, TypeVar, cast
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 
@@ -26,6 +26,7 @@ ObservedPairValues = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From observations, each with an allowed action, to their Q-values."""
 T = TypeVar("T")
 R = TypeVar("R", bound=Rule)
+S = TypeVar("S", bound=type)
 
 # Candidates meet the same draws. The winner is scored on fresh ones, since winning favours a low
 # draw.
@@ -78,6 +79,8 @@ class Solver(Generic[M]):
     """The classical rules, by name."""
     _rule_needs: ClassVar[Mapping[str, Capabilities]] = {}
     _rule_fields: ClassVar[Mapping[str, str]] = {}
+    variants: ClassVar[Sequence[tuple[Callable[[Any], bool], type[Solver[Model]]]]] = ()
+    """Other solvers, each with the condition under which it takes a model of this class."""
     assumes: ClassVar[tuple[str, ...]] = DYNAMICS
     """The members that it takes as written. It does not serve a subclass that overrides one."""
     tolerance: float | None = None
@@ -93,6 +96,16 @@ class Solver(Generic[M]):
     def __init__(self, model: M) -> None:
         self.model = model
         self._tuned: dict[str, Solution] = {}
+
+    @classmethod
+    def add_variant(cls, applies: Callable[[Any], bool]) -> Callable[[S], S]:
+        """A decorator for a solver that takes over wherever `applies` to the model."""
+
+        def add(variant: S) -> S:
+            cls.variants = (*cls.variants, (applies, variant))
+            return variant
+
+        return add
 
     # What it declares.
 
@@ -127,6 +140,16 @@ class Solver(Generic[M]):
             return self.solution
 
     @property
+    def was_interrupted(self) -> bool:
+        """Whether Ctrl-C cut the search for `solution` short."""
+        return False
+
+    @property
+    def rough_cost(self) -> float:
+        """The optimum to about 0.1%, where that is much quicker to find than `solution`."""
+        return self.solution.cost
+
+    @property
     def tick_notes(self) -> tuple[str, ...]:
         """What the rounding of waits costs, if that is much. Finding out takes more solves."""
         return ()
@@ -158,7 +181,7 @@ class Solver(Generic[M]):
         raise self.refusal()
 
     def state_values(self, observations: np.ndarray) -> np.ndarray:
-        """V* of a batch of `observations`."""
+        """V* of a batch of `observations`, each followed by any `unobserved` columns."""
         raise self.refusal()
 
     def pair_values(self, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:

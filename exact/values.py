@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Self
 
 import numpy as np
@@ -26,12 +26,14 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.engine import actions
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.lookup import EnvLike
+from maintgym.envs.progress import Progress
 from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.episodes import rows_at_once, trace
 from maintgym.envs.scoring.policies import Policy, PolicyLike
 from maintgym.envs.scoring.settings import actor_for
+from maintgym.envs.suites.suite import MAX_MEMBERS, Suite, require_single, title
 from maintgym.exact.choices import choices, require_memoryless
-from maintgym.exact.lookup import solver_for
+from maintgym.exact.lookup import new_solver, solver_for
 from maintgym.exact.results import Losses, by_state, joined, relative_gap
 from maintgym.exact.solver import (
     SAMPLED_EPISODES,
@@ -40,10 +42,20 @@ from maintgym.exact.solver import (
     Solver,
     fewer_if_long,
 )
+from maintgym.exact.suites import MOST_KEPT
 
 MAX_VALUES, PAIRS_AT_ONCE = 100_000_000, 100_000
 NEGLIGIBLE = 1e-11
 """A regret that is this small a share of the values is their rounding."""
+
+
+def _require_observed(model: Model, what: str) -> None:
+    require_single(model, what)
+    if unobserved := model.declared.unobserved:
+        raise InputError(
+            f"{what} depends on the {unobserved[0].name}, which these observations do not show. "
+            "Use a model that observes it."
+        )
 
 
 class _Values:
@@ -83,6 +95,7 @@ class _Values:
         return values.reshape(*np.shape(observations)[:-1], -1)
 
     def _rows(self, observations: ArrayLike) -> np.ndarray:
+        _require_observed(self.model, "A value")
         self.model.read(observations)  # it checks the columns
         rows, space = np.asarray(observations), self.model.observation_space()
         if not (rows.size and np.all((rows >= 0) & (rows <= space.high * (1 + 1e-6)))):
@@ -134,6 +147,11 @@ class OptimalValues(_Values):
 
     def prepared(self) -> Self:
         """Solve now, so that a model which cannot be solved is refused at once."""
+        if isinstance(self.model, Suite) and len(self.model) > MOST_KEPT:
+            raise TooLargeError(
+                f"regret needs every member's values in memory, for at most {MOST_KEPT} members. "
+                f"Take a part of the suite: suite[:{MOST_KEPT}]."
+            )
         _ = self._solver.solution
         return self
 
@@ -150,6 +168,30 @@ class OptimalValues(_Values):
 
     def __reduce__(self) -> tuple[type[Self], tuple[Model, float | None]]:
         return type(self), (self.model, self._tolerance)
+
+
+class MemberRates:
+    """The optimal cost rates of a suite's members, each found when it is first asked for."""
+
+    def __init__(self, suite: Suite) -> None:
+        self._suite, self._rates = suite, np.full(len(suite), np.nan)
+
+    def __call__(self, members: np.ndarray) -> np.ndarray:
+        """The rate of each of these numbers."""
+        rates = self._rates.take(members)
+        if not np.isnan(rates.sum()):
+            return rates
+        missing = np.unique(np.asarray(members)[np.isnan(rates)]).tolist()
+        progress = Progress(f"Finding the reference rates of {title(self._suite)}")
+        for done, number in enumerate(missing):
+            progress(f"{done:,} of {len(missing):,} members")
+            self._rates[number] = _rough_cost(self._suite[number])
+        return self._rates.take(members)
+
+
+@lru_cache(MAX_MEMBERS)
+def _rough_cost(model: Model) -> float:
+    return new_solver(model).rough_cost
 
 
 @dataclass(frozen=True)
@@ -268,6 +310,7 @@ def regret(env: EnvLike, policy: PolicyLike, *, made_for: EnvLike | None = None)
           period ...
     """
     actor = actor_for(env, policy, made_for)
+    _require_observed(actor.model, "Regret by state")
     solver = solver_for(actor.model)
     if sampled := Capabilities.SAMPLING in solver.capabilities:
         rows = _sampled_losses(solver, actor)

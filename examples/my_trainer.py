@@ -3,6 +3,7 @@
 maintgym benchmark inspection-planning --algorithm my_trainer:train,rollout
 """
 
+import gymnasium as gym
 from stable_baselines3 import A2C
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
@@ -10,7 +11,8 @@ CHECKPOINTS = 10
 
 
 def train(env, seed, report, steps=50_000):
-    scaled = VecNormalize(DummyVecEnv([lambda: env]), norm_obs=False)  # costs run to thousands
+    copies = DummyVecEnv([lambda: gym.make(env.spec)] * 4)
+    scaled = VecNormalize(copies, norm_obs=False)  # costs run to thousands
     learner = A2C("MlpPolicy", scaled, seed=seed, device="cpu")
     for _ in range(CHECKPOINTS):
         learner.learn(steps // CHECKPOINTS, reset_num_timesteps=False)

@@ -1,4 +1,4 @@
-"""PPO, DQN and SAC from Stable-Baselines3, under whose names the settings go."""
+"""PPO, recurrent PPO, DQN and SAC from Stable-Baselines3, under whose names the settings go."""
 
 import contextlib
 import inspect
@@ -23,7 +23,8 @@ from maintgym.agents.deep.networks import (
     SharedFlagPolicy,
     Thermometer,
 )
-from maintgym.agents.learner import Settings, Weights, action_kinds, layer_widths
+from maintgym.agents.deep.recurrent import QuickRecurrentPPO, RecurrentPolicy, Remembering
+from maintgym.agents.learner import RecentRates, Settings, Weights, action_kinds, layer_widths
 from maintgym.agents.sb3.vec_env import SB3VecEnv, generators_kept
 from maintgym.envs.adapters.base import Info
 from maintgym.envs.adapters.vector import MaintenanceVectorEnv
@@ -33,6 +34,7 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.engine.actions import width
 from maintgym.envs.errors import InputError, unknown, whole_number
 from maintgym.envs.scoring.policies import Act
+from maintgym.envs.suites.suite import Suite
 
 _OURS = ("steps", "n_envs", "net_arch")
 _RESERVED = (
@@ -58,6 +60,17 @@ DEFAULTS: dict[str, Settings] = {
         "learning_rate": 3e-3,
         "gae_lambda": 0.8,
         "ent_coef": 0.01,
+        "net_arch": [64, 64],
+    },
+    "recurrent-ppo": {
+        "steps": 3_000_000,
+        "n_envs": 256,
+        "n_steps": 16,
+        "batch_size": 1024,
+        "n_epochs": 3,
+        "learning_rate": 3e-3,
+        "gae_lambda": 0.5,
+        "ent_coef": 0.02,
         "net_arch": [64, 64],
     },
     "dqn": {
@@ -88,7 +101,8 @@ DEFAULTS: dict[str, Settings] = {
     },
 }
 
-RECENT_CYCLES = 5_000
+RECENT_CYCLES, CYCLES_A_MEMBER = 5_000, 100
+"""How many the reference rate remembers: in all, and for each member of a suite."""
 
 
 def _components(model: Model) -> Components | None:
@@ -97,7 +111,7 @@ def _components(model: Model) -> Components | None:
     It cannot declare any, and its stored agents have the network that shares weights.
     """
     (*shared, own), space = model.features, model.action_space()
-    if isinstance(space, spaces.MultiBinary) and own.width == width(space):
+    if isinstance(space, spaces.MultiBinary) and own.width == width(space) and not own.low:
         return model.declared.components or Components("machine", tuple(shared), own, space)
     return model.declared.components
 
@@ -114,6 +128,10 @@ def _design(algorithm: str, model: Model, settings: Settings) -> tuple[Any, Any,
     }
     discrete, continuous = isinstance(space, spaces.Discrete), isinstance(space, spaces.Box)
     team = _components(model)
+    if algorithm == "recurrent-ppo":  # the first of the widths is the LSTM's, for each component
+        size = layers[0] * (len(team.names) if team else 1)
+        memory = {"lstm_hidden_size": size, "net_arch": layers[1:], "components": team}
+        return QuickRecurrentPPO, RecurrentPolicy, network | memory
     if algorithm == "ppo" and discrete:
         return MaskablePPO, MaskedPolicy, network
     if algorithm == "ppo" and continuous:
@@ -180,23 +198,29 @@ class TrainingEnv(SB3VecEnv):
             sum(i[key].sum() for i in infos) for key in ("cost", "elapsed", "_cost")
         )
         self.unit = cost / steps or 1.0
-        self._recent = np.array([cost, elapsed]) / 100  # a first guess, soon outweighed
+        self.rates = RecentRates(model)
+        members = probe.batch.members()  # a first guess, soon outweighed
+        self.rates.add(members, *(np.full(256, total / 256 / 100) for total in (cost, elapsed)))
+        self._remembered = max(RECENT_CYCLES, CYCLES_A_MEMBER * len(self.rates.by_member))
         self._open = np.zeros((2, num_envs))
         self._no_infos: list[Info] = [{}] * num_envs
 
-    @property
-    def rate(self) -> float:
-        return self.env.model.declared.criterion.reference_rate(*self._recent)
+    def env_method(self, method_name: str, *args: Any, **kwargs: Any) -> Any:
+        """The masks are those that the agent can work out later, from observations alone."""
+        if method_name == "action_masks" and isinstance(self.env.model, Suite):
+            return self.env.model.masks(self.env.batch.observations)
+        return super().env_method(method_name, *args, **kwargs)
 
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Info]]:
+        members = self.env.batch.members()
         observations, _, terminated, truncated, batched = self.env.step(self._actions)
         cost, elapsed = batched["cost"], batched["elapsed"]
         # Whole cycles only, since a cycle's cost may all fall at its end.
         self._open += cost, elapsed
-        self._recent *= (1 - 1 / RECENT_CYCLES) ** np.count_nonzero(terminated)
-        self._recent += self._open @ terminated
+        self.rates.fade((1 - 1 / self._remembered) ** np.count_nonzero(terminated))
+        self.rates.add(members[terminated], *self._open[:, terminated])
         self._open *= ~terminated
-        rewards = ((self.rate * elapsed - cost) / self.unit).astype(np.float32)
+        rewards = ((self.rates.by_member[members] * elapsed - cost) / self.unit).astype(np.float32)
 
         # The learners read infos only to bootstrap, and a dict a row would cost more than the step.
         infos = self._no_infos.copy()
@@ -246,7 +270,7 @@ class DeepLearner:
                 keywords[name] = whole_number(name, value, 1)
         first_rate = keywords.pop("learning_rate")
         self._total, self._seed = settings["steps"], seed
-        self._entropy = settings["ent_coef"] if algorithm == "ppo" else None
+        self._entropy = settings["ent_coef"] if algorithm.endswith("ppo") else None
         self.env = TrainingEnv(model, settings["n_envs"], seed)
         with _isolated():
             try:
@@ -274,7 +298,7 @@ class DeepLearner:
                 settings[name] = min(settings[name], most)
 
         steps = settings["steps"]
-        if algorithm == "ppo":
+        if algorithm.endswith("ppo"):
             length = settings["n_steps"] = whole_number("n_steps", settings["n_steps"], 1)
             cap("n_envs", 1 << (max(2, steps // (_LEAST_ROLLOUTS * length)).bit_length() - 1))
             cap("batch_size", settings["n_envs"] * length // (4 if length % 4 == 0 else 1))
@@ -305,6 +329,9 @@ class DeepLearner:
         with _isolated():
             net = policy(model.observation_space(), model.action_space(), lambda _: 0.0, **network)
         net.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
+
+        if method is QuickRecurrentPPO:
+            return Remembering(net, model)
 
         def act(observations: np.ndarray) -> np.ndarray:
             parts = []

@@ -198,7 +198,7 @@ class _SharedAcrossUnits(nn.Module):
         return self.critic(self.coding(observations))
 
 
-class _Choices:
+class Choices:
     """An independent choice for each unit, in one softmax where SB3's own takes one for each."""
 
     def __init__(self, logits: torch.Tensor) -> None:
@@ -235,4 +235,4 @@ class SharedChoicePolicy(_SharedPolicy):
             self.init_weights(last, gain=0.01)  # so that the first policy is even
 
     def _get_action_dist_from_latent(self, latent_pi: torch.Tensor) -> Any:
-        return _Choices(latent_pi.unflatten(1, (self.mlp_extractor.units, -1)).transpose(1, 2))
+        return Choices(latent_pi.unflatten(1, (self.mlp_extractor.units, -1)).transpose(1, 2))

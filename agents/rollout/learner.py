@@ -20,10 +20,18 @@ import numpy as np
 from gymnasium import spaces
 from threadpoolctl import threadpool_limits
 
-from maintgym.agents.learner import Settings, Weights, action_kinds, check_numbers, layer_widths
+from maintgym.agents.learner import (
+    RecentRates,
+    Settings,
+    Weights,
+    action_kinds,
+    check_numbers,
+    layer_widths,
+)
 from maintgym.agents.rollout.network import Network, SoapOptimizer, Values
 from maintgym.agents.rollout.policy import Policy
-from maintgym.agents.rollout.workers import RolloutBatch, RolloutWorker
+from maintgym.agents.rollout.replay import Replay
+from maintgym.agents.rollout.workers import RolloutBatch, RolloutWorker, Round
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine import actions
@@ -47,8 +55,17 @@ DEFAULTS: Settings = {
     "ramps": 32,
     "focus": 0.2,
     "evenness": 0.5,
+    "softness": 1,
+    "action_ramps": 0,
+    "replay": 0,
 }
-_RANGES = {"trials": (1, 100_000), "candidates": (2, 1000), "ramps": (1, 1000)}
+_RANGES = {
+    "trials": (1, 100_000),
+    "candidates": (2, 1000),
+    "ramps": (1, 1000),
+    "action_ramps": (0, 1000),
+    "replay": (0, 1000),
+}
 LEAST_ROUNDS = 300
 LEAST_ENVS = 4
 """Each of two threads needs an episode that explores, and one that does not."""
@@ -65,8 +82,9 @@ def fit_budget(settings: PlainData, given: set[str]) -> None:
     check_numbers("rollout", settings, [*DEFAULTS, "gamma"])
     for name, (least, most) in _RANGES.items():
         settings[name] = whole_number(name, settings[name], least, most)
-    if not settings["focus"] > 0:
-        raise InputError("focus must be above 0. Try 0.2.")
+    for name in "focus", "softness":
+        if not settings[name] > 0:
+            raise InputError(f"{name} must be above 0. Try {DEFAULTS[name]}.")
     if settings["evenness"] > 1:
         raise InputError(f"evenness must be from 0 to 1, not {settings['evenness']!r}.")
     if "n_envs" not in given:
@@ -83,6 +101,8 @@ def for_model(settings: Settings, model: Model) -> Settings:
         **settings,
         "net_arch": layer_widths(settings, least=2),  # one unit stands in for the bias
         "ramps": whole_number("ramps", settings["ramps"], *_RANGES["ramps"]),
+        # Agents of release 0.2.0 lack this one.
+        "action_ramps": whole_number("action_ramps", settings.get("action_ramps", 0), 0, 1000),
         "candidates": min(settings["candidates"], actions.count(model.action_space())),
     }
 
@@ -141,11 +161,11 @@ class ValueFit(_Fit):
 
     def __init__(self, values: Values, settings: Settings) -> None:
         super().__init__(values.network, settings)
-        self._values = values
+        self._values, self._softness = values, settings["softness"]
 
     def step(self, batch: RolloutBatch, left: float) -> None:
         values, shares = self._values, batch.shares
-        probabilities = np.exp(-batch.advantages.astype(float) / left)
+        probabilities = np.exp(-batch.advantages.astype(float) / (self._softness * left))
         targets = (probabilities * batch.costs).sum(axis=1) / probabilities.sum(axis=1)
         periods, count = values.periods(batch.observations), len(values.levels)
         seen = np.bincount(periods, shares, count)
@@ -199,7 +219,7 @@ class RolloutLearner:
 
     def __init__(self, algorithm: str, model: Model, settings: Settings, seed: int) -> None:
         self.check_model(algorithm, model)
-        self._total, self._criterion = settings["steps"], model.declared.criterion
+        self._total, self._rates = settings["steps"], RecentRates(model)
         settings = for_model(settings, model)
         weights, *streams = np.random.default_rng(seed).spawn(1 + WORKERS)
         self._policy = Policy(model, settings, weights)
@@ -208,6 +228,8 @@ class RolloutLearner:
         self._workers = [
             RolloutWorker(self._policy, self._values, settings, episodes, rng) for rng in streams
         ]
+        self._replays = settings["replay"]
+        self._replay = Replay(self._policy, self._values, settings["gamma"], weights)
         self._fits = ValueFit(self._values, settings), PolicyFit(self._policy, settings)
 
     @staticmethod
@@ -225,22 +247,33 @@ class RolloutLearner:
         return int(sum(worker.steps for worker in self._workers))
 
     def learn(self, on_progress: Callable[[], None]) -> None:
-        rounds, cost, elapsed = 0, 0.0, 0.0
+        rounds = 0
         for worker in self._workers:
             worker.spread_out(len(self._values.levels) - 1)
         # BLAS's own threads would fight ours for the cores.
         with threadpool_limits(1, "blas"), ThreadPoolExecutor(min(WORKERS, cores())) as pool:
             while self.steps < self._total:
-                left = 1 - self.steps / self._total
-                rate = self._criterion.reference_rate(cost, elapsed)
-                batches = list(pool.map(RolloutWorker.collect, self._workers, [rate] * WORKERS))
-                for job in [pool.submit(fit.learn, batches, left) for fit in self._fits]:
-                    job.result()
+                left, rates = 1 - self.steps / self._total, self._rates.by_member
+                found = list(pool.map(RolloutWorker.collect, self._workers, [rates] * WORKERS))
+                if self._replays:
+                    self._learn_by_replay(found, rates, left)
+                else:
+                    batches = [each.batch for each in found]
+                    for job in [pool.submit(fit.learn, batches, left) for fit in self._fits]:
+                        job.result()
                 rounds += 1
-                kept = (1 - 1 / rounds) ** FORGETTING
-                cost = kept * cost + sum(batch.cost for batch in batches)
-                elapsed = kept * elapsed + sum(batch.elapsed for batch in batches)
+                self._rates.fade((1 - 1 / rounds) ** FORGETTING)
+                for steps in filter(None, (each.careful_steps for each in found)):
+                    self._rates.add(*steps)
                 on_progress()
+
+    def _learn_by_replay(self, found: Sequence[Round], rates: np.ndarray, left: float) -> None:
+        for each in found:
+            self._replay.add(each)
+        for _ in range(self._replays):
+            batch = self._replay.batch(rates)
+            for fit in self._fits:
+                fit.learn([batch], left)
 
     def weights(self) -> Weights:
         return self._policy.network.weights()

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from gymnasium import spaces
 
-from maintgym.agents.encoding import Columns, thermometer_code
+from maintgym.agents.encoding import Columns, action_code, thermometer_code
 from maintgym.agents.learner import Settings
 from maintgym.agents.rollout.network import ROWS_AT_ONCE, Network
 from maintgym.envs.adapters.batch import MAX_CELLS
@@ -20,6 +20,9 @@ from maintgym.envs.errors import TooLargeError
 
 MOST_LISTED = 256
 """Actions of several columns are listed up to this many."""
+
+OWN_TERM = 0.3
+"""The weight of an action's own output, which few trials train, beside those of `action_code`."""
 
 STEEPNESS = 1.7
 """The probability that an action is a candidate falls as its rank to this power."""
@@ -63,20 +66,24 @@ class Listed:
     """The network has an output for each action.
 
     With several columns it also has one for each choice in each, which is added to the advantage
-    of all the actions that make that choice. So an action learns from those like it.
+    of all the actions that make that choice. With `action_ramps`, it has one for each input of
+    `action_code` instead. Either way an action learns from those like it.
     """
 
-    def __init__(self, columns: Columns) -> None:
+    def __init__(self, columns: Columns, action_ramps: int) -> None:
         self._columns = columns
         self._every = np.indices(columns.levels).reshape(len(columns.levels), -1).T
         made = [np.arange(count) == self._every[:, [at]] for at, count in enumerate(columns.levels)]
         self._shared = np.hstack(made if len(made) > 1 else [self._every[:, :0]]).astype(np.float32)
+        self._own = 1.0
+        if action_ramps and len(made) == 1 and not columns.model.action_space().shape:
+            self._shared, self._own = action_code(columns.model, action_ramps), OWN_TERM
         self._masked = isinstance(columns.model.action_space(), spaces.Discrete)
         self.outputs = sum(self._shared.shape)
         self.actions = len(self._every)
 
     def _table(self, outputs: np.ndarray) -> np.ndarray:
-        return outputs[:, : self.actions] + outputs[:, self.actions :] @ self._shared.T
+        return self._own * outputs[:, : self.actions] + outputs[:, self.actions :] @ self._shared.T
 
     def _open(self, seen: Seen) -> np.ndarray:
         """The advantages, which are infinite for masked actions."""
@@ -108,7 +115,7 @@ class Listed:
         cells = self._numbers(choices) + self.actions * np.arange(len(errors))[:, None]
         table = np.bincount(cells.ravel(), errors.ravel(), len(errors) * self.actions)
         table = table.reshape(len(errors), self.actions).astype(np.float32)
-        return np.hstack([table, table @ self._shared])
+        return np.hstack([self._own * table, table @ self._shared])
 
 
 class Ranked:
@@ -205,7 +212,9 @@ class Policy:
         self.model, self.columns = model, Columns(model)
         listed = len(self.columns.levels) == 1 or count(model.action_space()) <= MOST_LISTED
         self.head: Head = (
-            Listed(self.columns) if listed else Ranked(self.columns, settings["ramps"])
+            Listed(self.columns, settings["action_ramps"])
+            if listed
+            else Ranked(self.columns, settings["ramps"])
         )
         inputs = len(thermometer_code(model.features, settings["ramps"], countdown=True).column)
         check_size(settings, len(columns(model.features)), inputs, self.head.outputs)
@@ -222,6 +231,12 @@ class Policy:
         choices = self.head.candidates(Seen(outputs, inputs[0], observations), count, rng)
         advantages = self.head.advantages(outputs, inputs[0], choices)
         return choices, advantages - advantages.min(axis=1, keepdims=True)
+
+    def advantages(self, observations: np.ndarray, choices: np.ndarray) -> np.ndarray:
+        """As `candidates` gives them, for actions that were chosen earlier."""
+        inputs = self.network.inputs(observations)
+        advantages = self.head.advantages(self.network.outputs(inputs), inputs[0], choices)
+        return advantages - advantages.min(axis=1, keepdims=True)
 
     def __call__(self, observations: np.ndarray) -> np.ndarray:
         """The best actions, in the model's own space."""

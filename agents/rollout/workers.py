@@ -8,7 +8,9 @@ from maintgym.agents.learner import Settings
 from maintgym.agents.rollout.network import Values
 from maintgym.agents.rollout.policy import Policy
 from maintgym.envs.adapters.batch import COST, ELAPSED, Batch, Branches
+from maintgym.envs.core.features import encode
 from maintgym.envs.engine.distinct import distinct_rows
+from maintgym.envs.suites.suite import Suite
 
 EXPLORATION = 0.1, 0.9
 """The share of steps that explore, in the most careful explorer and in the boldest."""
@@ -17,7 +19,7 @@ INITIAL_STATES = 64
 
 
 class RolloutBatch(NamedTuple):
-    """One round's findings, with a row for each state."""
+    """What the networks learn from, with a row for each state."""
 
     observations: np.ndarray
     choices: np.ndarray
@@ -27,22 +29,40 @@ class RolloutBatch(NamedTuple):
     shares: np.ndarray
     """The state's share of the trials."""
     advantages: np.ndarray
-    """Each candidate's predicted cost above the first's, in the policy network's units."""
-    cost: float
-    """In a renewal model, that of this round's step in the episodes that never explore."""
-    elapsed: float
-    """The time of the same steps."""
+    """Each candidate's predicted cost above the best's, in the policy network's units."""
 
 
-class _Comparison(NamedTuple):
-    """Means over each state's trials."""
+class Outcomes(NamedTuple):
+    """Of the restarts of the simulator, with a row for each and a column for each candidate."""
 
     costs: np.ndarray
-    """Of each candidate, as in a `RolloutBatch`."""
     elapsed: np.ndarray
-    """In the policy's own step."""
-    ended: np.ndarray
-    """How often that step ends the episode."""
+    going: np.ndarray
+    """Whether the episode goes on."""
+    reached: np.ndarray
+    """The next observation."""
+
+    def costs_to_come(self, values: Values, gamma: float, rates: np.ndarray) -> np.ndarray:
+        """`rates` has one for each row."""
+        distinct, cases = distinct_rows(self.reached.reshape(self.costs.size, -1))
+        needed = np.zeros(len(distinct), bool)
+        needed[cases[self.going.ravel()]] = True
+        ahead = np.zeros(len(distinct))
+        ahead[needed] = gamma * values(distinct[needed])
+        ahead = ahead[cases].reshape(self.costs.shape) * self.going
+        return self.costs - rates[:, None] * self.elapsed + ahead
+
+
+class Round(NamedTuple):
+    """One worker's findings."""
+
+    batch: RolloutBatch
+    members: np.ndarray
+    trials: np.ndarray
+    """By state of the batch: which member of a suite it is of, and how many `outcomes` it has."""
+    outcomes: Outcomes
+    careful_steps: tuple[np.ndarray, np.ndarray, np.ndarray] | None
+    """In a renewal model, the member, cost and time of each step that explores nothing."""
 
 
 class RolloutWorker:
@@ -62,6 +82,11 @@ class RolloutWorker:
         self._episodes = Batch(model, episodes)
         self._episodes.restart(rng, self._episodes.everyone)
         self._initial_states = self._episodes.observations[:INITIAL_STATES].copy()
+        if isinstance(model, Suite):  # one for each member
+            starts = model.start_of(rng, np.arange(len(model)))
+            self._initial_states = encode(
+                model.features, starts[:, : self._initial_states.shape[1]]
+            )
         self._branches = Branches(model, episodes * settings["trials"])
         self._exploration = np.zeros(episodes)
         self._exploration[1::2] = np.geomspace(*EXPLORATION, episodes // 2)
@@ -80,59 +105,51 @@ class RolloutWorker:
             episodes.restart(self._rng, episodes.ended)
             self.steps += int(playing.sum())
 
-    def collect(self, rate: float) -> RolloutBatch:
+    def collect(self, rates: np.ndarray) -> Round:
         """Compare actions in the episodes' present states, and then step the episodes once."""
-        observations, cases = distinct_rows(self._episodes.observations)
+        known, cases = distinct_rows(self._episodes.known())
+        observations = np.ascontiguousarray(known[:, : self._episodes.observations.shape[1]])
+        members = np.zeros(len(known), int)
+        members[cases] = self._episodes.members()
         choices, advantages = self._policy.candidates(observations, self._candidates, self._rng)
         rows = self._policy.columns.rows(choices)
 
         total = len(self._branches.ended)
         # Rare states get more than their due, or a mistake there would never be found.
         trials = _shared_out(total, np.bincount(cases) ** (1 - self._evenness))
-        found = self._compare(observations, rows, trials, rate)
-        cost = elapsed = 0.0
+
+        def means(samples: np.ndarray) -> np.ndarray:
+            return (np.add.reduceat(samples, np.cumsum(trials) - trials, dtype=float).T / trials).T
+
+        outcomes, rate = self._tried(known, rows, trials), rates[members]
+        costs = means(outcomes.costs_to_come(self._values, self._gamma, np.repeat(rate, trials)))
+        careful = None
         if self._policy.model.declared.criterion.per_time:
-            careful = cases[::2]
-            cost = self._steady_costs(observations, found, rate)[careful].sum()
-            elapsed = found.elapsed[careful].sum()
+            # Each step's cost plus the change in value, into the next cycle if this one ends. The
+            # changes cancel in the long run, and meanwhile spread a failure over the steps before.
+            elapsed, ended = means(outcomes.elapsed[:, 0]), means(~outcomes.going[:, 0])
+            new = self._values(self._initial_states).reshape(len(rates), -1).mean(axis=1)
+            steady = costs[:, 0] + ended * new[members] - self._values(observations)
+            careful = (
+                members[cases[::2]],
+                (steady + rate * elapsed)[cases[::2]],
+                elapsed[cases[::2]],
+            )
         self._advance(rows, cases)
         self.steps += total * self._candidates + len(cases)
-        return RolloutBatch(
-            observations, choices, found.costs, trials / total, advantages, cost, elapsed
-        )
+        batch = RolloutBatch(observations, choices, costs, trials / total, advantages)
+        return Round(batch, members, trials, outcomes, careful)
 
-    def _steady_costs(self, observations: np.ndarray, own: _Comparison, rate: float) -> np.ndarray:
-        """Each step's cost plus the change in value, into the next cycle if this one ends.
-
-        The changes cancel in the long run, and meanwhile spread a failure over the steps before it.
-        """
-        next_cycle = own.ended * self._values(self._initial_states).mean()
-        return own.costs[:, 0] + next_cycle - self._values(observations) + rate * own.elapsed
-
-    def _compare(
-        self, observations: np.ndarray, rows: np.ndarray, trials: np.ndarray, rate: float
-    ) -> _Comparison:
-        def means(samples: np.ndarray) -> np.ndarray:
-            return (np.add.reduceat(samples, np.cumsum(trials) - trials, axis=1) / trials).T
-
-        branches, count = self._branches, rows.shape[1]
-        branches.open(self._rng, observations, trials)
-        costs = np.empty((count, len(branches.ended)))
-        going = np.empty(costs.shape, bool)
-        reached = np.empty((count, *branches.observations.shape), np.float32)
-        for candidate in range(count):
-            branches.attempt(np.repeat(rows[:, candidate], trials, axis=0))
-            costs[candidate] = branches.report[COST] - rate * branches.report[ELAPSED]
-            if candidate == 0:
-                elapsed, ended = means(np.array([branches.report[ELAPSED], branches.ended])).T
-            going[candidate], reached[candidate] = ~branches.ended, branches.observations
-        distinct, cases = distinct_rows(reached.reshape(costs.size, -1))
-        needed = np.zeros(len(distinct), bool)
-        needed[cases[going.ravel()]] = True
-        ahead = np.zeros(len(distinct))
-        ahead[needed] = self._gamma * self._values(distinct[needed])
-        costs += ahead[cases].reshape(costs.shape) * going
-        return _Comparison(means(costs), elapsed, ended)
+    def _tried(self, known: np.ndarray, rows: np.ndarray, trials: np.ndarray) -> Outcomes:
+        branches, shape = self._branches, (len(self._branches.ended), rows.shape[1])
+        branches.open(self._rng, known, trials)
+        reached = np.empty((*shape, branches.observations.shape[1]), np.float32)
+        found = Outcomes(np.empty(shape), np.empty(shape), np.empty(shape, bool), reached)
+        for k in range(rows.shape[1]):
+            branches.attempt(np.repeat(rows[:, k], trials, axis=0))
+            found.costs[:, k], found.elapsed[:, k] = branches.report[COST], branches.report[ELAPSED]
+            found.going[:, k], found.reached[:, k] = ~branches.ended, branches.observations
+        return found
 
     def _advance(self, rows: np.ndarray, cases: np.ndarray) -> None:
         episodes, rng = self._episodes, self._rng

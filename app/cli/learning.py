@@ -3,7 +3,7 @@
 import math
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
@@ -23,12 +23,13 @@ from maintgym.cli.options import (
     open_model,
     show,
     tell,
+    training_model,
 )
 from maintgym.envs import catalog
 from maintgym.envs.errors import InputError, whole_number
-from maintgym.envs.files.atomic import write_atomically
 
 INTERRUPTED = 130
+MOST_SCORED = 50
 
 
 def train(
@@ -46,17 +47,22 @@ def train(
 ) -> None:
     """Train an agent, save it and print its gap. Ctrl-C saves the agent so far."""
     from maintgym import agents
+    from maintgym.envs.suites.suite import Suite
     from maintgym.exact.scores import score
     from maintgym.explain import text
 
     opened = open_model(model, preset, sets)
-    path = out or _unused(f"{opened.slug()}-{algorithm}")
+    path = out or _unused(f"{model if isinstance(opened, Suite) else opened.slug()}-{algorithm}")
     check_outputs(path)
     agent = agents.train(
         opened, algorithm, seed=seed, curve=10, **learner_settings(settings, steps)
     )
     tell(f"Wrote {agent.save(path)}" + (", interrupted" if agent.interrupted else ""))
-    result = score(opened, agent)
+    scored = opened
+    if isinstance(opened, Suite) and len(opened) > MOST_SCORED:
+        tell(f"Scoring on the first {MOST_SCORED} members, which the agent was trained on.")
+        scored = opened[:MOST_SCORED]
+    result = score(scored, agent)
     data = {"model": opened.slug(), "file": str(path), **result.figures()}
     data |= {
         key: getattr(agent, key)
@@ -93,17 +99,13 @@ def _seeds(written: str) -> list[int]:
     return seeds
 
 
-def _name_and_preset(label: str) -> tuple[str, str]:
-    name, _, preset = label.rpartition(":")
-    return (name, preset) if name in catalog.slugs() or catalog.is_reference(name) else (label, "")
-
-
 def benchmark(
     models: Annotated[
         list[str] | None,
         Argument(
             metavar="[MODEL[:PRESET]]...",
-            help="Names, scenario files or MODULE:CLASS; by default every model with the preset.",
+            help="Names, suites such as lot-sizing@test, scenario files or MODULE:CLASS; "
+            "by default every model with the preset.",
         ),
     ] = None,
     algorithm: Annotated[
@@ -118,39 +120,40 @@ def benchmark(
     steps: Steps = None,
     settings: Settings = None,
     out: Annotated[Path, Option(metavar="FOLDER", help="Where runs are kept.")] = Path("runs"),
+    table: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the gaps for a paper: .csv or .tex.")
+    ] = None,
+    checkpoints: Annotated[int, Option(help="How often to score a run on the way.")] = 10,
     workers: Workers = None,
     scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
-    """Train models by algorithms by seeds, in parallel. Run it again to resume."""
-    from maintgym.explain import text
-    from maintgym.studies import benchmark as study
-    from maintgym.studies import summary
+    """Train models by algorithms by seeds, in parallel. Run it again to resume.
 
-    opened = {}
+    A split of a suite is scored after training on that suite's train split.
+    """
+    from maintgym.studies import benchmarks
+
+    tasks = {}
     # Not every model has a preset of each name, and only one that was named is then a mistake.
     fitting = (name for name in catalog.slugs() if preset in catalog.find(name).presets)
     for label in models or list(fitting) or catalog.slugs():
-        name, own_preset = _name_and_preset(label)
-        opened[f"{label}:{preset}" if preset and not own_preset else label] = open_model(
-            name, own_preset or preset, sets
-        )
+        name, own_preset = benchmarks.name_and_preset(label)
+        scored_on = open_model(name, own_preset or preset, sets)
+        trained_on = training_model(name, scored_on, sets)
+        tasks[f"{label}:{preset}" if preset and not own_preset else label] = trained_on, scored_on
     algorithms = [name for names in algorithm or ["ppo"] for name in names.split(",")]
-    runs, notes = study.plan(opened, algorithms, _seeds(seeds), learner_settings(settings, steps))
-    check_outputs(out / "summary.json")
-
-    pending = [run for run in runs if study.stored(run, out) is None]
-    tell(f"{len(runs) - len(pending)} of {len(runs)} runs are already in {out}.")
+    own: dict[str, Any] = {
+        "table": table,
+        "checkpoints": checkpoints,
+        "workers": workers,
+        "scheduler": scheduler,
+    }
+    options = learner_settings(settings, steps, taken=(*own, "out", "tasks", "algorithms", "seeds"))
+    check_outputs(out / "summary.json", table)
     try:
-        for count, run in enumerate(study.execute(pending, out, workers, scheduler), start=1):
-            tell(f"[{count}/{len(pending)}] {run.label}, {run.algorithm}, seed {run.seed}")
+        result = benchmarks.benchmark(tasks, algorithms, _seeds(seeds), out=out, **options | own)
     except KeyboardInterrupt:
         tell("Interrupted. Finished runs are kept; the same command resumes.")
         raise Exit(INTERRUPTED) from None
-
-    results = summary.summarise(runs, out)
-    data = {"results": results, "notes": notes}
-    tell(f"Wrote {write_atomically(out / 'summary.json', text.to_json(data))}")
-    if picture := summary.plot(results, out / "curves.png"):
-        tell(f"Wrote {picture}")
-    show(as_json, data, summary.tables(results, notes))
+    show(as_json, result.to_dict(), result)

@@ -22,7 +22,8 @@ from maintgym.envs.files.atomic import write_atomically
 
 
 def list_models(as_json: Json = False) -> None:
-    """List the models, with their presets and rules."""
+    """List the models, with their presets and rules, and the suites."""
+    from maintgym.envs.suites.fixed import DESIGNS, SPLITS
     from maintgym.exact.lookup import solver_class
     from maintgym.explain import text
 
@@ -40,11 +41,12 @@ def list_models(as_json: Json = False) -> None:
     def presets(model: dict) -> str:
         return textwrap.fill(", ".join(model["presets"]), 24, break_on_hyphens=False)
 
+    suites = f"Suites, as NAME@SPLIT: {', '.join(DESIGNS)}. Splits: {', '.join(SPLITS)}."
     rows = [[m["name"], m["id"], presets(m), "\n".join(m["rules"])] for m in models]
     show(
         as_json,
-        {"models": models},
-        text.table("", ["model", "id", "presets", "rules"], rows, left=4),
+        {"models": models, "suites": list(DESIGNS), "splits": list(SPLITS)},
+        text.table("", ["model", "id", "presets", "rules"], rows, [suites], left=4),
     )
 
 
@@ -56,9 +58,10 @@ def init(
     force: Annotated[bool, Option("--force", help="Overwrite an existing file.")] = False,
 ) -> None:
     """Write a commented scenario file to edit."""
+    from maintgym.envs.suites.suite import require_single
     from maintgym.scenarios import preset_notice, template
 
-    opened = open_model(model, preset, sets)
+    opened = require_single(open_model(model, preset, sets), "A scenario")
     path = file or Path(f"{opened.slug()}.toml")
     if path.exists() and not force:
         raise InputError(f"{path} exists. Name another file, or give --force to overwrite it.")

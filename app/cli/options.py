@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 ModelName = Annotated[
     str,
     Argument(
-        metavar="MODEL", help="A name from `maintgym list`, a scenario file, or MODULE:CLASS."
+        metavar="MODEL",
+        help="A model or a suite from `maintgym list`, a scenario file, or MODULE:CLASS.",
     ),
 ]
 Preset = Annotated[str | None, Option(help="A preset from `maintgym list`; by default the first.")]
@@ -75,10 +76,12 @@ def assignments(option: str, pairs: list[str] | None) -> dict[str, Any]:
     return {name: value_of(value) for name, value in (split_pair(option, p) for p in pairs or ())}
 
 
-def learner_settings(pairs: list[str] | None, steps: int | None) -> dict[str, Any]:
+def learner_settings(
+    pairs: list[str] | None, steps: int | None, taken: tuple[str, ...] = ()
+) -> dict[str, Any]:
     settings = assignments("--setting", pairs)
-    if taken := settings.keys() & {"env", "algorithm", "seed", "progress", "curve"}:
-        raise InputError(f"{min(taken)} is not a learner's setting; see --help for its option.")
+    if clash := settings.keys() & {"env", "algorithm", "seed", "progress", "curve", *taken}:
+        raise InputError(f"{min(clash)} is not a learner's setting; see --help for its option.")
     return settings if steps is None else {**settings, "steps": steps}
 
 
@@ -91,6 +94,14 @@ def open_model(name: str, preset: str | None, sets: list[str] | None) -> "Model"
     from maintgym.scenarios import change
 
     return change(model, assignments("--set", sets))
+
+
+def training_model(name: str, opened: "Model", sets: list[str] | None) -> "Model":
+    """What to train on, to be scored on `opened`: for a suite, its train split."""
+    from maintgym.envs.suites.suite import Suite
+
+    is_suite = isinstance(opened, Suite)
+    return open_model(f"{name.partition('@')[0]}@train", None, sets) if is_suite else opened
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:

@@ -21,6 +21,7 @@ from maintgym.cli.options import (
     open_model,
     show,
     tell,
+    training_model,
 )
 from maintgym.envs.errors import InputError, whole_number
 
@@ -80,6 +81,7 @@ def solve(
     """Find the optimal policy, or tune a rule, and say it in words."""
     from maintgym import exact
     from maintgym.envs.files.fits import fit_notes, fit_warnings
+    from maintgym.envs.suites.suite import Suite, require_single, title
     from maintgym.exact.lookup import solver_for
     from maintgym.exact.results import relative_gap, rounded_outwards
     from maintgym.explain import presentation, text
@@ -89,6 +91,8 @@ def solve(
 
     opened = open_model(model, preset, sets)
     check_outputs(picture=plot)
+    if plot:
+        require_single(opened, "--plot")
     name, warned = str(own_row(solver_for(opened, tolerance))), fit_warnings(opened)
     if rule or parameters:
         name, solution = _rule(opened, rule, parameters)
@@ -97,27 +101,34 @@ def solve(
         with warnings.catch_warnings(action="ignore", category=exact.BoundWarning):  # it is a note
             solution = exact.solve(opened, tolerance=tolerance)
         notes = [note for note in solution.notes if note not in warned]
-    words = explain(opened, solution.policy)
+    words, details = [], [f"{key}: {value}" for key, value in solution.details.items()]
+    if isinstance(opened, Suite):
+        ends = (text.figure(end(solution.details["costs"])) for end in (min, max))
+        details = [f"That is the mean over the members, whose own run from {' to '.join(ends)}."]
+    else:
+        words = explain(opened, solution.policy)
     keys = ("cost", "error", "simulated", "parameters", "details")
     data = {"model": opened.slug(), "policy": name, **{key: getattr(solution, key) for key in keys}}
     error = "standard error" if solution.simulated else "numerical error"
     lines = [
-        f"{opened.slug()}, {name}: {opened.declared.criterion.meaning} {solution.cost:.8g} "
+        f"{title(opened)}, {name}: {opened.declared.criterion.meaning} {solution.cost:.8g} "
         f"({error} {solution.error:.1g})"
     ]
     if name == BEST_FOUND:
         lower = data["lower_bound"] = solution.cost - solution.error
         least, most = rounded_outwards(lower, solution.cost)
         lines = [
-            f"{opened.slug()}, {name}: {opened.declared.criterion.meaning} at most {most}",
+            f"{title(opened)}, {name}: {opened.declared.criterion.meaning} at most {most}",
             f"No policy costs less than {least}, so this one is within "
             f"{text.percent(relative_gap(solution.cost, lower))} of the optimum.",
         ]
     data |= presentation.present_value(opened, solution.cost)
     lines += presentation.present_value_sentences(opened, solution.cost)
     lines += [presentation.parameters(opened, solution.parameters)] * bool(solution.parameters)
-    lines += [f"{key}: {value}" for key, value in solution.details.items()]
-    if plot:
+    lines += details
+    if plot and solution.policy.has_memory:
+        tell(f"Did not write {plot}: a policy with memory cannot be drawn.")
+    elif plot:
         from maintgym.plots import canvas, policies
 
         tell(f"Wrote {canvas.save(policies.figure(opened, {name: solution.policy}), plot)}")
@@ -141,6 +152,7 @@ def simulate(
 ) -> None:
     """Simulate the optimum, a rule or a saved agent."""
     import maintgym
+    from maintgym.envs.suites.suite import title
     from maintgym.explain import presentation, text
 
     opened = open_model(model, preset, sets)
@@ -154,7 +166,7 @@ def simulate(
     show(
         as_json,
         {"model": opened.slug(), "policy": name, **data},
-        text.table(f"{opened.slug()}, {name}: {cost}", ["kind", "cost"], rows, notes),
+        text.table(f"{title(opened)}, {name}: {cost}", ["kind", "cost"], rows, notes),
     )
 
 
@@ -186,24 +198,30 @@ def compare(
 ) -> None:
     """Score the optimum, every rule and any agents, exactly and by simulation.
 
-    With --train, the policies are drawn to MODEL-policy.png unless --plot or --report is given.
+    With --train, the policies are drawn to MODEL-policy.png unless --plot or --report is given. A
+    split of a suite is scored after training on that suite's train split.
     """
     import maintgym
     from maintgym import agents
     from maintgym.agents.algorithms import learner_class, settings_for
+    from maintgym.envs.suites.suite import Suite, require_single
     from maintgym.exact.lookup import solver_for
     from maintgym.scenarios import change
     from maintgym.studies.comparison import best_known
 
     planned = open_model(model, preset, sets)
     real = change(planned, assignments("--actual", actual))
-    plot = plot or (Path(f"{planned.slug()}-policy.png") if train and not report else None)
+    if plot or report or actual:
+        require_single(planned, "Each of --plot, --report and --actual")
+    if train and not (plot or report or isinstance(planned, Suite)):
+        plot = Path(f"{planned.slug()}-policy.png")
     check_outputs(report, picture=plot)
     whole_number("episodes", episodes, 2)
     solver_for(real, tolerance)  # so that a bad tolerance is refused before any training
     for algorithm in train or ():
         learner_class(algorithm).check_model(algorithm, planned)
 
+    trained_on = training_model(model, planned, sets) if train else planned
     files = agent or []
     short = len({path.name for path in files}) == len(files)
     policies: dict[str, PolicyLike] = {p.name if short else str(p): agents.load(p) for p in files}
@@ -213,7 +231,7 @@ def compare(
         budget = (
             settings_for(algorithm, planned, {})["steps"] // QUICK_SHARE if steps is None else steps
         )
-        trained = agents.train(planned, algorithm, budget, seed, curve=12 if report else 0)
+        trained = agents.train(trained_on, algorithm, budget, seed, curve=12 if report else 0)
         policies[algorithm] = trained
         if trained.interrupted:
             tell(f"Interrupted: scoring {algorithm} after {trained.steps:,} steps.")

@@ -13,7 +13,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from maintgym.envs.adapters.batch import Batch
-from maintgym.envs.core.chosen import visible_states
+from maintgym.envs.core.chosen import known_states
 from maintgym.envs.core.features import Feature, encode
 from maintgym.envs.core.labels import action_label
 from maintgym.envs.core.model import Model
@@ -93,11 +93,11 @@ def observations(model: Model, states: States) -> np.ndarray:
     }
     blank = np.zeros((count, sum(feature.width for feature in model.features)))
     try:
-        return encode(model.features, visible_states(model, fields, blank))
+        return encode(model.features, known_states(model, fields, blank))
     except InputError:
         for row in range(count):
             try:
-                visible_states(model, {k: v[row] for k, v in fields.items()}, blank[:1])
+                known_states(model, {k: v[row] for k, v in fields.items()}, blank[:1])
             except InputError as error:
                 raise ImpossibleRowError(row, f"this {error}") from None
         raise

@@ -22,6 +22,7 @@ from maintgym.envs.files.tables.table import MOST_ENTRIES
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.scoring.policies import PolicyLike
 from maintgym.envs.scoring.settings import actor_for
+from maintgym.envs.suites.suite import require_single
 from maintgym.exact.lookup import solver_for
 from maintgym.explain import text
 from maintgym.explain.next_steps import Column, ImpossibleRowError, States
@@ -285,7 +286,7 @@ def advise(
         >>> [(p.name, p.action) for p in maintgym.advise("age-rescheduling", pumps).machines]
         [('P-2', 'attempt PM'), ('P-1', 'attempt PM')]
     """
-    model, caveats = model_of(env), []
+    model, caveats = require_single(model_of(env), "Advice"), []
     adviser = presentation_of(model).advice
     table, names, states, assumed = read_machines(
         machines, list(adviser.columns(model)), name, sheet, decimal

@@ -15,11 +15,15 @@ from maintgym.envs.lookup import EnvLike, model_of, models_in
 from maintgym.envs.scoring.policies import PolicyLike
 from maintgym.envs.scoring.simulation import simulate
 from maintgym.envs.scoring.wrappers import wrappers_of
+from maintgym.envs.suites.suite import Suite, require_single
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.results import Solution, bracket_note
 from maintgym.exact.scores import Score, baseline, bracketed_episodes, score, solution_score
 from maintgym.exact.solver import Capabilities, Solver
+from maintgym.exact.suites import SuiteSolver
 from maintgym.studies.standings import BEST_FOUND, OPTIMUM, Row, Standings
+
+ONE_FOR_ALL = "one-for-all"
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,7 @@ class Comparison(Standings):
         """
         from maintgym.plots import canvas, policies
 
+        require_single(self.model, "A picture of a policy")
         if not self.pictured():
             raise InputError(
                 "No policy here can be drawn, since each has memory or needs wrappers."
@@ -77,6 +82,7 @@ class Comparison(Standings):
         """
         from maintgym.studies.report import write_report
 
+        require_single(self.model, "A report")
         return write_report(self, path)
 
 
@@ -93,7 +99,7 @@ def compare(
     Each is scored exactly where that is possible, and is also simulated. One that has memory, or
     whose wrappers change what is played, is scored by `play`. Where the optimum is bracketed,
     gaps are ranges. With only a lower bound they are upper limits. Without that too, there are
-    simulated costs and no gaps.
+    simulated costs and no gaps. A suite has one rule: its most central member's optimum.
 
     Args:
         env: An environment, a model, a model's name or a scenario's path.
@@ -125,7 +131,12 @@ def compare(
         raise InputError('policies must map names to policies, such as {"ppo": agent}.')
     if (team := model.declared.components) and set(policies) == set(team.names):
         raise InputError('policies names the agents of one team. Name the team: {"team": {...}}.')
-    if taken := {OPTIMUM, own_row(solver), *solver.rules} & set(policies):
+    if taken := {
+        OPTIMUM,
+        own_row(solver),
+        *solver.rules,
+        *[ONE_FOR_ALL] * isinstance(model, Suite),
+    } & set(policies):
         raise InputError(
             f"{min(map(str, taken))!r} already names a row. Give your policy another name."
         )
@@ -181,6 +192,8 @@ def solutions(solver: Solver[Model]) -> Iterator[tuple[str, str, Solution]]:
     """The name, kind and solution of the solver's own policy and of each rule."""
     if name := own_row(solver):
         yield name, name, solver.solution
+    if name and isinstance(solver, SuiteSolver):
+        yield ONE_FOR_ALL, "rule", solver.of_member(solver.model.central_member).solution
     for name in solver.usable_rules:
         yield name, "rule", solver.rule(name)
 
@@ -217,6 +230,11 @@ def _refuse_other_episodes(wrappers: str, rows: tuple[Row, ...]) -> None:
 def _caveats(solver: Solver[Model]) -> Iterator[str]:
     capabilities = solver.capabilities
     yield from solver.rule_notes
+    if own_row(solver) and isinstance(solver, SuiteSolver):
+        yield (
+            f"Costs and gaps are means over the members. {ONE_FOR_ALL} plays on every member the "
+            f"optimum of member {solver.model.central_member}, the nearest to the middle."
+        )
     if own_row(solver):
         yield from (*solver.solution.notes, *solver.tick_notes)
     if Capabilities.OPTIMUM in capabilities:

@@ -12,6 +12,7 @@ from maintgym.envs.files.fits import fit_warnings, fits_of
 from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.policies import PolicyLike
 from maintgym.envs.scoring.simulation import Simulation
+from maintgym.envs.suites.suite import title
 from maintgym.exact.results import Z95
 from maintgym.exact.scores import Score
 from maintgym.explain import text
@@ -138,8 +139,10 @@ class Standings:
         }
 
     def __str__(self) -> str:
-        title = f"{self.model.slug()}: {self.model.declared.criterion.meaning}"
-        return text.table(title, *self.cells(), [*self.footnotes(), *text.warnings(self.warnings)])
+        heading = f"{title(self.model)}: {self.model.declared.criterion.meaning}"
+        return text.table(
+            heading, *self.cells(), [*self.footnotes(), *text.warnings(self.warnings)]
+        )
 
     def to_dict(self) -> PlainData:
         """The rows and notes as plain data, with the `optimum` or else the `bound`."""
@@ -158,6 +161,7 @@ class Standings:
             {
                 **{key: getattr(row, key) for key in plain},
                 **present_value(self.model, row.cost),
+                **({"gaps": row.gaps} if row.gaps else {}),
                 "simulated": row.simulation.to_dict(),
             }
             for row in self.rows

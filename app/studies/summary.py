@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 from maintgym.explain import text
-from maintgym.studies.benchmark import Record, Run, stored
+from maintgym.studies.runs import Record, Run, stored
 
 TARGETS = 0.01, 0.001
 """The gaps whose time and steps are reported."""
@@ -33,15 +33,18 @@ def interquartile_mean(scores: Sequence[float]) -> float:
     return float(stats.trim_mean(scores, 0.25))
 
 
-def bootstrap_interval(scores: Sequence[float]) -> tuple[float, float]:
-    """A 95% percentile interval of the interquartile mean: Agarwal and others, arXiv 2108.13264."""
-    if len(scores) < FEWEST_SEEDS:
+def bootstrap_interval(*tasks: Sequence[float]) -> tuple[float, float]:
+    """A 95% percentile interval of the interquartile mean: Agarwal and others, arXiv 2108.13264.
+
+    The mean is of all the tasks' scores together, and each task's seeds are resampled apart.
+    """
+    if min(map(len, tasks)) < FEWEST_SEEDS:
         return math.nan, math.nan
-    rng, ordered = np.random.default_rng(0), np.sort(scores)  # the seeds' order has no say
-    means = [
-        stats.trim_mean(rng.choice(ordered, (RESAMPLES // 100, len(ordered))), 0.25, axis=1)
-        for _ in range(100)  # in parts, for the sake of memory
-    ]
+    rng, ordered = np.random.default_rng(0), list(map(np.sort, tasks))  # their order has no say
+    means = []
+    for _ in range(100):  # in parts, for the sake of memory
+        drawn = [rng.choice(scores, (RESAMPLES // 100, len(scores))) for scores in ordered]
+        means.append(stats.trim_mean(np.hstack(drawn), 0.25, axis=1))
     low, high = np.quantile(means, [0.025, 0.975], method="inverted_cdf")
     return float(low), float(high)
 
@@ -69,7 +72,7 @@ def summarise(runs: Sequence[Run], folder: Path) -> list[Record]:
     groups: dict[tuple[str, str], list[Record]] = {}
     for run in runs:
         if (record := stored(run, folder)) is not None:
-            groups.setdefault((run.label, run.algorithm), []).append(record)
+            groups.setdefault((run.label, run.training.algorithm), []).append(record)
     return [
         {"model": label, "algorithm": algorithm, **_figures(records)}
         for (label, algorithm), records in groups.items()
@@ -90,15 +93,44 @@ def _figures(records: Sequence[Record]) -> Record:
         figures[f"iqm_{name}"] = interquartile_mean(scores)
         figures[f"iqm_{name}_interval"] = bootstrap_interval(scores)
     return figures | {
-        "exact": first["exact"],
+        "exact": all(record["exact"] for record in records),
         "at_most": first.get("at_most", not first["exact"]),
         "best_rule_gap": min(map(float, first["rule_gaps"].values()), default=None),
+        "notes": list(
+            dict.fromkeys(note for record in records for note in record.get("notes", ()))
+        ),
         "steps": first["steps"],
         "longest_seconds": max(record["seconds"] for record in records),
         "reached": [_reached(records, target) for target in TARGETS],
         "curves": [record["curve"] for record in records],
         "cost_curves": [record.get("cost_curve", []) for record in records],
     }
+
+
+def aggregates(summary: Sequence[Record]) -> list[Record]:
+    """For each learner, the figures over all the tasks that have gaps.
+
+    One that lacks such a task gets none, since a mean over other tasks could not be compared.
+    """
+    tasks = {row["model"] for row in summary if not math.isnan(row["median_gap"])}
+    found = []
+    for algorithm in dict.fromkeys(row["algorithm"] for row in summary):
+        rows = [r for r in summary if r["algorithm"] == algorithm and r["model"] in tasks]
+        gaps = [list(row["gaps"].values()) for row in rows]
+        if len(rows) == len(tasks) > 1:
+            pooled = [gap for seeds in gaps for gap in seeds]
+            found.append(
+                {
+                    "algorithm": algorithm,
+                    "tasks": len(tasks),
+                    "median_gap": median(pooled),
+                    "iqm_gap": interquartile_mean(pooled),
+                    "iqm_gap_interval": bootstrap_interval(*gaps),
+                    "exact": all(row["exact"] for row in rows),
+                    "at_most": any(row["at_most"] for row in rows),
+                }
+            )
+    return found
 
 
 def _checkpoints(record: Record) -> list[Checkpoint]:
@@ -127,6 +159,10 @@ def _cost(cost: float) -> str:
     return "-" if math.isnan(cost) else f"{cost:.7g}"
 
 
+def _interval(ends: Sequence[float], show: Callable[[float], str] = text.percent) -> str:
+    return "-" if math.isnan(ends[0]) else " to ".join(map(show, ends))
+
+
 def _gap_cells(row: Record) -> dict[str, str]:
     """Where a model has no gaps, the range and the interquartile mean are of costs."""
     name, show = ("cost", _cost) if math.isnan(row["median_gap"]) else ("gap", text.percent)
@@ -139,7 +175,7 @@ def _gap_cells(row: Record) -> dict[str, str]:
         "median gap": text.gap(row["median_gap"], row["at_most"]),
         "range": f"{show(min(scores))} to {show(max(scores))}",
         "IQM": show(row[f"iqm_{name}"]),
-        "95% interval": "-" if math.isnan(interval[0]) else " to ".join(map(show, interval)),
+        "95% interval": _interval(interval, show),
         "best rule": "-" if rule_gap is None else text.gap(rule_gap, at_most=False),
     }
 
@@ -169,6 +205,13 @@ def tables(summary: Sequence[Record], notes: Sequence[str]) -> str:
             {"model": row["model"], "learner": row["algorithm"], **cells(row)} for row in summary
         ]
         drawn.append(text.table(title, list(rows[0]), [list(r.values()) for r in rows], left=2))
+    if overall := aggregates(summary):
+        overview = [
+            [r["algorithm"], text.gap(r["iqm_gap"], r["at_most"]), _interval(r["iqm_gap_interval"])]
+            for r in overall
+        ]
+        title = f"Over the {overall[0]['tasks']} tasks with gaps"
+        drawn.append(text.table(title, ["learner", "IQM", "95% interval"], overview))
     return "\n\n".join([*drawn, "\n".join(notes)]).strip()
 
 

@@ -14,6 +14,7 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.files.atomic import write_atomically
 from maintgym.envs.lookup import EnvLike, model_of
+from maintgym.envs.suites.suite import require_single
 from maintgym.exact.lookup import new_solver
 from maintgym.exact.scores import baseline, solution_score
 from maintgym.exact.solver import Capabilities
@@ -143,7 +144,7 @@ def sweep(
         >>> [row["parameters"] for row in result.rows if row["policy"] == "lot-for-lot"]
         [{'pm_threshold': 2}, {'pm_threshold': 4}]
     """
-    model = model_of(env)
+    model = require_single(model_of(env), "A sweep")
     if not isinstance(values, Mapping) or not 1 <= len(values) <= 2:
         raise InputError('Vary one or two fields, such as {"cm_cost": [500, 1000]}.')
     axes = {name: _listed(name, axis) for name, axis in values.items()}

@@ -13,6 +13,7 @@ from maintgym.envs.core.labels import action_label, state_label
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine import actions
 from maintgym.envs.errors import InputError, unknown, warn
+from maintgym.envs.suites.suite import Suite
 
 T = TypeVar("T")
 
@@ -28,13 +29,20 @@ class Extras(NamedTuple):
     """What `info` holds on request."""
 
     regrets: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
-    """From a batch of observations, and the actions as played, to each step's regret."""
+    """From a batch's `known` rows, and the actions as played, to each step's regret."""
     action_mask: bool = False
+    reveal: bool = False
+
+
+Rates = float | Callable[[np.ndarray], np.ndarray]
+"""The reward for a unit of time; or a function from numbers of a suite's members to theirs."""
 
 
 def render(mode: str, batch: Batch, row: int, played: np.ndarray | None) -> str | np.ndarray:
-    model = batch.model
-    lines = [state_label(model, batch.observations[row])]
+    model, observation = _own_view(batch.model, batch.known()[row : row + 1])
+    lines = [state_label(model, observation[0])]
+    if model is not batch.model:
+        lines[0] = f"member {batch.members()[row]}: {lines[0]}"
     if played is not None:
         action = actions.from_rows(model.action_space(), played[None])[0]
         report = batch.report[:, row]
@@ -48,7 +56,18 @@ def render(mode: str, batch: Batch, row: int, played: np.ndarray | None) -> str 
     from maintgym.envs.adapters.timeline import draw  # Pillow is slow to import
 
     steps = batch.history.episode(row) if batch.history else None
-    return draw(model, batch.observations[row], steps, lines[min(len(lines) - 1, 1)])
+    if steps:
+        before, after = (_own_view(batch.model, known)[1] for known in (steps.before, steps.after))
+        steps = steps._replace(before=before, after=after)
+    return draw(model, observation[0], steps, lines[min(len(lines) - 1, 1)])
+
+
+def _own_view(model: Model, known: np.ndarray) -> tuple[Model, np.ndarray]:
+    """The model that one episode is of, and its own observations in the episode's `known`."""
+    if isinstance(model, Suite):
+        [(number, _, known)] = model.by_member(known)
+        model = model[number]
+    return model, known[:, : sum(feature.width for feature in model.features)]
 
 
 class Window:
@@ -94,7 +113,7 @@ class ModelEnv:
         self,
         model: Model,
         size: int,
-        reference_rate: float,
+        reference_rate: Rates,
         render_mode: str | None,
         render_modes: Collection[str],
         extras: Extras,
@@ -108,6 +127,11 @@ class ModelEnv:
         self._window = Window() if render_mode == "human" else None
         if render_mode and not render_mode.startswith("ansi"):
             self._batch.history = History(*self._batch.observations.shape)
+        if extras.reveal and not model.declared.secret:
+            raise InputError(
+                f"reveal is for a model with hidden wear, and {model.slug()} has none."
+            )
+        self._batch.reveals = extras.reveal
         if extras.action_mask and isinstance(self._space, spaces.Box):
             raise InputError("action_mask needs discrete actions; a Box takes no mask.")
 
@@ -133,19 +157,23 @@ class ModelEnv:
 
     def _open(self, rng: np.random.Generator, rows: np.ndarray, options: Info | None) -> None:
         """Start episodes, as `reset`'s options ask."""
-        for key in (options or {}).keys() - {"state", "reset_mask"}:
+        for key in (options or {}).keys() - {"state", "member", "reset_mask"}:
             message = f"reset ignores the option {key!r}. To start in a chosen state, give "
             warn(f'{message}options={{"state": {{FIELD: VALUE}}}}.', UserWarning)
-        if options and options.get("state") is not None:
-            self._batch.restart_in(rng, rows, options["state"])
-        else:
+        state, members = ((options or {}).get(key) for key in ("state", "member"))
+        if members is not None and not isinstance(self.model, Suite):
+            warn("reset ignores the option 'member', which is for a suite.", UserWarning)
+            members = None
+        if state is None and members is None:
             self._batch.restart(rng, rows)
+        else:
+            self._batch.restart_in(rng, rows, state, members)
 
-    def _regrets(self, seen: np.ndarray, rows: np.ndarray, playing: np.ndarray) -> np.ndarray:
+    def _regrets(self, known: np.ndarray, rows: np.ndarray, playing: np.ndarray) -> np.ndarray:
         regrets = np.zeros(len(rows))
         if self._extras.regrets and playing.any():
             played = actions.from_rows(self._space, rows[playing])
-            regrets[playing] = self._extras.regrets(seen[playing], played)
+            regrets[playing] = self._extras.regrets(known[playing], played)
         return regrets
 
     def _sampling_masks(self) -> np.ndarray:

@@ -1,17 +1,18 @@
 """A batch of episodes in progress: the one simulator behind every adapter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from maintgym.envs.adapters.recording import History, Log
-from maintgym.envs.core.chosen import visible_states, with_hidden
+from maintgym.envs.core.chosen import known_states, with_hidden
 from maintgym.envs.core.features import encode, scaling, state_rows
-from maintgym.envs.core.model import Model
+from maintgym.envs.core.model import Model, known_features
 from maintgym.envs.engine import kernels
 from maintgym.envs.engine.actions import width
 from maintgym.envs.engine.compiling import bind
 from maintgym.envs.errors import InputError, TooLargeError, warn
+from maintgym.envs.suites.suite import Suite
 
 MAX_CELLS = 100_000_000
 COST, ELAPSED = 0, 1
@@ -28,6 +29,20 @@ def checked_starts(model: Model, rng: np.random.Generator, count: int) -> np.nda
             f"of the {count} episodes, with at least the {visible} columns of its features."
         )
     return states
+
+
+def _starts_of(model: Suite, rng: np.random.Generator, members: object, count: int) -> np.ndarray:
+    numbers = np.asarray(members)
+    if not (
+        numbers.dtype.kind in "iu"
+        and numbers.shape in ((), (count,))
+        and np.all((numbers >= 0) & (numbers < len(model)))
+    ):
+        rows = f", or one for each of the {count} environments" if count > 1 else ""
+        raise InputError(
+            f"member must be a whole number from 0 to {len(model) - 1}{rows}; not {members!r:.60}."
+        )
+    return model.start_of(rng, np.broadcast_to(numbers, count))
 
 
 class StepChecks:
@@ -78,6 +93,10 @@ class Batch:
         self.keys = ("cost", "elapsed", *(f"cost_{kind}" for kind in model.cost_kinds))
         self._scaling, self._reported = scaling(model.features), model.declared.reported
         visible = self._scaling.shape[1]
+        self._known = sum(feature.width for feature in known_features(model))
+        # A suite's context stays as it is through an episode, so a step need not observe it.
+        constant = len(model.context_names) if isinstance(model, Suite) else 0
+        self._changing = self._scaling[:, : visible - constant].copy()
         if size * visible > MAX_CELLS:
             raise TooLargeError(
                 f"num_envs: {size:,} environments of {visible} columns exceed the limit of "
@@ -97,6 +116,8 @@ class Batch:
         """The last actions, as they were played."""
         self.chosen_state = False
         """Whether the last episodes to open did so in a named state."""
+        self.reveals = False
+        """Whether `info` holds the columns that are declared secret."""
         self.log: Log | None = None
         self.history: History | None = None
         self._checks = StepChecks(model, size) if model.kernels.loops.foreign else None
@@ -141,30 +162,37 @@ class Batch:
         if self.history:
             self.history.opened(chosen)
 
-    def restart_in(self, rng: np.random.Generator, chosen: np.ndarray, state: object) -> None:
-        """Open new episodes in a named state. If that is refused, nothing changes."""
-        initial_states = checked_starts(self.model, rng, len(chosen))
-        visible = visible_states(self.model, state, initial_states[:, : self._scaling.shape[1]])[
-            chosen
-        ]
-        states = with_hidden(self.model, visible, rng) if chosen.any() else initial_states[chosen]
+    def restart_in(
+        self, rng: np.random.Generator, chosen: np.ndarray, state: object, members: object = None
+    ) -> None:
+        """Open new episodes in a named `state`, of named `members` of a suite, or both.
+
+        If that is refused, nothing changes.
+        """
+        if members is not None and isinstance(self.model, Suite):
+            initial_states = _starts_of(self.model, rng, members, len(chosen))
+        else:
+            initial_states = checked_starts(self.model, rng, len(chosen))
+        states = initial_states[chosen]
+        if state is not None:
+            known = known_states(self.model, state, initial_states[:, : self._known])[chosen]
+            states = with_hidden(self.model, known, rng) if chosen.any() else states
         if states.shape[1] != initial_states.shape[1]:
             raise InputError(f"state cannot be chosen: {self._lacks_draw_hidden}")
         self.restart(rng, chosen)
         self._states[chosen] = states
-        self.observations[chosen] = encode(self.model.features, visible)
-        self.chosen_state = True
+        self.observations[chosen] = encode(self.model.features, states[:, : self._scaling.shape[1]])
+        self.chosen_state = state is not None
         if self.log:
-            self.log.opened(chosen, chosen_state=True)
+            self.log.opened(chosen, self.chosen_state)
 
     def redraw(self, rng: np.random.Generator, running: np.ndarray) -> None:
         """Draw anew all that the running episodes hide: their futures, and any hidden state."""
         self.rng = rng
         self._forget_initial_states()
         self._streams[:, 0] = rng.integers(2**64, size=len(running), dtype=np.uint64)
-        visible = self._scaling.shape[1]
-        if running.any() and self._states.shape[1] > visible:
-            states = with_hidden(self.model, self._states[running, :visible], rng)
+        if running.any() and self._states.shape[1] > self._known:
+            states = with_hidden(self.model, self._states[running, : self._known], rng)
             if states.shape[1] == self._states.shape[1]:
                 self._states[running] = states
             else:
@@ -186,7 +214,7 @@ class Batch:
             self.model.kernels.parameters,
             self._states,
             self._streams,
-            self._scaling,
+            self._changing,
             self.observations,
             actions,
             playing,
@@ -198,25 +226,41 @@ class Batch:
         if self._advance is None:
             self._advance = bind(self.model.kernels.loops.advance, arguments)
         if self.log or self.history:
-            seen = self.observations.copy()
+            known = self.known()
         self._advance(*arguments)
         self.played = actions
         if self._checks:
             self._checks.check(self.report, self.observations, playing)
         if self.log:
-            self.log.stepped(self.model, playing, seen, actions, self.report, self.ended)
+            self.log.stepped(self.model, playing, known, actions, self.report, self.ended)
         if self.history:
-            self.history.stepped(
-                playing, seen, actions, self.report.T, self.ended, self.observations
-            )
+            self.history.stepped(playing, known, actions, self.report.T, self.ended, self.known())
+
+    def known(self) -> np.ndarray:
+        """A copy of the observations, followed by what the optimum knows beyond them."""
+        if not (unobserved := self.model.declared.unobserved) or not self._states.size:
+            return self.observations.copy()
+        rest = self._states[:, self.observations.shape[1] : self._known]
+        return np.hstack([self.observations, encode(unobserved, rest)])
+
+    def members(self) -> np.ndarray:
+        """Which member of a suite each row plays. Any other model is its own member 0."""
+        if not isinstance(self.model, Suite):
+            return np.zeros(len(self.ended), int)
+        return self._states[:, self._known - 1].astype(int)
 
     def reported(self) -> dict[str, np.ndarray]:
         """What the model shows in `info` beside its observations, with a row for each episode."""
-        return {key: self._states[:, at].astype(int) for key, at in self._reported.items()}
+        return self._columns(
+            {**self._reported, **self.model.declared.secret} if self.reveals else self._reported
+        )
+
+    def _columns(self, columns: Mapping[str, slice | int]) -> dict[str, np.ndarray]:
+        return {key: self._states[:, at].astype(int) for key, at in columns.items()}
 
     def last_step(self) -> dict[str, np.ndarray]:
-        """What a policy with memory may read: all that is `reported`, and the actions `played`."""
-        return self.reported() | {"played": self.played}
+        """What a policy with memory may read: all that is no secret, and the actions `played`."""
+        return self._columns(self._reported) | {"played": self.played}
 
     def masks(self) -> np.ndarray:
         if not self._states.size:
@@ -230,23 +274,24 @@ class Batch:
 class Branches(Batch):
     """A batch that goes back to where it was opened before each step.
 
-    So several actions are tried on common random numbers. It is opened from observations alone.
-    What they hide is drawn anew, so a planner learns nothing of the episodes that they came from.
+    So several actions are tried on common random numbers. It is opened from what is `known`.
+    The rest is drawn anew, so a planner learns nothing of the episodes that they came from.
     """
 
     def __init__(self, model: Model, size: int) -> None:
         super().__init__(model, size)
         rng = np.random.default_rng(0)  # only the widths of what it draws are used
         initial_states = checked_starts(model, rng, 2)
-        redrawn = with_hidden(model, initial_states[:, : self.observations.shape[1]], rng)
+        redrawn = with_hidden(model, initial_states[:, : self._known], rng)
         if redrawn.shape != initial_states.shape:
             raise InputError(f"The simulator cannot be restarted: {self._lacks_draw_hidden}")
         self._opened = self._states, self._streams
 
-    def open(self, rng: np.random.Generator, observations: np.ndarray, repeats: np.ndarray) -> None:
-        """Fill the batch with `repeats` independent copies of each observation, in turn."""
-        visible = np.repeat(state_rows(self.model.features, observations), repeats, axis=0)
-        states = with_hidden(self.model, visible, rng)
+    def open(self, rng: np.random.Generator, known: np.ndarray, repeats: np.ndarray) -> None:
+        """Fill the batch with `repeats` independent copies of each row of `known`, in turn."""
+        rows = np.repeat(state_rows(known_features(self.model), known), repeats, axis=0)
+        states = with_hidden(self.model, rows, rng)
+        self.observations[:] = np.repeat(known[:, : self.observations.shape[1]], repeats, axis=0)
         self._opened = states, rng.integers(2**64, size=(len(states), 1), dtype=np.uint64)
         self._states = np.empty_like(states)
 

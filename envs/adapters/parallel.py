@@ -95,7 +95,7 @@ class MaintenanceParallelEnv(ParallelEnv):
 
     def _infos(self, info: Info) -> ByAgent:
         """The shared costs, and each agent's own entry of what is reported by part."""
-        own = self.model.declared.reported
+        own = self._env.batch.reported()
         return self._by_agent(
             info | {key: info[key][number] for key in own} for number in range(self.max_num_agents)
         )

@@ -25,7 +25,8 @@ class LoggedSteps(NamedTuple):
     """Counted from 0 in each environment."""
     number: np.ndarray
     """Counted from 0 in each episode."""
-    observations: np.ndarray
+    known: np.ndarray
+    """The observations, and what the optimum knows beyond them."""
     played: np.ndarray
     report: np.ndarray
     last: np.ndarray
@@ -55,14 +56,14 @@ class Log:
         self,
         model: Model,
         playing: np.ndarray,
-        seen: np.ndarray,
+        known: np.ndarray,
         played: np.ndarray,
         report: np.ndarray,
         ended: np.ndarray,
     ) -> None:
         rows = np.flatnonzero(playing & ~self._over)
         self._over[rows] = ended[rows] | (self._length[rows] + 1 >= (model.step_limit or np.inf))
-        columns = self._episode, self._length, seen, played, report.T, self._over
+        columns = self._episode, self._length, known, played, report.T, self._over
         self._parts.append((model, LoggedSteps(rows, *(column[rows] for column in columns))))
         self._length[rows] += 1
         self.taken += playing

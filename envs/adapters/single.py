@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from maintgym.envs.adapters.base import Extras, Info, ModelEnv, render
+from maintgym.envs.adapters.base import Extras, Info, ModelEnv, Rates, render
 from maintgym.envs.adapters.batch import COST, ELAPSED
 from maintgym.envs.catalog import METADATA
 from maintgym.envs.core.model import Model
@@ -32,7 +32,7 @@ class MaintenanceEnv(ModelEnv, gym.Env[np.ndarray, ArrayLike]):
     def __init__(
         self,
         model: Model,
-        reference_rate: float = 0.0,
+        reference_rate: Rates = 0.0,
         render_mode: str | None = None,
         extras: Extras = Extras(),  # noqa: B008
     ) -> None:
@@ -52,7 +52,7 @@ class MaintenanceEnv(ModelEnv, gym.Env[np.ndarray, ArrayLike]):
     def reset(
         self, *, seed: int | None = None, options: Info | None = None
     ) -> tuple[np.ndarray, Info]:
-        """Start an episode: as usual, or from the visible fields in `options["state"]`."""
+        """Start an episode. `options` may name fields of its `state`, or a suite's `member`."""
         if seed is not None:
             super().reset(seed=seed)
         batch, episode = self._batch, self._episode
@@ -83,22 +83,25 @@ class MaintenanceEnv(ModelEnv, gym.Env[np.ndarray, ArrayLike]):
         if self._np_random is not batch.rng:
             batch.redraw(self.np_random, batch.everyone)
 
-        seen = batch.observations if self._plain else batch.observations.copy()
+        known = batch.known() if self._extras.regrets else batch.observations
         batch.advance(row, batch.everyone)
         report, ended = batch.report.ravel().tolist(), batch.ended.item()
         episode.steps += 1
         episode.running = not ended
-        reward = self.reference_rate * report[ELAPSED] - report[COST]
+        rate = self.reference_rate
+        if callable(rate):
+            rate = rate(batch.members()).item()
+        reward = rate * report[ELAPSED] - report[COST]
         truncated = self._limit is not None and episode.steps >= self._limit
         info = dict(zip(batch.keys, report))  # noqa: B905 (the keyword takes 5% of a step)
         if not self._plain:
-            self._finish(info, regret=self._regrets(seen, row, batch.everyone).item())
+            self._finish(info, regret=self._regrets(known, row, batch.everyone).item())
         return batch.observations[0].copy(), reward, ended, truncated, info
 
     def _finish(self, info: Info, regret: float) -> None:
         """Add what the model reports, and what was asked for, to `info`, and show the frame."""
         for key, values in self._batch.reported().items():
-            info[key] = values[0]
+            info[key] = values[0] if values.ndim > 1 else values.item()
         if self._extras.regrets:
             info["regret"] = regret
         if self._extras.action_mask:

@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from maintgym.envs.adapters.base import Extras, Info, ModelEnv, render
+from maintgym.envs.adapters.base import Extras, Info, ModelEnv, Rates, render
 from maintgym.envs.adapters.batch import COST, ELAPSED
 from maintgym.envs.catalog import METADATA
 from maintgym.envs.core.model import Model
@@ -30,7 +30,7 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
         self,
         model: Model,
         num_envs: int = 1,
-        reference_rate: float = 0.0,
+        reference_rate: Rates = 0.0,
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
@@ -72,7 +72,8 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
     ) -> tuple[np.ndarray, Info]:
         """Start new episodes: everywhere, or where `options["reset_mask"]` is true.
 
-        `options["state"]` names visible fields to start from: one value, or one for each row.
+        `options["state"]` names visible fields to start from, and `options["member"]` the member of
+        a suite: one value, or one for each row.
         """
         chosen = np.array((options or {}).get("reset_mask", self._batch.everyone))
         if chosen.dtype != bool or chosen.shape != (self.num_envs,):
@@ -124,7 +125,7 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
 
         self._follow_generator()
         batch, playing = self._batch, ~waiting
-        seen = batch.observations.copy() if self._extras.regrets else None
+        known = batch.known() if self._extras.regrets else None
         # Fresh arrays go to the caller, and filling them is cheaper than copying.
         batch.report, batch.ended = np.empty_like(batch.report), np.empty_like(batch.ended)
         batch.advance(rows, playing)
@@ -135,10 +136,11 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
         truncated = (
             (self._steps >= self._limit) & playing if self._limit else np.zeros_like(playing)
         )
-        rewards = self.reference_rate * report[ELAPSED]
+        rate = self.reference_rate
+        rewards = (rate(batch.members()) if callable(rate) else rate) * report[ELAPSED]
         rewards -= report[COST]
-        if seen is not None:
-            report = np.vstack([report, self._regrets(seen, rows, playing)])
+        if known is not None:
+            report = np.vstack([report, self._regrets(known, rows, playing)])
         infos = self._infos(report, playing)
 
         self._over = terminated | truncated

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from maintgym.envs.core import features
 from maintgym.envs.core.features import Feature
-from maintgym.envs.core.model import Model
+from maintgym.envs.core.model import Model, known_features
 from maintgym.envs.engine.compiling import jit
 from maintgym.envs.errors import InputError, unknown
 
@@ -31,24 +31,25 @@ def require(holds: ArrayLike, rule: str) -> None:
         raise InputError(f"state cannot occur in this model: {rule}.")
 
 
-def visible_states(model: Model, given: object, initial_states: np.ndarray) -> np.ndarray:
-    """The visible columns of `initial_states`, with the `given` fields in their place."""
+def known_states(model: Model, given: object, initial_states: np.ndarray) -> np.ndarray:
+    """The known columns of `initial_states`, with the `given` fields in their place."""
     if not isinstance(given, Mapping):
         raise InputError(f'state must name its fields, as in {{"wear": 2}}; not {given!r:.60}.')
-    by_name = {feature.name: feature for feature in model.features}
+    known = known_features(model)
+    by_name = {feature.name: feature for feature in known}
     for name in given.keys() - by_name.keys():
         raise unknown("state field", name, by_name)
     chosen = {
         name: _checked(by_name[name], value, len(initial_states)) for name, value in given.items()
     }
-    fields = features.join(model.features, features.split(model.features, initial_states) | chosen)
-    state = SimpleNamespace(**features.split(model.features, fields))
+    fields = features.join(known, features.split(known, initial_states) | chosen)
+    state = SimpleNamespace(**features.split(known, fields))
     model.complete_state(state)
     for name, value in chosen.items():
         # The tolerance admits a state that was read from a float32 observation.
         follows = np.isclose(getattr(state, name), value, 1e-5, 1e-5 * by_name[name].unit)
         require(follows, f"{name} does not fit the other fields, so leave it out")
-    return features.join(model.features, vars(state))
+    return features.join(known, vars(state))
 
 
 def _checked(feature: Feature, given: ArrayLike, count: int) -> np.ndarray:
@@ -63,7 +64,8 @@ def _checked(feature: Feature, given: ArrayLike, count: int) -> np.ndarray:
         ) from None
     top = feature.high - (feature.name == "period")  # the horizon itself is the end
     slack = 1e-6 * feature.unit * (not feature.whole)
-    require((values >= 0) & (values <= top + slack), f"{feature.name} must be from 0 to {top:g}")
+    within = (values >= feature.low) & (values <= top + slack)
+    require(within, f"{feature.name} must be from {feature.low:g} to {top:g}")
     if not feature.whole:
         return values
     grains = np.rint(values / feature.grain)
@@ -72,11 +74,11 @@ def _checked(feature: Feature, given: ArrayLike, count: int) -> np.ndarray:
     return grains * feature.grain
 
 
-def with_hidden(model: Model, visible: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def with_hidden(model: Model, known: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Whole states. They are too narrow if the model has hidden columns and no `draw_hidden`."""
-    parts = np.split(visible, range(ROWS_AT_ONCE, len(visible), ROWS_AT_ONCE))
-    states = (SimpleNamespace(**features.split(model.features, part)) for part in parts)
-    return np.hstack([visible, np.vstack([model.draw_hidden(rng, state) for state in states])])
+    parts = np.split(known, range(ROWS_AT_ONCE, len(known), ROWS_AT_ONCE))
+    states = (SimpleNamespace(**features.split(known_features(model), part)) for part in parts)
+    return np.hstack([known, np.vstack([model.draw_hidden(rng, state) for state in states])])
 
 
 def beyond(law: "Distribution", ages: np.ndarray, rng: np.random.Generator) -> np.ndarray:

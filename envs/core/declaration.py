@@ -3,7 +3,7 @@
 Simulation, scoring and learning read these, and never ask which model they have.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
@@ -14,8 +14,12 @@ from gymnasium import spaces
 from maintgym.envs.core.features import Feature
 from maintgym.envs.engine import actions
 
-Filter = Callable[[np.ndarray, np.ndarray, Mapping[str, np.ndarray]], np.ndarray]
-"""From its own last observations, the true ones now and a batch's `last_step` to its own now."""
+Named = Mapping[str, np.ndarray]
+Filter = Callable[[Named | None, Named, Named], Named]
+"""From a policy's own last state, the observed one now and a batch's `last_step`, to its own now.
+
+Its last state is None where an episode starts.
+"""
 
 
 @dataclass(frozen=True)
@@ -37,10 +41,6 @@ class TotalCost:
         """The ratio's denominator, for episodes that took these times."""
         return np.ones(len(elapsed))
 
-    def reference_rate(self, cost: float, elapsed: float) -> float:
-        """What a learner should credit a unit of time with, if it has paid `cost` in `elapsed`."""
-        return 0.0
-
 
 @dataclass(frozen=True)
 class CostRate:
@@ -59,9 +59,6 @@ class CostRate:
 
     def lengths(self, elapsed: np.ndarray) -> np.ndarray:
         return elapsed
-
-    def reference_rate(self, cost: float, elapsed: float) -> float:
-        return cost / elapsed if elapsed > 0 else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,8 +114,16 @@ class Declaration:
     components: Components | None = None
     failure_costs: Mapping[str, float] | None = None
     """By kind of cost, about what one failure adds, for a simulation that may not draw any."""
-    reported: Mapping[str, slice] = field(default_factory=dict)
+    unobserved: tuple[Feature, ...] = ()
+    """The columns of the state that follow the features. The agent is not shown them, but the
+    optimum knows them: the regret depends on them, and a restart keeps them."""
+    reported: Mapping[str, slice | int] = field(default_factory=dict)
     """Columns of the state that are not observed but are no secret, by their key in `info`."""
+    secret: Mapping[str, slice] = field(default_factory=dict)
+    """Columns that not even the optimum knows, by their key in `info` under `reveal=True`."""
     filter_of: Callable[[Any], Filter | None] | None = None
-    """Where observations are beliefs: how another model of the class would work them out here, if
-    that differs."""
+    """Where wear is hidden: how a policy that was made for another model of the class works out
+    its beliefs here, unless it can take the observations as they are."""
+    draws_from: Hashable = None
+    """All that `start` and `draw_hidden` read of the fields, if that is known. A suite then draws
+    for many members at once."""

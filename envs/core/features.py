@@ -18,7 +18,7 @@ class Feature:
 
     Args:
         name: What `read` and `observe` call it.
-        high: Its largest value. The smallest is 0.
+        high: Its largest value.
         usual: The top of its usual range, where that is far below `high`.
         grain: The smallest difference that matters.
         whole: Whether values are always multiples of `grain`.
@@ -27,6 +27,7 @@ class Feature:
         derived: Whether the other fields determine it.
         gain: What the top of the usual range is observed as.
         rows: How many such vectors there are, if it is a matrix. They are observed in turn.
+        low: Its smallest value. Only the context of a suite goes below 0.
 
     Example:
         >>> from maintgym import envs
@@ -44,6 +45,7 @@ class Feature:
     derived: bool = False
     gain: float = 1
     rows: int | None = None
+    low: float = 0
 
     @property
     def unit(self) -> float:

@@ -1,5 +1,6 @@
 """A model's fields: the validated types that they share, their errors, and their `help`."""
 
+import functools
 import inspect
 import math
 import textwrap
@@ -72,6 +73,22 @@ def hashable(value: object) -> object:
     if isinstance(value, list | tuple):
         return tuple(map(hashable, value))
     return frozenset(value) if isinstance(value, set) else value
+
+
+@functools.singledispatch
+def numbers_in(value: object) -> dict[str, object]:
+    """The parts of a field's value, each by its path, such as `[2].mean`. Most are numbers."""
+    if hasattr(value, "to_dict") and not getattr(value, "custom", None):
+        value = value.to_dict()
+    if isinstance(value, Mapping):
+        parts = {f".{key}": item for key, item in value.items()}
+    elif isinstance(value, list | tuple):
+        parts = {f"[{index}]": item for index, item in enumerate(value)}
+    else:
+        return {"": value}
+    return {
+        at + path: part for at, item in parts.items() for path, part in numbers_in(item).items()
+    }
 
 
 def depth(value: object) -> int:
@@ -195,6 +212,8 @@ class Documented(ModelMetaclass):
     @property
     def __signature__(cls) -> inspect.Signature:
         """The fields as keywords. pydantic's own would spell out every validator."""
+        if (own := vars(cls).get("__init__")) and cls.__base__ is not BaseModel:
+            return inspect.signature(functools.partial(own, None))
         fields: dict[str, FieldInfo] = getattr(cls, "model_fields", {})
         keyword = inspect.Parameter.KEYWORD_ONLY
         return inspect.Signature(

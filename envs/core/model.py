@@ -199,8 +199,8 @@ class Model(BaseModel, metaclass=Documented):
 
     def observation_space(self) -> spaces.Box:
         """A new `Box` of the observations."""
-        high = coding.encode(self.features, coding.scaling(self.features)[0])
-        return spaces.Box(np.zeros_like(high), high)
+        ends = np.array([(f.low, max(f.high, f.grain)) for f in coding.columns(self.features)])
+        return spaces.Box(*coding.encode(self.features, ends.T))
 
     def read(self, observations: ArrayLike) -> SimpleNamespace:
         """Turn observations into named state fields.
@@ -338,6 +338,26 @@ class PeriodModel(Model):
         """Its criterion, and as its horizon the `high` of the feature `period`."""
         highs = (int(feature.high) for feature in self.features if feature.name == "period")
         return Declaration(TotalCost(self.gamma), next(highs, None))
+
+
+def known_features(model: Model) -> tuple[Feature, ...]:
+    """All that the optimum knows of the state: the features, then any that are not observed."""
+    return (*model.features, *model.declared.unobserved)
+
+
+def changed(model: M, changes: Mapping[str, object]) -> M:
+    """Like `replace`, but a name may reach into a distribution: `lifetime.scale`."""
+    fields: dict[str, object] = {}
+    for name, value in changes.items():
+        field, _, part = name.partition(".")
+        if part:
+            whole = fields.get(field, getattr(model, field, None))
+            whole = whole.to_dict() if whole and hasattr(whole, "to_dict") else whole
+            if not isinstance(whole, dict):
+                raise InputError(f"{field} is not a distribution, so {name} cannot be set.")
+            value = {**whole, part: value}
+        fields[field] = value
+    return model.replace(**fields) if fields else model
 
 
 def components_of(model: Model) -> Components:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from maintgym.envs.engine import actions
 from maintgym.envs.engine.compiling import COMPILE_OPTIONS, compiled, jit, source_digest
+from maintgym.envs.engine.stacking import copy_known, has_member, member_of
 from maintgym.envs.errors import InputError
 
 Parameters = tuple[object, ...]
@@ -38,7 +39,7 @@ class Loops(NamedTuple):
 
 @compiled
 def _observe(state: np.ndarray, scaling: np.ndarray, observation: np.ndarray) -> None:
-    for j in range(len(observation)):
+    for j in range(scaling.shape[1]):
         observation[j] = min(state[j], scaling[0, j]) / scaling[1, j]
 
 
@@ -99,8 +100,10 @@ def compiled_loops(step: Step, nearest: Nearest, kinds: int) -> Loops:
             i = rows[row]
             for kind in range(kinds):
                 costs[kind] = 0
-            nearest(p, states[i], actions[i])
-            report[1, i], ended[i] = step(p, states[i], actions[i], streams[i], costs)
+            own, state = member_of(p, states[i])
+            nearest(own, state, actions[i])
+            report[1, i], ended[i] = step(own, state, actions[i], streams[i], costs)
+            copy_known(p, states[i])
             total = 0.0
             for kind in range(kinds):
                 report[2 + kind, i] = costs[kind]
@@ -110,16 +113,20 @@ def compiled_loops(step: Step, nearest: Nearest, kinds: int) -> Loops:
 
     def correct(p: Parameters, states: np.ndarray, actions: np.ndarray) -> None:
         for i in range(len(states)):
-            nearest(p, states[i], actions[i])
+            if has_member(p, states[i]):
+                own, state = member_of(p, states[i])
+                nearest(own, state, actions[i])
 
     def tabulate(p: Parameters, states: np.ndarray, action: np.ndarray, played: np.ndarray) -> None:
         for i in range(len(states)):
             for a in range(played.shape[1]):
                 action[0] = a
-                nearest(p, states[i], action)
+                if has_member(p, states[i]):
+                    own, state = member_of(p, states[i])
+                    nearest(own, state, action)
                 played[i, a] = action[0]
 
-    digest = source_digest(step, nearest, _observe)
+    digest = source_digest(step, nearest, _observe, member_of)
     if digest is None:
         return Loops(_guarded(advance), _guarded(correct), _guarded(tabulate), foreign=True)
 

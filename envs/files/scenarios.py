@@ -14,6 +14,7 @@ from maintgym.envs.errors import InputError, unknown
 from maintgym.envs.files.fits import parse_fits
 from maintgym.envs.files.tables import cells, read_table
 from maintgym.envs.files.tables.sources import decode, read_bytes
+from maintgym.envs.suites.fixed import suite
 
 VERSION = 2
 """Version 2 adds `[fits]`. A scenario without them is written as version 1."""
@@ -46,8 +47,12 @@ def load_scenario(path: str | os.PathLike[str], **fields: object) -> Model:
 
 
 def open_model(name: str | os.PathLike[str], preset: str | None = None) -> Model:
-    """A model by its name or as `module:Class`, or from a scenario file."""
+    """A model by its name or as `module:Class`, a fixed suite, or a scenario file's model."""
     path = Path(name)
+    if isinstance(name, str) and "@" in name and not (path.suffix or path.is_file()):
+        if preset is not None:
+            raise InputError(f"{name} is a suite, which has no presets. Leave out --preset.")
+        return suite(*name.split("@", 1))
     if isinstance(name, str) and catalog.is_reference(name) and not path.is_file():
         return catalog.imported(name).preset(preset)
     if not (path.suffix or path.is_file()) or str(name) in catalog.slugs():

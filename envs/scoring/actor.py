@@ -4,14 +4,17 @@
 `Actor` adds any normalising, and translates for a policy that was made for another model.
 """
 
+from __future__ import annotations
+
 import enum
 import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, cast
 
 import numpy as np
 from gymnasium import spaces
 
+from maintgym.envs.core.declaration import Filter, Named
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine import actions
 from maintgym.envs.engine.actions import every_action
@@ -27,6 +30,8 @@ from maintgym.envs.scoring.policies import (
     joint,
     likeliest,
 )
+from maintgym.envs.suites.coding import action_coding
+from maintgym.envs.suites.suite import Suite
 
 Normaliser = Callable[[np.ndarray], np.ndarray]
 
@@ -183,6 +188,9 @@ class Actor:
     A policy that was made for another model of the same class has the named state fields and
     decisions translated for it, so that it sees true ages and asks for true waits. Beliefs are not
     handed over, since it could not know them: along an episode, it filters with its own matrices.
+    One that was made for a suite is shown the model's context, as that suite scales it. It is
+    handed the true beliefs only if the suite's members differ in their matrices, as it was in
+    training.
     """
 
     def __init__(
@@ -193,34 +201,74 @@ class Actor:
         normalise: Normaliser | None = None,
     ) -> None:
         self.model, self.space, self.policy = model, model.action_space(), unwrapped(policy)
-        self._made_for, self._normalise = made_for or model, normalise
-        self._translate = self._made_for != model
-        self.adapter = PolicyAdapter(self.policy, self._made_for.action_space())
-        filter_of = model.declared.filter_of if self._translate else None
-        self.filter = filter_of(self._made_for) if filter_of else None
+        if (
+            isinstance(self.policy, Policy)
+            and (own := self.policy._for_model(model)) is not self.policy
+        ):
+            self.policy, made_for = own, own.model
+        self.made_for, self._normalise = made_for or model, normalise
+        self._translate = self.made_for != model
+        self.adapter = PolicyAdapter(self.policy, self.made_for.action_space())
+        self.filter: Filter | None = None
+        self.remembers = True
+        """If not, the filter takes every step for the first."""
+        self._contexts: np.ndarray | None = None
+        believer: Model | None = self.made_for
+        if self._translate and isinstance(self.made_for, Suite):
+            members = model if isinstance(model, Suite) else [model]
+            self._contexts = np.array([self.made_for.context_of(member) for member in members])
+            believer = self.made_for.believes_as
+        if self._translate and model.declared.filter_of and believer is not None:
+            self.filter = model.declared.filter_of(believer)
+        self._same_actions = self._contexts is not None and action_coding(model) == action_coding(
+            self.made_for
+        )
         self._reports: Reports = dict
-        self._believed = np.zeros(0)
+        self._believed: Named | None = None
+
+    def on_members(self) -> Iterator[Actor]:
+        """The same policy, on each member of the suite that is its `model`."""
+        for member in cast(Suite, self.model):
+            yield Actor(member, self.policy, self.made_for, self._normalise)
 
     def begin(self, reports: Reports) -> None:
         """Forget earlier episodes. `reports` tells of the last step of those to come."""
         self.adapter.begin(reports)
-        self._reports, self._believed = reports, np.zeros(0)
+        self._reports, self._believed = reports, None
+
+    def _own_state(self, observations: np.ndarray, starts: np.ndarray | None) -> Named:
+        """The named state, as the policy would have it."""
+        state: Named = vars(self.model.read(observations))
+        step = {} if starts is None else self._reports()
+        if self.filter:
+            state, now = self.filter(None, state, step), state
+            if starts is not None and self.remembers:
+                if self._believed and not starts.all():
+                    later = self.filter(self._believed, now, step)
+                    state = {k: np.where(starts, state[k].T, later[k].T).T for k in state}
+                self._believed = state
+        if self._contexts is None or not self._contexts.size:
+            return state
+        if not isinstance(self.model, Suite):
+            return {**state, "context": self._contexts[0]}
+        members = step["member"] if step else self.model.members_shown(observations)
+        return {**state, "context": self._contexts[members]}
 
     def __call__(self, observations: np.ndarray, starts: np.ndarray | None = None) -> np.ndarray:
         """Actions, or a row of action probabilities for each observation."""
+        model, made_for = self.model, self.made_for
         if not self._translate:
-            return self._ask(observations, starts)
-        model, made_for = self.model, self._made_for
-        if self.filter and starts is not None:
-            if self._believed.size and not starts.all():
-                own = self.filter(self._believed, observations, self._reports())
-                observations = np.where(starts[:, None], observations, own)
-            self._believed = observations.copy()
-        state = vars(model.read(observations))
+            return self._ask(observations, starts, lambda: model.masks(observations))
+        state = self._own_state(observations, starts)
         seen = made_for.observe(
             **{f.name: state[f.name] for f in made_for.features if f.name in state}
         )
-        answer, space = self._ask(seen, starts), made_for.action_space()
+        if self._same_actions:  # a suite's observations hold no masks
+            return self._ask(seen, starts, lambda: model.masks(observations))
+        answer, space = (
+            self._ask(seen, starts, lambda: made_for.masks(seen)),
+            made_for.action_space(),
+        )
         if not are_probabilities(space, answer):
             return model.action(**vars(made_for.decision(made_for.allowed(seen, answer))))
         if not isinstance(self.space, spaces.Discrete):
@@ -238,9 +286,9 @@ class Actor:
             )
         return moved
 
-    def _ask(self, observations: np.ndarray, starts: np.ndarray | None) -> np.ndarray:
+    def _ask(self, observations: np.ndarray, starts: np.ndarray | None, masks: Masks) -> np.ndarray:
         shown = self._normalise(observations.copy()) if self._normalise else observations
-        return self.adapter.batch(shown, starts, lambda: self._made_for.masks(observations))
+        return self.adapter.batch(shown, starts, masks)
 
 
 def likeliest_actions(model: Model, policy: Act, observations: np.ndarray) -> np.ndarray:

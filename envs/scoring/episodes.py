@@ -172,7 +172,7 @@ def trace(actor: Actor, episodes: int, seed: int) -> Iterator[Frame]:
 def is_consistent(actor: Actor) -> bool:
     """Play briefly, then ask again in another order: the answers must be the same."""
     actor = copy.copy(actor)
-    actor.filter = None  # its memory is ours, and no part of the policy
+    actor.remembers = False  # the filter's memory is ours, and no part of the policy
     frames = list(itertools.islice(trace(actor, episodes=128, seed=0), 12))
     order = np.random.default_rng(0).permutation(128)  # a counter can survive a mere reversal
     return not actor.adapter.has_memory and all(

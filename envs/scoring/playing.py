@@ -16,6 +16,7 @@ from maintgym.envs.scoring.policies import Policy, Unwrapped, sample
 from maintgym.envs.scoring.settings import Setting, check_spaces, same_coding
 from maintgym.envs.scoring.stacks import Stack
 from maintgym.envs.scoring.wrappers import NEGLIGIBLE_TAIL
+from maintgym.envs.suites.suite import Suite
 
 MAX_EPISODES = 10_000_000
 STEPS_AT_ONCE = 20_000
@@ -33,13 +34,15 @@ class Episodes(NamedTuple):
     """The discounted sum in each episode."""
     models: list[Model]
     model_numbers: np.ndarray
-    """Which of `models` each episode ran on."""
+    """Which of `models` each episode ran on; or, if the one model is a suite, which member."""
     steps: int
-    cut: int
+    cut: int = 0
     """How many episodes a wrapper ended while a part of their cost was still to come."""
-    chosen: bool
+    chosen: bool = False
     """Whether a wrapper chose their initial states."""
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+    revealed: bool = False
+    """Whether a wrapper could have shown the policy hidden wear. Regret would then mislead."""
 
 
 def play_wrapped(
@@ -71,7 +74,10 @@ def play_stack(
                 for model, steps in stack.drain():
                     tally.add(model, steps)
                 if (stack.finished >= quota).all():
-                    return tally.episodes(stack.chosen_states, player.notes)
+                    played = tally.episodes(stack.chosen_states, player.notes)
+                    return played._replace(
+                        revealed=stack.reveals and bool(setting.wrappers.unknown)
+                    )
                 waiting = 0
 
 
@@ -174,10 +180,11 @@ class _Player:
         try:
             return self._sampled(actor.space, actor(seen, self._stack.starts))
         except (ValueError, IndexError) as error:
-            if isinstance(error, InputError) or not (self._ours and np.any(seen < 0)):
+            below = seen < model.observation_space().low
+            if isinstance(error, InputError) or not (self._ours and below.any()):
                 raise
             raise InputError(
-                f"env shows observations such as {seen[(seen < 0).any(axis=1)][0]}, which the "
+                f"env shows observations such as {seen[below.any(axis=1)][0]}, which the "
                 "model never has, and which our policies cannot read. Clip them to its space."
             ) from None
 
@@ -235,6 +242,8 @@ class _Tally:
     def add(self, model: Model, steps: LoggedSteps) -> None:
         if not (counted := steps.episode < self._quota[steps.row]).any():
             return
+        if isinstance(model, Suite) and self._models.keys() - {model}:
+            raise InputError("env mixes suites. Score each in turn, or join them in one.")
         if type(model) is not self._kind:
             raise InputError(
                 f"env mixes {self._kind.slug()} and {model.slug()}, whose costs do not add up. "
@@ -244,13 +253,15 @@ class _Tally:
         episode, regrets = self._first[steps.row] + steps.episode, np.zeros(len(steps.row))
         if self._regrets:
             actions = from_rows(model.action_space(), steps.played)
-            regrets = self._regrets(model, steps.observations, actions)
+            regrets = self._regrets(model, steps.known, actions)
         weights = model.gamma**steps.number
         np.add.at(
             self._sums.T, episode, np.column_stack([steps.report, regrets]) * weights[:, None]
         )
         self._whole[episode[steps.last | (weights * model.gamma <= NEGLIGIBLE_TAIL)]] = True
         self._numbers[episode] = self._models.setdefault(model, len(self._models))
+        if isinstance(model, Suite):
+            self._numbers[episode] = steps.known[:, -1]
         self._steps += len(episode)
 
     def episodes(self, chosen: bool, notes: tuple[str, ...]) -> Episodes:

@@ -7,6 +7,7 @@ MultiDiscrete(nvec)    (states, len(nvec), largest)  each column's probabilities
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
@@ -19,6 +20,7 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.engine import actions
 from maintgym.envs.engine.draws import drawn_from
 from maintgym.envs.errors import InputError
+from maintgym.envs.suites.suite import Suite
 
 Act: TypeAlias = Callable[[np.ndarray], np.ndarray]
 """From a batch of observations to actions, or to their probabilities."""
@@ -61,6 +63,71 @@ class Policy:
             The action or actions, and None for the state.
         """
         return self(observation), None
+
+    def _for_model(self, model: Model) -> Policy:
+        """The policy that stands in for this one on another `model`; as a rule, itself."""
+        return self
+
+    def _plays_as(self, other: Policy) -> bool:
+        return self._act is other._act
+
+
+class MemberPolicies(Policy):
+    """A policy for each member of a suite, which is fetched when it is first needed."""
+
+    model: Suite
+    has_memory = True  # so that `predict` is asked, and told the member
+
+    def __init__(self, suite: Suite, policy_of: Callable[[int], Policy]) -> None:
+        super().__init__(suite, lambda observations: self.predict(observations)[0])
+        self._policy_of = functools.cache(policy_of)
+
+    def __reduce__(self) -> tuple[type[MemberPolicies], tuple[object, ...]]:
+        return MemberPolicies, (
+            self.model,
+            tuple(map(self._policy_of, range(len(self.model)))).__getitem__,
+        )
+
+    def _for_model(self, model: Model) -> Policy:
+        if isinstance(model, Suite) and model.models == self.model.models:
+            return self if model == self.model else MemberPolicies(model, self._policy_of)
+        if isinstance(model, Suite):
+            return MemberPolicies(model, lambda number: self._for_model(model[number]))
+        if model not in self.model.models:
+            raise InputError(
+                "The policy is each member's own optimum, and this model is no member of its "
+                "suite. Solve the model itself, or give one member's solution."
+            )
+        return self._policy_of(self.model.models.index(model))
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+        action_masks: ArrayLike | None = None,
+        member: ArrayLike | None = None,
+    ) -> tuple[np.ndarray, object]:
+        """As `Policy.predict`. Without the `member` of `info`, it goes by the context."""
+        seen, space = np.atleast_2d(observation), self.model.action_space()
+        members = self.model.members_shown(seen) if member is None else np.resize(member, len(seen))
+        named, memories = vars(self.model.read(seen)), dict(state or {})
+        chosen = np.zeros((len(seen), *(space.shape or ())), space.dtype)
+        for number in np.unique(members).tolist():
+            policy, rows = self._policy_of(number), members == number
+            # One with memory gets every row, so that each keeps its place.
+            asked = (
+                np.where(rows, np.arange(len(rows)), rows.argmax()) if policy.has_memory else rows
+            )
+            own = policy.model.observe(
+                **{f.name: named[f.name][asked] for f in policy.model.features}
+            )
+            starts = None if episode_start is None else np.resize(episode_start, len(seen))[asked]
+            answer, memories[number] = policy.predict(own, memories.get(number), starts)
+            chosen[rows] = answer[rows] if policy.has_memory else answer
+        remembers = any(memory is not None for memory in memories.values())
+        return chosen[0] if np.ndim(observation) == 1 else chosen, memories if remembers else None
 
 
 class Predictor(Protocol):

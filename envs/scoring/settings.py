@@ -24,6 +24,8 @@ from maintgym.envs.scoring.copies import copy_of
 from maintgym.envs.scoring.policies import Pinned, Policy, PolicyLike, Unwrapped
 from maintgym.envs.scoring.teams import DecentralisedPolicy
 from maintgym.envs.scoring.wrappers import CLOSED, Wrappers, normalised, wrappers_of
+from maintgym.envs.suites.coding import action_coding
+from maintgym.envs.suites.suite import Suite, member_class, title
 
 
 def pin(policy: PolicyLike, made_for: EnvLike) -> Pinned:
@@ -102,9 +104,9 @@ class Setting:
             central = normalisers and isinstance(policy, Mapping) and not by_agent
             return Actor(model, team, made_for, self.normalise if central else None)
         check_spaces(policy, made_for.observation_space(), made_for.action_space())
-        if not self.normalise and np.any(
-            getattr(getattr(policy, "observation_space", None), "low", 0)
-        ):
+        least = made_for.observation_space().low
+        own_least = getattr(getattr(policy, "observation_space", None), "low", least)
+        if not self.normalise and not np.array_equal(own_least, least) and np.any(own_least):
             raise InputError(
                 "The policy was trained under a wrapper that changes observations. Pass that stack "
                 "of wrappers as env."
@@ -305,6 +307,10 @@ def _warn_if_loaded(policy: Unwrapped) -> None:
 def same_coding(made_for: Model, model: Model) -> bool:
     """Whether observations and actions mean the same in both, and need no translation."""
     space, filter_of = model.action_space(), model.declared.filter_of
+    if isinstance(made_for, Suite) and isinstance(model, Suite):
+        scaled_alike = (made_for.features, made_for.like) == (model.features, model.like)
+        filters = filter_of and made_for.believes_as and filter_of(made_for.believes_as)
+        return scaled_alike and action_coding(made_for) == action_coding(model) and not filters
     if (type(made_for), made_for.features, made_for.action_space()) != (
         type(model),
         model.features,
@@ -330,10 +336,12 @@ def check_spaces(policy: Unwrapped, observations: spaces.Space, actions: spaces.
 
 
 def _check_fit(model: Model, made_for: Model) -> None:
-    if type(made_for) is not type(model):
-        raise InputError(f"The policy is for {made_for.slug()}, and cannot play {model.slug()}.")
+    if (kind := member_class(made_for)) is not member_class(model):
+        raise InputError(f"The policy is for {kind.slug()}, and cannot play {title(model)}.")
     own = {feature.name: feature for feature in model.features}
-    for theirs in made_for.features:
+    for theirs in made_for[0].features if isinstance(made_for, Suite) else made_for.features:
+        if isinstance(made_for, Suite) and theirs.name not in own:
+            raise InputError(f"The policy reads the {theirs.name}, which this model does not show.")
         if theirs.name == "period" and "period" not in own:
             raise InputError(
                 "The policy reads the period, and this model has none. Give it periods."

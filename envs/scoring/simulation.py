@@ -14,11 +14,14 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.errors import whole_number
 from maintgym.envs.lookup import EnvLike
 from maintgym.envs.progress import Progress, showing_progress
+from maintgym.envs.scoring import members
+from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.episodes import Finished, play
 from maintgym.envs.scoring.intervals import Tally
-from maintgym.envs.scoring.playing import Episodes, play_wrapped
+from maintgym.envs.scoring.playing import MAX_EPISODES, Episodes, play_wrapped
 from maintgym.envs.scoring.policies import PolicyLike
 from maintgym.envs.scoring.settings import setting_for
+from maintgym.envs.suites.suite import Suite, title
 
 KEPT_EPISODES = 1_000_000
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
@@ -30,7 +33,7 @@ class Simulation:
 
     Attributes:
         cost: The mean total cost, discounted if the model is; in a renewal model, the total cost
-            over the total time.
+            over the total time. For a suite, the mean of its members' costs.
         stderr: The standard error of `cost`.
         interval: A 95% confidence interval for `cost`. Where a few costly failures make up the
             spread, it reaches much further up than `stderr` suggests.
@@ -83,7 +86,7 @@ def simulate(
         env: An environment, a model, a model's name or a scenario's path.
         policy: A function from one observation or a batch to actions or their probabilities,
             an SB3 model, an agent, or a solution. One with memory needs SB3's `predict`.
-        episodes: How many episodes to play; at least 2.
+        episodes: How many episodes to play; at least 2. A suite's members share them evenly.
         seed: Decides the draws. Under one seed, all policies start from the same machines.
         made_for: The model that `policy` was made for, if that is not `env`'s and the policy does
             not know it. States and decisions are then translated between the two.
@@ -109,15 +112,44 @@ def simulate(
         return summary_of(played)
     actor = setting.bare_actor()
     with showing_progress(progress):
-        run = _summary(actor.model, episodes, play(actor, episodes, seed))
+        if isinstance(actor.model, Suite):
+            run = summary_of(_members_played(actor.model, actor, episodes, seed))
+        else:
+            run = _summary(actor.model, episodes, play(actor, episodes, seed))
     return replace(run, notes=run.notes + setting.notes_if_bare)
 
 
+def _members_played(suite: Suite, actor: Actor, episodes: int, seed: int) -> Episodes:
+    parts, progress = list[Episodes](), Progress(f"Simulating {title(suite)}")
+    each = members.shares(suite, whole_number("episodes", episodes, 2, MAX_EPISODES), seed)
+    for own, (count, own_seed) in zip(actor.on_members(), each, strict=True):
+        progress(f"{len(parts):,} of {len(suite):,} members")
+        _, totals, steps = zip(*play(own, count, own_seed), strict=True)
+        nothing = np.zeros(count, int)
+        parts.append(Episodes(np.hstack(totals), nothing, [own.model], nothing, sum(steps)))
+    return members.pooled(suite, parts)
+
+
 def summary_of(played: Episodes) -> Simulation:
-    count = len(played.regrets)
-    finished = Finished(np.arange(count), played.totals.copy(), played.steps)
-    run = _summary(played.models[0], count, [finished])
-    return replace(run, notes=run.notes + played.notes)
+    model, totals, notes = played.models[0], played.totals.copy(), played.notes
+    if isinstance(model, Suite):
+        parts = list(members.by_member(model, played).values())
+        totals = members.balanced(model, parts)
+        notes += members.unplayed_notes(model, len(parts))
+    count = totals.shape[1]
+    run = _summary(model, count, [Finished(np.arange(count), totals, played.steps)])
+    if isinstance(model, Suite):  # the spread is that of the episodes as they were
+        run = replace(run, **_spread(played.totals[COST, :KEPT_EPISODES]))
+    return replace(run, notes=run.notes + notes)
+
+
+def _spread(costs: np.ndarray) -> PlainData:
+    ranked = np.sort(costs)
+    return {
+        "quantiles": dict(zip(QUANTILES, np.quantile(ranked, QUANTILES).tolist(), strict=True)),
+        "worst_mean": float(ranked[-math.ceil(len(ranked) / 20) :].mean()),
+        "episode_costs": costs,
+    }
 
 
 def _summary(model: Model, episodes: int, finished: Iterable[Finished]) -> Simulation:
@@ -130,17 +162,15 @@ def _summary(model: Model, episodes: int, finished: Iterable[Finished]) -> Simul
         steps += played
         progress(f"{tally.episodes:,} of {episodes:,} episodes")
 
-    (stderr, interval, notes), ranked = tally.uncertainty(), np.sort(kept)
+    stderr, interval, notes = tally.uncertainty()
     parts = tally.sums[2:] / tally.sums[ELAPSED]
     return Simulation(
         cost=tally.cost,
         stderr=stderr,
         interval=interval,
         by_kind=dict(zip(model.cost_kinds, parts.tolist(), strict=True)),
-        quantiles=dict(zip(QUANTILES, np.quantile(ranked, QUANTILES).tolist(), strict=True)),
-        worst_mean=float(ranked[-math.ceil(len(ranked) / 20) :].mean()),
         episodes=episodes,
         steps=steps,
-        episode_costs=kept,
         notes=notes,
+        **_spread(kept),
     )

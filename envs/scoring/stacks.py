@@ -51,6 +51,7 @@ class _Status(NamedTuple):
     finished: np.ndarray
     chosen_state: bool
     missed_steps: bool
+    reveals: bool
 
 
 def _follow(env: ModelEnv, key: _Key) -> _Status:
@@ -63,7 +64,9 @@ def _follow(env: ModelEnv, key: _Key) -> _Status:
     if not missed:
         env.batch.log, _logs[key] = log, (env, log)
     model = None if former is env else env.model
-    return _Status(model, log.taken.copy(), log.finished, log.chosen_state, missed)
+    return _Status(
+        model, log.taken.copy(), log.finished, log.chosen_state, missed, env.batch.reveals
+    )
 
 
 def _drain(env: ModelEnv, key: _Key) -> list[tuple[Model, LoggedSteps]]:
@@ -154,6 +157,11 @@ class Stack:
     def chosen_states(self) -> bool:
         """Whether a wrapper has named any initial state."""
         return any(status.chosen_state for status in self._status)
+
+    @property
+    def reveals(self) -> bool:
+        """Whether `info` holds hidden wear."""
+        return any(status.reveals for status in self._status)
 
     def reset(self, seed: int) -> Any:
         if not is_sb3(self.env):

@@ -70,7 +70,12 @@ class Grid:
         return SimpleNamespace(**features.split(self.axes, points))
 
     def observations(self, period: int, states: np.ndarray | None = None) -> np.ndarray:
-        return self.model.observe(period=period, **vars(self.fields(period, states)))
+        timed = {"period": period} if self.model.declared.horizon else {}
+        return self.model.observe(**timed, **vars(self.fields(period, states)))
+
+    def read(self, observations: np.ndarray) -> dict[str, np.ndarray]:
+        """The named state. A stationary model is always in period 0."""
+        return {"period": np.zeros(len(observations), int), **vars(self.model.read(observations))}
 
     def index(self, period: int, state: Mapping[str, ArrayLike]) -> np.ndarray:
         """A named state's index in a period. A value beyond the grid counts as its last."""
@@ -92,7 +97,7 @@ class Grid:
 
     def located(self, observations: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """For each period among `observations`: which rows are in it, and their states' indices."""
-        state = vars(self.model.read(observations))
+        state = self.read(observations)
         for period in np.unique(state["period"]).tolist():
             rows = np.flatnonzero(state["period"] == period)
             yield period, rows, self.checked_index(period, {k: v[rows] for k, v in state.items()})
@@ -132,7 +137,7 @@ class GridPolicy:
     tables: list[np.ndarray]
 
     def __call__(self, observations: np.ndarray) -> np.ndarray:
-        state = vars(self.grid.model.read(observations))
+        state = self.grid.read(observations)
         periods = np.minimum(state["period"], len(self.tables) - 1)
         chosen = np.empty(len(observations), dtype=int)
         for period in np.flatnonzero(np.bincount(periods)).tolist():

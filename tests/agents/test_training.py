@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import torch
 
+import maintgym
 from maintgym import InputError, agents, exact
-from maintgym.agents import q_learning
+from maintgym.agents import q_learning, training
 from maintgym.agents.deep.learner import TrainingEnv
 from maintgym.agents.rollout.learner import ValueFit
 from maintgym.envs import (
@@ -18,6 +19,7 @@ from maintgym.envs import (
 )
 from maintgym.envs.lookup import model_of
 from maintgym.exact import solver
+from maintgym.exact.scores import score
 from support import every_model, random_policy
 
 SMOOTH = AgeRescheduling.preset(actions="continuous")
@@ -85,6 +87,7 @@ def test_a_short_run_loses_under_half_of_what_random_actions_do(model, algorithm
         (SMOOTH, "sac"),
         ("fleet", "q-learning"),
         ("fleet", "rollout"),
+        ("fleet", "recurrent-ppo"),
     ],
 )
 def test_the_seed_decides_the_agent_and_scoring_has_no_say(model, algorithm):
@@ -96,7 +99,7 @@ def test_the_seed_decides_the_agent_and_scoring_has_no_say(model, algorithm):
     np.testing.assert_equal(first.weights, again.weights)
     assert torch.equal(state, torch.get_rng_state())
     assert len(again.curve) == 3
-    assert again.curve[-1] == (again.steps, exact.evaluate(model, first).gap)
+    assert again.curve[-1] == (again.steps, score(model, first, training.EPISODES).gap)
     other = train(model, algorithm, steps, seed=6).weights
     assert any(not np.array_equal(other[name], weight) for name, weight in first.weights.items())
 
@@ -134,7 +137,36 @@ def test_the_reference_rate_tracks_the_agents_own():
     seen = env.reset()
     for _ in range(300):
         seen = env.step(rule.policy(seen))[0]
-    assert env.rate == pytest.approx(rule.cost, 0.02)
+    assert env.rates.by_member == pytest.approx([rule.cost], 0.02)
+
+
+def test_each_member_of_a_suite_has_its_own_reference_rate():
+    models = [ThreeStateAge.preset(tick=2, max_interval=128, pm_cost=cost) for cost in (50, 900)]
+    suite = maintgym.Suite(models, context=False)
+    env, rule = TrainingEnv(suite, 512, seed=0), exact.rule(models[0], "age-limit", age_limit=80)
+    env.seed(0)
+    seen = env.reset()
+    for _ in range(300):
+        seen = env.step(rule.policy(models[0].observe(**vars(suite.read(seen)))))[0]
+    costs = [exact.evaluate(model, rule).cost for model in models]
+    assert env.rates.by_member == pytest.approx(costs, 0.03)
+    assert costs[1] > 1.5 * costs[0]
+
+
+@pytest.mark.learning
+def test_one_rollout_agent_serves_machines_that_it_never_met():
+    agent = train("condition-rescheduling@train", "rollout", 15_000_000)
+    assert exact.evaluate(maintgym.suite("condition-rescheduling", "test")[:10], agent).gap < 0.02
+
+
+@pytest.mark.learning
+def test_replay_helps_a_short_run():
+    def median_gap(**settings):
+        model = "condition-rescheduling"
+        trained = (train(model, "rollout", 100_000, seed, **settings) for seed in range(3))
+        return np.median([exact.evaluate(model, agent).gap for agent in trained])
+
+    assert median_gap() < min(0.03, median_gap(replay=0))
 
 
 def test_ctrl_c_keeps_the_agent_so_far(monkeypatch):

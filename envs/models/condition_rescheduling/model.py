@@ -100,7 +100,9 @@ class ConditionRescheduling(ReschedulingModel):
     def declared(self) -> Declaration:
         whole = self.cm_cost + self.downtime_cost * self.max_interval / 2
         failure = {"cm" if self.cm_cost else "downtime": whole}
-        return Declaration(CostRate(self.discount_rate), failure_costs=failure)
+        return Declaration(
+            CostRate(self.discount_rate), failure_costs=failure, draws_from=self.availability
+        )
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         states = np.zeros((count, 4))

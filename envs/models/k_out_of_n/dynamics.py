@@ -1,7 +1,8 @@
 """One period of a k-out-of-n system: pay, repair, wear, read the signals, update the beliefs.
 
 A row of state holds the period if there is a horizon, and each component's belief. Its hidden part
-holds each component's true wear, its last signal, and some room to work in.
+holds each component's true wear, its last signal, and some room to work in. Where only signals are
+observed, they stand ahead of the beliefs. Where the true wear is observed, there are no beliefs.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,8 @@ import numpy as np
 from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.engine.draws import choose, uniform
 
-WAIT, REPAIR, INSPECT = range(3)
+OPERATIONS = 3
+WAIT, REPAIR, INSPECT = range(OPERATIONS)
 FAILURE_COST, REPAIR_COST, INSPECTION_COST, SETUP_COST = range(4)
 PERIOD = 0
 NO_SIGNAL = -1
@@ -36,7 +38,8 @@ class Parameters(NamedTuple):
     charge_true_state: bool
     flat: bool
     """Whether the action is one number, with a digit in base 3 for each component."""
-    # Where each part of the state begins.
+    # Where each part of the state begins. A part that it lacks has no length.
+    seen_at: int
     belief_at: int
     wear_at: int
     signals_at: int
@@ -102,6 +105,19 @@ def _update_belief(p: Parameters, state: np.ndarray, component: int, operation: 
 
 
 @compiled
+def _show(p: Parameters, state: np.ndarray, component: int, operation: int) -> None:
+    """One-hot: the operation, then any signal, then whether a failure was seen."""
+    width = (p.belief_at - p.seen_at) // len(p.chains)
+    seen = state[p.seen_at + component * width : p.seen_at + (component + 1) * width]
+    seen[:] = 0
+    seen[operation] = 1
+    if operation == INSPECT:
+        seen[OPERATIONS + int(state[p.signals_at + component])] = 1
+    elif p.failures_seen:
+        seen[-1] = state[p.wear_at + component] == p.chains.shape[1] - 1
+
+
+@compiled
 def step(
     p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
 ) -> tuple[float, bool]:
@@ -123,7 +139,10 @@ def step(
         signal = choose(p.signal_aliases[component, wear], stream)
         state[p.wear_at + component] = wear
         state[p.signals_at + component] = signal if operation == INSPECT else NO_SIGNAL
-        _update_belief(p, state, component, operation)
+        if p.belief_at < p.wear_at:
+            _update_belief(p, state, component, operation)
+        if p.seen_at < p.belief_at:
+            _show(p, state, component, operation)
     if not p.periods:
         return 1.0, False
     state[PERIOD] += 1

@@ -15,7 +15,7 @@ from pydantic import Field, model_validator
 
 from maintgym.envs.core import labels
 from maintgym.envs.core.chosen import require
-from maintgym.envs.core.declaration import Components, Declaration, Filter, TotalCost
+from maintgym.envs.core.declaration import Components, Declaration, Filter, Named, TotalCost
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import (
     MAX_PERIODS,
@@ -37,7 +37,8 @@ from maintgym.envs.core.model import PeriodModel
 from maintgym.envs.engine.draws import aliases, drawn_from
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.models.k_out_of_n import dynamics
-from maintgym.envs.models.k_out_of_n.dynamics import INSPECT, NO_SIGNAL, REPAIR
+from maintgym.envs.models.k_out_of_n.dynamics import INSPECT, NO_SIGNAL, OPERATIONS, REPAIR
+from maintgym.envs.models.k_out_of_n.filtering import Evidence, evidence_in, posterior
 from maintgym.envs.models.k_out_of_n.presets import PRESETS
 
 MAX_COMPONENTS = 200
@@ -64,6 +65,11 @@ class KOutOfN(PeriodModel):
     each component's `belief` over its states, after the `period` if there is a horizon. Each period
     the decision is which components to `repair` and which to `inspect`. The presets are the
     published instances, from `1-of-2` to `5-of-5`.
+
+    With `observation="signals"`, `seen` takes the place of `belief`. For each component it has a
+    flag for each action, one for each signal and, if `failures_seen`, one for a failure. They tell
+    of the last period, and are all 0 at the start. With `observation="state"`, the true `wear`
+    does.
 
     Raises:
         InputError: A field is unknown, missing or out of range.
@@ -121,6 +127,10 @@ class KOutOfN(PeriodModel):
         Literal["multi-discrete", "discrete"],
         Field(description="multi-discrete: a choice for each component; discrete: one for all"),
     ] = "multi-discrete"
+    observation: Annotated[
+        Literal["beliefs", "signals", "state"],
+        Field(description="What is observed: beliefs, only the last signals, or the true state"),
+    ] = "beliefs"
 
     presets = PRESETS
     cost_kinds = ("failure", "repair", "inspection", "setup")
@@ -201,7 +211,9 @@ class KOutOfN(PeriodModel):
 
     @cached_property
     def parameters(self) -> dynamics.Parameters:
-        wear_at = sum(feature.width for feature in self.features)
+        seen_at, own = int(bool(self.periods)), self.features[-1]
+        belief_at = seen_at + own.width * (self.observation == "signals")
+        wear_at = belief_at + self.initial.size * (self.observation != "state")
         return dynamics.Parameters(
             chains=self.chains,
             wear_aliases=aliases(self.chains),
@@ -215,19 +227,29 @@ class KOutOfN(PeriodModel):
             required=self.required,
             periods=self.periods or 0,
             failures_seen=self.failures_seen,
-            charge_true_state=self.charge_true_state,
+            charge_true_state=self.charge_true_state or self.observation == "state",
             flat=self.actions == "discrete",
-            belief_at=wear_at - self.initial.size,
+            seen_at=seen_at,
+            belief_at=belief_at,
             wear_at=wear_at,
             signals_at=wear_at + self.components,
             scratch_at=wear_at + 2 * self.components,
         )
 
+    @property
+    def _belief(self) -> Feature:
+        size, rows = max(self.states), self.components
+        return Feature("belief", 1, grain=1 / 8, whole=False, size=size, rows=rows)
+
     @cached_property
     def features(self) -> tuple[Feature, ...]:
-        size, rows = max(self.states), self.components
-        belief = Feature("belief", 1, grain=1 / 8, whole=False, size=size, rows=rows)
-        return (Feature("period", self.periods), belief) if self.periods else (belief,)
+        flags = OPERATIONS + self.signal_probabilities.shape[2] + self.failures_seen
+        own = {
+            "beliefs": self._belief,
+            "signals": Feature("seen", 1, size=flags, rows=self.components),
+            "state": Feature("wear", max(self.states) - 1, size=self.components, states=True),
+        }[self.observation]
+        return (Feature("period", self.periods), own) if self.periods else (own,)
 
     @property
     def step_limit(self) -> int | None:
@@ -236,70 +258,91 @@ class KOutOfN(PeriodModel):
 
     @cached_property
     def declared(self) -> Declaration:
-        *period, belief = self.features
+        (*period, own), p = self.features, self.parameters
         return Declaration(
             TotalCost(self.gamma),
             self.periods,
-            Components("component", tuple(period), belief, self.action_space()),
+            Components("component", tuple(period), own, self.action_space()),
             failure_costs={"failure": self.failure_cost},
-            reported={"signals": slice(self.parameters.signals_at, self.parameters.scratch_at)},
+            unobserved=(self._belief,) * (self.observation == "signals"),
+            reported={"signals": slice(p.signals_at, p.scratch_at)},
+            secret={"wear": slice(p.wear_at, p.signals_at)},
             filter_of=self._filter_of,
+            draws_from=(self.initial.tobytes(), self._scratch),
         )
 
     def _filter_of(self, other: KOutOfN) -> Filter | None:
+        if other.observation != "beliefs":
+            if other.observation != self.observation:
+                raise InputError(
+                    f'The policy was made for observation="{other.observation}", and this model '
+                    f'has "{self.observation}". Give both the same.'
+                )
+            return None
         ours, theirs = self.parameters, other.parameters
         names = "chains", "inspection", "repair_success", "failures_seen"
-        if all(np.array_equal(getattr(ours, name), getattr(theirs, name)) for name in names):
+        alike = all(np.array_equal(getattr(ours, name), getattr(theirs, name)) for name in names)
+        if alike and self.observation == "beliefs":
             return None
         if ours.inspection.shape[2] > theirs.inspection.shape[2]:
             raise InputError(
                 f"The policy knows {theirs.inspection.shape[2]} signals, and this model's "
                 f"inspection gives {ours.inspection.shape[2]}. Give both the same columns."
             )
-        return partial(self._filtered, theirs)
+        if other.initial.shape != self.initial.shape:
+            raise InputError("The policy is for other numbers of components or of states.")
+        return partial(self._believed, theirs)
 
-    def _filtered(
-        self,
-        p: dynamics.Parameters,
-        before: np.ndarray,
-        truth: np.ndarray,
-        step: Mapping[str, np.ndarray],
-    ) -> np.ndarray:
-        """Bayes' rule with another model's parameters. Of `truth` it reads only what is seen."""
-        belief, now, signals = self.read(before).belief, self.read(truth), step["signals"]
-        played = step["played"][:, 0] if self.actions == "discrete" else step["played"]
-        renewed = self.decision(played).repair * p.repair_success
-        belief = belief * (1 - renewed[..., None])
-        belief[..., 0] += renewed
-        evidence = np.ones_like(belief)
-        if self.failures_seen and p.failures_seen:
-            failed = now.belief[..., -1:] == 1
-            evidence = 1.0 * ((np.arange(belief.shape[-1]) == belief.shape[-1] - 1) == failed)
-        heard = p.inspection[np.arange(self.components), :, signals]
-        evidence = np.where(signals[..., None] == NO_SIGNAL, evidence, heard)
-        prior = np.einsum("ris,ist->rit", belief, p.chains)
-        # If its matrices rule out what was seen, it trusts the evidence; failing that, its prior.
-        posterior = prior * evidence
-        for instead in evidence, prior:
-            posterior = np.where(posterior.any(axis=-1, keepdims=True), posterior, instead)
-        return self.observe(**vars(now) | {"belief": normalised(posterior)})
+    def _believed(
+        self, p: dynamics.Parameters, before: Named | None, now: Named, step: Named
+    ) -> Named:
+        """The state for a policy with the parameters `p`. Of `now` it reads only what is seen."""
+        if self.observation == "state":
+            belief = np.eye(max(self.states))[now["wear"]]
+        elif before is None:
+            rows = len(next(iter(now.values())))
+            belief = now.get("belief", np.broadcast_to(self.initial, (rows, *self.initial.shape)))
+        elif self.observation == "signals":
+            belief = posterior(p, before["belief"], evidence_in(now["seen"], self.failures_seen))
+        else:
+            played = step["played"][:, 0] if self.actions == "discrete" else step["played"]
+            failed = now["belief"][..., -1] == 1 if self.failures_seen else None
+            evidence = Evidence(self.decision(played).repair, step["signals"], failed)
+            belief = posterior(p, before["belief"], evidence)
+        return {**now, "belief": belief}
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         belief = np.broadcast_to(self.initial, (count, *self.initial.shape))
-        period = np.zeros((count, self.parameters.belief_at))
-        hidden = self.draw_hidden(rng, SimpleNamespace(belief=belief))
-        return np.hstack([period, belief.reshape(count, -1), hidden])
+        front = [np.zeros((count, self.parameters.belief_at))]
+        front += [belief.reshape(count, -1)] * (self.observation != "state")
+        wear = drawn_from(belief, rng)
+        return np.hstack([*front, wear, self._unused(wear)])
 
     def complete_state(self, state: SimpleNamespace) -> None:
-        require(abs(state.belief.sum(axis=-1) - 1) < 1e-5, "each component's belief must sum to 1")
         real = np.array([self.padded(np.ones(states)) > 0 for states in self.states])
+        if self.observation == "state":
+            exists = real[np.arange(self.components), state.wear]
+            require(
+                exists, f"wear must be a state of its component, or {len(real.T) - 1} if failed"
+            )
+            return
+        require(abs(state.belief.sum(axis=-1) - 1) < 1e-5, "each component's belief must sum to 1")
         require(real | (state.belief == 0), "a belief must be 0 in states that its component lacks")
         state.belief = normalised(state.belief)
 
     def draw_hidden(self, rng: np.random.Generator, state: SimpleNamespace) -> np.ndarray:
+        if self.observation == "state":
+            return self._unused(state.wear)
         wear = drawn_from(state.belief, rng)
-        scratch = max(*self.states, min(self.required, self.components - self.required + 1))
-        return np.hstack([wear, np.full_like(wear, NO_SIGNAL), np.zeros((len(wear), scratch))])
+        return np.hstack([wear, self._unused(wear)])
+
+    @property
+    def _scratch(self) -> int:
+        return max(*self.states, min(self.required, self.components - self.required + 1))
+
+    def _unused(self, wear: np.ndarray) -> np.ndarray:
+        """The columns after the wear, before any step: no signals, and room to work in."""
+        return np.hstack([np.full_like(wear, NO_SIGNAL), np.zeros((len(wear), self._scratch))])
 
     def action_space(self) -> spaces.MultiDiscrete | spaces.Discrete:
         if self.actions == "discrete":
@@ -344,6 +387,12 @@ class KOutOfN(PeriodModel):
 def _readings(model: KOutOfN, observation: np.ndarray) -> list[Reading]:
     state = model.read(observation)
     period = [Reading("period", (state.period + 1,))] if model.periods else []
+    if model.observation == "state":
+        return [*period, Reading("wear", tuple(state.wear))]
+    if model.observation == "signals":
+        _, signals, failed = evidence_in(state.seen, model.failures_seen)
+        words = np.where(False if failed is None else failed, "failed", signals.astype(str))
+        return [*period, Reading("signals", remark=" | ".join(words).replace(str(NO_SIGNAL), "-"))]
     beliefs = (" ".join(f"{100 * probability:.0f}" for probability in row) for row in state.belief)
     return [*period, Reading("belief in %", remark=" | ".join(beliefs))]
 
@@ -361,6 +410,13 @@ def _action_label(model: KOutOfN, action: np.ndarray) -> str:
 @labels.tracks.register
 def _tracks(model: KOutOfN, states: SimpleNamespace) -> list[Track]:
     rows = "component 1", f"component {model.components}"
+    if model.observation == "state":
+        return [Track("wear", states.wear, max(model.states) - 1, rows=rows)]
+    if model.observation == "signals":
+        signals = evidence_in(states.seen, model.failures_seen).signals
+        return [
+            Track("signal", signals.clip(0), model.signal_probabilities.shape[2] - 1, rows=rows)
+        ]
     return [Track("P(failed)", states.belief[..., -1], 1, rows=rows)]
 
 

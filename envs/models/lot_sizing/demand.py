@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator
 
+from maintgym.envs.core.fields import numbers_in
+
 if TYPE_CHECKING:
     from maintgym.envs.core.distributions import Frozen
 
@@ -34,6 +36,14 @@ def outcomes(demand: int | RandomDemand) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(demand, int):
         return np.array([demand]), np.ones(1)
     return np.array(demand.values), np.array(demand.probabilities) / sum(demand.probabilities)
+
+
+@numbers_in.register
+def _moments(demand: RandomDemand) -> dict[str, object]:
+    """Two tables may differ in length, so their entries cannot be set side by side."""
+    values, probabilities = outcomes(demand)
+    mean = float(values @ probabilities)
+    return {".mean": mean, ".variance": float((values - mean) ** 2 @ probabilities)}
 
 
 def _units(value: object) -> int:

@@ -14,8 +14,8 @@ SETUP, HOLDING, LOST_SALES, PM, CM = range(5)
 class Parameters(NamedTuple):
     wear_aliases: np.ndarray
     pm_aliases: np.ndarray
-    demand_values: np.ndarray
     demand_aliases: np.ndarray
+    """They give the demand itself and not its index, which in a suite saves a cache miss."""
     least_supply: np.ndarray
     """For each period, the stock plus lot that must be reached if capacity allows."""
     most_supply: np.ndarray
@@ -82,7 +82,7 @@ def step(
         made += 1
         wear = choose(p.wear_aliases[wear], stream)
 
-    demand = p.demand_values[period, choose(p.demand_aliases[period], stream)]
+    demand = 1.0 * choose(p.demand_aliases[period], stream)
     costs[SETUP] = p.setup_cost[period] * (lot > 0)
     costs[HOLDING] = p.holding_cost * stock_area(p, stock, made, demand)
     costs[LOST_SALES] = p.lost_sale_cost * max(demand - stock - made, 0)

@@ -215,11 +215,12 @@ class LotSizing(PeriodModel):
         values, probabilities = np.zeros((2, self.periods, max(len(law[0]) for law in laws)))
         for period, (value, probability) in enumerate(laws):
             values[period, : len(value)], probabilities[period, : len(value)] = value, probability
+        demands = aliases(probabilities)
+        demands[..., :2] = np.take_along_axis(values[..., None], demands[..., :2], axis=1)
         return dynamics.Parameters(
             wear_aliases=aliases(self.transitions),
             pm_aliases=aliases(self.pm_matrix),
-            demand_values=values,
-            demand_aliases=aliases(probabilities),
+            demand_aliases=demands,
             # The extra entry gives the state after the last period a mask.
             least_supply=np.append(self._demand_range[0] * (not self._random), 0),
             most_supply=np.append(self._most_supply, 0),
@@ -254,7 +255,8 @@ class LotSizing(PeriodModel):
     @cached_property
     def declared(self) -> Declaration:
         failure = {"cm": self.cm_cost, "lost_sales": self.lost_sale_cost * self._demand_range.max()}
-        return Declaration(TotalCost(self.gamma), self.periods, failure_costs=failure)
+        start = self.initial_state, self.initial_inventory
+        return Declaration(TotalCost(self.gamma), self.periods, None, failure, draws_from=start)
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return np.broadcast_to([0.0, self.initial_state, self.initial_inventory], (count, 3))

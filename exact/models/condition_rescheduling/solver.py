@@ -102,6 +102,12 @@ class ConditionSolver(RenewalSolver[ConditionRescheduling, WearTable], model=Con
             residual=best.residual + abs(best.rate - rough.rate) + ERROR_FLOOR * best.rate
         )
 
+    @property
+    def rough_cost(self) -> float:
+        grid = Grid(self.model, 1 / 8)
+        induce = partial(improve, grid, self._planning_levels(grid, 1 / 4))
+        return quick_rate(induce, self.model.pm_cost / wear.longest_life(self.model))
+
     @cached_property
     def solution(self) -> Solution:
         """Its cost is found anew, on the levels that score any policy."""

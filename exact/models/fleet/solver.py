@@ -18,7 +18,7 @@ from scipy import sparse
 from maintgym.envs.errors import whole_number
 from maintgym.envs.models.fleet import Fleet
 from maintgym.envs.scoring.policies import Act
-from maintgym.exact.kronecker import along_each_axis
+from maintgym.exact.kronecker import along_each_axis, product_rows
 from maintgym.exact.models.fleet.relaxation import Relaxation, maintenance_costs, relax
 from maintgym.exact.results import Bound, Solution
 from maintgym.exact.solver import Capabilities
@@ -112,19 +112,10 @@ class FleetMDP(PeriodMDP[Fleet]):
     def matrix(
         self, period: int, states: np.ndarray, actions: np.ndarray
     ) -> tuple[np.ndarray, sparse.csr_array]:
-        """Each machine in turn splits every entry so far, by the states that it can move to."""
         prices, renewed = self._maintain(states, actions)
-        wear, rows = self.grid.fields(period, renewed).wear, np.arange(len(states))
-        targets, probabilities = np.zeros_like(rows), np.ones(len(rows))
-        for machine, size in enumerate(self.model.states):
-            moves = self.model.chains[machine, wear[rows, machine]]
-            entry, level = np.nonzero(moves)
-            rows, targets = rows[entry], targets[entry] * size + level
-            probabilities = probabilities[entry] * moves[entry, level]
-        shape = len(states), self.grid.count(period)
-        return prices + self._running[renewed], sparse.csr_array(
-            (probabilities, (rows, targets)), shape
-        )
+        wear, sizes = self.grid.fields(period, renewed).wear, enumerate(self.model.states)
+        moves = [self.model.chains[machine, wear[:, machine], :size] for machine, size in sizes]
+        return prices + self._running[renewed], product_rows(moves)
 
 
 class FleetSolver(MDPSolver[Fleet], model=Fleet):

@@ -1,3 +1,3 @@
-from maintgym.exact.models.k_out_of_n import rules, solver
+from maintgym.exact.models.k_out_of_n import observed, rules, signals, solver
 
-__all__ = ["rules", "solver"]
+__all__ = ["observed", "rules", "signals", "solver"]

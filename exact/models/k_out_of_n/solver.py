@@ -151,9 +151,13 @@ class KOutOfNSolver(Solver[KOutOfN], model=KOutOfN):
         return pomdp_of(self.model)
 
     def solve(self, progress: bool = True) -> Solution:
-        if self._planned is None or self._planned.found.ending is Ending.INTERRUPTED:
+        if self._planned is None or self.was_interrupted:
             self._planned = self._plan(progress)
         return self.solution
+
+    @property
+    def was_interrupted(self) -> bool:
+        return self._planned is not None and self._planned.found.ending is Ending.INTERRUPTED
 
     def _plan(self, progress: bool) -> _Planned:
         self.require(Capabilities.BRACKET)

@@ -1,0 +1,1 @@
+"""Suites: many models of one class, played as one environment."""

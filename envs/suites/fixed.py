@@ -1,0 +1,163 @@
+"""The fixed suites, on which results can be compared.
+
+Their members must never change: `tests/stored/` holds a digest of each split. Every drawn number is
+rounded, so that the last digit of a processor's `exp` or `pow` has no say.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+
+from maintgym.envs import catalog
+from maintgym.envs.core.fields import wear_chain
+from maintgym.envs.core.model import Model
+from maintgym.envs.errors import InputError, unknown
+from maintgym.envs.suites.drawing import Range, Uniform, draw_suite
+from maintgym.envs.suites.suite import Suite
+
+SPLITS = {"train": (1000, 1), "test": (50, 2), "shifted": (50, 3)}
+"""The size and the seed of each."""
+SHIFT = 0.25
+"""In `shifted`, every number lies outside its range, by up to this share of the range."""
+
+Draw = Callable[[Uniform, float, float], float]
+"""One number, from a source of uniform draws and the ends of its training range."""
+Design = tuple[Model, Mapping[str, Range]]
+
+
+def _within(uniform: Uniform, low: float, high: float) -> float:
+    return float(f"{low + (high - low) * uniform():.4g}")
+
+
+def _outside(uniform: Uniform, low: float, high: float) -> float:
+    """Above or below, with even odds. A number below keeps at least half of `low`."""
+    share, above = 0.1 + 0.9 * uniform(), uniform() < 0.5
+    reach = SHIFT * (high - low)
+    return float(f"{high + share * reach if above else low - share * min(reach, low / 2):.4g}")
+
+
+def _numbers(draw: Draw, **ranges: tuple[float, float]) -> dict[str, Range]:
+    return {name: lambda u, ends=ends: draw(u, *ends) for name, ends in ranges.items()}  # type: ignore[misc]
+
+
+@functools.cache
+def _poisson(mean: float) -> dict[str, list[float]]:
+    """In millionths, and cut off at 30, beyond which none is left."""
+    shares = [round(1e6 * math.exp(-mean) * mean**k / math.factorial(k)) for k in range(31)]
+    return {"values": list(range(31)), "probabilities": [share / sum(shares) for share in shares]}
+
+
+def _lot_sizing(draw: Draw) -> Design:
+    """Demand and wear come in hundredths of the paper's, so members share their large tables."""
+
+    def demand(uniform: Uniform) -> list[object]:
+        level = round(draw(uniform, 0.5, 1.1), 2)
+        return [_poisson(level * mean) for mean in (5, 8, 4, 3, 3, 5, 9, 8, 6, 2)]
+
+    def transitions(uniform: Uniform) -> list[list[float]]:
+        speed = round(draw(uniform, 0.5, 1.5), 2)
+        jumps = [speed * probability for probability in (0.29, 0.035, 0.015)]
+        return wear_chain(8, (1 - math.fsum(jumps), *jumps))
+
+    costs = _numbers(
+        draw,
+        setup_cost=(50, 400),
+        holding_cost=(0.5, 3),
+        lost_sale_cost=(100, 600),
+        pm_cost=(100, 700),
+        cm_cost=(700, 2000),
+    )
+    base = catalog.find("lot-sizing").preset("paper", max_inventory=40)
+    return base, {"demand": demand, "transitions": transitions, **costs}
+
+
+def _condition_rescheduling(draw: Draw) -> Design:
+    base = catalog.find("condition-rescheduling").preset("paper", tick=1, max_interval=50)
+    return base, _numbers(
+        draw,
+        shape_rate=(0.6, 1.4),
+        scale=(3, 7),
+        inspection_cost=(10, 50),
+        downtime_cost=(20, 100),
+        pm_cost=(100, 400),
+        cm_cost=(600, 2500),
+        shutdown_cost=(100, 600),
+    )
+
+
+def _k_out_of_n(draw: Draw) -> Design:
+    def transitions(uniform: Uniform) -> list[object]:
+        def chain(worn: float, failed: float, speed: float) -> list[list[float]]:
+            worn, failed = round(speed * worn, 6), round(speed * failed, 6)
+            return [[1 - worn, worn, 0], [0, 1 - failed, failed], [0, 0, 1]]
+
+        usual = (0.18, 0.13), (0.28, 0.22), (0.21, 0.15)
+        return [chain(*rates, draw(uniform, 0.5, 1.5)) for rates in usual]
+
+    def scaled(usual: tuple[float, ...], low: float, high: float) -> Range:
+        return lambda u: [round(f * cost, 6) for f in [draw(u, low, high)] for cost in usual]
+
+    return catalog.find("k-out-of-n").preset("2-of-3"), {
+        "transitions": transitions,
+        "repair_cost": scaled((50, 30, 80), 0.4, 2.5),
+        "inspection_cost": scaled((5, 3, 8), 0.4, 3),
+        **_numbers(draw, failure_cost=(100, 1500)),
+    }
+
+
+DESIGNS = {
+    "lot-sizing": _lot_sizing,
+    "condition-rescheduling": _condition_rescheduling,
+    "k-out-of-n": _k_out_of_n,
+}
+
+
+def suite(name: str, split: str = "train") -> Suite:
+    """Get a fixed suite. Its members vary in wear, demand and costs, and never change.
+
+    Wherever a model's name is taken, `lot-sizing@test` stands for `suite("lot-sizing", "test")`.
+
+    Args:
+        name: `lot-sizing`, `condition-rescheduling` or `k-out-of-n`, which has three components.
+        split: `train` has 1,000 members, `test` 50 others from the same ranges, and `shifted` 50
+            from outside those ranges. All three have the same spaces.
+
+    Returns:
+        The suite. No member is solved until it is scored.
+
+    Raises:
+        InputError: The name or the split is unknown.
+
+    Example:
+        >>> import maintgym
+        >>> maintgym.suite("lot-sizing", "test")
+        Suite(lot-sizing@test, 50 lot-sizing models)
+    """
+    for what, given, known in ("suite", name, DESIGNS), ("split", split, SPLITS):
+        if not isinstance(given, str) or given not in known:
+            raise unknown(what, given, known)
+    return _drawn(name, split)
+
+
+@functools.cache
+def _drawn(name: str, split: str) -> Suite:
+    like = draw_suite(*DESIGNS[name](_within), size=1)
+    base, ranges = DESIGNS[name](_outside if split == "shifted" else _within)
+    return draw_suite(base, ranges, *SPLITS[split], like=like).model_copy(
+        update={"name": f"{name}@{split}"}
+    )
+
+
+def training_suite(model: Model) -> Model:
+    """What a benchmark trains on, to be scored on `model`: for a fixed suite, its `train` split."""
+    name, _, split = (model.name or "" if isinstance(model, Suite) else "").partition("@")
+    if not isinstance(model, Suite) or name not in DESIGNS or split.startswith("train"):
+        return model
+    if split not in SPLITS:
+        raise InputError(
+            f"{model.name} must not be trained on. Alter the train split likewise, and give the "
+            "task as a pair: [(train, test)]."
+        )
+    return suite(name, "train").replace(context=model.context)

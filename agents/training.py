@@ -17,7 +17,8 @@ from maintgym.envs.lookup import EnvLike, is_a, layers, model_of
 from maintgym.envs.scoring.policies import PolicyLike
 from maintgym.envs.scoring.wrappers import NORMALISERS, REWARD_WRAPPERS, wrappers_of
 from maintgym.envs.suites.suite import Suite
-from maintgym.exact.scores import Score, score
+from maintgym.exact.gaps import Score
+from maintgym.exact.scores import score
 
 _PACKAGES = (
     "maintgym",

@@ -236,7 +236,8 @@ def play(
         policy: A function, an SB3 model, an agent or a solution. It is given what `env` shows: one
             observation at a time if that is a single environment. One with memory is told where
             episodes start, through SB3's `predict(observation, state, episode_start)`.
-        episodes: How many episodes to play; at least 2. A suite's members share them evenly.
+        episodes: How many episodes to play; at least 2. A suite's members share them evenly, and
+            each gets at least 2, or 30 cycles.
         seed: What `env` is reset with.
         made_for: The model that `policy` was made for, as in `exact.evaluate`.
         tolerance: For a model whose optimum is bracketed, as in `exact.solve`.

@@ -1,4 +1,4 @@
-"""Decides how a policy is scored, and scores it. Every public result is a view of `Score`.
+"""Decides how a policy is scored, and scores it. Every public result is a view of a `Score`.
 
 The best method that the policy and the model's solver allow is used: exact evaluation, else the
 mean regret of sampled episodes, else their mean cost.
@@ -6,18 +6,10 @@ mean regret of sampled episodes, else their mean cost.
 
 from __future__ import annotations
 
-import functools
-import math
-import operator
-import statistics
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import stdtrit
 
-from maintgym.envs.adapters.batch import ELAPSED
 from maintgym.envs.adapters.vector import MaintenanceVectorEnv
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import whole_number
@@ -25,7 +17,6 @@ from maintgym.envs.lookup import EnvLike, is_env, is_multiagent, layers
 from maintgym.envs.scoring import members
 from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.episodes import rows_at_once
-from maintgym.envs.scoring.intervals import LOPSIDED, is_rare, margins
 from maintgym.envs.scoring.playing import MAX_EPISODES, Episodes, play_stack, play_wrapped
 from maintgym.envs.scoring.policies import MemberPolicies, Policy, PolicyLike
 from maintgym.envs.scoring.settings import (
@@ -33,22 +24,27 @@ from maintgym.envs.scoring.settings import (
     actor_for,
     setting_for,
 )
-from maintgym.envs.scoring.simulation import Simulation, simulate, summary_of
+from maintgym.envs.scoring.simulation import simulate, summary_of
 from maintgym.envs.suites.coding import hidden_fields
 from maintgym.envs.suites.suite import Suite
 from maintgym.exact.choices import InexactPolicyError, require_memoryless
+from maintgym.exact.gaps import (
+    Regrets,
+    Score,
+    from_costs,
+    from_episodes,
+    mean_score,
+    reference,
+    score_of,
+    with_notes,
+)
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.results import (
     Z95,
-    Estimate,
     Solution,
-    bracket_note,
-    gap_range,
-    relative_gap,
 )
 from maintgym.exact.solver import Capabilities, Solver, fewer_if_long
-from maintgym.exact.suites import SuiteSolver, member_notes
-from maintgym.exact.values import OptimalValues
+from maintgym.exact.suites import SuiteSolver
 
 MOST_PLAYED, MOST_WRAPPED = 10_000, 2_000
 """Episodes for `play`, whose regret needs few: on the model, and in a user's slower stack."""
@@ -57,109 +53,14 @@ USUAL_PLAYED = 1_000
 MOST_BRACKETED = 4_000
 """The same where the optimum is bracketed, since each regret is then a search among many plans."""
 
-LEAST_BY_MEMBER, LEAST_WRAPPED = 200, 30
+LEAST_BY_MEMBER = 200
 """Episodes for each member of a suite, unless the caller says how many to play."""
 
 WIDTH = 1024
-UNKNOWN = Estimate(math.nan, math.nan)
-VALUE_ROUNDING = 2e-6
-"""Of a cost found from a bracket's values, which are in single precision, as a share."""
-FEW_MISTAKES = 10
-"""If fewer episodes than this make up the variance, a standard error means little."""
-
-
-@dataclass(frozen=True)
-class Score:
-    cost: float
-    error: float
-    gap: float
-    """NaN where nothing is known of the optimum."""
-    exact: bool
-    """If not, the cost is sampled, and `error` is its standard error."""
-    at_most: bool
-    """Whether `gap` is only an upper limit, from a lower bound to the top of a 95% interval."""
-    gap_stderr: float
-    gap_range: tuple[float, float]
-    """The least and the most that the gap can be."""
-    baseline: float = field(repr=False)
-    """What the gap is measured from."""
-    simulation: Simulation | None
-    """The one that was needed on the way, if one was."""
-    actor: Actor | None = field(repr=False)
-    """None if the policy can be played only in its stack of wrappers."""
-    notes: tuple[str, ...]
-    optimum: Estimate = field(default=UNKNOWN, kw_only=True, repr=False, compare=False)
-    """Or the top and the width of its bracket."""
-    on_optimum: tuple[str, ...] = field(default=(), kw_only=True, repr=False, compare=False)
-    """What there is to say of the `baseline`, where that is not the optimum."""
-    gaps: tuple[float, ...] = field(default=(), kw_only=True, repr=False)
-    """For a suite, each member's `estimate`; NaN for one that was not played."""
-
-    @property
-    def estimate(self) -> float:
-        """The gap from the `baseline` itself, where `gap` may be the top of an interval."""
-        if self.gaps and not math.isnan(self.baseline):
-            return float(np.nanmean(self.gaps))
-        return relative_gap(self.cost, self.baseline)
-
-    def figures(self) -> dict[str, object]:
-        """As results store them."""
-        names = "cost", "error", "gap", "exact", "at_most", "gap_stderr", "gap_range"
-        return {name: getattr(self, name) for name in (*names, *["gaps"] * bool(self.gaps))}
 
 
 def bracketed_episodes(model: Model) -> int:
     return fewer_if_long(MOST_BRACKETED, model)
-
-
-def baseline(solver: Solver[Model]) -> float:
-    """What gaps are measured from: the optimum, or else a lower bound, or else NaN."""
-    if Capabilities.OPTIMUM in solver.capabilities:
-        return solver.solution.cost
-    return solver.bound().cost if Capabilities.LOWER_BOUND in solver.capabilities else math.nan
-
-
-class _Reference(NamedTuple):
-    """What is known of a model's optimum, or of the mean optimum of several."""
-
-    capabilities: Capabilities
-    lower: float
-    optimum: Estimate
-    notes: tuple[str, ...]
-    """On what a gap is measured from, where that is not the optimum."""
-
-
-def _reference(solver: Solver[Model]) -> _Reference:
-    capabilities, lower = solver.capabilities, baseline(solver)
-    if capabilities & (Capabilities.OPTIMUM | Capabilities.BRACKET):
-        best = solver.solution
-        notes = (*best.notes, bracket_note(lower, best.cost))
-        exact = Capabilities.OPTIMUM in capabilities
-        return _Reference(capabilities, lower, Estimate(best.cost, best.error), notes * (not exact))
-    note = f"The gap is from the lower bound {lower:.7g}, so the true gap is smaller."
-    if Capabilities.LOWER_BOUND not in capabilities:
-        note = f"Nothing is known of this model's optimum, so there is no gap. {solver.refusal()}"
-    return _Reference(capabilities, lower, UNKNOWN, (note,))
-
-
-class _Regrets:
-    """Solves each model that a stack turns out to play, and keeps what is known of its optimum."""
-
-    def __init__(self, solver: Solver[Model]) -> None:
-        self.given, self.references = solver, dict[Model, _Reference]()
-
-    def __call__(self, model: Model, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        solver = self.solver_of(model)
-        if Capabilities.VALUES not in solver.capabilities:
-            return np.zeros(len(observations))
-        return OptimalValues.of(solver).regrets(observations, actions)
-
-    def solver_of(self, model: Model) -> Solver[Model]:
-        given = self.given
-        solver = given if model == given.model else solver_for(model, given.tolerance)
-        if model not in self.references:
-            self.references[model] = _reference(solver)
-        return solver
 
 
 def score(
@@ -176,17 +77,13 @@ def score(
     """With `strict`, only unknown wrappers or hidden wear make it fall back on sampling."""
     setting = setting_for(env, policy, made_for, in_training)
     solver = solver_for(setting.model, tolerance)
-    regrets, count = _Regrets(solver), min(episodes, USUAL_PLAYED if strict else MOST_WRAPPED)
+    regrets, count = Regrets(solver), min(episodes, USUAL_PLAYED if strict else MOST_WRAPPED)
     if isinstance(setting.model, Suite):
-        count = max(count, LEAST_WRAPPED * len(setting.model))
+        count = max(count, members.LEAST_CYCLES * len(setting.model))
     if played := play_wrapped(setting, count, seed % 2**31, regrets):
-        return _with_notes(_from_episodes(played, regrets), _on_context(setting))
+        return with_notes(from_episodes(played, regrets), _on_context(setting))
     result = _bare_score(solver, setting.bare_actor(), episodes, seed, strict)
-    return _with_notes(result, setting.notes_if_bare + _on_context(setting))
-
-
-def _with_notes(result: Score, notes: tuple[str, ...]) -> Score:
-    return replace(result, notes=result.notes + notes)
+    return with_notes(result, setting.notes_if_bare + _on_context(setting))
 
 
 def _on_context(setting: Setting) -> tuple[str, ...]:
@@ -230,14 +127,14 @@ def _bare_score(
         # A bracket's episodes are all that are afforded; an optimum leaves room for a longer run.
         return replace(result, actor=actor, simulation=None if solved else result.simulation)
     run = simulate(model, actor, episodes, seed)
-    return replace(_from_costs(_reference(solver), run), actor=actor, simulation=run)
+    return replace(from_costs(reference(solver), run), actor=actor, simulation=run)
 
 
 def _exact_score(solver: Solver[Model], actor: Actor) -> Score:
     if not isinstance(solver, SuiteSolver):
-        return _score_of(_reference(solver), *solver.evaluate(actor))
+        return score_of(reference(solver), *solver.evaluate(actor))
     each = map(_exact_score, solver.each("Scoring"), actor.on_members())
-    return _mean_score(solver, dict(enumerate(each)))
+    return mean_score(solver, dict(enumerate(each)))
 
 
 def solution_score(
@@ -253,10 +150,10 @@ def solution_score(
             solver.model, solution, episodes or MOST_PLAYED, seed, tolerance=solver.tolerance
         )
     if is_rule and Capabilities.EVALUATION in solver.capabilities:
-        result = _score_of(_reference(solver), *solver.evaluate(solution.policy))
+        result = score_of(reference(solver), *solver.evaluate(solution.policy))
     elif episodes is None or (is_rule and not solution.simulated):  # its own cost stands
         reach = (Z95 * solution.error,) * 2 if solution.simulated else None
-        result = _score_of(_reference(solver), solution.cost, solution.error, reach)
+        result = score_of(reference(solver), solution.cost, solution.error, reach)
     else:
         return score(solver.model, solution, episodes, seed, tolerance=solver.tolerance)
     return replace(result, actor=actor_for(solver.model, solution))
@@ -274,26 +171,26 @@ def played_score(
     episodes = whole_number("episodes", episodes, 2, MAX_EPISODES)
     setting = setting_for(env, policy, made_for)
     solver = solver_for(setting.model, tolerance)
-    regrets = _Regrets(solver)
+    regrets = Regrets(solver)
     if played := play_wrapped(setting, episodes, seed, regrets):
-        return _with_notes(_from_episodes(played, regrets), _on_context(setting))
+        return with_notes(from_episodes(played, regrets), _on_context(setting))
     actor = setting.bare_actor()
     # A suite's environment would draw its members, and might miss some.
     bare = setting.borrowed or isinstance(setting.model, Suite)
     if is_env(env) and not (bare or any(map(is_multiagent, layers(env)))):
         played = play_stack(env, setting, episodes, seed, regrets)
-        return _from_episodes(played, regrets, _is_own(solver, actor))
+        return from_episodes(played, regrets, _is_own(solver, actor))
     result = _played_on_model(solver, actor, episodes, seed)
-    return _with_notes(result, setting.notes_if_bare + _on_context(setting))
+    return with_notes(result, setting.notes_if_bare + _on_context(setting))
 
 
 def _played_on_model(solver: Solver[Model], actor: Actor, episodes: int, seed: int) -> Score:
     if not isinstance(solver, SuiteSolver):
-        regrets = _Regrets(solver)
-        return _from_episodes(
+        regrets = Regrets(solver)
+        return from_episodes(
             _episodes(regrets, actor, episodes, seed), regrets, _is_own(solver, actor)
         )
-    _reference(solver)  # it solves the members, and says how far it is
+    reference(solver)  # it solves the members, and says how far it is
     parts, each = [], dict[int, Score]()
     by_member = (
         solver.each("Scoring"),
@@ -301,13 +198,13 @@ def _played_on_model(solver: Solver[Model], actor: Actor, episodes: int, seed: i
         members.shares(solver.model, episodes, seed),
     )
     for number, (own, playing, share) in enumerate(zip(*by_member, strict=True)):
-        parts.append(_episodes(regrets := _Regrets(own), playing, *share))
-        each[number] = _from_episodes(parts[-1], regrets, _is_own(own, playing))
+        parts.append(_episodes(regrets := Regrets(own), playing, *share))
+        each[number] = from_episodes(parts[-1], regrets, _is_own(own, playing))
     run = summary_of(members.pooled(solver.model, parts))
-    return replace(_mean_score(solver, each), simulation=run)
+    return replace(mean_score(solver, each), simulation=run)
 
 
-def _episodes(regrets: _Regrets, actor: Actor, episodes: int, seed: int) -> Episodes:
+def _episodes(regrets: Regrets, actor: Actor, episodes: int, seed: int) -> Episodes:
     width = rows_at_once(actor, min(episodes, WIDTH))
     env = MaintenanceVectorEnv(actor.model, width, autoreset_mode="SameStep")
     return play_stack(env, Setting(actor.model, actor), episodes, seed, regrets)
@@ -318,189 +215,3 @@ def _is_own(solver: Solver[Model], actor: Actor) -> bool:
     if Capabilities.VALUES not in solver.capabilities or not isinstance(actor.policy, Policy):
         return False
     return actor.policy._plays_as(solver.solution.policy)
-
-
-def _score_of(
-    known: _Reference, cost: float, error: float, reach: tuple[float, float] | None = None
-) -> Score:
-    """`reach` is None for an exact cost, and else how far its 95% interval goes down and up."""
-    lower, at_most = known.lower, Capabilities.OPTIMUM not in known.capabilities
-    below, above = reach or (0, 0)
-    ends = gap_range(cost - below, cost + above, lower, _top(known.optimum))
-    gap = ends[1] if at_most else relative_gap(cost, lower)
-    gap_stderr = error / lower if above and lower and not at_most else 0.0
-    figures = cost, error, gap, reach is None, at_most, gap_stderr, ends, lower
-    return Score(*figures, None, None, (), optimum=known.optimum, on_optimum=known.notes)
-
-
-def _from_costs(known: _Reference, run: Simulation) -> Score:
-    return _score_of(known, run.cost, run.stderr, (run.interval[1] - run.cost,) * 2)
-
-
-def _from_episodes(played: Episodes, regrets: _Regrets, own: bool = False) -> Score:
-    """By their regret if every model has values, and else by their costs."""
-    run, count, nan = summary_of(played), len(played.regrets), math.nan
-    if played.cut or played.chosen:
-        what = (
-            f"cut {played.cut:,} of {count:,} episodes short"
-            if played.cut
-            else "chose the initial states"
-        )
-        fix = " Raise or remove max_episode_steps." * bool(played.cut)
-        notes = (f"A wrapper {what}, so the cost is as played and has no gap.{fix}", *played.notes)
-        return Score(
-            run.cost, run.stderr, nan, False, False, nan, (nan, nan), nan, run, None, notes
-        )
-    if isinstance(solver := regrets.solver_of(played.models[0]), SuiteSolver):
-        parts = members.by_member(solver.model, played).items()
-        scores = {k: _from_episodes(part, _Regrets(solver.of_member(k))) for k, part in parts}
-        return _with_notes(replace(_mean_score(solver, scores), simulation=run), played.notes)
-    each = [regrets.references[model] for model in played.models]
-    lengths = played.models[0].declared.criterion.lengths(played.totals[ELAPSED])
-    known = _mean_reference(each, np.bincount(played.model_numbers, lengths))
-    if played.revealed:
-        note = (
-            "env reveals the hidden wear, and a wrapper could show it to the policy. So this is "
-            "the mean cost, and not the regret. For a tighter result, score without reveal=True."
-        )
-        return replace(
-            _from_costs(known, run), simulation=run, notes=(*run.notes, *known.notes, note)
-        )
-    if Capabilities.VALUES in known.capabilities:
-        optima = np.array([one.optimum.cost for one in each])[played.model_numbers]
-        result = _from_regret(
-            known, played, run, lengths, optima, 0 if own else _unseen_regret(played)
-        )
-        return replace(result, simulation=run, notes=result.notes + played.notes)
-    return replace(_from_costs(known, run), simulation=run, notes=run.notes + known.notes)
-
-
-def _mean_score(solver: SuiteSolver, each: dict[int, Score]) -> Score:
-    """A suite's, from those of its members by number. Their sampling errors are independent."""
-    scores, suite, first = list(each.values()), solver.model, next(iter(each.values()))
-
-    def mean(figures: Iterable[float]) -> float:
-        return statistics.fmean(figures)
-
-    def combined(errors: Iterable[float]) -> float:
-        return mean(errors) if first.exact else math.hypot(*errors) / len(scores)
-
-    # The range of a member's gap has a part from its bracket, which no averaging narrows.
-    lows = [max(relative_gap(s.cost, _top(s.optimum)), 0) for s in scores]
-    highs = [max(s.estimate, 0) for s in scores]
-    below = combined(low - s.gap_range[0] for low, s in zip(lows, scores, strict=True))
-    above = combined(s.gap_range[1] - high for high, s in zip(highs, scores, strict=True))
-    least = mean(relative_gap(s.cost, _top(s.optimum)) for s in scores)
-    most, at_most = mean(s.estimate for s in scores), any(s.at_most for s in scores)
-    ends = (math.nan,) * 2 if math.isnan(most) else (max(least - below, 0), max(most, 0) + above)
-
-    own = ([note for note in s.notes if note not in s.on_optimum] for s in scores)
-    return Score(
-        cost=mean(s.cost for s in scores),
-        error=combined(s.error for s in scores),
-        gap=ends[1] if at_most else most,
-        exact=first.exact,
-        at_most=at_most,
-        gap_stderr=combined(s.gap_stderr for s in scores),
-        gap_range=ends,
-        baseline=mean(s.baseline for s in scores),
-        simulation=None,
-        actor=None,
-        notes=()
-        if first.exact
-        else (
-            *member_notes(own, suite),
-            *members.unplayed_notes(suite, len(each)),
-            *_reference(solver).notes,
-        ),
-        optimum=Estimate(
-            mean(s.optimum.cost for s in scores), mean(s.optimum.error for s in scores)
-        ),
-        on_optimum=_reference(solver).notes,
-        gaps=tuple(each[k].estimate if k in each else math.nan for k in range(len(suite))),
-    )
-
-
-def _top(optimum: Estimate) -> float:
-    return math.inf if math.isnan(optimum.cost) else optimum.cost
-
-
-def _mean_reference(each: list[_Reference], weights: np.ndarray) -> _Reference:
-    if len(each) == 1:
-        return each[0]
-    capabilities = functools.reduce(operator.and_, (one.capabilities for one in each))
-    figures = np.average([(one.lower, *one.optimum) for one in each], axis=0, weights=weights)
-    lower, *optimum = figures.tolist()
-    note = "The gap is from the mean of their lower bounds, so the true gap is smaller."
-    notes = () if Capabilities.OPTIMUM in capabilities else (note,)
-    return _Reference(capabilities, lower, Estimate(*optimum), notes)
-
-
-def _unseen_regret(played: Episodes) -> float:
-    """The most that one episode could lose after a failure, if too few had one to tell.
-
-    A policy may leave a failure as it is to the end. A cycle, though, ends with its failure.
-    """
-    most, count = 0.0, len(played.regrets)
-    for model in played.models:
-        periods = np.arange(model.step_limit or model.declared.horizon or 0)
-        prices, met = model.declared.failure_costs or {}, np.count_nonzero(played.totals, axis=1)
-        for kind, episodes in zip(model.cost_kinds, met[2:], strict=True):
-            if is_rare(episodes, count):
-                most = max(most, prices.get(kind, 0) * float((model.gamma**periods).sum()))
-    return most
-
-
-def _from_regret(
-    known: _Reference,
-    played: Episodes,
-    run: Simulation,
-    lengths: np.ndarray,
-    optima: np.ndarray,
-    unseen: float,
-) -> Score:
-    """The cost above the optimum is the sum of the regrets over that of the episodes' lengths.
-
-    `optima` has that of each episode's model. `unseen` is what an episode not drawn could lose.
-    """
-    count, best, caveats = len(played.regrets), known.optimum, list[str]()
-    time, bracketed = float(lengths.sum()), Capabilities.OPTIMUM not in known.capabilities
-    excess = float(played.regrets.sum()) / time
-    cost, sizes = best.cost + excess, optima / best.cost if best.cost else 1
-    # The delta method. Which models were drawn adds to the error of the cost, but not of the gap.
-    of_gap = played.regrets - excess * lengths * sizes
-    of_cost = of_gap + cost * lengths * (sizes - 1)
-    # The values are no more precise than the optimum.
-    numerical = VALUE_ROUNDING * cost if bracketed else best.error
-    sampling, of_models = (math.sqrt(d @ d * count / (count - 1)) / time for d in (of_gap, of_cost))
-    below, above = margins(of_gap, unseen)
-    reach = math.hypot(below / time, Z95 * numerical), math.hypot(above / time, Z95 * numerical)
-    result = _score_of(known, cost, math.hypot(sampling, numerical), reach)
-    result = replace(result, error=math.hypot(of_models, numerical))
-
-    # How many equal terms would vary as these do (Kish's effective number).
-    carriers = (of_gap @ of_gap) ** 2 / (of_gap**4).sum() if of_gap.any() else 0
-    if not (played.regrets.any() or bracketed):
-        caveats.append(f"None of {count:,} episodes held a mistake. Rarer ones would not show.")
-    elif sampling > min(best.error, 1e-3 * cost) and carriers < FEW_MISTAKES:
-        caveats.append(
-            "A few episodes hold most of the regret, so its standard error is rough. Play more."
-        )
-    if above > LOPSIDED * margins(of_gap)[1]:
-        caveats.append(
-            "Too few failures were drawn to show what the policy does after one. The gap's range "
-            "allows for that, and its standard error does not. Play more."
-        )
-    caveats += known.notes
-
-    # If the episodes cost far less than their regret says that they should, much of the cost lies
-    # in states that none of them reached, and so may any mistake.
-    if run.cost < 0.99 * cost - stdtrit(count - 1, 1 - 1e-5) * math.hypot(run.stderr, result.error):
-        caveats.append(
-            f"The {count:,} episodes cost only {run.cost:.4g} on average, so they missed "
-            "rare and costly events. The policy was not seen in those, and its gap may be"
-            " far larger. Play many more."
-        )
-        gap = math.inf if bracketed else result.gap
-        result = replace(result, gap=gap, gap_range=(result.gap_range[0], math.inf))
-    return replace(result, notes=tuple(caveats))

@@ -87,7 +87,7 @@ def test_agents_use_exact_only_to_score():
         if module.startswith("maintgym.agents")
     }
     assert {module: used for module, used in users.items() if used} == {
-        "maintgym.agents.training": {"maintgym.exact.scores"},
+        "maintgym.agents.training": {"maintgym.exact.gaps", "maintgym.exact.scores"},
         "maintgym.agents.sb3.callback": {"maintgym.exact.scores"},
     }
 

@@ -16,9 +16,10 @@ from maintgym.envs.scoring.policies import PolicyLike
 from maintgym.envs.scoring.simulation import simulate
 from maintgym.envs.scoring.wrappers import wrappers_of
 from maintgym.envs.suites.suite import Suite, require_single
+from maintgym.exact.gaps import Score, baseline
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.results import Solution, bracket_note
-from maintgym.exact.scores import Score, baseline, bracketed_episodes, score, solution_score
+from maintgym.exact.scores import bracketed_episodes, score, solution_score
 from maintgym.exact.solver import Capabilities, Solver
 from maintgym.exact.suites import SuiteSolver
 from maintgym.studies.standings import BEST_FOUND, OPTIMUM, Row, Standings

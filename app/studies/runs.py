@@ -24,8 +24,9 @@ from maintgym.envs.files.atomic import write_atomically
 from maintgym.envs.lookup import EnvLike
 from maintgym.envs.scoring.policies import PolicyLike
 from maintgym.envs.suites.suite import Suite
+from maintgym.exact.gaps import baseline
 from maintgym.exact.lookup import solver_for
-from maintgym.exact.scores import baseline, score
+from maintgym.exact.scores import score
 from maintgym.exact.solver import Capabilities
 from maintgym.explain import text
 from maintgym.studies.jobs import run_jobs

@@ -13,8 +13,8 @@ from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.policies import PolicyLike
 from maintgym.envs.scoring.simulation import Simulation
 from maintgym.envs.suites.suite import title
+from maintgym.exact.gaps import Score
 from maintgym.exact.results import Z95
-from maintgym.exact.scores import Score
 from maintgym.explain import text
 from maintgym.explain.presentation import parameters, present_value, present_value_sentences
 from maintgym.studies.sensitivity import Sensitivity, sensitivity

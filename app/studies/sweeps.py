@@ -15,8 +15,9 @@ from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.files.atomic import write_atomically
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.suites.suite import require_single
+from maintgym.exact.gaps import baseline
 from maintgym.exact.lookup import new_solver
-from maintgym.exact.scores import baseline, solution_score
+from maintgym.exact.scores import solution_score
 from maintgym.exact.solver import Capabilities
 from maintgym.explain import text
 from maintgym.explain.presentation import parameters

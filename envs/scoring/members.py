@@ -13,15 +13,17 @@ from maintgym.envs.errors import InputError
 from maintgym.envs.scoring.playing import Episodes
 from maintgym.envs.suites.suite import Suite
 
-LEAST_EPISODES = 2
+LEAST_EPISODES, LEAST_CYCLES = 2, 30
+"""For each member. A cost rate is a ratio, which is biased over few cycles."""
 
 
 def shares(suite: Suite, episodes: int, seed: int) -> Iterator[tuple[int, int]]:
     """For each member, its part of `episodes`, and a seed whose draws are unrelated to the rest."""
+    least = LEAST_CYCLES if suite.declared.criterion.per_time else LEAST_EPISODES
     seeds = np.random.SeedSequence(seed).generate_state(len(suite)) // 2
     for number, own_seed in enumerate(seeds.tolist()):
         count = episodes // len(suite) + (number < episodes % len(suite))
-        yield max(count, LEAST_EPISODES), own_seed
+        yield max(count, least), own_seed
 
 
 def pooled(suite: Suite, parts: Sequence[Episodes]) -> Episodes:
@@ -52,6 +54,14 @@ def by_member(suite: Suite, played: Episodes) -> dict[int, Episodes]:
     if not found:
         raise InputError("episodes: no member of the suite was played twice. Play more.")
     return found
+
+
+def few_cycles_notes(suite: Suite, played: Episodes) -> tuple[str, ...]:
+    needed = LEAST_CYCLES * len(suite)
+    note = (
+        f"With so few cycles for each member, their rates may be biased. Play {needed:,} or more."
+    )
+    return (note,) * (suite.declared.criterion.per_time and len(played.regrets) < needed)
 
 
 def unplayed_notes(suite: Suite, played: int) -> tuple[str, ...]:

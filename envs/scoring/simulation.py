@@ -86,7 +86,8 @@ def simulate(
         env: An environment, a model, a model's name or a scenario's path.
         policy: A function from one observation or a batch to actions or their probabilities,
             an SB3 model, an agent, or a solution. One with memory needs SB3's `predict`.
-        episodes: How many episodes to play; at least 2. A suite's members share them evenly.
+        episodes: How many episodes to play; at least 2. A suite's members share them evenly, and
+            each gets at least 2, or 30 cycles.
         seed: Decides the draws. Under one seed, all policies start from the same machines.
         made_for: The model that `policy` was made for, if that is not `env`'s and the policy does
             not know it. States and decisions are then translated between the two.
@@ -135,7 +136,7 @@ def summary_of(played: Episodes) -> Simulation:
     if isinstance(model, Suite):
         parts = list(members.by_member(model, played).values())
         totals = members.balanced(model, parts)
-        notes += members.unplayed_notes(model, len(parts))
+        notes += members.unplayed_notes(model, len(parts)) + members.few_cycles_notes(model, played)
     count = totals.shape[1]
     run = _summary(model, count, [Finished(np.arange(count), totals, played.steps)])
     if isinstance(model, Suite):  # the spread is that of the episodes as they were

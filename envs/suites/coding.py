@@ -4,6 +4,8 @@ Features take the widest range of any member. Actions cannot be widened in that 
 would then be another problem with another optimum. So members whose actions differ are refused.
 """
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -220,3 +222,18 @@ def check_within(models: Sequence[Model], coding: Coding) -> None:
                     f"The {own.name} of member {number} reaches {own.high:g}, and the suite given "
                     f"as like observes at most {shared.high:g}. Add such a member to that suite."
                 )
+
+
+def rewidened(former: Coding, models: Sequence[Model]) -> Coding | None:
+    """The coding for members that have all been changed alike, so that splits still agree."""
+    check_alike(models, models[0])
+    own = known_features(models[0])
+    alike = [(f.name, f.shape) for f in own] == [(f.name, f.shape) for f in former.features]
+    fit = alike and all(
+        new.high <= old.high
+        and (new.high == old.high or not (new.states or new.name == "period"))
+        and (new.whole, new.whole and new.grain) == (old.whole, old.whole and old.grain)
+        for model in models
+        for new, old in zip(known_features(model), former.features, strict=True)
+    )
+    return former if fit else Coding(shared_coding(models, False).features, former.scales)

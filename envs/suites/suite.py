@@ -29,6 +29,7 @@ from maintgym.envs.suites.coding import (
     Scale,
     check_alike,
     check_within,
+    rewidened,
     shared_coding,
     varying_fields,
 )
@@ -165,7 +166,7 @@ class Suite(Model, Sequence[Model]):
         if fields:
             models = [model.replace(**fields) for model in own["models"]]
             own |= {"models": models, "name": self._altered}
-            own["like"] = _rewidened(self.like, models)
+            own["like"] = rewidened(self.like, models)
         return self if own == self._values() else type(self)(**own)
 
     def to_dict(self) -> PlainData:
@@ -447,18 +448,3 @@ def _coding_of(like: object) -> Coding:
     if not isinstance(like, Suite | Coding):
         raise InputError(f"like must be a suite, not {like!r:.60}.")
     return like.like if isinstance(like, Suite) else like
-
-
-def _rewidened(former: Coding, models: Sequence[Model]) -> Coding | None:
-    """The coding for members that have all been changed alike, so that splits still agree."""
-    check_alike(models, models[0])
-    own = known_features(models[0])
-    alike = [(f.name, f.shape) for f in own] == [(f.name, f.shape) for f in former.features]
-    fit = alike and all(
-        new.high <= old.high
-        and (new.high == old.high or not (new.states or new.name == "period"))
-        and (new.whole, new.whole and new.grain) == (old.whole, old.whole and old.grain)
-        for model in models
-        for new, old in zip(known_features(model), former.features, strict=True)
-    )
-    return former if fit else Coding(shared_coding(models, False).features, former.scales)

@@ -9,6 +9,8 @@ import pytest
 
 import maintgym
 from maintgym import InputError, Suite, agents, envs, exact
+from maintgym.envs.scoring import members
+from maintgym.envs.scoring.playing import Episodes
 from maintgym.envs.suites import fixed
 from maintgym.exact import lookup
 from support import command
@@ -95,15 +97,24 @@ def test_play_finds_the_gaps_bare_and_through_a_wrapper(scored):
 
 
 @pytest.mark.long
-def test_few_cycles_for_each_of_many_members_leave_no_bias():
-    """The plain mean of 200 ratios, over 3 cycles each, is several standard errors too high."""
-    suite = Suite([AGES[0], AGES[2]] * 100)
-    policy = exact.tune(AGES[2], "run-to-failure")
-    cost = np.mean([exact.evaluate(model, policy).cost for model in suite[:2]])
-    runs = [maintgym.simulate(suite, policy, 600, seed) for seed in range(40)]
-    scores = np.array([(run.cost - cost) / run.stderr for run in runs])
-    assert abs(scores.mean()) < 0.5
-    assert 0.7 < scores.std() < 1.4
+def test_a_suites_intervals_hold_its_exact_cost_and_gap():
+    suite, policy = Suite([AGES[0], AGES[2]] * 5), exact.solve(AGES[1])
+    exactly = exact.evaluate(suite, policy)
+    runs = [maintgym.play(suite, policy, 300, seed) for seed in range(100)]
+    assert sum(run.gap_range[0] <= exactly.gap <= run.gap_range[1] for run in runs) >= 89
+    ends = [run.simulation.interval for run in runs]
+    assert sum(low <= exactly.cost <= high for low, high in ends) >= 89
+
+
+def test_tins_weights_remove_most_of_the_bias_of_short_ratios():
+    rng, count = np.random.default_rng(0), 4000
+    parts = [
+        Episodes(np.array([np.ones(5), lengths, np.ones(5)]), np.zeros(5), [], np.zeros(5), 5)
+        for lengths in rng.gamma(4, 1 / 4, (count, 5))
+    ]
+    plain = np.mean([5 / part.totals[1].sum() for part in parts])
+    cost, time = members.balanced(AGES, parts)[:2].sum(axis=1)
+    assert abs(cost / time - 1) < (plain - 1) / 3
 
 
 def test_the_solution_is_each_members_optimum():

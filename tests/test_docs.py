@@ -1,9 +1,11 @@
 """Runs the examples, and the code in the README and the docs."""
 
+import csv
 import re
 import runpy
 import shlex
 import shutil
+import statistics
 import sys
 
 import pytest
@@ -90,6 +92,18 @@ def test_the_readmes_brackets_are_those_of_the_models_page():
     assert len(rows) == 4
     for ours, theirs in rows:
         assert re.search(rf"{re.escape(ours)} \d+ \|{re.escape(theirs)}", page)
+
+
+@pytest.mark.parametrize(
+    "data", sorted((ROOT / "docs" / "data").glob("*.csv")), ids=lambda p: p.name
+)
+def test_the_tracks_show_the_medians_of_their_data(data):
+    lines = (ROOT / "docs" / "tracks.md").read_text().splitlines()
+    for row in csv.DictReader(data.read_text().splitlines()):
+        if gaps := [float(gap) for name, gap in row.items() if "seed" in name and gap]:
+            name = row["task"].partition("@")[0].rpartition(":")[2]
+            median = f"| {round(100 * statistics.median(gaps), 2) + 0.0:.2f} "
+            assert any(line.startswith(f"| `{name}`") and median in line for line in lines), row
 
 
 def test_the_citation_has_the_packages_version():

@@ -138,7 +138,7 @@ SHORT: dict[int, Table] = {
         },
         "condition-rescheduling": {"ppo": _FEW_STEPS},
     },
-    1_500_000: {
+    2_500_000: {
         ANY: {
             "rollout": _REPLAYING
             | {

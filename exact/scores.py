@@ -90,12 +90,14 @@ def _on_context(setting: Setting) -> tuple[str, ...]:
     suite, shown = setting.model, setting.made_for or setting.model
     if not (isinstance(suite, Suite) and isinstance(shown, Suite)):
         return ()
+    if isinstance(setting.policy, MemberPolicies):  # it is told the member
+        return ()
     hidden = hidden_fields(suite, np.array([shown.context_of(member) for member in suite]))
     note = (
         f"The members differ in {', '.join(hidden)}, which the policy is not shown. Each gap is "
         "from an optimum that knows the member, so no policy may be able to reach 0."
     )
-    return (note,) * (bool(hidden) and not isinstance(setting.policy, MemberPolicies))
+    return (note,) * bool(hidden)
 
 
 def _bare_score(

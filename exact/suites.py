@@ -15,7 +15,7 @@ import numpy as np
 
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError
-from maintgym.envs.progress import Progress, showing_progress
+from maintgym.envs.progress import Progress
 from maintgym.envs.scoring.policies import MemberPolicies, Policy
 from maintgym.envs.suites.suite import Suite, title
 from maintgym.exact.results import Bound, Solution
@@ -74,8 +74,7 @@ class SuiteSolver(Solver[Suite]):
         self.require(self.capabilities & Capabilities.BRACKET or Capabilities.OPTIMUM)
         found = []
         for solver in self.each("Solving"):
-            with showing_progress(False):
-                best = solver.solve(progress=False)
+            best = solver.solve(progress=False)
             if solver.was_interrupted:
                 raise KeyboardInterrupt
             found.append((best.cost, best.error, best.notes))

@@ -11,7 +11,7 @@ import numpy as np
 from maintgym.envs.adapters.batch import COST, ELAPSED
 from maintgym.envs.errors import InputError
 from maintgym.envs.scoring.playing import Episodes
-from maintgym.envs.suites.suite import Suite
+from maintgym.envs.suites.suite import Suite, rows_by_number
 
 LEAST_EPISODES, LEAST_CYCLES = 2, 30
 """For each member. A cost rate is a ratio, which is biased over few cycles."""
@@ -36,10 +36,6 @@ def pooled(suite: Suite, parts: Sequence[Episodes]) -> Episodes:
 
 def by_member(suite: Suite, played: Episodes) -> dict[int, Episodes]:
     """The episodes of each member that had enough to measure their spread."""
-    counts, order = (
-        np.bincount(played.model_numbers),
-        np.argsort(played.model_numbers, kind="stable"),
-    )
     found = {
         number: played._replace(
             totals=played.totals[:, rows],
@@ -48,7 +44,7 @@ def by_member(suite: Suite, played: Episodes) -> dict[int, Episodes]:
             model_numbers=np.zeros(len(rows), int),
             notes=(),
         )
-        for number, rows in enumerate(np.split(order, counts.cumsum()[:-1]))
+        for number, rows in rows_by_number(played.model_numbers)
         if len(rows) >= LEAST_EPISODES
     }
     if not found:

@@ -224,7 +224,7 @@ def check_within(models: Sequence[Model], coding: Coding) -> None:
                 )
 
 
-def rewidened(former: Coding, models: Sequence[Model]) -> Coding | None:
+def rewidened(former: Coding, models: Sequence[Model]) -> Coding:
     """The coding for members that have all been changed alike, so that splits still agree."""
     check_alike(models, models[0])
     own = known_features(models[0])

@@ -212,11 +212,6 @@ class Suite(Model, Sequence[Model]):
     def members_shown(self, observations: np.ndarray) -> np.ndarray:
         """The member whose context each of a batch of `observations` ends with."""
         numbers = self._by_context
-        if len(numbers) < len(set(self)):
-            raise InputError(
-                "The observations do not show which member they are of. Ask the policy with "
-                'predict(observation, member=info["member"]), or give context=True.'
-            )
         ends = np.asarray(observations, np.float32)[:, self._visible :]
         try:
             return np.array([numbers[row.tobytes()] for row in ends])
@@ -225,12 +220,18 @@ class Suite(Model, Sequence[Model]):
 
     @cached_property
     def _by_context(self) -> dict[bytes, int]:
-        return {row.tobytes(): k for k, row in enumerate(self._contexts.astype(np.float32))}
+        numbers = {row.tobytes(): k for k, row in enumerate(self._contexts.astype(np.float32))}
+        if len(numbers) < len(set(self)):
+            raise InputError(
+                "The observations do not show which member they are of. Ask the policy with "
+                'predict(observation, member=info["member"]), or give context=True.'
+            )
+        return numbers
 
     def by_member(self, known: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """For each member in `known`: its number, its rows, and its own coding of them."""
         state = coding.split(known_features(self), coding.decode(known_features(self), known))
-        for number, rows in _groups(state["member"]):
+        for number, rows in rows_by_number(state["member"]):
             own = known_features(self[number])
             values = coding.join(own, {f.name: state[f.name][rows] for f in own})
             yield number, rows, coding.encode(own, values)
@@ -284,7 +285,7 @@ class Suite(Model, Sequence[Model]):
         def of_each(before: Named | None, now: Named, step: Named) -> Named:
             own = {name: np.array(values) for name, values in first(before, now, step).items()}
             if before is None and "member" in step and self._draws_like.any():
-                for number, rows in _groups(self._draws_like[step["member"]]):
+                for number, rows in rows_by_number(self._draws_like[step["member"]]):
                     for name, values in (filters[number] or first)(None, now, step).items():
                         own[name][rows] = values[rows]
             return own
@@ -355,7 +356,7 @@ class Suite(Model, Sequence[Model]):
         """What `draw` gives for each member's rows, in as few calls as can be."""
         if not self._draws_like.any():
             return np.asarray(draw(self[0], slice(None)), float)
-        groups = list(_groups(self._draws_like[members]))
+        groups = list(rows_by_number(self._draws_like[members]))
         parts = [draw(self[number], rows) for number, rows in groups]
         drawn = np.zeros((len(members), self._own_width))
         for (_, rows), part in zip(groups, parts, strict=True):
@@ -379,7 +380,7 @@ class Suite(Model, Sequence[Model]):
 
     def complete_state(self, state: SimpleNamespace) -> None:
         state.context = self._contexts[state.member]
-        for number, rows in _groups(state.member):
+        for number, rows in rows_by_number(state.member):
             own = known_features(self[number])
             part = SimpleNamespace(**{f.name: getattr(state, f.name)[rows] for f in own})
             for f in own:
@@ -409,7 +410,7 @@ def require_single(model: Model, what: str) -> Model:
     return model
 
 
-def _groups(numbers: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+def rows_by_number(numbers: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     order = np.argsort(numbers, kind="stable")
     distinct, firsts = np.unique(numbers[order], return_index=True)
     return zip(distinct.tolist(), np.split(order, firsts[1:]), strict=False)

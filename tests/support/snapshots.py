@@ -18,13 +18,16 @@ import typer
 
 import maintgym
 from maintgym import cli, envs
-from support import ROOT, command
+from support import ROOT, command, routes
 
 PACKAGES = ("maintgym", "maintgym.envs", "maintgym.exact", "maintgym.agents", "maintgym.fit")
 METHODS = {
     "maintgym:Comparison": "plot report to_dict",
     "maintgym:Sweep": "to_csv plot to_dict",
     "maintgym:Advice": "save to_csv to_dict",
+    "maintgym:Benchmark": "save_table to_dict",
+    "maintgym:Simulation": "to_dict",
+    "maintgym:Suite": "replace to_dict context_of",
     "maintgym.envs:Model": "preset replace to_dict read observe masks allowed",
     "maintgym.envs:LotSizing": "action decision",
     "maintgym.envs:AgeRescheduling": "action decision present_value",
@@ -33,6 +36,8 @@ METHODS = {
     "maintgym.envs:InspectionPlanning": "action decision",
     "maintgym.envs:Fleet": "action decision",
     "maintgym.envs:KOutOfN": "action decision",
+    "maintgym.envs:CrackGrowth": "action decision",
+    "maintgym.exact:Evaluation": "value action_values",
     "maintgym.exact:Regret": "worst",
     "maintgym.exact:Solution": "value action_values",
     "maintgym.exact:PeriodSolver": "outcomes openings scored",
@@ -42,14 +47,22 @@ METHODS = {
     "maintgym.fit:StatesFit": "write to_dict",
 }
 OTHER_CALLABLES = (
+    "maintgym:Suite",
     "maintgym.envs:Feature",
     "maintgym.agents:SB3VecEnv",
     "maintgym.agents:GapCallback",
     "maintgym.registration:make_env",
     "maintgym.registration:make_vector_env",
 )
-SOME_PRESETS = ("1-of-2", "2-of-3", "3-of-4", "2-of-4-light", "4-of-5")
-"""Of k-out-of-n, whose other presets differ from these in `required` alone."""
+SOME_PRESETS = ("1-of-2", "2-of-3", "3-of-4", "2-of-4-light", "4-of-5", "2-of-3-campaign")
+"""Of the systems of components, whose other presets differ from these only in size."""
+VARIANTS = {
+    "k-out-of-n signals": ("maintgym/KOutOfN-v0", {"observation": "signals"}),
+    "k-out-of-n state": ("maintgym/KOutOfN-v0", {"observation": "state"}),
+    "age-rescheduling minimal": ("maintgym/AgeRescheduling-v0", {"repair": "minimal"}),
+    "suite lot-sizing@test": ("maintgym/Suite-v0", {"suite": "lot-sizing@test"}),
+}
+"""Dynamics that no preset has."""
 QUICK = "--algorithm q-learning --steps 2000"
 JSON_COMMANDS = (
     "list",
@@ -70,6 +83,7 @@ JSON_COMMANDS = (
     "compare k-out-of-n --set periods=3 --episodes 100",
     "advise age-rescheduling DATA/pumps_today.csv --set lifetime.scale=5000",
     "cache",
+    "compare crack-growth --preset 2-of-3 --set periods=3 --set bins=5 --episodes 100",
 )
 
 
@@ -145,7 +159,8 @@ def _environment(env_id, options):
     model = env.unwrapped.model
     record = {
         "spec": env.spec.to_json(),
-        "fields": model.to_dict(),
+        # A suite's members are pinned by their digests, in suites.json.
+        "fields": {} if isinstance(model, maintgym.Suite) else model.to_dict(),
         "reference_rate": env.unwrapped.reference_rate,
         "action_space": str(env.action_space),
         "observation_high": env.observation_space.high.tolist(),
@@ -171,7 +186,12 @@ def environments():
         for preset in [p for p in listed["presets"] if p in SOME_PRESETS or "-of-" not in p]:
             for kind in [{}, *others]:
                 name = " ".join([listed["name"], preset, *kind.values()])
-                found[name] = _environment(listed["id"], {"preset": preset, **kind})
+                options = {"preset": preset, **kind}
+                if preset == "unlike-units" and kind:  # it has no optimal rate to default to
+                    options["reference_rate"] = 10.0
+                found[name] = _environment(listed["id"], options)
+    for name, (env_id, options) in VARIANTS.items():
+        found[name] = _environment(env_id, options)
     return found
 
 
@@ -188,6 +208,7 @@ if __name__ == "__main__":
         _store(folder / "signatures.json", signatures())
         _store(folder / "flags.json", flags())
         _store(folder / "json-keys.json", {line: json_keys(line) for line in JSON_COMMANDS})
+        _store(folder / "routes.json", {name: routes.figures(name) for name in routes.ROUTES})
         for run in Path("runs").glob("*-*.*"):
             (folder / "runs").mkdir(exist_ok=True)
             (folder / "runs" / run.name).write_bytes(run.read_bytes())

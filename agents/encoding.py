@@ -113,7 +113,7 @@ def action_code(model: Model, most: int) -> np.ndarray:
     return np.array(found, np.float32).T
 
 
-class Columns:
+class ActionColumns:
     """A `Discrete` action is one column, unless it is a digit for each unit of a team."""
 
     def __init__(self, model: Model) -> None:

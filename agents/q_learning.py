@@ -37,7 +37,7 @@ MAX_ENTRIES = 10_000_000
 MOST_LEVELS = 256
 
 
-class Cells:
+class StateCells:
     """A cell for each grain of each field, up to three times its usual range."""
 
     def __init__(self, model: Model) -> None:
@@ -90,7 +90,7 @@ class QLearner:
 
     def __init__(self, algorithm: str, model: Model, settings: Settings, seed: int) -> None:
         check_numbers(algorithm, settings, [*self.defaults[algorithm], "gamma"])
-        self._settings, self._cells = settings, Cells(model)
+        self._settings, self._cells = settings, StateCells(model)
         self._events, self._rng = np.random.default_rng(seed).spawn(2)
         self._batch = Batch(model, settings["n_envs"])
         self._batch.restart(self._events, self._batch.everyone)
@@ -111,7 +111,7 @@ class QLearner:
 
     @staticmethod
     def check_model(algorithm: str, model: Model) -> None:
-        Cells(model)
+        StateCells(model)
 
     @staticmethod
     def fit_budget(algorithm: str, settings: PlainData, given: set[str]) -> None:
@@ -200,7 +200,7 @@ class QLearner:
 
     @staticmethod
     def restore(algorithm: str, model: Model, settings: Settings, weights: Weights) -> Act:
-        cells = Cells(model)
+        cells = StateCells(model)
         if weights["actions"].shape != cells.shape:
             raise ValueError("the table does not fit the model")
         table = cells.actions[weights["actions"].ravel()]

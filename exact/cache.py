@@ -103,7 +103,7 @@ def _key(model: Model, variant: object) -> str | None:
 @functools.cache
 def code_digest() -> str:
     """Of the versions and of our source, which changes between versions in a clone."""
-    digest = hashlib.sha256(source_digest("envs", "exact").encode())
+    digest = hashlib.sha256(packages_digest("envs", "exact").encode())
     for package in ("maintgym", "numpy", "scipy", "numba"):
         with contextlib.suppress(metadata.PackageNotFoundError):
             digest.update(metadata.version(package).encode())
@@ -111,7 +111,7 @@ def code_digest() -> str:
 
 
 @functools.cache
-def source_digest(*packages: str) -> str:
+def packages_digest(*packages: str) -> str:
     """Of these parts of maintgym."""
     digest = hashlib.sha256()
     for package in packages:

@@ -25,8 +25,8 @@ from maintgym.envs.scoring.playing import Episodes
 from maintgym.envs.scoring.simulation import Simulation, summary_of
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.results import (
-    Z95,
-    Estimate,
+    MARGIN_STDERRS,
+    CostEstimate,
     bracket_note,
     gap_range,
     relative_gap,
@@ -35,7 +35,7 @@ from maintgym.exact.solver import Capabilities, Solver
 from maintgym.exact.suites import SuiteSolver, member_notes
 from maintgym.exact.values import OptimalValues
 
-UNKNOWN = Estimate(math.nan, math.nan)
+UNKNOWN = CostEstimate(math.nan, math.nan)
 VALUE_ROUNDING = 2e-6
 """Of a cost found from a bracket's values, which are in single precision, as a share."""
 FEW_MISTAKES = 10
@@ -62,7 +62,7 @@ class Score:
     actor: Actor | None = field(repr=False)
     """None if the policy can be played only in its stack of wrappers."""
     notes: tuple[str, ...]
-    optimum: Estimate = field(default=UNKNOWN, kw_only=True, repr=False, compare=False)
+    optimum: CostEstimate = field(default=UNKNOWN, kw_only=True, repr=False, compare=False)
     """Or the top and the width of its bracket."""
     on_optimum: tuple[str, ...] = field(default=(), kw_only=True, repr=False, compare=False)
     """What there is to say of the `baseline`, where that is not the optimum."""
@@ -101,7 +101,7 @@ class Reference(NamedTuple):
 
     capabilities: Capabilities
     lower: float
-    optimum: Estimate
+    optimum: CostEstimate
     notes: tuple[str, ...]
     """On what a gap is measured from, where that is not the optimum."""
     best_known: float = math.nan
@@ -122,7 +122,7 @@ def reference(solver: Solver[Model]) -> Reference:
         best = solver.solution
         notes = (*best.notes, bracket_note(lower, best.cost))
         exact = Capabilities.OPTIMUM in capabilities
-        optimum, slack = Estimate(best.cost, best.error), solver.initial_value - best.cost
+        optimum, slack = CostEstimate(best.cost, best.error), solver.initial_value - best.cost
         return Reference(capabilities, lower, optimum, notes * (not exact), slack=slack)
     if solver.has_best_known:
         name, rule = solver.cheapest_rule()
@@ -231,7 +231,10 @@ def mean_score(solver: SuiteSolver, each: dict[int, Score]) -> Score:
     # Averaging narrows the sampling margins of the members' ranges, but not their brackets.
     least = [relative_gap(s.cost, _top(s.optimum)) for s in scores]
     # A range stops at 0, which may hide some of the margin below.
-    hidden = [Z95 * s.error / s.baseline if s.baseline > 0 and not s.exact else 0 for s in scores]
+    hidden = [
+        MARGIN_STDERRS * s.error / s.baseline if s.baseline > 0 and not s.exact else 0
+        for s in scores
+    ]
     each_below = (max(low, 0) - s.gap_range[0] for low, s in zip(least, scores, strict=True))
     below = combined(map(max, each_below, hidden))
     above = combined(s.gap_range[1] - max(s.estimate, 0) for s in scores)
@@ -253,13 +256,13 @@ def mean_score(solver: SuiteSolver, each: dict[int, Score]) -> Score:
         simulation=None,
         actor=None,
         notes=() if first.exact else notes,
-        optimum=Estimate(*np.mean([s.optimum for s in scores], axis=0).tolist()),
+        optimum=CostEstimate(*np.mean([s.optimum for s in scores], axis=0).tolist()),
         on_optimum=on_optimum,
         gaps=tuple(each[k].estimate if k in each else math.nan for k in range(len(suite))),
     )
 
 
-def _top(optimum: Estimate) -> float:
+def _top(optimum: CostEstimate) -> float:
     return math.inf if math.isnan(optimum.cost) else optimum.cost
 
 
@@ -271,7 +274,7 @@ def _mean_reference(each: list[Reference], weights: np.ndarray) -> Reference:
     lower, slack, *optimum = figures.tolist()
     note = "The gap is from the mean of their lower bounds, so the true gap is smaller."
     notes = () if Capabilities.OPTIMUM in capabilities else (note,)
-    return Reference(capabilities, lower, Estimate(*optimum), notes, slack=slack)
+    return Reference(capabilities, lower, CostEstimate(*optimum), notes, slack=slack)
 
 
 def _unseen_regret(played: Episodes) -> float:
@@ -313,7 +316,10 @@ def _from_regret(
     numerical = VALUE_ROUNDING * cost if bracketed else best.error
     sampling, of_models = (math.sqrt(d @ d * count / (count - 1)) / time for d in (of_gap, of_cost))
     below, above = margins(of_gap, unseen)
-    reach = math.hypot(below / time, Z95 * numerical), math.hypot(above / time, Z95 * numerical)
+    reach = (
+        math.hypot(below / time, MARGIN_STDERRS * numerical),
+        math.hypot(above / time, MARGIN_STDERRS * numerical),
+    )
     result = score_of(known, cost, math.hypot(sampling, numerical), reach)
     result = replace(result, error=math.hypot(of_models, numerical))
 

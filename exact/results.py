@@ -16,7 +16,8 @@ from maintgym.envs.errors import InputError
 from maintgym.envs.scoring.policies import Policy
 from maintgym.envs.scoring.simulation import Simulation
 
-Z95 = 1.96  # standard errors to either end of a 95% interval
+MARGIN_STDERRS = 1.96
+"""The standard errors in a quoted margin: the 95% normal quantile, rounded as papers round it."""
 
 
 class BoundWarning(UserWarning):
@@ -31,7 +32,7 @@ class BoundWarning(UserWarning):
     """
 
 
-class Values(Protocol):
+class ValueFunctions(Protocol):
     def value(self, observations: ArrayLike) -> np.ndarray: ...
 
     def action_values(self, observations: ArrayLike) -> np.ndarray: ...
@@ -68,7 +69,7 @@ class Solution:
     details: PlainData = field(default_factory=dict, repr=False)
     simulated: bool = False
     active_bound: str | None = field(default=None, repr=False)
-    _values: Values | None = field(default=None, repr=False, compare=False)
+    _values: ValueFunctions | None = field(default=None, repr=False, compare=False)
 
     def value(self, observations: ArrayLike) -> np.ndarray:
         """Find the least expected cost still to come. A critic should learn its negative.
@@ -104,7 +105,7 @@ class Solution:
         """
         return self._optimal_values().action_values(observations)
 
-    def _optimal_values(self) -> Values:
+    def _optimal_values(self) -> ValueFunctions:
         if self._values is None:
             raise InputError("Only the optimum has values. Get it from exact.solve.")
         return self._values
@@ -114,7 +115,7 @@ class _HoldsValues:
     """They are in a slot, so that `asdict`, `vars` and pickling still give plain figures."""
 
     __slots__ = ("_values",)
-    _values: Values
+    _values: ValueFunctions
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self)
@@ -189,7 +190,7 @@ class Evaluation(_HoldsValues):
         """
         return self._policy_values().action_values(observations)
 
-    def _policy_values(self) -> Values:
+    def _policy_values(self) -> ValueFunctions:
         if not hasattr(self, "_values"):
             raise InputError(
                 "Only an exact result of exact.evaluate has values, and neither a simulated one "
@@ -259,7 +260,7 @@ class Bound:
     proven: bool = True
 
 
-class Estimate(NamedTuple):
+class CostEstimate(NamedTuple):
     cost: float
     error: float
 

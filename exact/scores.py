@@ -43,8 +43,8 @@ from maintgym.exact.gaps import (
 )
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.results import (
-    Z95,
-    Estimate,
+    MARGIN_STDERRS,
+    CostEstimate,
     Solution,
 )
 from maintgym.exact.solver import Capabilities, Solver, fewer_if_long
@@ -158,7 +158,7 @@ def solution_score(
     if is_rule and Capabilities.EVALUATION in solver.capabilities:
         result = score_of(reference(solver), *solver.evaluate(solution.policy))
     elif episodes is None or (is_rule and not solution.simulated):  # its own cost stands
-        reach = (Z95 * solution.error,) * 2 if solution.simulated else None
+        reach = (MARGIN_STDERRS * solution.error,) * 2 if solution.simulated else None
         result = score_of(reference(solver), solution.cost, solution.error, reach)
     else:
         return score(solver.model, solution, episodes, seed, tolerance=solver.tolerance)
@@ -192,7 +192,7 @@ def own_scores(
                 Score(**plain),
                 actor=actor_for(solver.model, found),
                 simulation=Simulation(**plain["simulation"]),
-                optimum=Estimate(*plain["optimum"]),
+                optimum=CostEstimate(*plain["optimum"]),
             )
             for plain, (_, _, found) in zip(cache.unpacked_data(arrays), entries, strict=True)
         ]

@@ -21,7 +21,7 @@ from maintgym.envs.scoring.episodes import trace
 from maintgym.envs.scoring.policies import Act, Policy
 from maintgym.envs.scoring.simulation import simulate
 from maintgym.exact import cache
-from maintgym.exact.results import Bound, Decisions, Estimate, Losses, Solution
+from maintgym.exact.results import Bound, CostEstimate, Decisions, Losses, Solution
 
 M = TypeVar("M", bound=Model, covariant=True)
 Rule = Callable[..., Solution]
@@ -190,7 +190,7 @@ class Solver(Generic[M]):
         method = "an estimate, and no proof: the optimum, less its estimated error"
         return Bound(cost - error, error, method, proven=False)
 
-    def evaluate(self, policy: Act) -> Estimate:
+    def evaluate(self, policy: Act) -> CostEstimate:
         """The cost of a memoryless `policy`, and its numerical error."""
         raise self.refusal()
 

@@ -1,6 +1,7 @@
 """The structure: which way imports run, and where a model's parts are."""
 
 import ast
+import collections
 import graphlib
 import inspect
 import re
@@ -108,6 +109,17 @@ def test_a_model_has_one_name_everywhere(name):
         f"docs/{name}.md",
     ):
         assert (ROOT / path).exists()
+
+
+def test_a_class_has_a_name_of_its_own():
+    """Only `Parameters` repeats, since it is the same thing in each model: what `step` reads."""
+    names = collections.Counter(
+        node.name
+        for path in FILES.values()
+        for node in ast.parse(path.read_text()).body
+        if isinstance(node, ast.ClassDef)
+    )
+    assert {name for name, count in names.items() if count > 1} == {"Parameters"}
 
 
 def test_importing_is_light():

@@ -9,7 +9,7 @@ from stable_baselines3 import DQN
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import nn
 
-from maintgym.agents.encoding import Columns
+from maintgym.agents.encoding import ActionColumns
 from maintgym.envs.core.features import state_rows
 from maintgym.envs.core.model import Model
 
@@ -61,7 +61,7 @@ class MaskedDQNPolicy(DQNPolicy):
     def make_q_net(self) -> QNetwork:
         network = _MaskedQNetwork(**self._update_features_extractor(self.net_args))
         network.problem = self._problem
-        if len(levels := Columns(self._problem).levels) > 1:
+        if len(levels := ActionColumns(self._problem).levels) > 1:
             network.q_net[-1] = JointOutputs(self.net_arch[-1], levels)
         return network
 

@@ -215,7 +215,7 @@ class _SharedAcrossUnits(nn.Module):
         return self.critic(self._coded(observations)[0])
 
 
-class Choices:
+class UnitChoices:
     """An independent choice for each unit, in one softmax where SB3's own takes one for each."""
 
     def __init__(self, logits: torch.Tensor) -> None:
@@ -254,4 +254,4 @@ class SharedChoicePolicy(_SharedPolicy):
             shared.direct.bias.data[0] = IDLE_LOGIT
 
     def _get_action_dist_from_latent(self, latent_pi: torch.Tensor) -> Any:
-        return Choices(latent_pi.unflatten(1, (self.mlp_extractor.units, -1)).transpose(1, 2))
+        return UnitChoices(latent_pi.unflatten(1, (self.mlp_extractor.units, -1)).transpose(1, 2))

@@ -13,7 +13,7 @@ from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
 from sb3_contrib.common.recurrent.type_aliases import RecurrentRolloutBufferSamples, RNNStates
 from torch import nn
 
-from maintgym.agents.deep.networks import Choices
+from maintgym.agents.deep.networks import UnitChoices
 from maintgym.agents.encoding import MOST_LEVELS, thermometer_code
 from maintgym.envs.core.declaration import Components
 from maintgym.envs.core.model import Model
@@ -89,7 +89,9 @@ class RecurrentPolicy(RecurrentActorCriticPolicy):
         space = self.action_space
         if not (isinstance(space, spaces.MultiDiscrete) and len(set(space.nvec)) == 1):
             return super()._get_action_dist_from_latent(latent_pi)
-        return Choices(self.action_net(latent_pi).unflatten(1, (len(space), -1)).transpose(1, 2))
+        return UnitChoices(
+            self.action_net(latent_pi).unflatten(1, (len(space), -1)).transpose(1, 2)
+        )
 
 
 class _WholeRollouts(RecurrentRolloutBuffer):

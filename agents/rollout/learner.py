@@ -28,8 +28,8 @@ from maintgym.agents.learner import (
     check_numbers,
     layer_widths,
 )
-from maintgym.agents.rollout.network import Network, SoapOptimizer, Values
-from maintgym.agents.rollout.policy import Policy
+from maintgym.agents.rollout.network import Network, SoapOptimizer, ValueNetwork
+from maintgym.agents.rollout.policy import PolicyNetwork
 from maintgym.agents.rollout.replay import Replay
 from maintgym.agents.rollout.workers import RolloutBatch, RolloutWorker, Round
 from maintgym.envs.core.fields import PlainData
@@ -159,7 +159,7 @@ class ValueFit(_Fit):
     Under a greedy one, a short wait can seem best only because no state nearby tries anything else.
     """
 
-    def __init__(self, values: Values, settings: Settings) -> None:
+    def __init__(self, values: ValueNetwork, settings: Settings) -> None:
         super().__init__(values.network, settings)
         self._values, self._softness = values, settings["softness"]
 
@@ -198,7 +198,7 @@ class PolicyFit(_Fit):
     play down the rare failure.
     """
 
-    def __init__(self, policy: Policy, settings: Settings) -> None:
+    def __init__(self, policy: PolicyNetwork, settings: Settings) -> None:
         super().__init__(policy.network, settings)
         self._head, self._focus = policy.head, settings["focus"]
 
@@ -222,8 +222,8 @@ class RolloutLearner:
         self._total, self._rates = settings["steps"], RecentRates(model)
         settings = for_model(settings, model)
         weights, *streams = np.random.default_rng(seed).spawn(1 + WORKERS)
-        self._policy = Policy(model, settings, weights)
-        self._values = Values(model, settings, weights)
+        self._policy = PolicyNetwork(model, settings, weights)
+        self._values = ValueNetwork(model, settings, weights)
         episodes = -(-settings["n_envs"] // WORKERS)
         self._workers = [
             RolloutWorker(self._policy, self._values, settings, episodes, rng) for rng in streams
@@ -280,6 +280,6 @@ class RolloutLearner:
 
     @staticmethod
     def restore(algorithm: str, model: Model, settings: Settings, weights: Weights) -> Act:
-        policy = Policy(model, for_model(settings, model), np.random.default_rng(0))
+        policy = PolicyNetwork(model, for_model(settings, model), np.random.default_rng(0))
         policy.network.load(weights)
         return policy

@@ -29,7 +29,7 @@ LEAST_SIZE = 1e-7
 """Gradients well below this are taken for rounding, and are not scaled up."""
 
 
-class Code:
+class InputCoding:
     """Codes observations: the shared fields, then each unit's own, and last a 1.
 
     A network takes that as it is; or for `binned` components, with the sum over the units.
@@ -73,7 +73,7 @@ class Network:
         outputs: int,
         rng: np.random.Generator,
     ) -> None:
-        self.code = Code(model, most_levels)
+        self.code = InputCoding(model, most_levels)
         sizes = [self.code.inputs, *widths]
         self.layers = [
             rng.standard_normal(shape, np.float32) * math.sqrt(2 / shape[0])
@@ -165,7 +165,7 @@ def _rectify(sums: np.ndarray) -> None:
         sums[i, -1] = 1
 
 
-class Values:
+class ValueNetwork:
     """A level for each period, plus a network's output in units of `scale`.
 
     The levels take the bulk of the cost to come, so that the network is left with what tells one

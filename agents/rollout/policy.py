@@ -9,9 +9,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from gymnasium import spaces
 
-from maintgym.agents.encoding import Columns, action_code
+from maintgym.agents.encoding import ActionColumns, action_code
 from maintgym.agents.learner import Settings
-from maintgym.agents.rollout.network import ROWS_AT_ONCE, Code, Network
+from maintgym.agents.rollout.network import ROWS_AT_ONCE, InputCoding, Network
 from maintgym.envs.adapters.batch import MAX_CELLS
 from maintgym.envs.core.features import columns, state_rows
 from maintgym.envs.core.model import Model
@@ -70,7 +70,7 @@ class Listed:
     `action_code` instead. Either way an action learns from those like it.
     """
 
-    def __init__(self, columns: Columns, action_ramps: int) -> None:
+    def __init__(self, columns: ActionColumns, action_ramps: int) -> None:
         self._columns = columns
         self._every = np.indices(columns.levels).reshape(len(columns.levels), -1).T
         made = [np.arange(count) == self._every[:, [at]] for at, count in enumerate(columns.levels)]
@@ -128,7 +128,7 @@ class Ranked:
     weights, as a part that all units share plus, unless they are alike, each one's own.
     """
 
-    def __init__(self, columns: Columns, code: Code) -> None:
+    def __init__(self, columns: ActionColumns, code: InputCoding) -> None:
         self._columns, self._width = columns, len(columns.levels)
         self._lacking = np.arange(1, max(columns.levels)) >= np.array(columns.levels)[:, None]
         first, every = code.shared, code.width - 1
@@ -216,10 +216,10 @@ class Ranked:
         return np.hstack([part.reshape(len(errors), -1) for part in parts])
 
 
-class Policy:
+class PolicyNetwork:
     def __init__(self, model: Model, settings: Settings, rng: np.random.Generator) -> None:
-        self.model, self.columns = model, Columns(model)
-        code = Code(model, settings["ramps"])
+        self.model, self.columns = model, ActionColumns(model)
+        code = InputCoding(model, settings["ramps"])
         listed = len(self.columns.levels) == 1 or count(model.action_space()) <= MOST_LISTED
         self.head: Head = (
             Listed(self.columns, settings["action_ramps"])

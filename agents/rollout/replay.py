@@ -6,9 +6,9 @@ use from the present values, as in fitted value iteration.
 
 import numpy as np
 
-from maintgym.agents.rollout.network import Values
-from maintgym.agents.rollout.policy import Policy
-from maintgym.agents.rollout.workers import Outcomes, RolloutBatch, Round
+from maintgym.agents.rollout.network import ValueNetwork
+from maintgym.agents.rollout.policy import PolicyNetwork
+from maintgym.agents.rollout.workers import RolloutBatch, Rollouts, Round
 
 BATCH = 400
 MOST_CELLS = 20_000_000
@@ -19,7 +19,7 @@ RECENCY = 1.3
 
 class Replay:
     def __init__(
-        self, policy: Policy, values: Values, gamma: float, rng: np.random.Generator
+        self, policy: PolicyNetwork, values: ValueNetwork, gamma: float, rng: np.random.Generator
     ) -> None:
         self._policy, self._values, self._gamma, self._rng = policy, values, gamma, rng
         self._columns: list[np.ndarray] = []
@@ -41,6 +41,6 @@ class Replay:
         ages = self._rng.random(BATCH) ** RECENCY * min(self._count, size)
         rows = (self._count - 1 - ages.astype(int)) % size
         observations, choices, members, *outcomes = (column[rows] for column in self._columns)
-        costs = Outcomes(*outcomes).costs_to_come(self._values, self._gamma, rates[members])
+        costs = Rollouts(*outcomes).costs_to_come(self._values, self._gamma, rates[members])
         advantages = self._policy.advantages(observations, choices)
         return RolloutBatch(observations, choices, costs, np.full(BATCH, 1 / BATCH), advantages)

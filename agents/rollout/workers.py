@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from maintgym.agents.learner import Settings
-from maintgym.agents.rollout.network import Values
-from maintgym.agents.rollout.policy import Policy
+from maintgym.agents.rollout.network import ValueNetwork
+from maintgym.agents.rollout.policy import PolicyNetwork
 from maintgym.envs.adapters.batch import COST, ELAPSED, Batch, Branches
 from maintgym.envs.core.features import encode
 from maintgym.envs.engine.distinct import distinct_rows
@@ -32,7 +32,7 @@ class RolloutBatch(NamedTuple):
     """Each candidate's predicted cost above the best's, in the policy network's units."""
 
 
-class Outcomes(NamedTuple):
+class Rollouts(NamedTuple):
     """Of the restarts of the simulator, with a row for each and a column for each candidate."""
 
     costs: np.ndarray
@@ -42,7 +42,7 @@ class Outcomes(NamedTuple):
     reached: np.ndarray
     """The next observation."""
 
-    def costs_to_come(self, values: Values, gamma: float, rates: np.ndarray) -> np.ndarray:
+    def costs_to_come(self, values: ValueNetwork, gamma: float, rates: np.ndarray) -> np.ndarray:
         """`rates` has one for each row."""
         distinct, cases = distinct_rows(self.reached.reshape(self.costs.size, -1))
         needed = np.zeros(len(distinct), bool)
@@ -60,7 +60,7 @@ class Round(NamedTuple):
     members: np.ndarray
     trials: np.ndarray
     """By state of the batch: which member of a suite it is of, and how many `outcomes` it has."""
-    outcomes: Outcomes
+    outcomes: Rollouts
     careful_steps: tuple[np.ndarray, np.ndarray, np.ndarray] | None
     """In a renewal model, the member, cost and time of each step that explores nothing."""
 
@@ -70,8 +70,8 @@ class RolloutWorker:
 
     def __init__(
         self,
-        policy: Policy,
-        values: Values,
+        policy: PolicyNetwork,
+        values: ValueNetwork,
         settings: Settings,
         episodes: int,
         rng: np.random.Generator,
@@ -140,11 +140,11 @@ class RolloutWorker:
         batch = RolloutBatch(observations, choices, costs, trials / total, advantages)
         return Round(batch, members, trials, outcomes, careful)
 
-    def _tried(self, known: np.ndarray, rows: np.ndarray, trials: np.ndarray) -> Outcomes:
+    def _tried(self, known: np.ndarray, rows: np.ndarray, trials: np.ndarray) -> Rollouts:
         branches, shape = self._branches, (len(self._branches.ended), rows.shape[1])
         branches.open(self._rng, known, trials)
         reached = np.empty((*shape, branches.observations.shape[1]), np.float32)
-        found = Outcomes(np.empty(shape), np.empty(shape), np.empty(shape, bool), reached)
+        found = Rollouts(np.empty(shape), np.empty(shape), np.empty(shape, bool), reached)
         for k in range(rows.shape[1]):
             branches.attempt(np.repeat(rows[:, k], trials, axis=0))
             found.costs[:, k], found.elapsed[:, k] = branches.report[COST], branches.report[ELAPSED]

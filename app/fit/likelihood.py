@@ -10,6 +10,7 @@ from scipy.optimize import brentq, minimize
 from maintgym.envs.errors import InputError
 
 Z95 = 1.959963984540054
+"""A standard normal variable is within this of 0 with probability 95%."""
 PILOT_ROWS = 5_000
 REGION_POINTS = 16
 

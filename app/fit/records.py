@@ -14,9 +14,9 @@ from maintgym.envs.files.tables.layout import key
 from maintgym.tables import dates
 from maintgym.tables.dates import ORDERS
 from maintgym.tables.entries import labels, spelling
-from maintgym.tables.frames import Columns, from_columns
+from maintgym.tables.frames import NamedColumns, from_columns
 
-Records: TypeAlias = str | os.PathLike[str] | Columns
+Records: TypeAlias = str | os.PathLike[str] | NamedColumns
 """The path of a CSV, TSV or xlsx file, or columns by name."""
 Where: TypeAlias = Mapping[str, object] | str | Sequence[str] | None
 """The entry, or entries, that each column must hold; or the same as "COLUMN=VALUE"."""

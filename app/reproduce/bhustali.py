@@ -19,7 +19,7 @@ from maintgym.envs.scoring.episodes import trace
 from maintgym.envs.scoring.policies import PolicyLike
 from maintgym.envs.scoring.simulation import simulate
 from maintgym.exact.lookup import solver_for
-from maintgym.exact.results import Z95, rounded_outwards
+from maintgym.exact.results import MARGIN_STDERRS, rounded_outwards
 from maintgym.exact.scores import MOST_BRACKETED, score
 from maintgym.exact.values import OptimalValues
 from maintgym.plots import canvas
@@ -63,7 +63,7 @@ def rule_findings(name: str) -> Iterator[Finding]:
     )
     given = zip(("interval", "inspected", "threshold"), printed_here.rule_parameters, strict=True)
     run = simulate(short, exact.rule(short, "inspect-and-repair", **dict(given)), RULE_EPISODES)
-    stderr = math.hypot(run.stderr, printed_here.rule_margin / Z95)
+    stderr = math.hypot(run.stderr, printed_here.rule_margin / MARGIN_STDERRS)
     table = "Inspect and repair at the printed parameters, 20 periods"
     yield _beside(table, name, printed_here.rule, run.cost, stderr)
 
@@ -114,7 +114,7 @@ def _beside(table: str, case: str, printed: float, ours: float, stderr: float) -
 def _policy_beside(
     table: str, case: str, printed: float, ours: float, stderr: float, remark: str = ASSUMED_NOISE
 ) -> Finding:
-    margin = Z95 * math.hypot(NOISE * printed, stderr)
+    margin = MARGIN_STDERRS * math.hypot(NOISE * printed, stderr)
     verdict = AGREES if abs(ours - printed) <= margin else CHEAPER if ours < printed else DIFFERS
     return Finding(table, case, printed, ours, verdict, remark, (ours, stderr), backed=True)
 

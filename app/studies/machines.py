@@ -22,9 +22,9 @@ from maintgym.envs.files.tables.table import MOST_ENTRIES
 from maintgym.explain.next_steps import Column, States
 from maintgym.studies.due_dates import Calendar
 from maintgym.tables.entries import numbers_or_nan
-from maintgym.tables.frames import Columns, from_columns
+from maintgym.tables.frames import NamedColumns, from_columns
 
-MachinesLike: TypeAlias = str | os.PathLike[str] | Columns | Sequence[Mapping[str, object]]
+MachinesLike: TypeAlias = str | os.PathLike[str] | NamedColumns | Sequence[Mapping[str, object]]
 NAME = "its name"  # a role that no state field can have
 USUAL_NAMES = ("name", "machine", "asset", "equipment", "component", "unit", "tag", "id", "serial")
 
@@ -123,7 +123,7 @@ def unit_notes(table: Table, fits: Sequence[FitRecord]) -> list[str]:
     return notes
 
 
-def _by_column(given: Columns | Sequence[Mapping[str, object]]) -> Columns:
+def _by_column(given: NamedColumns | Sequence[Mapping[str, object]]) -> NamedColumns:
     if not (isinstance(given, list | tuple) and all(isinstance(row, Mapping) for row in given)):
         return given
     headings = dict.fromkeys(heading for row in given for heading in row)

@@ -46,7 +46,7 @@ class Code(NamedTuple):
 @functools.cache
 def own_code() -> str:
     """Our version, and our source too, which changes between versions in a clone."""
-    return f"{__version__} {cache.source_digest('envs', 'exact', 'agents')}"
+    return f"{__version__} {cache.packages_digest('envs', 'exact', 'agents')}"
 
 
 def model_code(model: Model) -> Code:

@@ -14,7 +14,7 @@ from maintgym.envs.scoring.policies import PolicyLike
 from maintgym.envs.scoring.simulation import Simulation
 from maintgym.envs.suites.suite import title
 from maintgym.exact.gaps import Score
-from maintgym.exact.results import Z95
+from maintgym.exact.results import MARGIN_STDERRS
 from maintgym.explain import text
 from maintgym.explain.presentation import (
     irrelevant,
@@ -84,14 +84,18 @@ class Standings:
         """The table's headings and rows, as text."""
         columns = {"policy": [row.name for row in self.rows]}
         if not math.isnan(self.upper_bound):
-            margins = ("" if row.exact else f" ± {Z95 * row.error:.2g}" for row in self.rows)
+            margins = (
+                "" if row.exact else f" ± {MARGIN_STDERRS * row.error:.2g}" for row in self.rows
+            )
             columns["cost (95%)"] = [
                 f"{r.cost:.6g}{m}" for r, m in zip(self.rows, margins, strict=True)
             ]
             columns["gap"] = [text.gap_range(row.gap_range) for row in self.rows]
         elif not math.isnan(self.baseline):
             columns["exact cost"] = [f"{row.cost:.7g}" if row.exact else "-" for row in self.rows]
-            gaps = [text.gap(row.gap, row.at_most, Z95 * row.gap_stderr) for row in self.rows]
+            gaps = [
+                text.gap(row.gap, row.at_most, MARGIN_STDERRS * row.gap_stderr) for row in self.rows
+            ]
             columns["gap" if self.solved else "from optimal"] = gaps
         runs = (row.simulation for row in self.rows)
         columns["simulated (95%)"] = [text.interval(run.cost, run.interval) for run in runs]
@@ -254,4 +258,4 @@ def _check(row: Row) -> str:
 def _beats(best: Row, other: Row) -> bool:
     """By enough to print, and by more than the noise in either cost."""
     noise = math.hypot(*(row.error for row in (best, other) if not row.exact))
-    return other.cost - best.cost >= max(LEAST_SAVING * other.cost, Z95 * noise)
+    return other.cost - best.cost >= max(LEAST_SAVING * other.cost, MARGIN_STDERRS * noise)

@@ -15,7 +15,7 @@ from maintgym.envs.files.tables.sources import Cell
 from maintgym.envs.files.tables.table import MAX_ROWS, MOST_ENTRIES, Table
 
 
-class Columns(Protocol):
+class NamedColumns(Protocol):
     """Columns by name: a dict of sequences, a data frame or a structured array."""
 
     def __getitem__(self, name: Any, /) -> Any: ...
@@ -41,7 +41,7 @@ def _as_cells(values: Any) -> list[Cell]:
 
 
 def from_columns(
-    data: Columns, required: Mapping[str, str], optional: Mapping[str, str] | None = None
+    data: NamedColumns, required: Mapping[str, str], optional: Mapping[str, str] | None = None
 ) -> Table:
     """The same from a dict of sequences, a data frame or a structured array."""
     names = getattr(getattr(data, "dtype", None), "names", None)

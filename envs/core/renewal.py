@@ -35,7 +35,7 @@ DiscountRate = Annotated[
 ]
 
 
-class Coding(NamedTuple):
+class WaitCoding(NamedTuple):
     """How actions stand for operations and waits."""
 
     waits: np.ndarray
@@ -47,7 +47,7 @@ class Coding(NamedTuple):
 
 
 @compiled
-def decode(coding: Coding, action: np.ndarray) -> tuple[Any, Any]:
+def decode(coding: WaitCoding, action: np.ndarray) -> tuple[Any, Any]:
     """The operation and the wait of one action; or, from NumPy, of a batch in each column."""
     if len(action) == 1:
         operation = np.int64(action[0] / len(coding.waits))
@@ -58,7 +58,7 @@ def decode(coding: Coding, action: np.ndarray) -> tuple[Any, Any]:
 
 
 @compiled
-def leave_instead(coding: Coding, action: np.ndarray) -> None:
+def leave_instead(coding: WaitCoding, action: np.ndarray) -> None:
     """Keep an action's wait, and make its operation `leave`."""
     if len(action) == 2:
         action[0] = -1
@@ -156,9 +156,9 @@ class RenewalModel(Model):
         return self.tick * np.arange(1.0, self.ticks + 1)
 
     @cached_property
-    def _coding(self) -> Coding:
+    def _coding(self) -> WaitCoding:
         count, initial = len(self.operation_names), self._first_wait
-        return Coding(self.waits, count, self.shortest_wait, self.max_interval, initial)
+        return WaitCoding(self.waits, count, self.shortest_wait, self.max_interval, initial)
 
     @property
     def _first_wait(self) -> int:

@@ -66,7 +66,7 @@ class _DiskCache(FunctionCache):
 
     def _index_key(self, *arguments: object) -> object:
         """Numba watches the function's own file alone, though it compiles in all that is used."""
-        return super()._index_key(*arguments), source_digest(self._py_func)
+        return super()._index_key(*arguments), functions_digest(self._py_func)
 
 
 def jit(function: F, **options: object) -> F:
@@ -84,7 +84,7 @@ def bind(kernel: Callable[..., None], arguments: tuple[object, ...]) -> Callable
     return kernel.compile(tuple(numba.typeof(argument) for argument in arguments))
 
 
-def source_digest(*functions: Callable[..., object]) -> str:
+def functions_digest(*functions: Callable[..., object]) -> str:
     """A hash of the files behind `functions` and all they call, and of the constants they use."""
     parts, seen, pending = set[bytes](), set(), list(functions)
     while pending:

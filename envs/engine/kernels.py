@@ -10,7 +10,7 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from maintgym.envs.engine import actions
-from maintgym.envs.engine.compiling import COMPILE_OPTIONS, compiled, is_ours, jit, source_digest
+from maintgym.envs.engine.compiling import COMPILE_OPTIONS, compiled, functions_digest, is_ours, jit
 from maintgym.envs.engine.stacking import copy_known, has_member, member_of
 from maintgym.envs.errors import InputError
 
@@ -128,7 +128,7 @@ def compiled_loops(step: Step, nearest: Nearest, kinds: int) -> Loops:
 
     if not (is_ours(step) and is_ours(nearest)):
         return Loops(_guarded(advance), _guarded(correct), _guarded(tabulate), foreign=True)
-    digest = source_digest(step, nearest)
+    digest = functions_digest(step, nearest)
 
     def cached(loop: Callable[..., None]) -> Callable[..., None]:
         # Numba names cache files after the function. The digest in the name keeps models apart,

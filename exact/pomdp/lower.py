@@ -24,7 +24,7 @@ SLOW_SWEEPS, MOST_SWEEPS = 100, 2_000  # stopping early only lowers the bound
 WALKS_A_POINT, MOST_WALKS, LONGEST_WALK = 100, 30_000, 100
 
 
-class Grid(NamedTuple):
+class BeliefGrid(NamedTuple):
     """One component's points, the certain beliefs first, with an estimate of V at each."""
 
     points: np.ndarray
@@ -47,7 +47,7 @@ class Grid(NamedTuple):
 
 class Lower(NamedTuple):
     bound: float
-    grids: list[Grid]
+    grids: list[BeliefGrid]
     values: np.ndarray
     """In the first period, with an axis for each component."""
     usage: list[np.ndarray]
@@ -56,13 +56,13 @@ class Lower(NamedTuple):
     """How many backups it took."""
 
 
-def corners(problem: FactoredPOMDP) -> list[Grid]:
+def corners(problem: FactoredPOMDP) -> list[BeliefGrid]:
     """The coarsest grids, on which every state is revealed."""
-    return [Grid(np.eye(problem.states), np.zeros(problem.states))] * problem.components
+    return [BeliefGrid(np.eye(problem.states), np.zeros(problem.states))] * problem.components
 
 
 def lower_bound(
-    problem: FactoredPOMDP, grids: list[Grid], before: Lower | None, slack: float
+    problem: FactoredPOMDP, grids: list[BeliefGrid], before: Lower | None, slack: float
 ) -> Lower:
     """Value iteration starts from `before`, and stops within the share `slack` of its limit."""
     built = [grid.chain(problem, component) for component, grid in enumerate(grids)]

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from maintgym.exact.pomdp.alpha_vectors import AlphaVectors
-from maintgym.exact.pomdp.lower import Grid, Lower
+from maintgym.exact.pomdp.lower import BeliefGrid, Lower
 from maintgym.exact.pomdp.problem import OPERATIONS, BeliefSpace, FactoredPOMDP
 
 Surrogate = Callable[[np.ndarray], np.ndarray]
@@ -83,7 +83,7 @@ class _Growing:
     ) -> None:
         self._problem, self._component, self._surrogate = problem, component, surrogate
         self._before, self._usage = before.grids[component], before.usage[component]
-        self.grid = Grid(np.zeros((0, problem.states)), np.zeros(0))
+        self.grid = BeliefGrid(np.zeros((0, problem.states)), np.zeros(0))
         self._posteriors, self._posterior_estimates = self.grid
         self._probabilities, self._sources = np.zeros(0), np.zeros(0, int)
         self._add(self._before.points)
@@ -93,7 +93,7 @@ class _Growing:
 
     def _add(self, points: np.ndarray) -> None:
         problem, first = self._problem, len(self.grid.points)
-        self.grid = Grid(
+        self.grid = BeliefGrid(
             np.vstack([self.grid.points, points]),
             np.append(self.grid.estimates, self._surrogate(points)),
         )
@@ -135,7 +135,7 @@ class _Growing:
 
 def grown(
     problem: FactoredPOMDP, before: Lower, surrogates: list[Surrogate], nodes: int
-) -> list[Grid]:
+) -> list[BeliefGrid]:
     """Larger grids, whose sizes multiply to at most `nodes`."""
     parts = [_Growing(problem, i, before, along) for i, along in enumerate(surrogates)]
     while True:

@@ -34,7 +34,7 @@ from maintgym.exact.renewal.paths import (
     single_path,
 )
 from maintgym.exact.renewal.solver import TARGET_ERROR, R, RenewalSolver, TickCosts
-from maintgym.exact.results import Estimate, Losses, Solution, by_state
+from maintgym.exact.results import CostEstimate, Losses, Solution, by_state
 from maintgym.exact.solver import ObservedPairValues
 
 QUADRATURE_ERROR = 1e-8
@@ -113,14 +113,14 @@ class AgeBasedSolver(RenewalSolver[R, Schedule]):
         cost, time = self.step_totals(steps)
         return Cycle(float(steps.weight @ cost), float(steps.weight @ time))
 
-    def evaluate(self, policy: Act) -> Estimate:
+    def evaluate(self, policy: Act) -> CostEstimate:
         steps = decision_path(self, policy)
         cycle = cache(lambda solver: solver.total(steps))
         rate, error = self.estimate(lambda solver: cycle(solver).rate)
         if (tail := np.isinf(steps.wait)).any():
             unlisted = self.total(DecisionPath(*(column[tail] for column in steps)))
             error += (unlisted.cost + rate * unlisted.length) / cycle(self).length
-        return Estimate(rate, error)
+        return CostEstimate(rate, error)
 
     def run_to_failure(self) -> Solution:
         """Never maintain."""

@@ -29,7 +29,7 @@ class Cycle(NamedTuple):
         return self.cost / self.length
 
 
-class Table(Protocol):
+class TrialPolicy(Protocol):
     """A policy found at a trial rate, as a dataclass."""
 
     __dataclass_fields__: ClassVar[dict[str, Field]]
@@ -40,7 +40,7 @@ class Table(Protocol):
     def __call__(self, observations: np.ndarray) -> np.ndarray: ...
 
 
-T = TypeVar("T", bound=Table)
+T = TypeVar("T", bound=TrialPolicy)
 
 
 class RateSolution(NamedTuple, Generic[T]):
@@ -72,7 +72,7 @@ def minimise_rate(
     raise RuntimeError("The cost rate did not settle.")
 
 
-def quick_rate(improve: Callable[[float], Table], near: float) -> float:
+def quick_rate(improve: Callable[[float], TrialPolicy], near: float) -> float:
     """The root of F to four figures, by secants. It is quick since no policy is played."""
     rates = [near, 0.99 * near]
     values = [improve(rate).initial_value for rate in rates]

@@ -19,7 +19,7 @@ from maintgym.envs.progress import Progress
 from maintgym.envs.scoring.policies import Policy
 from maintgym.exact.cache import Arrays, packed_data, unpacked_data
 from maintgym.exact.renewal.dinkelbach import RateSolution, T
-from maintgym.exact.results import Estimate, Solution
+from maintgym.exact.results import CostEstimate, Solution
 from maintgym.exact.solver import EXACT, Capabilities, Solver
 
 R = TypeVar("R", bound=RenewalModel)
@@ -75,10 +75,10 @@ class RenewalSolver(Solver[R], Generic[R, T]):
     def coarse(self) -> Self:
         return type(self)(self.model, self.fineness / 2)
 
-    def estimate(self, rate_by: Callable[[Self], float]) -> Estimate:
+    def estimate(self, rate_by: Callable[[Self], float]) -> CostEstimate:
         """A cost rate, with its error from the coarse solver's."""
         rate = rate_by(self)
-        return Estimate(rate, abs(rate - rate_by(self.coarse)) + self.error_floor * rate)
+        return CostEstimate(rate, abs(rate - rate_by(self.coarse)) + self.error_floor * rate)
 
     @cached_property
     def best(self) -> RateSolution[T]:

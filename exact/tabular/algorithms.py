@@ -25,7 +25,7 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.progress import Progress
 from maintgym.envs.scoring.policies import Act
 from maintgym.exact.choices import Choices
-from maintgym.exact.results import Estimate
+from maintgym.exact.results import CostEstimate
 from maintgym.exact.tabular.problem import ROUNDING, PeriodMDP
 
 TIE = 100 * ROUNDING
@@ -45,7 +45,7 @@ class Tables(NamedTuple):
     error: float
 
 
-class Visits(NamedTuple):
+class PeriodVisits(NamedTuple):
     """What a policy does in one period: a row for each state and action, with discounted mass."""
 
     period: int
@@ -62,18 +62,18 @@ def optimise(mdp: MDP, restriction: Restriction | None = None) -> Tables:
     return _backward_induction(mdp, np.zeros(mdp.grid.count(mdp.grid.periods)), restriction)
 
 
-def occupancy(mdp: MDP, policy: Act) -> tuple[Iterable[Visits], float]:
+def occupancy(mdp: MDP, policy: Act) -> tuple[Iterable[PeriodVisits], float]:
     """A policy's discounted visits, and the error that solving for them leaves in their cost."""
     return _stationary_occupancy(mdp, policy) if mdp.repeats else (_forward_pass(mdp, policy), 0.0)
 
 
-def evaluate(mdp: MDP, policy: Act) -> Estimate:
+def evaluate(mdp: MDP, policy: Act) -> CostEstimate:
     visits, error = occupancy(mdp, policy)
     cost = math.fsum(period.cost for period in visits)
     error = error if mdp.repeats else ROUNDING * mdp.grid.periods * cost
     if mdp.initial.draws:
         error += mdp.initial.mean(policy_values(mdp, policy)[0]).error
-    return Estimate(cost, error)
+    return CostEstimate(cost, error)
 
 
 def _backward_induction(mdp: MDP, last: np.ndarray, restriction: Restriction | None) -> Tables:
@@ -92,13 +92,13 @@ def _backward_induction(mdp: MDP, last: np.ndarray, restriction: Restriction | N
     return Tables(actions[::-1], values[::-1], float(error))
 
 
-def _forward_pass(mdp: MDP, policy: Act) -> Iterator[Visits]:
+def _forward_pass(mdp: MDP, policy: Act) -> Iterator[PeriodVisits]:
     mass = mdp.initial_mass()
     for period in range(mdp.grid.periods):
         states, actions, probabilities = mdp.grid.choices(policy, period, np.flatnonzero(mass))
         weights = mass[states] * probabilities
         cost, mass = mdp.advance(period, states, actions, weights)
-        yield Visits(period, states, actions, weights, cost)
+        yield PeriodVisits(period, states, actions, weights, cost)
         mass *= mdp.model.gamma
 
 
@@ -140,7 +140,7 @@ def _policy_iteration(mdp: MDP, restriction: Restriction | None) -> Tables:
     return tables._replace(error=float((tables.error + residual) / _cycle_decay(mdp)))
 
 
-def _stationary_occupancy(mdp: MDP, policy: Act) -> tuple[list[Visits], float]:
+def _stationary_occupancy(mdp: MDP, policy: Act) -> tuple[list[PeriodVisits], float]:
     picks = [mdp.grid.choices(policy, period) for period in range(mdp.grid.periods)]
     chains = [_chain(mdp, period, pick) for period, pick in enumerate(picks)]
     initial, visits = mdp.initial_mass(), []
@@ -150,7 +150,7 @@ def _stationary_occupancy(mdp: MDP, policy: Act) -> tuple[list[Visits], float]:
         weights = mass[states] * probabilities
         kept = weights > 0
         visits.append(
-            Visits(period, states[kept], actions[kept], weights[kept], float(mass @ costs))
+            PeriodVisits(period, states[kept], actions[kept], weights[kept], float(mass @ costs))
         )
         mass = matrix.T @ mass
     residual = abs(initial + mass - first).sum() + ROUNDING / _cycle_decay(mdp)

@@ -20,7 +20,7 @@ from maintgym.envs.engine import actions as action_rows
 from maintgym.envs.errors import InputError
 from maintgym.envs.scoring.policies import Act
 from maintgym.exact.choices import Choices, choices
-from maintgym.exact.results import Estimate
+from maintgym.exact.results import CostEstimate
 
 SUM_SLACK = 1e-6
 """How far probabilities may sum from 1, as in a model's fields."""
@@ -37,7 +37,7 @@ def _axes(model: Model) -> list[Feature]:
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class StateGrid:
     """In each period, a state is a point of a grid over the whole-number fields."""
 
     model: Model
@@ -45,12 +45,12 @@ class Grid:
     """How many values each field takes: in each period, and after the last."""
 
     @staticmethod
-    def full(model: Model) -> Grid:
+    def full(model: Model) -> StateGrid:
         """Every field has all its values in every period."""
         if model.declared.horizon is None:
             raise InputError(f"{type(model).__name__} needs a feature called period to be solved.")
         shape = tuple(int(feature.high) + 1 for feature in features.columns(_axes(model)))
-        return Grid(model, [shape] * (model.declared.horizon + 1))
+        return StateGrid(model, [shape] * (model.declared.horizon + 1))
 
     @property
     def periods(self) -> int:
@@ -133,7 +133,7 @@ class Grid:
 class GridPolicy:
     """Looks up each state's action, in a table for each period."""
 
-    grid: Grid
+    grid: StateGrid
     tables: list[np.ndarray]
 
     def __call__(self, observations: np.ndarray) -> np.ndarray:
@@ -153,16 +153,18 @@ class InitialDistribution(NamedTuple):
     draws: int | None
     """How many draws the probabilities were estimated from; None if they are exact."""
 
-    def mean(self, values: np.ndarray) -> Estimate:
+    def mean(self, values: np.ndarray) -> CostEstimate:
         """Of the first period's values, with any error from estimating the probabilities."""
         mean = self.probabilities @ values[self.states]
         if not self.draws:
-            return Estimate(float(mean), 0.0)
+            return CostEstimate(float(mean), 0.0)
         variance = self.probabilities @ (values[self.states] - mean) ** 2
-        return Estimate(float(mean), STANDARD_ERRORS * float(variance / self.draws) ** 0.5)
+        return CostEstimate(float(mean), STANDARD_ERRORS * float(variance / self.draws) ** 0.5)
 
 
-def initial_distribution(grid: Grid, listed: ListedStates | None = None) -> InitialDistribution:
+def initial_distribution(
+    grid: StateGrid, listed: ListedStates | None = None
+) -> InitialDistribution:
     """As a user's solver lists it, or else from what the model's `start` draws."""
     model = grid.model
     rows, probabilities, draws = _sampled(model) if listed is None else _listed(model, listed)

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from maintgym.envs.errors import InputError
 from maintgym.exact.solver import M
-from maintgym.exact.tabular.grid import SUM_SLACK, Grid, InitialDistribution
+from maintgym.exact.tabular.grid import SUM_SLACK, InitialDistribution, StateGrid
 
 ROUNDING = 1e-14
 """The relative rounding in one period's sums: some fifty times a float's precision."""
@@ -34,7 +34,7 @@ class PeriodMDP(Generic[M]):
     """
 
     model: M
-    grid: Grid
+    grid: StateGrid
     initial: InitialDistribution
     repeats: bool = False
     """Whether the first period follows the last, for an infinite horizon."""

@@ -16,11 +16,11 @@ import numpy as np
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.scoring.policies import Act, Policy
 from maintgym.exact.cache import Arrays, packed, unpacked
-from maintgym.exact.results import Decisions, Estimate, Losses, Solution, by_state, joined
+from maintgym.exact.results import CostEstimate, Decisions, Losses, Solution, by_state, joined
 from maintgym.exact.solver import EXACT, Capabilities, M, ObservedPairValues, Solver
 from maintgym.exact.tabular import algorithms
-from maintgym.exact.tabular.algorithms import Restriction, Tables, Visits
-from maintgym.exact.tabular.grid import Grid, GridPolicy, ListedStates, initial_distribution
+from maintgym.exact.tabular.algorithms import PeriodVisits, Restriction, Tables
+from maintgym.exact.tabular.grid import GridPolicy, ListedStates, StateGrid, initial_distribution
 from maintgym.exact.tabular.problem import Outcome, PeriodMDP
 
 MAX_PAIRS = 40_000_000  # of state and action in a period, whose values take 320 MB
@@ -49,9 +49,9 @@ class MDPSolver(Solver[M]):
     """A subclass supplies `period_mdp`, and `state_grid` if it need not be the full one."""
 
     @cached_property
-    def state_grid(self) -> Grid:
+    def state_grid(self) -> StateGrid:
         """The states and actions. They can be counted even where they are too many to solve."""
-        return Grid.full(self.model)
+        return StateGrid.full(self.model)
 
     @cached_property
     def period_mdp(self) -> PeriodMDP[M]:
@@ -93,11 +93,11 @@ class MDPSolver(Solver[M]):
         """The best policy among the actions that `restriction` leaves."""
         return algorithms.optimise(self.as_data(), restriction)
 
-    def visits(self, policy: Act) -> Iterable[Visits]:
+    def visits(self, policy: Act) -> Iterable[PeriodVisits]:
         """What `policy` does in each period, and how often."""
         return algorithms.occupancy(self.as_data(), policy)[0]
 
-    def evaluate(self, policy: Act) -> Estimate:
+    def evaluate(self, policy: Act) -> CostEstimate:
         return algorithms.evaluate(self.as_data(), policy)
 
     @cached_property

@@ -32,7 +32,7 @@ _SIDE = re.compile(r"(left|right|interval|exact|uncensored)(?:[ _-]?censored)?")
 _TOO_EARLY = "lives look too short, and the policy maintains too early"
 
 
-class Outcomes(NamedTuple):
+class LifeOutcomes(NamedTuple):
     failed: np.ndarray
     left: np.ndarray
     """Failed at some age before the row's time."""
@@ -111,15 +111,15 @@ def warn_of_contradictions(table: Table, failed: np.ndarray) -> None:
             )
 
 
-def read(table: Table, failure: Sequence[object], running: np.ndarray) -> Outcomes:
+def read(table: Table, failure: Sequence[object], running: np.ndarray) -> LifeOutcomes:
     """`running` marks the rows with no end, whose outcome may be left blank."""
     role = "censored" if "censored" in table.columns else "event"
     nowhere = np.zeros(len(running), dtype=bool)
     if role not in table.columns:
-        return Outcomes(~running, nowhere, nowhere)
+        return LifeOutcomes(~running, nowhere, nowhere)
     names, codes = labels(table.columns[role])
     if failure:
-        return Outcomes(_named_failures(table, failure, names, codes), nowhere, nowhere)
+        return LifeOutcomes(_named_failures(table, failure, names, codes), nowhere, nowhere)
 
     sides = [_SIDE.fullmatch(spelling(name)) for name in names]
     side = np.array([found[1] if found else "" for found in sides])
@@ -135,7 +135,7 @@ def read(table: Table, failure: Sequence[object], running: np.ndarray) -> Outcom
         )
         yes = flags(table.rows(rest), role, words=role == "event", fix=fix)
         failed[rest] = yes if role == "event" else ~yes
-    return Outcomes(failed, left, interval)
+    return LifeOutcomes(failed, left, interval)
 
 
 def note_coding(table: Table, counts: np.ndarray) -> None:

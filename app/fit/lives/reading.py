@@ -139,7 +139,7 @@ def _from_lives(
         np.minimum.at(entry, lives, age.entry)
         table, failed, count = table.rows(last), failed[last], count[last]
         age = ages.Ages._make(column[last] for column in age)._replace(entry=entry)
-        outcome = outcomes.Outcomes._make(column[last] for column in outcome)
+        outcome = outcomes.LifeOutcomes._make(column[last] for column in outcome)
     elif ask and not (given["unit"] or "count" in table.columns or age.entry.any()):
         logs.warn_if_log(table, age.time, failed)
 
@@ -217,7 +217,7 @@ def _is_cause(table: Table, condition: Condition, failure: Sequence[object]) -> 
 
 
 def _spells(
-    table: Table, role: str, age: ages.Ages, outcome: outcomes.Outcomes, count: np.ndarray
+    table: Table, role: str, age: ages.Ages, outcome: outcomes.LifeOutcomes, count: np.ndarray
 ) -> Spells:
     failed, time, entry = outcome.failed, age.time, age.entry
     if role == "end" and (same_day := failed & (time == 0) & (age.starts % 1 == 0)).any():
@@ -236,7 +236,7 @@ def _spells(
 
 
 def _last_ok(
-    table: Table, time: np.ndarray, last_ok: np.ndarray, outcome: outcomes.Outcomes
+    table: Table, time: np.ndarray, last_ok: np.ndarray, outcome: outcomes.LifeOutcomes
 ) -> np.ndarray:
     """The age at which each failed unit was last known to work."""
     failed, left, interval = outcome

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maintgym.envs.core.renewal import LEAVE, Coding, decode, leave_instead, time_to_cut
+from maintgym.envs.core.renewal import LEAVE, WaitCoding, decode, leave_instead, time_to_cut
 from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.engine.draws import poisson
 from maintgym.envs.models.rescheduling import CM, try_pm
@@ -14,7 +14,7 @@ AGE, REFUSALS, YOUTH, LIFE, AVAILABILITY = range(5)
 
 
 class Parameters(NamedTuple):
-    coding: Coding
+    coding: WaitCoding
     pm_cost: float
     cm_cost: float
     reschedule_cost: float

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maintgym.envs.core.renewal import LEAVE, Coding, decode, leave_instead, time_to_cut
+from maintgym.envs.core.renewal import LEAVE, WaitCoding, decode, leave_instead, time_to_cut
 from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.engine.draws import even_beta, gamma, uniform
 from maintgym.envs.models.rescheduling import CM, try_pm
@@ -16,7 +16,7 @@ INSPECTION, DOWNTIME = 4, 5
 
 
 class Parameters(NamedTuple):
-    coding: Coding
+    coding: WaitCoding
     pm_cost: float
     cm_cost: float
     reschedule_cost: float

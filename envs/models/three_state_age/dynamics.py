@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maintgym.envs.core.renewal import LEAVE, Coding, decode, leave_instead, time_to_cut
+from maintgym.envs.core.renewal import LEAVE, WaitCoding, decode, leave_instead, time_to_cut
 from maintgym.envs.engine.compiling import compiled
 
 AGE, CLEAN_AGE, SHIFT_AGE, FAILURE_AGE = range(4)
@@ -12,7 +12,7 @@ IN_CONTROL, OUT_OF_CONTROL, PM, CM, INSPECTION = range(5)
 
 
 class Parameters(NamedTuple):
-    coding: Coding
+    coding: WaitCoding
     in_control_cost: float
     out_of_control_cost: float
     pm_cost: float

@@ -30,14 +30,14 @@ from maintgym.exact.models.best_response.plans import (
     kernel,
 )
 from maintgym.exact.models.best_response.prices import LINEAR, descend, joint_cost
-from maintgym.exact.models.best_response.problem import Columns, Component, System
+from maintgym.exact.models.best_response.problem import Component, System, TermColumns
 from maintgym.exact.models.best_response.search import Plan
 
 CELLS_AT_ONCE = 2**22
 """Numbers in the outcomes of a batch's candidates."""
 
 
-class Outcomes(NamedTuple):
+class PlanOutcomes(NamedTuple):
     """A controller's, by plan and state. A plan's rows cover only the periods that it has left."""
 
     values: np.ndarray
@@ -133,23 +133,23 @@ class Replanning:
         return outcomes.reshape(-1, shape[-1]), usual, spans
 
 
-def _tabulated(own: Component, plans: Controller, discount: float) -> Outcomes:
+def _tabulated(own: Component, plans: Controller, discount: float) -> PlanOutcomes:
     periods, terms = plans.prices.shape
     counts = np.diff(plans.spans[:-1]).sum(axis=(1, 2))[::-1]
     widths = 1 + terms * np.repeat(np.arange(periods + 1), np.append(1, counts))
     starts = np.append(0, np.cumsum(widths * len(own.initial)))
-    found = Outcomes(np.zeros(starts[-1], np.float32), starts)
+    found = PlanOutcomes(np.zeros(starts[-1], np.float32), starts)
     _tabulate(own, plans, found, discount)
     return found
 
 
 @kernel
-def _table(outcomes: Outcomes, plan: int, states: int) -> np.ndarray:
+def _table(outcomes: PlanOutcomes, plan: int, states: int) -> np.ndarray:
     return outcomes.values[outcomes.starts[plan] : outcomes.starts[plan + 1]].reshape(states, -1)
 
 
 @kernel
-def _tabulate(own: Component, plans: Controller, found: Outcomes, discount: float) -> None:
+def _tabulate(own: Component, plans: Controller, found: PlanOutcomes, discount: float) -> None:
     (periods, terms), states = plans.prices.shape, len(own.initial)
     for period in range(periods - 1, -1, -1):
         for age, span in enumerate(plans.spans[period]):
@@ -170,7 +170,7 @@ def _tabulate(own: Component, plans: Controller, found: Outcomes, discount: floa
 def _look_ahead(
     own: Component,
     plans: Controller,
-    tables: Outcomes,
+    tables: PlanOutcomes,
     number: int,
     discount: float,
     setup_cost: float,
@@ -216,7 +216,7 @@ def _choose(
     outcomes: np.ndarray,
     spans: np.ndarray,
     starts: np.ndarray,
-    columns: Columns,
+    columns: TermColumns,
     failed: np.ndarray,
     published: bool,
 ) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 
 from maintgym.envs.models.crack_growth.dynamics import published_risk
 from maintgym.exact.models.best_response.plans import dot, kernel
-from maintgym.exact.models.best_response.problem import Columns, System
+from maintgym.exact.models.best_response.problem import System, TermColumns
 
 MOST_SWEEPS = 3
 ROUNDING = 1e-9
@@ -42,7 +42,7 @@ def _count_in(counts: np.ndarray, outcome: np.ndarray) -> None:
 
 @kernel
 def joint_cost(
-    outcomes: np.ndarray, choices: np.ndarray, columns: Columns, down: float, counts: np.ndarray
+    outcomes: np.ndarray, choices: np.ndarray, columns: TermColumns, down: float, counts: np.ndarray
 ) -> float:
     """Of these rows of `outcomes`. It leaves in `counts` those that are below the thresholds."""
     reached, cost = np.zeros(len(columns.weights)), 0.0
@@ -77,7 +77,7 @@ def descend(
     outcomes: np.ndarray,
     spans: np.ndarray,
     choices: np.ndarray,
-    columns: Columns,
+    columns: TermColumns,
     down: float,
     later: np.ndarray,
 ) -> float:

@@ -59,7 +59,7 @@ def busy_events(ages: int, states: int) -> np.ndarray:
     return np.broadcast_to((np.arange(OPERATIONS) != WAIT)[:, None], (ages, OPERATIONS, states))
 
 
-class Columns(NamedTuple):
+class TermColumns(NamedTuple):
     """A column is a shared term in a period."""
 
     weights: np.ndarray
@@ -89,11 +89,11 @@ class System:
     def with_risk_times(self, factor: float) -> "System":
         return replace(self, weights=self.weights * np.where(self.is_risk, factor, 1))
 
-    def columns(self, first: int = 0) -> Columns:
+    def columns(self, first: int = 0) -> TermColumns:
         """From the period `first`, to which they are discounted."""
         left = self.periods - first
         weights = np.outer(self.discount ** np.arange(left), self.weights)
-        return Columns(weights.ravel(), np.tile(self.thresholds, left))
+        return TermColumns(weights.ravel(), np.tile(self.thresholds, left))
 
 
 def belief_points(own: Component, periods: int, count: int) -> np.ndarray:

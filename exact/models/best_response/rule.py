@@ -26,7 +26,7 @@ from maintgym.exact.models.best_response.lookahead import (
 from maintgym.exact.models.best_response.plans import Controller
 from maintgym.exact.models.best_response.policy import Replanning
 from maintgym.exact.models.best_response.problem import System
-from maintgym.exact.models.best_response.search import Plan, Search
+from maintgym.exact.models.best_response.search import Plan, PlanSearch
 from maintgym.exact.results import Solution
 from maintgym.exact.solver import SCORING, TUNING, Solver
 
@@ -74,7 +74,7 @@ class Size(NamedTuple):
             )
 
 
-class _Planned(NamedTuple):
+class _ScoredPlan(NamedTuple):
     plan: Plan
     caution: float
     cost: float
@@ -106,7 +106,7 @@ def _trials(
     )
     for number, caution in enumerate(cautions):
         progress(f"{number} of {len(cautions)} plans")
-        search = Search(system.with_risk_times(caution))
+        search = PlanSearch(system.with_risk_times(caution))
         plan = search.plan(search.best())
         run = simulate(
             model, _policy(model, system, plan, caution), episodes, TUNING["seed"], progress=False
@@ -114,30 +114,30 @@ def _trials(
         yield run, plan, caution
 
 
-def _planned(model: InspectedSystem, system: System, cautions: tuple[float, ...]) -> _Planned:
+def _planned(model: InspectedSystem, system: System, cautions: tuple[float, ...]) -> _ScoredPlan:
     trial, plan, caution = min(_trials(model, system, cautions), key=lambda each: each[0].cost)
     needed = trial.episodes * (trial.stderr / (PRECISION * trial.cost)) ** 2 if trial.cost else 0
     episodes = _episodes(
         system, SCORING_WORK, min(max(math.ceil(needed), trial.episodes), MOST_EPISODES)
     )
     run = simulate(model, _policy(model, system, plan, caution), episodes, SCORING["seed"])
-    return _Planned(plan, caution, run.cost, run.stderr)
+    return _ScoredPlan(plan, caution, run.cost, run.stderr)
 
 
-def _to_arrays(found: _Planned) -> cache.Arrays:
+def _to_arrays(found: _ScoredPlan) -> cache.Arrays:
     arrays = {"choices": found.plan.choices, "figures": np.array(found[1:])}
     arrays["counts"] = np.array([len(each) for each in found.plan.controllers])
     flat = [part for each in found.plan.controllers for controller in each for part in controller]
     return arrays | cache.packed("controllers", flat)
 
 
-def _from_arrays(arrays: cache.Arrays) -> _Planned:
+def _from_arrays(arrays: cache.Arrays) -> _ScoredPlan:
     parts = iter(cache.unpacked("controllers", arrays))
     controllers = [
         [Controller(*(next(parts) for _ in Controller._fields)) for _ in range(count)]
         for count in arrays["counts"]
     ]
-    return _Planned(Plan(controllers, arrays["choices"]), *arrays["figures"].tolist())
+    return _ScoredPlan(Plan(controllers, arrays["choices"]), *arrays["figures"].tolist())
 
 
 def best_response_rule(

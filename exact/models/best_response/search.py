@@ -67,7 +67,7 @@ def spans_by_kind(kinds: list[int], kind_of: np.ndarray) -> np.ndarray:
     return np.column_stack([np.searchsorted(kinds, kind_of, side) for side in ("left", "right")])
 
 
-class Search:
+class PlanSearch:
     def __init__(self, system: System) -> None:
         self.system = system
         self._points = [

@@ -17,7 +17,7 @@ from maintgym.exact.renewal.refusals import MOST, Blocks, Refusals
 SINGLES = 32
 
 
-class Grid:
+class WearGrid:
     """Arrays by wait have a column for each cell and, where it is named, a last one for new.
 
     Probabilities, costs and `lengths` allow for discounting.
@@ -73,13 +73,13 @@ def _waits(model: ConditionRescheduling, fineness: float) -> tuple[np.ndarray, n
     return _unrounded_waits(model, fineness)
 
 
-def rough_grid(model: ConditionRescheduling) -> Grid:
+def rough_grid(model: ConditionRescheduling) -> WearGrid:
     """A rough grid that is alike for any tick, and for none."""
     waits, candidates = _unrounded_waits(model, 0.75)
     if model.continuous:
-        return Grid(model, 1 / 4, waits[candidates])
+        return WearGrid(model, 1 / 4, waits[candidates])
     ticks = np.rint(waits[candidates] / model.tick).clip(1, model.ticks)
-    return Grid(model, 1 / 8, model.tick * np.unique(ticks))
+    return WearGrid(model, 1 / 8, model.tick * np.unique(ticks))
 
 
 def _unrounded_waits(

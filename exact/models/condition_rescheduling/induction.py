@@ -9,7 +9,7 @@ from maintgym.envs.core.renewal import LEAVE
 from maintgym.envs.engine.compiling import jit
 from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
-from maintgym.exact.models.condition_rescheduling.grid import Grid, Levels
+from maintgym.exact.models.condition_rescheduling.grid import Levels, WearGrid
 from maintgym.exact.renewal.discounting import uncut
 
 BLOCK = 32  # cells
@@ -108,7 +108,7 @@ def _induce(
     return operations, chosen, values
 
 
-def improve(grid: Grid, levels: Levels, rate: float) -> WearTable:
+def improve(grid: WearGrid, levels: Levels, rate: float) -> WearTable:
     model, options = grid.model, grid.candidates
     grid.prepare(options)
     waits = grid.waits[options]
@@ -143,7 +143,7 @@ def expected_values(
 
 
 def _after_wait(
-    grid: Grid,
+    grid: WearGrid,
     table: WearTable,
     rate: float,
     state: SimpleNamespace,
@@ -165,7 +165,7 @@ def _after_wait(
 
 
 def pair_values(
-    grid: Grid,
+    grid: WearGrid,
     table: WearTable,
     rate: float,
     state: SimpleNamespace,

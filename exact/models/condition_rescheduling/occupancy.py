@@ -10,7 +10,7 @@ from maintgym.envs.engine.compiling import COMPILE_OPTIONS, jit
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
 from maintgym.envs.scoring.policies import Act
 from maintgym.exact.choices import choices
-from maintgym.exact.models.condition_rescheduling.grid import Grid, Levels
+from maintgym.exact.models.condition_rescheduling.grid import Levels, WearGrid
 from maintgym.exact.models.condition_rescheduling.induction import WearTable
 
 JUMP = (
@@ -19,7 +19,7 @@ JUMP = (
 BISECTIONS = 10  # which place a switch to a thousandth of a cell
 
 
-class Visits(NamedTuple):
+class LevelVisits(NamedTuple):
     """One level's decisions: a row for each cell, operation and wait. Level -1 is a new machine."""
 
     level: int
@@ -69,7 +69,7 @@ def _spread_flow(
 _spread = jit(_spread_flow, **COMPILE_OPTIONS)
 
 
-def _action_summary(grid: Grid, seen: np.ndarray, policy: Act) -> np.ndarray:
+def _action_summary(grid: WearGrid, seen: np.ndarray, policy: Act) -> np.ndarray:
     return action_summary(grid.model, *choices(grid.model, seen, policy(seen)))
 
 
@@ -83,7 +83,7 @@ def action_summary(
 
 
 def _switches(
-    grid: Grid,
+    grid: WearGrid,
     policy: Act,
     refusals: float,
     points: np.ndarray,
@@ -104,7 +104,9 @@ def _switches(
     return low + width / 2
 
 
-def _pieces(grid: Grid, policy: Act, refusals: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _pieces(
+    grid: WearGrid, policy: Act, refusals: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Cut the cells into pieces with one action each: their cells, shares and observations.
 
     The policy is asked twice in each cell. Where two neighbours differ, bisection finds the switch.
@@ -130,14 +132,14 @@ def _pieces(grid: Grid, policy: Act, refusals: float) -> tuple[np.ndarray, np.nd
 
 
 def _decisions(
-    grid: Grid,
+    grid: WearGrid,
     levels: Levels,
     policy: Act,
     level: int,
     cell: np.ndarray,
     share: np.ndarray,
     seen: np.ndarray,
-) -> Visits:
+) -> LevelVisits:
     """What the policy does in each piece. `mass` is, for now, each row's share of its cell."""
     model = grid.model
     pieces, actions, probabilities = choices(model, seen, policy(seen))
@@ -159,12 +161,12 @@ def _decisions(
     )
     mass = share[piece] * probabilities[row] * shares[row, side]
     stay, time = np.maximum(waiting - onward, 0), grid.lengths[wait] * waiting
-    return Visits(
+    return LevelVisits(
         level, cell[piece], seen[piece], actions[row], wait, mass, stay, onward, cost, time
     )
 
 
-def occupancy(grid: Grid, levels: Levels, policy: Act) -> Iterator[Visits]:
+def occupancy(grid: WearGrid, levels: Levels, policy: Act) -> Iterator[LevelVisits]:
     new = _decisions(
         grid, levels, policy, -1, np.array([-1]), np.ones(1), grid.model.observe(new=[1])
     )
@@ -173,8 +175,8 @@ def occupancy(grid: Grid, levels: Levels, policy: Act) -> Iterator[Visits]:
 
 
 def _onwards(
-    grid: Grid, levels: Levels, policy: Act, first: int, inflow: np.ndarray
-) -> Iterator[Visits]:
+    grid: WearGrid, levels: Levels, policy: Act, first: int, inflow: np.ndarray
+) -> Iterator[LevelVisits]:
     """From the level `first`, for as long as any of `inflow` is left."""
     for level, refusals in enumerate(levels.middle[first:], start=first):
         rows = _decisions(grid, levels, policy, level, *_pieces(grid, policy, refusals))
@@ -209,7 +211,7 @@ def _gather(
     return values
 
 
-def policy_values(grid: Grid, levels: Levels, policy: Act, rate: float, top: int) -> np.ndarray:
+def policy_values(grid: WearGrid, levels: Levels, policy: Act, rate: float, top: int) -> np.ndarray:
     """By level and cell, the policy's expected cost less rate * time, to the end of the cycle.
 
     They hold up to the level `top`. The levels that it cannot reach from there are left at 0.

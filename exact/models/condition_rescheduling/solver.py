@@ -27,8 +27,8 @@ from maintgym.envs.progress import Progress
 from maintgym.envs.scoring.policies import Act, Policy
 from maintgym.exact.models.condition_rescheduling import wear
 from maintgym.exact.models.condition_rescheduling.grid import (
-    Grid,
     Levels,
+    WearGrid,
     planning_levels,
     rough_grid,
     scoring_levels,
@@ -38,7 +38,7 @@ from maintgym.exact.models.condition_rescheduling.occupancy import occupancy, po
 from maintgym.exact.renewal.dinkelbach import Cycle, RateSolution, minimise_rate, quick_rate
 from maintgym.exact.renewal.refusals import Refusals
 from maintgym.exact.renewal.solver import RenewalSolver, TickCosts
-from maintgym.exact.results import Estimate, Losses, Solution, by_state, joined
+from maintgym.exact.results import CostEstimate, Losses, Solution, by_state, joined
 from maintgym.exact.solver import ObservedPairValues
 
 BANDS = 40  # of wear, for regret
@@ -54,7 +54,7 @@ def worth_counting(model: ConditionRescheduling, fit_in: float) -> int:
     return refusals_of(model.availability).worth_counting(model.shutdown_cost, price, fit_in)
 
 
-def _cycle(grid: Grid, counts: Levels, policy: Act) -> Cycle:
+def _cycle(grid: WearGrid, counts: Levels, policy: Act) -> Cycle:
     totals = [(v.mass @ v.cost, v.mass @ v.time) for v in occupancy(grid, counts, policy)]
     return Cycle(*np.sum(totals, axis=0).tolist())
 
@@ -75,17 +75,17 @@ class ConditionSolver(RenewalSolver[ConditionRescheduling, WearTable], model=Con
         return refusals_of(self.model.availability)
 
     @cached_property
-    def _grid(self) -> Grid:
-        return Grid(self.model, self.fineness)
+    def _grid(self) -> WearGrid:
+        return WearGrid(self.model, self.fineness)
 
     @cached_property
     def _levels(self) -> Levels:
         return scoring_levels(self.refusals, self.fineness)
 
-    def evaluate(self, policy: Act) -> Estimate:
+    def evaluate(self, policy: Act) -> CostEstimate:
         return self.estimate(lambda solver: _cycle(solver._grid, solver._levels, policy).rate)
 
-    def _planning_levels(self, grid: Grid, fineness: float) -> Levels:
+    def _planning_levels(self, grid: WearGrid, fineness: float) -> Levels:
         most = worth_counting(grid.model, wear.longest_life(grid.model) / grid.waits[0])
         return planning_levels(self.refusals, fineness, most)
 
@@ -107,7 +107,7 @@ class ConditionSolver(RenewalSolver[ConditionRescheduling, WearTable], model=Con
 
     @property
     def rough_cost(self) -> float:
-        grid = Grid(self.model, 1 / 8)
+        grid = WearGrid(self.model, 1 / 8)
         induce = partial(improve, grid, self._planning_levels(grid, 1 / 4))
         return quick_rate(induce, self.model.pm_cost / wear.longest_life(self.model))
 

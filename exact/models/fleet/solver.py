@@ -29,12 +29,12 @@ from maintgym.exact.models.fleet.relaxation import (
 from maintgym.exact.results import Bound, Solution
 from maintgym.exact.solver import Capabilities
 from maintgym.exact.tabular.algorithms import TIE
-from maintgym.exact.tabular.grid import Grid, initial_distribution
+from maintgym.exact.tabular.grid import StateGrid, initial_distribution
 from maintgym.exact.tabular.problem import PairValues, PeriodMDP
 from maintgym.exact.tabular.solver import MDPSolver
 
 
-class CrewGrid(Grid):
+class CrewGrid(StateGrid):
     """Its actions are only the sets of machines that the crews can take."""
 
     model: Fleet
@@ -145,7 +145,7 @@ class FleetSolver(MDPSolver[Fleet], model=Fleet):
         )
 
     @cached_property
-    def state_grid(self) -> Grid:
+    def state_grid(self) -> StateGrid:
         return CrewGrid(self.model, [self.model.states] * (self.model.periods + 1))
 
     @cached_property

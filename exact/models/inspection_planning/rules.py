@@ -23,7 +23,7 @@ from maintgym.exact.solver import Capabilities
 WIDTH = 400
 
 
-class Search(NamedTuple):
+class BestPlans(NamedTuple):
     """For each initial state: the best plan found, its cost, and a bound on any plan's cost."""
 
     plans: list[str]
@@ -59,7 +59,7 @@ def _frontier(keys: np.ndarray, width: int) -> tuple[list[int], np.ndarray]:
     return kept, rest
 
 
-def search(solver: InspectionSolver, width: int = WIDTH) -> Search:
+def search(solver: InspectionSolver, width: int = WIDTH) -> BestPlans:
     """Keep at most `width` plans from each period. The bounds allow for any that are cut."""
     solver.require(Capabilities.OPTIMUM)
     size, periods, powers = solver.model.states, solver.model.periods, solver.period_mdp.powers
@@ -84,7 +84,7 @@ def search(solver: InspectionSolver, width: int = WIDTH) -> Search:
         costs[start] = np.vstack([candidates[kept], np.min(floors, axis=0)])
         plans[start] = ["1".ljust(sources[k][0], "0") + sources[k][1] for k in kept]
     best = costs[0].diagonal()
-    return Search(plans[0], best, np.minimum(best, costs[0][-1]))
+    return BestPlans(plans[0], best, np.minimum(best, costs[0][-1]))
 
 
 def _checked(plan: ArrayLike, periods: int) -> str:

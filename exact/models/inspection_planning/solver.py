@@ -24,7 +24,7 @@ from scipy.special import gammaln, xlogy
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.models.inspection_planning import InspectionPlanning
 from maintgym.envs.models.inspection_planning.dynamics import shortfall
-from maintgym.exact.tabular.grid import Grid, initial_distribution
+from maintgym.exact.tabular.grid import StateGrid, initial_distribution
 from maintgym.exact.tabular.problem import Outcome, PeriodMDP
 from maintgym.exact.tabular.solver import MDPSolver
 
@@ -123,9 +123,11 @@ class InspectionMDP(PeriodMDP[InspectionPlanning]):
 
 class InspectionSolver(MDPSolver[InspectionPlanning], model=InspectionPlanning):
     @cached_property
-    def state_grid(self) -> Grid:
+    def state_grid(self) -> StateGrid:
         model = self.model
-        return Grid(model, [(model.states, period + 1, 2) for period in range(model.periods + 1)])
+        return StateGrid(
+            model, [(model.states, period + 1, 2) for period in range(model.periods + 1)]
+        )
 
     @cached_property
     def period_mdp(self) -> InspectionMDP:

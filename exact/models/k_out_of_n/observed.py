@@ -20,7 +20,7 @@ from maintgym.envs.scoring.policies import Act
 from maintgym.exact.kronecker import along_each_axis, product_rows
 from maintgym.exact.models.k_out_of_n.solver import KOutOfNSolver, moves
 from maintgym.exact.results import Solution
-from maintgym.exact.tabular.grid import Grid, InitialDistribution
+from maintgym.exact.tabular.grid import InitialDistribution, StateGrid
 from maintgym.exact.tabular.problem import PairValues, PeriodMDP
 from maintgym.exact.tabular.solver import MDPSolver
 
@@ -81,9 +81,9 @@ class ObservedMDP(PeriodMDP[KOutOfN]):
 @KOutOfNSolver.add_variant(lambda model: model.observation == "state")
 class ObservedSolver(MDPSolver[KOutOfN]):
     @cached_property
-    def state_grid(self) -> Grid:
+    def state_grid(self) -> StateGrid:
         shape = (max(self.model.states),) * self.model.components
-        return Grid(self.model, [shape] * ((self.model.periods or 1) + 1))
+        return StateGrid(self.model, [shape] * ((self.model.periods or 1) + 1))
 
     @cached_property
     def period_mdp(self) -> ObservedMDP:

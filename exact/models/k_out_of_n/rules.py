@@ -22,7 +22,7 @@ from maintgym.exact.models.inspected import (
     wait,
 )
 from maintgym.exact.models.k_out_of_n.solver import KOutOfNSolver, likelihoods, moves
-from maintgym.exact.results import Estimate, Solution
+from maintgym.exact.results import CostEstimate, Solution
 
 MOST_KINDS = 8
 """With more kinds of component than this, all share their thresholds."""
@@ -37,7 +37,7 @@ SETTLED = 1e-15
 PERIODS_AT_ONCE = 256
 
 
-def unplanned_cost(model: KOutOfN, repairs: bool) -> Estimate:
+def unplanned_cost(model: KOutOfN, repairs: bool) -> CostEstimate:
     """With no inspection, and either no repair or one for each failure that is seen."""
     p, chains, after_repair = model.parameters, model.chains, moves(model)[:, REPAIR, -1]
     periods = model.periods or math.ceil(math.log(NEGLIGIBLE_WEIGHT, model.discount))
@@ -60,7 +60,7 @@ def unplanned_cost(model: KOutOfN, repairs: bool) -> Estimate:
             break
     costliest = p.failure_cost + p.setup_cost + p.repair_cost.sum()
     tail = 0 if model.periods else NEGLIGIBLE_WEIGHT * costliest / (1 - model.discount)
-    return Estimate(total, float(tail + 1e-15 * (periods + model.components) * total))
+    return CostEstimate(total, float(tail + 1e-15 * (periods + model.components) * total))
 
 
 def _repair_failed(model: KOutOfN, observations: np.ndarray) -> np.ndarray:

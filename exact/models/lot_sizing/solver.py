@@ -27,7 +27,7 @@ from maintgym.envs.models.lot_sizing.dynamics import lot_range, stock_area
 from maintgym.envs.scoring.policies import Act
 from maintgym.exact.results import Solution
 from maintgym.exact.solver import DYNAMICS, Capabilities
-from maintgym.exact.tabular.grid import Grid, initial_distribution
+from maintgym.exact.tabular.grid import StateGrid, initial_distribution
 from maintgym.exact.tabular.problem import Outcome, PeriodMDP
 from maintgym.exact.tabular.solver import MAX_PAIRS, MDPSolver
 
@@ -112,9 +112,11 @@ class LotSizingSolver(MDPSolver[LotSizing], model=LotSizing):
     assumes = tuple(name for name in DYNAMICS if name != "start")
 
     @cached_property
-    def state_grid(self) -> Grid:
+    def state_grid(self) -> StateGrid:
         model = self.model
-        return Grid(model, [(model.failed + 1, most + 1) for most in model.stock_limits.tolist()])
+        return StateGrid(
+            model, [(model.failed + 1, most + 1) for most in model.stock_limits.tolist()]
+        )
 
     @cached_property
     def period_mdp(self) -> LotSizingMDP:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from maintgym.agents.rollout.learner import DEFAULTS
-from maintgym.agents.rollout.policy import Policy
+from maintgym.agents.rollout.policy import PolicyNetwork
 from maintgym.envs import CrackGrowth, Fleet, KOutOfN, LotSizing
 from support import vector_of
 
@@ -15,7 +15,7 @@ MODELS += (CrackGrowth.preset(),)
 @pytest.mark.parametrize("model", MODELS)
 def test_the_policys_gradient_is_that_of_its_advantages(model):
     rng = np.random.default_rng(0)
-    policy = Policy(model, {**DEFAULTS, "net_arch": [8, 8], "ramps": 4}, rng)
+    policy = PolicyNetwork(model, {**DEFAULTS, "net_arch": [8, 8], "ramps": 4}, rng)
     network, head = policy.network, policy.head
     network.layers[-1][:] = rng.normal(size=network.layers[-1].shape)
     vec = vector_of(model, 6)

@@ -19,7 +19,7 @@ NAME = "best-response"
 def test_one_crack_growth_component_is_solved_exactly(seed):
     model = tiny(seed, components=1, periods=5, risk="onset", setup_cost=seed % 2)
     best, planned = tree_cost(model), exact.rule(model, NAME, caution=1)
-    assert search.Search(system_of(model)).best().cost == pytest.approx(best, rel=5e-4)
+    assert search.PlanSearch(system_of(model)).best().cost == pytest.approx(best, rel=5e-4)
     assert tree_cost(model, planned.policy) == pytest.approx(best, rel=5e-4)
 
 
@@ -33,13 +33,13 @@ def test_two_crack_growth_components_beside_exhaustive_search(seed, risk):
     assert abs(planned.cost - cost) <= 4 * planned.error + 1e-9
     if risk == "onset":  # only that risk is planned for, beyond the next period
         assert cost <= 1.03 * best
-        assert search.Search(system_of(model)).best().cost >= best - 1e-9
+        assert search.PlanSearch(system_of(model)).best().cost >= best - 1e-9
 
 
 def test_the_exact_cost_of_crack_growth_controllers_is_what_they_cost_in_the_simulator():
     model = tiny(3, components=4, required=3, periods=6, risk="onset", setup_cost=0.5)
     system = system_of(model)
-    found, own = search.Search(system).best(), system.kinds[0]
+    found, own = search.PlanSearch(system).best(), system.kinds[0]
     controllers = [found.responses[k].controller for k in found.choices]
     branches = {
         (op, s): b for b, (op, s) in enumerate(zip(own.operations, [-1, -1, 0, 1], strict=True))
@@ -68,7 +68,7 @@ def test_a_crack_growth_plan_is_stored(monkeypatch):
     monkeypatch.setattr(cache, "COSTLY_SECONDS", 0)
     first = exact.tune(model, NAME)
     lookup.forget_solvers()
-    monkeypatch.setattr(rule, "Search", None)
+    monkeypatch.setattr(rule, "PlanSearch", None)
     again = exact.tune(model, NAME)
     assert (again.cost, again.error, again.parameters) == (
         first.cost,
@@ -89,7 +89,7 @@ def test_k_out_of_n_gets_it_near_its_bracket_and_keeps_both_in_the_cache(monkeyp
 
 def test_one_k_out_of_n_component_is_inside_its_bracket():
     model = envs.KOutOfN.preset("2-of-5", components=1, required=1, periods=8)
-    best, found = exact.solve(model), search.Search(rules.system_of(model)).best()
+    best, found = exact.solve(model), search.PlanSearch(rules.system_of(model)).best()
     assert best.cost - best.error <= found.cost <= best.cost * (1 + 5e-4)
 
 

@@ -21,7 +21,7 @@ PIECES = 16
 """Where the policy switches, a cell is asked at so many points."""
 
 
-class Decisions(NamedTuple):
+class AgeDecisions(NamedTuple):
     """At one age, a row for each piece of a cell and each action that may be played there."""
 
     level: np.ndarray
@@ -31,8 +31,8 @@ class Decisions(NamedTuple):
     mass: np.ndarray
 
 
-class Visits(NamedTuple):
-    rows: Decisions
+class AgeVisits(NamedTuple):
+    rows: AgeDecisions
     cost: float
     time: float
     maintained: float
@@ -44,15 +44,15 @@ class Visits(NamedTuple):
 
 def decisions(
     grid: AgeGrid, levels: Levels, policy: Act, age: int, level: np.ndarray, cell: np.ndarray
-) -> Decisions:
+) -> AgeDecisions:
     """`mass` is each row's share of its cell. The states come in order of level and cell."""
     model, widths = grid.model, np.diff(grid.edges)
 
-    def asked(level: np.ndarray, cell: np.ndarray, place: np.ndarray | float) -> Decisions:
+    def asked(level: np.ndarray, cell: np.ndarray, place: np.ndarray | float) -> AgeDecisions:
         wear = grid.edges[cell] + place * widths[cell]
         seen = model.observe(wear=wear, refusals=levels.middle[level], age=age * model.tick)
         rows, actions, probabilities = choices(model, seen, policy(seen))
-        return Decisions(rows, cell[rows], seen[rows], actions, probabilities)
+        return AgeDecisions(rows, cell[rows], seen[rows], actions, probabilities)
 
     whole = asked(level, cell, 0.5)
     rows, whole = whole.level, whole._replace(level=level[whole.level])
@@ -67,25 +67,27 @@ def decisions(
     parts = asked(level, cell, np.resize(np.arange(0.5, PIECES) / PIECES, len(cell)))
     parts = parts._replace(level=level[parts.level], mass=parts.mass / PIECES)
     kept = ~split[rows]
-    return Decisions(*(np.concatenate([a[kept], b]) for a, b in zip(whole, parts, strict=True)))
+    return AgeDecisions(*(np.concatenate([a[kept], b]) for a, b in zip(whole, parts, strict=True)))
 
 
-def _first_visit(grid: AgeGrid, policy: Act, arriving: np.ndarray) -> Visits:
+def _first_visit(grid: AgeGrid, policy: Act, arriving: np.ndarray) -> AgeVisits:
     seen = grid.model.observe(new=[1])
     rows, waits, mass = choices(grid.model, seen, policy(seen))
     spectra = fft.rfft(mass[:, None] * grid.new_moves[waits], grid.size)
     np.add.at(arriving[:, 0], (waits + 1) % len(arriving), spectra)
     cost, time = mass @ (grid.inspection_cost + grid.new_cost)[waits], mass @ grid.lengths[waits]
     at_longest = mass @ (waits == len(grid.lengths) - 1)
-    return Visits(Decisions(rows, rows, seen[rows], waits, mass), cost, time, 0, at_longest, 0)
+    return AgeVisits(
+        AgeDecisions(rows, rows, seen[rows], waits, mass), cost, time, 0, at_longest, 0
+    )
 
 
-def occupancy(grid: AgeGrid, levels: Levels, policy: Act) -> Iterator[Visits]:
+def occupancy(grid: AgeGrid, levels: Levels, policy: Act) -> Iterator[AgeVisits]:
     model, waits, count = grid.model, len(grid.lengths), len(levels.free)
     # A ring of the spectra of the mass that is due at each of the next ages.
     arriving, top = np.zeros((waits, count + 1, grid.size // 2 + 1), complex), 1
     yield (visits := _first_visit(grid, policy, arriving))
-    nothing = Decisions(*(column[:0] for column in visits.rows))
+    nothing = AgeDecisions(*(column[:0] for column in visits.rows))
     for age in range(1, grid.ages + waits):
         if not (due := arriving[age % waits, :top]).any():
             continue
@@ -93,7 +95,7 @@ def occupancy(grid: AgeGrid, levels: Levels, policy: Act) -> Iterator[Visits]:
         level, cell = np.nonzero((here > NEGLIGIBLE) & (age < grid.ages))
         dropped = max(here.sum() - here[level, cell].sum(), 0)
         if not len(cell):
-            yield Visits(nothing, 0, 0, 0, 0, dropped)
+            yield AgeVisits(nothing, 0, 0, 0, 0, dropped)
             continue
         rows = decisions(grid, levels, policy, age, level, cell)
         level, cell, mass = rows.level, rows.cell, rows.mass * here[rows.level, rows.cell]
@@ -125,4 +127,4 @@ def occupancy(grid: AgeGrid, levels: Levels, policy: Act) -> Iterator[Visits]:
             + model.pm_cost * maintained
         )
         time, at_longest = waiting @ grid.lengths[wait], waiting @ (wait == waits - 1)
-        yield Visits(rows._replace(mass=mass), cost, time, maintained, at_longest, dropped)
+        yield AgeVisits(rows._replace(mass=mass), cost, time, maintained, at_longest, dropped)

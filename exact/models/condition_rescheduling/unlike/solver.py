@@ -41,19 +41,19 @@ from maintgym.exact.models.condition_rescheduling.unlike.induction import (
     pair_values,
 )
 from maintgym.exact.models.condition_rescheduling.unlike.occupancy import (
-    Visits,
+    AgeVisits,
     decisions,
     occupancy,
 )
 from maintgym.exact.renewal.dinkelbach import Cycle, RateSolution, minimise_rate, quick_rate
 from maintgym.exact.renewal.solver import RenewalSolver
-from maintgym.exact.results import Estimate, Losses, Solution, by_state, joined
+from maintgym.exact.results import CostEstimate, Losses, Solution, by_state, joined
 from maintgym.exact.solver import EXACT, Capabilities, ObservedPairValues
 
 BANDS = 12  # of wear and of age, for regret
 
 
-def _cycle(visits: Iterable[Visits]) -> Cycle:
+def _cycle(visits: Iterable[AgeVisits]) -> Cycle:
     return Cycle(*np.sum([(each.cost, each.time) for each in visits], axis=0).tolist())
 
 
@@ -97,8 +97,8 @@ class UnlikeUnitsSolver(RenewalSolver[ConditionRescheduling, AgeTable]):
         refusals = refusals_of(self.model.availability)
         return scoring_levels(refusals, self.fineness, self._grid.ages)
 
-    def _played(self, policy: Act) -> tuple[Estimate, float, float]:
-        """Its rate, with the most that the dropped states change it; then as in `Visits`."""
+    def _played(self, policy: Act) -> tuple[CostEstimate, float, float]:
+        """Its rate, with the most that the dropped states change it; then as in `AgeVisits`."""
         model, grid = self.model, self._grid
         each = (visits[1:] for visits in occupancy(grid, self._scoring(), policy))
         cost, time, maintained, at_longest, dropped = np.sum(list(each), axis=0).tolist()
@@ -106,11 +106,11 @@ class UnlikeUnitsSolver(RenewalSolver[ConditionRescheduling, AgeTable]):
         visit = max(model.inspection_cost, model.reschedule_cost) + cost / time * model.tick
         ending = model.cm_cost + model.pm_cost + model.shutdown_cost
         worst = grid.ages * visit + ending + model.downtime_cost * model.max_interval
-        return Estimate(cost / time, dropped * worst / time), maintained, at_longest
+        return CostEstimate(cost / time, dropped * worst / time), maintained, at_longest
 
-    def evaluate(self, policy: Act) -> Estimate:
+    def evaluate(self, policy: Act) -> CostEstimate:
         (rate, tail), (rough, _) = self._played(policy)[0], self.coarse._played(policy)[0]
-        return Estimate(rate, abs(rate - rough) + tail + ERROR_FLOOR * rate)
+        return CostEstimate(rate, abs(rate - rough) + tail + ERROR_FLOOR * rate)
 
     def table_maker(self) -> Callable[..., AgeTable]:
         return partial(AgeTable, self.model)

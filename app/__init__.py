@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from maintgym.envs.errors import InputError, TooLargeError, UncheckedWarning
 from maintgym.envs.lazy import lazy_names as _lazy_names
+from maintgym.moved import register_old_modules as _register_old_modules
 from maintgym.registration import parallel_env, register
 from maintgym.registration import register_built_in as _register_built_in
 from maintgym.version import __version__ as __version__
@@ -23,8 +24,8 @@ if TYPE_CHECKING:
     from maintgym.exact.api import play
     from maintgym.exact.results import Play
     from maintgym.plots.regret import plot_regret
-    from maintgym.studies.advice import Advice, advise
-    from maintgym.studies.benchmarks import Benchmark, benchmark
+    from maintgym.studies.advice.api import Advice, advise
+    from maintgym.studies.benchmark.api import Benchmark, benchmark
     from maintgym.studies.comparison import Comparison, compare
     from maintgym.studies.sweeps import Sweep, sweep
 
@@ -62,10 +63,10 @@ __getattr__, __dir__ = _lazy_names(
     __name__,
     {
         **{name: name for name in ("agents", "exact", "fit")},
-        "Advice": "studies.advice",
-        "advise": "studies.advice",
-        "Benchmark": "studies.benchmarks",
-        "benchmark": "studies.benchmarks",
+        "Advice": "studies.advice.api",
+        "advise": "studies.advice.api",
+        "Benchmark": "studies.benchmark.api",
+        "benchmark": "studies.benchmark.api",
         "Comparison": "studies.comparison",
         "compare": "studies.comparison",
         "Simulation": "envs.scoring.simulation",
@@ -84,3 +85,4 @@ __getattr__, __dir__ = _lazy_names(
 )
 
 _register_built_in()
+_register_old_modules()

@@ -8,7 +8,6 @@ from pathlib import Path
 import tomlkit
 from tomlkit.items import Table
 
-from maintgym import scenarios
 from maintgym.envs import catalog
 from maintgym.envs.core.model import Model, changed
 from maintgym.envs.errors import InputError
@@ -148,7 +147,7 @@ def write_fit(
 ) -> None:
     """`advice` follows the scenario's own complaint, if it has one."""
     try:
-        scenarios.update(path, {**fit.values, **(more_fields or {})}, {name: fit})
+        update(path, {**fit.values, **(more_fields or {})}, {name: fit})
     except InputError as error:
         outcome = "The fit was not written, and the scenario is unchanged."
         raise type(error)(" ".join(filter(None, [str(error), advice, outcome]))) from None

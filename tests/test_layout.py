@@ -78,7 +78,12 @@ def test_modules_are_loaded_by_name_only_where_that_is_the_job():
             call in path.read_text() for call in ("import_module(", "resolve_name(", "__import__")
         )
     }
-    assert loaders == {"maintgym.envs.lazy", "maintgym.envs.catalog", "maintgym.agents.algorithms"}
+    assert loaders == {
+        "maintgym.envs.lazy",
+        "maintgym.envs.catalog",
+        "maintgym.agents.algorithms",
+        "maintgym.moved",
+    }
 
 
 def test_agents_use_exact_only_to_score():

@@ -95,7 +95,7 @@ def _unused(stem: str) -> Path:
 
 
 def _seeds(written: str) -> list[int]:
-    from maintgym.studies.benchmarks import MAX_SEEDS
+    from maintgym.studies.benchmark.api import MAX_SEEDS
 
     seeds: list[int] = []
     for part in written.split(","):
@@ -143,7 +143,7 @@ def benchmark(
     A split of a suite is scored after training on that suite's train split.
     """
     from maintgym.exact.lookup import solver_class
-    from maintgym.studies import benchmarks
+    from maintgym.studies.benchmark import api as benchmarks
 
     tasks = {}
     # Not every model has a preset of each name, and only one that was named is then a mistake.

@@ -60,7 +60,7 @@ def advise(
 ) -> None:
     """Say what to do next with each machine, when, and its risk of failing first."""
     from maintgym.explain import text
-    from maintgym.studies import advice
+    from maintgym.studies.advice import api as advice
 
     if as_csv and as_json:
         raise InputError("Give --csv or --json, and not both.")

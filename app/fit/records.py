@@ -9,12 +9,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from maintgym.envs.errors import InputError, unknown
-from maintgym.envs.files.tables import Table, read_table
+from maintgym.envs.files.tables import Table, dates, read_table
+from maintgym.envs.files.tables.dates import ORDERS
+from maintgym.envs.files.tables.entries import labels, spelling
+from maintgym.envs.files.tables.frames import NamedColumns, from_columns
 from maintgym.envs.files.tables.layout import key
-from maintgym.tables import dates
-from maintgym.tables.dates import ORDERS
-from maintgym.tables.entries import labels, spelling
-from maintgym.tables.frames import NamedColumns, from_columns
 
 Records: TypeAlias = str | os.PathLike[str] | NamedColumns
 """The path of a CSV, TSV or xlsx file, or columns by name."""

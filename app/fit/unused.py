@@ -10,7 +10,7 @@ import numpy as np
 
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.tables import Table
-from maintgym.tables.entries import labels, numbers_or_nan
+from maintgym.envs.files.tables.entries import labels, numbers_or_nan
 
 LEVEL = 0.01
 """The probability that one check raises a false alarm. A fit makes two or three."""

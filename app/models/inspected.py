@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from maintgym.envs.core.declaration import USUAL_BATCH
-from maintgym.envs.models.inspected import InspectedSystem
+from maintgym.envs.core.inspected import InspectedSystem
 from maintgym.envs.scoring.actor import Actor
 from maintgym.envs.scoring.episodes import trace
 from maintgym.envs.scoring.policies import Act

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from maintgym.envs.core.inspected import InspectedSystem
 from maintgym.envs.core.model import components_of
 from maintgym.envs.errors import InputError, whole_number
-from maintgym.envs.models.inspected import InspectedSystem
 from maintgym.envs.models.k_out_of_n.dynamics import NO_SIGNAL
 from maintgym.envs.scoring.policies import Policy
 from maintgym.envs.scoring.simulation import simulate
@@ -24,16 +24,6 @@ LONGEST_TUNING = 200
 
 Choice = tuple[Any, ...]
 M = TypeVar("M", bound=InspectedSystem)
-
-
-def probability_down(failed: np.ndarray, required: int) -> np.ndarray:
-    """From each component's own probability of having failed, along a last axis."""
-    working = np.zeros((required, *failed.shape[:-1]))
-    working[0] = 1
-    for probability in np.moveaxis(failed, -1, 0):
-        working[1:] = working[1:] * probability + working[:-1] * (1 - probability)
-        working[0] *= probability
-    return working.sum(axis=0)
 
 
 def _refuse(observations: np.ndarray) -> np.ndarray:

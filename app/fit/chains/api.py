@@ -14,7 +14,9 @@ import numpy as np
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.errors import InputError, TooLargeError, unknown
 from maintgym.envs.files.fits import FitRecord
-from maintgym.envs.files.tables import Table, cells
+from maintgym.envs.files.tables import Table, cells, entries
+from maintgym.envs.files.tables.dates import are_dates
+from maintgym.envs.files.tables.entries import is_absent
 from maintgym.envs.files.tables.sources import Cell
 from maintgym.explain import text
 from maintgym.fit import records, unused
@@ -22,9 +24,6 @@ from maintgym.fit.chains import checks
 from maintgym.fit.chains.panel import Moves, fit_probabilities, fit_rates
 from maintgym.fit.records import Records, Where, consecutive
 from maintgym.scenarios import write_fit
-from maintgym.tables import entries
-from maintgym.tables.dates import are_dates
-from maintgym.tables.entries import is_absent
 
 MAX_STEPS = 10_000
 FIELDS = {"rates": "rates", "probabilities": "transitions"}

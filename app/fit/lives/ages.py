@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from maintgym.envs.errors import InputError
-from maintgym.envs.files.tables import Table, cells
+from maintgym.envs.files.tables import Table, cells, dates
+from maintgym.envs.files.tables.entries import numbers_or_nan
 from maintgym.fit import unused
 from maintgym.fit.records import unit_numbers
-from maintgym.tables import dates
-from maintgym.tables.entries import numbers_or_nan
 
 AsOf = str | float | dt.date | None
 NEVER = 80_000

@@ -16,6 +16,7 @@ from maintgym.envs.errors import InputError, unknown
 from maintgym.envs.files.fits import FitRecord, StepColumn
 from maintgym.envs.files.scenarios import load_scenario
 from maintgym.envs.files.tables import cells
+from maintgym.envs.files.tables.dates import are_dates
 from maintgym.envs.files.tables.layout import NoHeaderError
 from maintgym.explain import text
 from maintgym.fit import records
@@ -28,7 +29,6 @@ from maintgym.fit.lives.repeats import REPAIRS
 from maintgym.fit.lives.rows import KINDS
 from maintgym.fit.records import Records, Where
 from maintgym.scenarios import write_fit
-from maintgym.tables.dates import are_dates
 
 RIVAL_AIC = 4
 """A family within this of the least AIC is not ruled out: Burnham and Anderson (2002)."""

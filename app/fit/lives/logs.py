@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from maintgym.envs.files.tables import Table
+from maintgym.envs.files.tables.dates import are_dates
+from maintgym.envs.files.tables.entries import is_absent, labels
 from maintgym.fit import unused
 from maintgym.fit.records import opens
-from maintgym.tables.dates import are_dates
-from maintgym.tables.entries import is_absent, labels
 
 _UNIT = re.compile(
     r"\b(unit|asset|id|serial|machine|engine|equipment|tag|specimen|device|item)(num|no|id)?\b"

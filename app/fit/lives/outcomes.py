@@ -9,9 +9,9 @@ import numpy as np
 
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.tables import Table
+from maintgym.envs.files.tables.entries import flags, is_absent, labels, meanings, spelling
 from maintgym.fit import unused
 from maintgym.fit.records import holding
-from maintgym.tables.entries import flags, is_absent, labels, meanings, spelling
 
 _SURE_HEADING = re.compile(
     r"\b(events?|cens|\w*censor\w*|status|state|failed|failure$|suspen\w*|observed)\b"

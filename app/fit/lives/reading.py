@@ -7,13 +7,13 @@ import numpy as np
 
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.tables import Table, cells
+from maintgym.envs.files.tables.dates import are_dates
+from maintgym.envs.files.tables.entries import is_absent, labels
 from maintgym.envs.files.tables.layout import matches
 from maintgym.fit import unused
 from maintgym.fit.hazards import Spells
 from maintgym.fit.lives import ages, logs, outcomes, repeats, rows
 from maintgym.fit.records import Condition, holding, select, unit_numbers
-from maintgym.tables.dates import are_dates
-from maintgym.tables.entries import is_absent, labels
 
 Headings = Mapping[str, str | None]
 """The caller's heading for each role: None if it was not given, and "none" if it was refused."""

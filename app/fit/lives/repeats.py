@@ -5,13 +5,13 @@ from scipy import special
 
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.tables import Table
+from maintgym.envs.files.tables.entries import labels
 from maintgym.fit import unused
 from maintgym.fit.hazards import Spells
 from maintgym.fit.likelihood import NotConvergedError
 from maintgym.fit.lives import logs
 from maintgym.fit.lives.families import fit_family, sample_of
 from maintgym.fit.records import opens, unit_numbers
-from maintgym.tables.entries import labels
 
 REPAIRS = "renewal", "minimal"
 

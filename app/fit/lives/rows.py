@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from maintgym.envs.errors import InputError
-from maintgym.envs.files.tables import Table, cells
+from maintgym.envs.files.tables import Table, cells, dates
+from maintgym.envs.files.tables.entries import labels
 from maintgym.fit import unused
 from maintgym.fit.lives import logs, outcomes
 from maintgym.fit.lives.ages import Ages, AsOf, meter_reading
 from maintgym.fit.records import opens, unit_numbers
-from maintgym.tables import dates
-from maintgym.tables.entries import labels
 
 KINDS = "lives", "readings", "events"
 _MEANINGS = {

@@ -8,9 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maintgym.envs.engine.compiling import compiled
-from maintgym.envs.engine.draws import uniform
-from maintgym.envs.models.inspected import (
+from maintgym.envs.core.inspected import (
     FAILURE_COST,
     INSPECT,
     INSPECTION_COST,
@@ -21,11 +19,12 @@ from maintgym.envs.models.inspected import (
     SETUP_COST,
     WAIT,
     probability_down,
+    published_risk,
 )
+from maintgym.envs.engine.compiling import compiled
+from maintgym.envs.engine.draws import uniform
 
 AGE_AT = 1
-ROUNDING = 1e-6
-"""A smaller fall in a probability is none. Else a system that is surely down would pay again."""
 
 
 class Parameters(NamedTuple):
@@ -95,12 +94,6 @@ def _condition(belief: np.ndarray, likelihood: np.ndarray) -> None:
     scale = 1 / total
     for level in range(len(belief)):
         belief[level] *= likelihood[level] * scale
-
-
-@compiled
-def published_risk(before: float, after: float) -> float:
-    """The rise in the probability that the system is down; or if that fell, all of it."""
-    return after if after < before * (1 - ROUNDING) else max(after - before, 0.0)
 
 
 @compiled

@@ -35,11 +35,11 @@ from maintgym.envs.core.fields import (
     WearChain,
     normalised,
 )
+from maintgym.envs.core.inspected import NO_SIGNAL, REPAIR, InspectedSystem, conditioned
 from maintgym.envs.core.labels import Reading, Track
 from maintgym.envs.engine.draws import drawn_from
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.models.crack_growth import dynamics, paris
-from maintgym.envs.models.inspected import NO_SIGNAL, REPAIR, InspectedSystem, conditioned
 
 MAX_BINS, MAX_PERIODS = 100, 200
 FAILED_SIZE = 1.05

@@ -9,9 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maintgym.envs.engine.compiling import compiled
-from maintgym.envs.engine.draws import choose, uniform
-from maintgym.envs.models.inspected import (
+from maintgym.envs.core.inspected import (
     FAILURE_COST,
     INSPECT,
     INSPECTION_COST,
@@ -24,6 +22,8 @@ from maintgym.envs.models.inspected import (
     WAIT,
     probability_down,
 )
+from maintgym.envs.engine.compiling import compiled
+from maintgym.envs.engine.draws import choose, uniform
 
 
 class Parameters(NamedTuple):

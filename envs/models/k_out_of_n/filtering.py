@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maintgym.envs.models.inspected import INSPECT, NO_SIGNAL, OPERATIONS, REPAIR, conditioned
+from maintgym.envs.core.inspected import INSPECT, NO_SIGNAL, OPERATIONS, REPAIR, conditioned
 from maintgym.envs.models.k_out_of_n.dynamics import Parameters
 
 

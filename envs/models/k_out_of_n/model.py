@@ -32,16 +32,16 @@ from maintgym.envs.core.fields import (
     one_or_many,
     plain,
 )
-from maintgym.envs.core.labels import Lane, NamedStep, Reading, Track
-from maintgym.envs.engine.draws import aliases, drawn_from
-from maintgym.envs.errors import InputError, TooLargeError
-from maintgym.envs.models.inspected import (
+from maintgym.envs.core.inspected import (
     MAX_COMPONENTS,
     NO_SIGNAL,
     OPERATIONS,
     InspectedSystem,
     work_lanes,
 )
+from maintgym.envs.core.labels import Lane, NamedStep, Reading, Track
+from maintgym.envs.engine.draws import aliases, drawn_from
+from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.models.k_out_of_n import dynamics
 from maintgym.envs.models.k_out_of_n.filtering import Evidence, evidence_in, posterior
 from maintgym.envs.models.k_out_of_n.presets import PRESETS

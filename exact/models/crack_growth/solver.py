@@ -4,18 +4,13 @@ from functools import partial
 
 import numpy as np
 
+from maintgym.envs.core.inspected import INSPECT, OPERATIONS, REPAIR, WAIT
 from maintgym.envs.errors import InputError
 from maintgym.envs.models.crack_growth import CrackGrowth
-from maintgym.envs.models.inspected import INSPECT, OPERATIONS, REPAIR, WAIT
 from maintgym.envs.scoring.policies import Policy
-from maintgym.exact.models.best_response import rule as planner
-from maintgym.exact.models.best_response.problem import System, busy_events, component
-from maintgym.exact.models.inspected import (
-    InspectAndRepair,
-    probability_down,
-    tuned_inspections,
-    wait,
-)
+from maintgym.exact.best_response import rule as planner
+from maintgym.exact.best_response.problem import System, busy_events, component, probability_down
+from maintgym.exact.models.inspected import InspectAndRepair, tuned_inspections, wait
 from maintgym.exact.results import Solution
 from maintgym.exact.solver import Capabilities, Solver
 

@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from maintgym.envs.core.inspected import REPAIR, WAIT
 from maintgym.envs.errors import whole_number
-from maintgym.envs.models.inspected import REPAIR, WAIT
 from maintgym.envs.models.k_out_of_n import KOutOfN
 from maintgym.envs.scoring.policies import Act
 from maintgym.exact.kronecker import along_each_axis, product_rows

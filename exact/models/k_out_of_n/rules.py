@@ -6,21 +6,14 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from maintgym.envs.core.inspected import OPERATIONS
 from maintgym.envs.errors import InputError
-from maintgym.envs.models.inspected import OPERATIONS
 from maintgym.envs.models.k_out_of_n import KOutOfN
 from maintgym.envs.models.k_out_of_n.dynamics import REPAIR
 from maintgym.envs.scoring.policies import Policy
-from maintgym.exact.models.best_response import rule as planner
-from maintgym.exact.models.best_response.problem import System, busy_events, component
-from maintgym.exact.models.inspected import (
-    Choice,
-    InspectAndRepair,
-    probability_down,
-    tuned,
-    tuned_inspections,
-    wait,
-)
+from maintgym.exact.best_response import rule as planner
+from maintgym.exact.best_response.problem import System, busy_events, component, probability_down
+from maintgym.exact.models.inspected import Choice, InspectAndRepair, tuned, tuned_inspections, wait
 from maintgym.exact.models.k_out_of_n.solver import KOutOfNSolver, likelihoods, moves
 from maintgym.exact.results import CostEstimate, Solution
 

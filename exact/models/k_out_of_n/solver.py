@@ -17,8 +17,8 @@ from functools import cached_property
 import numpy as np
 
 from maintgym.envs.core.fields import normalised
+from maintgym.envs.core.inspected import INSPECT, REPAIR, WAIT
 from maintgym.envs.errors import InputError, TooLargeError
-from maintgym.envs.models.inspected import INSPECT, REPAIR, WAIT
 from maintgym.envs.models.k_out_of_n import KOutOfN
 from maintgym.envs.progress import QUIET_SECONDS
 from maintgym.envs.scoring.policies import Policy

@@ -154,7 +154,7 @@ def test_a_preset_alone_names_the_models_that_have_it(monkeypatch):
     def plan(models, *rest):
         raise InputError(" ".join(models))
 
-    monkeypatch.setattr("maintgym.studies.runs.plan", plan)
+    monkeypatch.setattr("maintgym.studies.benchmark.runs.plan", plan)
     assert command("benchmark", "--preset", "hard").err.count(":hard") == 6
     assert command("benchmark", "--preset", "2-of-4").err == "Error: k-out-of-n:2-of-4\n"
 

@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 import maintgym
-from maintgym.studies import provenance, runs
+from maintgym.studies import provenance
+from maintgym.studies.benchmark import runs
 from support import ROOT, command, python
 
 STORED = ROOT / "tests/stored/release-0.2.0/runs"

@@ -8,11 +8,10 @@ import openpyxl
 import pytest
 
 from maintgym import InputError, TooLargeError
-from maintgym.envs.files.tables import cells, read_table, sources
+from maintgym.envs.files.tables import cells, dates, read_table, sources
 from maintgym.envs.files.tables import table as table_module
-from maintgym.tables import dates
-from maintgym.tables.entries import flags
-from maintgym.tables.frames import from_columns
+from maintgym.envs.files.tables.entries import flags
+from maintgym.envs.files.tables.frames import from_columns
 
 COLUMNS = {"time": "time", "event": "event"}
 CLEAN = ([1234.5, 7, 0.25], [True, False, True])

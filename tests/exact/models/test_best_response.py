@@ -5,7 +5,7 @@ import pytest
 
 from maintgym import InputError, TooLargeError, envs, exact
 from maintgym.exact import cache, lookup
-from maintgym.exact.models.best_response import rule, search
+from maintgym.exact.best_response import rule, search
 from maintgym.exact.models.crack_growth.solver import system_of
 from maintgym.exact.models.k_out_of_n import rules
 from support import assert_simulation_agrees

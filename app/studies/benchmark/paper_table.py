@@ -7,8 +7,8 @@ from pathlib import Path
 
 from maintgym.envs.errors import InputError
 from maintgym.explain import text
-from maintgym.studies.runs import Record
-from maintgym.studies.summary import aggregates
+from maintgym.studies.benchmark.runs import Record
+from maintgym.studies.benchmark.summary import aggregates
 
 _ESCAPES = {
     **{mark: "\\" + mark for mark in "&%$#_{}"},

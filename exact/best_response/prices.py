@@ -10,9 +10,9 @@ import functools
 
 import numpy as np
 
-from maintgym.envs.models.crack_growth.dynamics import published_risk
-from maintgym.exact.models.best_response.plans import dot, kernel
-from maintgym.exact.models.best_response.problem import System, TermColumns
+from maintgym.envs.core.inspected import published_risk
+from maintgym.exact.best_response.plans import dot, kernel
+from maintgym.exact.best_response.problem import System, TermColumns
 
 MOST_SWEEPS = 3
 ROUNDING = 1e-9

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from maintgym.envs.engine.compiling import jit
-from maintgym.exact.models.best_response.problem import Component
+from maintgym.exact.best_response.problem import Component
 
 LEAST_GAIN = 1e-4
 """A belief point gets a plan of its own if that saves this share of its value."""

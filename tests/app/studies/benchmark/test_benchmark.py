@@ -12,8 +12,8 @@ import pytest
 
 import maintgym
 from maintgym import agents, envs, exact
-from maintgym.studies import summary
-from maintgym.studies.summary import Checkpoint
+from maintgym.studies.benchmark import summary
+from maintgym.studies.benchmark.summary import Checkpoint
 from support import command
 
 TRAINERS = '''

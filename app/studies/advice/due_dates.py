@@ -8,9 +8,8 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.core.renewal import RenewalModel
 from maintgym.envs.errors import InputError, unknown
 from maintgym.envs.files.fits import time_unit_of
-from maintgym.envs.files.tables import Table, cells
+from maintgym.envs.files.tables import Table, cells, dates
 from maintgym.envs.files.tables.layout import matches
-from maintgym.tables import dates
 
 FURTHEST_DAYS = 365_000
 

@@ -17,12 +17,12 @@ from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.files.fits import FitRecord
 from maintgym.envs.files.tables import Table, cells, read_table
 from maintgym.envs.files.tables.cells import time_unit
+from maintgym.envs.files.tables.entries import numbers_or_nan
+from maintgym.envs.files.tables.frames import NamedColumns, from_columns
 from maintgym.envs.files.tables.layout import NoHeaderError
 from maintgym.envs.files.tables.table import MOST_ENTRIES
 from maintgym.explain.next_steps import Column, States
-from maintgym.studies.due_dates import Calendar
-from maintgym.tables.entries import numbers_or_nan
-from maintgym.tables.frames import NamedColumns, from_columns
+from maintgym.studies.advice.due_dates import Calendar
 
 MachinesLike: TypeAlias = str | os.PathLike[str] | NamedColumns | Sequence[Mapping[str, object]]
 NAME = "its name"  # a role that no state field can have

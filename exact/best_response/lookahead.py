@@ -9,13 +9,11 @@ import math
 
 import numpy as np
 
+from maintgym.envs.core.inspected import InspectedSystem, published_risk
 from maintgym.envs.engine.distinct import distinct_rows
-from maintgym.envs.models.crack_growth.dynamics import published_risk
-from maintgym.envs.models.inspected import InspectedSystem
-from maintgym.exact.models.best_response.policy import Replanning
-from maintgym.exact.models.best_response.problem import System
-from maintgym.exact.models.best_response.search import Plan
-from maintgym.exact.models.inspected import probability_down
+from maintgym.exact.best_response.policy import Replanning
+from maintgym.exact.best_response.problem import System, probability_down
+from maintgym.exact.best_response.search import Plan
 
 MOST_BRANCHES = 64
 MOST_REMEMBERED, AT_ONCE = 200_000, 256

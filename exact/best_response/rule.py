@@ -12,21 +12,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from maintgym.envs.core.inspected import InspectedSystem
 from maintgym.envs.errors import InputError, TooLargeError
-from maintgym.envs.models.inspected import InspectedSystem
 from maintgym.envs.progress import Progress
 from maintgym.envs.scoring.policies import Policy
 from maintgym.envs.scoring.simulation import Simulation, simulate
 from maintgym.exact import cache
-from maintgym.exact.models.best_response.lookahead import (
+from maintgym.exact.best_response.lookahead import (
     MOST_BRANCHES,
     LookingAhead,
     joint_branches,
 )
-from maintgym.exact.models.best_response.plans import Controller
-from maintgym.exact.models.best_response.policy import Replanning
-from maintgym.exact.models.best_response.problem import System
-from maintgym.exact.models.best_response.search import Plan, PlanSearch
+from maintgym.exact.best_response.plans import Controller
+from maintgym.exact.best_response.policy import Replanning
+from maintgym.exact.best_response.problem import System
+from maintgym.exact.best_response.search import Plan, PlanSearch
 from maintgym.exact.results import Solution
 from maintgym.exact.solver import SCORING, TUNING, Solver
 

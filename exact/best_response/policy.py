@@ -12,26 +12,26 @@ from typing import NamedTuple
 import numpy as np
 
 from maintgym.envs.core.fields import normalised
-from maintgym.envs.core.model import components_of
-from maintgym.envs.engine.distinct import distinct_rows
-from maintgym.envs.errors import InputError
-from maintgym.envs.models.inspected import (
+from maintgym.envs.core.inspected import (
     INSPECT,
     OPERATIONS,
     REPAIR,
     InspectedSystem,
     probability_down,
 )
-from maintgym.exact.models.best_response.plans import (
+from maintgym.envs.core.model import components_of
+from maintgym.envs.engine.distinct import distinct_rows
+from maintgym.envs.errors import InputError
+from maintgym.exact.best_response.plans import (
     Controller,
     add_product,
     cheapest_plan,
     dot,
     kernel,
 )
-from maintgym.exact.models.best_response.prices import LINEAR, descend, joint_cost
-from maintgym.exact.models.best_response.problem import Component, System, TermColumns
-from maintgym.exact.models.best_response.search import Plan
+from maintgym.exact.best_response.prices import LINEAR, descend, joint_cost
+from maintgym.exact.best_response.problem import Component, System, TermColumns
+from maintgym.exact.best_response.search import Plan
 
 CELLS_AT_ONCE = 2**22
 """Numbers in the outcomes of a batch's candidates."""

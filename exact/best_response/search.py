@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maintgym.exact.models.best_response.plans import (
+from maintgym.exact.best_response.plans import (
     Controller,
     best_response,
     outcome_of,
     points_of,
 )
-from maintgym.exact.models.best_response.prices import LINEAR, descend, prices_from, total_cost
-from maintgym.exact.models.best_response.problem import System, belief_points
+from maintgym.exact.best_response.prices import LINEAR, descend, prices_from, total_cost
+from maintgym.exact.best_response.problem import System, belief_points
 
 POINTS, LEAST_POINTS = 96, 256
 """Belief points for each age, and in all."""

@@ -29,8 +29,8 @@ from maintgym.exact.lookup import forget_solvers, solver_for
 from maintgym.exact.scores import score
 from maintgym.exact.solver import Capabilities
 from maintgym.explain import text
+from maintgym.studies.benchmark.own_training import OwnTraining
 from maintgym.studies.jobs import run_jobs
-from maintgym.studies.own_training import OwnTraining
 from maintgym.studies.provenance import code_of, imported_code, model_code, own_code
 
 Record = PlainData

@@ -23,9 +23,9 @@ from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.suites.fixed import training_suite
 from maintgym.envs.suites.suite import Suite, member_class, title
 from maintgym.explain import text
-from maintgym.studies import paper_table, runs, summary
-from maintgym.studies.own_training import OwnTraining
-from maintgym.studies.runs import Task
+from maintgym.studies.benchmark import paper_table, runs, summary
+from maintgym.studies.benchmark.own_training import OwnTraining
+from maintgym.studies.benchmark.runs import Task
 
 T = TypeVar("T")
 TaskLike: TypeAlias = EnvLike | tuple[EnvLike, EnvLike]

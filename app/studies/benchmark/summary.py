@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 from maintgym.explain import text
-from maintgym.studies.runs import Record, Run
+from maintgym.studies.benchmark.runs import Record, Run
 
 TARGETS = 0.01, 0.001
 """The gaps whose time and steps are reported."""

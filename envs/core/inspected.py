@@ -28,6 +28,8 @@ WAIT, REPAIR, INSPECT = range(OPERATIONS)
 FAILURE_COST, REPAIR_COST, INSPECTION_COST, SETUP_COST = range(4)
 PERIOD = 0
 NO_SIGNAL = -1
+ROUNDING = 1e-6
+"""A smaller fall in a probability is none. Else a system that is surely down would pay again."""
 
 
 @compiled
@@ -61,6 +63,12 @@ def conditioned(prior: np.ndarray, likelihood: np.ndarray) -> np.ndarray:
     for instead in likelihood, prior:
         joint = np.where(joint.any(axis=-1, keepdims=True), joint, instead)
     return normalised(joint)
+
+
+@compiled
+def published_risk(before: float, after: float) -> float:
+    """The rise in the probability that the system is down; or if that fell, all of it."""
+    return after if after < before * (1 - ROUNDING) else max(after - before, 0.0)
 
 
 class InspectedSystem(PeriodModel):

@@ -27,14 +27,14 @@ from maintgym.exact.lookup import solver_for
 from maintgym.explain import text
 from maintgym.explain.next_steps import ImpossibleRowError, NextSteps
 from maintgym.explain.presentation import irrelevant, presentation_of
-from maintgym.studies import advice_limits
-from maintgym.studies.comparison import best_known
-from maintgym.studies.due_dates import Calendar, calendar_for
-from maintgym.studies.machines import (
+from maintgym.studies.advice import limits
+from maintgym.studies.advice.due_dates import Calendar, calendar_for
+from maintgym.studies.advice.machines import (
     MachinesLike,
     read_machines,
     unit_notes,
 )
+from maintgym.studies.comparison import best_known
 from maintgym.studies.standings import OPTIMUM
 
 FORMATS = (".csv", ".xlsx")
@@ -295,7 +295,7 @@ def advise(
         rows[row] = replace(rows[row], **details)
     ranked = [rows[row] for row in np.lexsort((-steps.urgency, steps.when))]
     listed = [machine for machine in ranked if within is None or machine.when <= within]
-    caveats += [*wear_out_notes(model), *advice_limits.horizon_note(model, states)]
+    caveats += [*wear_out_notes(model), *limits.horizon_note(model, states)]
     caveats += [] if within is None else _on_window(within, len(listed), ranked[len(listed) :])
     warnings = [*fit_warnings(model), *(calendar.warnings if calendar else ())]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
@@ -303,7 +303,7 @@ def advise(
             f"{repeated[0]} has several rows, and each is advised as a machine of its own. If "
             "this is a log of jobs, keep only each machine's last renewal."
         )
-    warnings += advice_limits.warnings(model, names, states, steps) if is_own else ()
+    warnings += limits.warnings(model, names, states, steps) if is_own else ()
     return Advice(tuple(listed), (*steps.notes, *assumed, *caveats), tuple(warnings))
 
 

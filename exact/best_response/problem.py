@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from maintgym.envs.core.inspected import OPERATIONS, WAIT
 from maintgym.envs.engine.distinct import distinct_rows
 from maintgym.envs.engine.draws import drawn_from
-from maintgym.envs.models.inspected import OPERATIONS, WAIT
 
 SAMPLED_LIVES = 600
 OPERATION_RATES = np.array(
@@ -122,3 +122,13 @@ def belief_points(own: Component, periods: int, count: int) -> np.ndarray:
         found = rows[rows[:, 0] == age, 1:]
         points[age] = np.resize(found, points[age].shape) if len(found) else points[age - 1]
     return points
+
+
+def probability_down(failed: np.ndarray, required: int) -> np.ndarray:
+    """From each component's own probability of having failed, along a last axis."""
+    working = np.zeros((required, *failed.shape[:-1]))
+    working[0] = 1
+    for probability in np.moveaxis(failed, -1, 0):
+        working[1:] = working[1:] * probability + working[:-1] * (1 - probability)
+        working[0] *= probability
+    return working.sum(axis=0)

@@ -9,9 +9,9 @@ import numpy as np
 
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.tables import cells
+from maintgym.envs.files.tables.entries import is_absent
 from maintgym.envs.files.tables.sources import Cell
 from maintgym.envs.files.tables.table import Table
-from maintgym.tables.entries import is_absent
 
 ORDERS = ("day-first", "month-first", "year-first")
 SERIAL_OF_1970, SERIAL_DATES = 25_569, (18_264, 73_051)

@@ -1,0 +1,28 @@
+"""Lets a pickled result of an earlier release open, although its class has moved since.
+
+A pickle names each class by its module. So each old module's name stands for a stub, which looks
+the class up in its new place when it is asked for.
+"""
+
+import pkgutil
+import sys
+from types import ModuleType
+
+MOVED = {
+    "maintgym.studies.benchmarks": {"Benchmark": "maintgym.studies.benchmark.api"},
+}
+"""By old module, the module that now holds each class."""
+
+
+class _OldModule(ModuleType):
+    def __getattr__(self, name: str) -> object:
+        classes = MOVED[self.__name__]
+        if name not in classes:
+            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+        return pkgutil.resolve_name(f"{classes[name]}:{name}")
+
+
+def register_old_modules() -> None:
+    """Make the old modules importable. Nothing is loaded until a pickle asks for a class."""
+    for name in MOVED:
+        sys.modules.setdefault(name, _OldModule(name))

@@ -1,0 +1,1 @@
+"""Trains learners on tasks over seeds, stores each run, and tabulates their gaps."""

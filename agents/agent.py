@@ -17,14 +17,13 @@ from numpy.typing import ArrayLike
 
 from maintgym.agents.algorithms import learner_class
 from maintgym.agents.learner import Settings, Weights
-from maintgym.envs import catalog
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.files.atomic import claim, write_atomically
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.scoring.policies import Policy
-from maintgym.envs.suites.suite import title
+from maintgym.envs.suites.suite import class_named, title
 
 FORMAT, VERSION = "maintgym agent", 1
 MAX_BYTES = 1_000_000_000
@@ -239,7 +238,7 @@ def _read(
             f"{VERSION}. Upgrade maintgym."
         )
     if expected is None or expected.slug() != stored["model"]:
-        expected = catalog.find(stored["model"])
+        expected = class_named(stored["model"])
     model = expected(**stored["fields"])
     model.model_fields_set.intersection_update(stored["given"])  # so that `replace` derives anew
     weights = {

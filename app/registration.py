@@ -71,8 +71,9 @@ def _register_id(name: str) -> str:
 def _model(model: str | Model, preset: str | None, fields: dict[str, Any]) -> Model:
     """The model that the keywords of `gym.make` ask for."""
     from maintgym.envs.lookup import model_of
+    from maintgym.envs.suites.suite import Suite, class_named
 
-    if model == catalog.SUITE and not catalog.find(catalog.SUITE).presets:
+    if isinstance(model, str) and class_named(model) is Suite:
         return _suite(preset, fields)
     if "scenario" in fields:
         expected, model = catalog.find(str(model)), model_of(fields.pop("scenario"))
@@ -139,8 +140,9 @@ def _reference_rate(model: Model, given: object) -> Rates:
 def _take_reveal(model: str | Model, fields: dict[str, Any]) -> object:
     """The keyword `reveal`, unless it names a field of a user's own model."""
     from maintgym.envs.lookup import model_of
+    from maintgym.envs.suites.suite import class_named
 
-    model_class = catalog.find(model) if isinstance(model, str) else type(model_of(model))
+    model_class = class_named(model) if isinstance(model, str) else type(model_of(model))
     return False if "reveal" in model_class.model_fields else fields.pop("reveal", False)
 
 

@@ -8,7 +8,6 @@ from pathlib import Path
 import tomlkit
 from tomlkit.items import Table
 
-from maintgym.envs import catalog
 from maintgym.envs.core.model import Model, changed
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.atomic import write_atomically
@@ -21,6 +20,7 @@ from maintgym.envs.files.scenarios import (
     read_text,
     with_table_read,
 )
+from maintgym.envs.suites.suite import class_named
 
 FOLLOWS = "...  # follows from the other fields"
 """Such a default is not written out, since any edit could make it stale."""
@@ -38,7 +38,7 @@ def model_class_of(path: Path) -> type[Model]:
     """A scenario's kind of model, even while its fields disagree with one another."""
     stored = checked_document(read_text(path), path)
     with naming_file(path):
-        return catalog.find(stored["model"])
+        return class_named(stored["model"])
 
 
 def _literal(value: object, indent: str = "") -> str:

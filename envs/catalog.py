@@ -25,7 +25,6 @@ BUILT_IN = (
 )
 """A line here registers a model. Each of the four folders then finds its part in `models/`."""
 
-SUITE = "suite"
 ENTRY_POINTS = "maintgym.models"
 _REFERENCE = re.compile(r"[^\W\d][\w.]*:[^\W\d]\w*")
 
@@ -51,18 +50,27 @@ def add(model_class: "type[Model]") -> None:
     _added[slug(model_class.__name__)] = model_class
 
 
+def key_of(name: str) -> str:
+    """Return the slug that a model's name, its class's name or its Gymnasium id stands for."""
+    bare = str(name).removeprefix("maintgym/").removesuffix("-v0")
+    return slug(bare).replace("_", "-")
+
+
+def is_added(key: str) -> bool:
+    """Return whether a user has registered a model with this slug."""
+    return key in _added
+
+
 def find(name: str) -> "type[Model]":
     """The model class for `lot-sizing`, `LotSizing` or `maintgym/LotSizing-v0`.
 
     Names in files come here, so it imports nothing that was not installed for the purpose.
     """
-    key = slug(str(name).removeprefix("maintgym/").removesuffix("-v0")).replace("_", "-")
+    key = key_of(name)
     for built_in in BUILT_IN:
         if key == slug(built_in):
             module = importlib.import_module(f"maintgym.envs.models.{module_name(built_in)}")
             return getattr(module, built_in)
-    if key == SUITE and key not in _added:
-        return importlib.import_module("maintgym.envs.suites.suite").Suite
     if key in _added:
         return _added[key]
     if key in (installed := _installed()):

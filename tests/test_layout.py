@@ -41,7 +41,18 @@ def imports(source):
                 yield from found[:1]
 
 
+def modules_in_text(source):
+    """Our modules that the source names in a string, as it must to load one by name."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Constant) and isinstance(node.value, str):
+            name = node.value.partition(":")[0]
+            if name in FILES and name != catalog.ENTRY_POINTS:
+                yield name
+
+
 GRAPH = {module: set(imports(path.read_text())) for module, path in FILES.items()}
+for loader in "maintgym.envs.catalog", "maintgym.agents.algorithms":
+    GRAPH[loader] |= set(modules_in_text(FILES[loader].read_text()))
 
 
 def place(module):
@@ -52,6 +63,14 @@ def place(module):
 def test_an_import_is_seen_wherever_it_stands():
     source = "def f():\n    from maintgym import exact\nif X:\n    from maintgym.cli import main"
     assert set(imports(source)) == {"maintgym.exact", "maintgym.cli"}
+
+
+def test_a_module_that_is_loaded_by_name_counts_as_imported():
+    assert "maintgym.agents.q_learning" in GRAPH["maintgym.agents.algorithms"]
+
+
+def test_no_module_imports_itself():
+    assert [module for module, imported in GRAPH.items() if module in imported] == []
 
 
 def test_layers_import_only_downwards():

@@ -15,6 +15,7 @@ from maintgym.envs.files.fits import parse_fits
 from maintgym.envs.files.tables import cells, read_table
 from maintgym.envs.files.tables.sources import decode, read_bytes
 from maintgym.envs.suites.fixed import suite
+from maintgym.envs.suites.suite import class_named
 
 VERSION = 3
 """Version 2 adds `[fits]`, and 3 more keys in them. A scenario is written as the least it needs."""
@@ -75,7 +76,7 @@ def open_model(name: str | os.PathLike[str], preset: str | None = None) -> Model
     if isinstance(name, str) and catalog.is_reference(name) and not path.is_file():
         return catalog.imported(name).preset(preset)
     if not (path.suffix or path.is_file()) or str(name) in catalog.slugs():
-        return catalog.find(str(name)).preset(preset)
+        return class_named(str(name)).preset(preset)
     if preset is not None:
         raise InputError(f"--preset is for a model's name. In {path}, write preset = {preset!r}.")
     return load_scenario(path)
@@ -92,7 +93,7 @@ def parse(text: str, path: Path, changes: Mapping[str, object]) -> Model:
         given = stored.get("fields", {}).items()
         fields = {name: with_table_read(name, value, path.parent) for name, value in given}
         fields.update(changes)
-        model_class = catalog.find(stored["model"])
+        model_class = class_named(stored["model"])
         model = (
             model_class.preset(stored["preset"], **fields)
             if "preset" in stored

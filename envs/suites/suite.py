@@ -403,8 +403,22 @@ class Suite(Model, Sequence[Model]):
             del state.context
 
 
+def class_named(name: str) -> type[Model]:
+    """Return the class that a name stands for: `Suite`, or a model's from the catalog."""
+    key = catalog.key_of(name)
+    if key == Suite.slug() and not catalog.is_added(key):
+        return Suite
+    return catalog.find(name)
+
+
+def members_of(model: Model) -> Sequence[Model]:
+    """Return the members of a suite. Any other model is its own one member."""
+    return model.models if isinstance(model, Suite) else (model,)
+
+
 def member_class(model: Model) -> type[Model]:
-    return type(model[0] if isinstance(model, Suite) else model)
+    """Return the class of a model or, for a suite, of its members."""
+    return type(members_of(model)[0])
 
 
 def title(model: Model) -> str:

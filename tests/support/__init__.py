@@ -49,7 +49,7 @@ class Case(NamedTuple):
 
 
 def _cases():
-    for env_id in [name for name in gym.registry if name.startswith("maintgym/")]:
+    for env_id in [f"maintgym/{name}-v0" for name in catalog.BUILT_IN]:
         model = catalog.find(env_id)
         if model.slug() in BRACKETED:  # the tests want episodes that end, and quick solves
             yield Case(env_id, {"preset": "1-of-2", "periods": 8})

@@ -22,7 +22,7 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.files.atomic import claim, write_atomically
 from maintgym.envs.lookup import EnvLike, model_of
-from maintgym.envs.scoring.policies import Policy
+from maintgym.envs.simulation.policies import Policy
 from maintgym.envs.suites.suite import class_named, title
 
 FORMAT, VERSION = "maintgym agent", 1

@@ -11,7 +11,7 @@ import numpy as np
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, unknown, whole_number
-from maintgym.envs.scoring.policies import Act
+from maintgym.envs.simulation.policies import Act
 from maintgym.envs.suites.suite import Suite, member_class
 
 Weights = dict[str, np.ndarray]

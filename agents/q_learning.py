@@ -21,7 +21,7 @@ from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine import actions
 from maintgym.envs.errors import InputError, TooLargeError, whole_number
-from maintgym.envs.scoring.policies import Act
+from maintgym.envs.simulation.policies import Act
 
 RANDOM_SHARE = 1 / 3  # of the steps that explore
 STEPS_AT_ONCE = 64

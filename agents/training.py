@@ -14,11 +14,12 @@ from maintgym.agents.algorithms import learner_class, settings_for
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, warn, whole_number
 from maintgym.envs.lookup import EnvLike, is_a, layers, model_of
-from maintgym.envs.scoring.policies import PolicyLike
-from maintgym.envs.scoring.wrappers import NORMALISERS, REWARD_WRAPPERS, wrappers_of
+from maintgym.envs.simulation.policies import PolicyLike
 from maintgym.envs.suites.suite import Suite
-from maintgym.exact.gaps import Score
-from maintgym.exact.scores import score
+from maintgym.exact.scoring.gaps import Score
+from maintgym.exact.scoring.routes import Purpose
+from maintgym.exact.scoring.scores import score
+from maintgym.exact.scoring.wrappers import NORMALISERS, REWARD_WRAPPERS, wrappers_of
 
 _PACKAGES = (
     "maintgym",
@@ -64,7 +65,9 @@ class Recorder:
     def record(self, steps: int, policy: PolicyLike, env: EnvLike | None = None) -> None:
         """`env` is `model`, in any wrappers that the policy needs."""
         seconds = self.seconds
-        result = score(self.model if env is None else env, policy, EPISODES, in_training=True)
+        result = score(
+            self.model if env is None else env, policy, EPISODES, purpose=Purpose.MONITOR
+        )
         self.points[steps], self.steps = Point(seconds, result), steps
         self._started = time.perf_counter() - seconds
 

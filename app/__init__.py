@@ -16,13 +16,13 @@ from maintgym.version import __version__ as __version__
 if TYPE_CHECKING:
     from maintgym import agents, envs, exact, fit
     from maintgym.envs.files.scenarios import load_scenario
-    from maintgym.envs.scoring.settings import pin
-    from maintgym.envs.scoring.simulation import Simulation, simulate
+    from maintgym.envs.simulation.summary import Simulation
     from maintgym.envs.suites.drawing import draw_suite
     from maintgym.envs.suites.fixed import suite
     from maintgym.envs.suites.suite import Suite
-    from maintgym.exact.api import play
     from maintgym.exact.results import Play
+    from maintgym.exact.scoring.api import play, simulate
+    from maintgym.exact.scoring.settings import pin
     from maintgym.plots.regret import plot_regret
     from maintgym.studies.advice.api import Advice, advise
     from maintgym.studies.benchmark.api import Benchmark, benchmark
@@ -69,11 +69,11 @@ __getattr__, __dir__ = _lazy_names(
         "benchmark": "studies.benchmark.api",
         "Comparison": "studies.comparison",
         "compare": "studies.comparison",
-        "Simulation": "envs.scoring.simulation",
-        "simulate": "envs.scoring.simulation",
-        "pin": "envs.scoring.settings",
+        "Simulation": "envs.simulation.summary",
+        "simulate": "exact.scoring.api",
+        "pin": "exact.scoring.settings",
         "Play": "exact.results",
-        "play": "exact.api",
+        "play": "exact.scoring.api",
         "plot_regret": "plots.regret",
         "load_scenario": "envs.files.scenarios",
         "Suite": "envs.suites.suite",

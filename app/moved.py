@@ -9,6 +9,8 @@ import sys
 from types import ModuleType
 
 MOVED = {
+    "maintgym.envs.scoring": {},
+    "maintgym.envs.scoring.simulation": {"Simulation": "maintgym.envs.simulation.summary"},
     "maintgym.studies.benchmarks": {"Benchmark": "maintgym.studies.benchmark.api"},
 }
 """By old module, the module that now holds each class."""

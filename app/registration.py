@@ -127,8 +127,8 @@ def _reference_rate(model: Model, given: object) -> Rates:
             f'reference_rate must be a finite number or, in gym.make, "optimal"; not {given!r}.'
         )
     from maintgym.envs.suites.suite import Suite
+    from maintgym.exact.capabilities import Capabilities
     from maintgym.exact.lookup import solver_for
-    from maintgym.exact.solver import Capabilities
     from maintgym.exact.values import MemberRates
 
     solver = solver_for(model)

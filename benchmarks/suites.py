@@ -13,7 +13,7 @@ import maintgym
 from maintgym import exact
 from maintgym.envs.suites.fixed import DESIGNS
 from maintgym.exact.lookup import solver_for
-from maintgym.exact.scores import score
+from maintgym.exact.scoring.scores import score
 
 EPISODES = 100
 """For each pair of members, where wear is hidden."""

@@ -20,6 +20,9 @@ T = TypeVar("T")
 Layer: TypeAlias = Any
 """An environment or a wrapper, of a library that need not be installed."""
 
+CLOSED = (OSError, EOFError, gym.error.ClosedEnvironmentError)
+"""What asking a closed vector's workers raises."""
+
 
 class SB3Env(Protocol):
     """A vector environment of Stable-Baselines3, which need not be installed."""

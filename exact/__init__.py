@@ -5,11 +5,12 @@ says where it arises. `rules`, `tune` and `rule` give the classical policies to 
 `mdp` writes a model out for other solvers.
 """
 
-from maintgym.exact.api import bound, clear_cache, evaluate, rule, rules, solve, tune
+from maintgym.exact.api import bound, clear_cache, rule, rules, solve, tune
 from maintgym.exact.export import TabularMDP, mdp
+from maintgym.exact.regret_by_state import Regret, regret
 from maintgym.exact.results import Bound, BoundWarning, Evaluation, Solution
+from maintgym.exact.scoring.api import evaluate
 from maintgym.exact.tabular.solver import PeriodSolver
-from maintgym.exact.values import Regret, regret
 
 __all__ = [
     "Bound",

@@ -8,9 +8,10 @@ from gymnasium import spaces
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine import actions
 from maintgym.envs.errors import InputError, TooLargeError
-from maintgym.envs.scoring.actor import Actor
-from maintgym.envs.scoring.episodes import is_consistent
-from maintgym.envs.scoring.policies import are_probabilities, is_memoryless, joint
+from maintgym.envs.simulation.actor import Actor
+from maintgym.envs.simulation.episodes import is_consistent
+from maintgym.envs.simulation.policies import is_memoryless
+from maintgym.envs.simulation.probabilities import are_probabilities, joint
 
 MAX_CHOICES = 20_000_000  # pairs of state and action, each of which takes a row
 

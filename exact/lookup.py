@@ -7,7 +7,8 @@ from maintgym.envs import catalog
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError
 from maintgym.envs.suites.suite import Suite
-from maintgym.exact.solver import Capabilities, Solver, solver_classes
+from maintgym.exact.capabilities import Capabilities
+from maintgym.exact.solver import Solver, solver_classes
 from maintgym.exact.suites import SuiteSolver
 
 

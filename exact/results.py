@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.errors import InputError
-from maintgym.envs.scoring.policies import Policy
-from maintgym.envs.scoring.simulation import Simulation
+from maintgym.envs.simulation.policies import Policy
+from maintgym.envs.simulation.summary import Simulation
 
 MARGIN_STDERRS = 1.96
 """The standard errors in a quoted margin: the 95% normal quantile, rounded as papers round it."""

@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import enum
-import inspect
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextvars import ContextVar
-from functools import cached_property
-from typing import Any, ClassVar, Generic, TypeVar, cast
+from functools import partial
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
@@ -16,25 +12,32 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.engine.compiling import is_ours
 from maintgym.envs.errors import InputError, unknown
 from maintgym.envs.progress import showing_progress
-from maintgym.envs.scoring.actor import Actor
-from maintgym.envs.scoring.episodes import trace
-from maintgym.envs.scoring.policies import Act, Policy
-from maintgym.envs.scoring.simulation import simulate
+from maintgym.envs.simulation.actor import Actor
+from maintgym.envs.simulation.episodes import trace
+from maintgym.envs.simulation.policies import Act, Policy
+from maintgym.envs.simulation.summary import simulate_policy
 from maintgym.exact import cache
+from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.results import Bound, CostEstimate, Decisions, Losses, Solution
+from maintgym.exact.tuning import (
+    SCORING_EPISODES,
+    SCORING_SEED,
+    TUNING_EPISODES,
+    TUNING_SEED,
+    Build,
+    LazyPolicy,
+    Rule,
+    Tuned,
+    as_policy,
+)
 
 M = TypeVar("M", bound=Model, covariant=True)
-Rule = Callable[..., Solution]
-"""A function of a solver and keyword parameters. Those left at None are tuned."""
 ObservedPairValues = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From observations, each with an allowed action, to their Q-values."""
 T = TypeVar("T")
-R = TypeVar("R", bound=Rule)
+B = TypeVar("B", bound=Build)
 S = TypeVar("S", bound=type)
 
-# Candidates meet the same draws. The winner is scored on fresh ones, since winning favours a low
-# draw.
-TUNING, SCORING = {"episodes": 1_000, "seed": 101}, {"episodes": 10_000, "seed": 102}
 SAMPLED_EPISODES = 2_000
 USUAL_LENGTH, LEAST_EPISODES = 64, 30
 
@@ -45,33 +48,10 @@ def fewer_if_long(episodes: int, model: Model) -> int:
     return int(np.clip(episodes * USUAL_LENGTH / length, min(episodes, LEAST_EPISODES), episodes))
 
 
-class Capabilities(enum.Flag):
-    """What a solver can give for its model. Each flag names the solver's attribute or method."""
-
-    NOTHING = 0
-    OPTIMUM = enum.auto()
-    """`solution` is optimal, to within its numerical error."""
-    BRACKET = enum.auto()
-    """`solution` costs at most its `cost`, and the optimum is at most its `error` below that."""
-    LOWER_BOUND = enum.auto()
-    """`bound`."""
-    EVALUATION = enum.auto()
-    """`evaluate`: any memoryless policy's cost, without simulation. Also `policy_pair_values`."""
-    VALUES = enum.auto()
-    """`state_values` and `pair_values`: those of the optimum, or of the top of the bracket."""
-    SAMPLING = enum.auto()
-    """There is no exact evaluation at any size, so `exact.evaluate` simulates instead."""
-
-
-EXACT = (
-    Capabilities.OPTIMUM | Capabilities.LOWER_BOUND | Capabilities.EVALUATION | Capabilities.VALUES
-)
-
 DYNAMICS = ("step", "nearest", "start", "parameters", "features", "action_space", "gamma")
 """The members of a model that say what problem it states."""
 
 solver_classes: dict[type[Model], type[Solver[Model]]] = {}
-_scoring = ContextVar("scoring", default=True)
 
 
 class Solver(Generic[M]):
@@ -80,12 +60,8 @@ class Solver(Generic[M]):
     This base gives nothing, and stands in for a model that has no solver.
     """
 
-    rules: ClassVar[Mapping[str, Rule]] = {}
+    rules: ClassVar[Mapping[str, Rule | Build]] = {}
     """The classical rules, by name."""
-    _rule_needs: ClassVar[Mapping[str, Capabilities]] = {}
-    _rule_fields: ClassVar[Mapping[str, str]] = {}
-    _rule_limits: ClassVar[Mapping[str, Callable[[Any], bool]]] = {}
-    _keeping_rules: ClassVar[tuple[str, ...]] = ()
     has_best_known: ClassVar[bool] = False
     """Whether, for want of any bound, costs are set beside that of its cheapest rule."""
     variants: ClassVar[Sequence[tuple[Callable[[Any], bool], type[Solver[Model]]]]] = ()
@@ -243,89 +219,86 @@ class Solver(Generic[M]):
     # Rules.
 
     @classmethod
-    def add_rule(
-        cls,
-        name: str,
-        needs: Capabilities = Capabilities.NOTHING,
-        only_if: str | None = None,
-        fits: Callable[[Any], bool] | None = None,
-        keeps_policy: bool = False,
-    ) -> Callable[[R], R]:
-        """A decorator that lists a rule under `name`, for wherever the solver gives its `needs`.
+    def add_rule(cls, name: str, **conditions: Any) -> Callable[[B], B]:
+        """Return a decorator that lists a function as the rule `name`.
 
-        With `only_if`, it is also only for models in which that field is set. `fits` says whether a
-        model is small enough for it. One that `keeps_policy` stores its tuned policy itself.
+        The `conditions` are the other fields of its `Rule`.
         """
 
-        def add(rule: R) -> R:
-            cls.rules = {**cls.rules, name: rule}
-            cls._rule_needs = {**cls._rule_needs, name: needs}
-            cls._rule_fields = {**cls._rule_fields, **({name: only_if} if only_if else {})}
-            cls._rule_limits = {**cls._rule_limits, **({name: fits} if fits else {})}
-            cls._keeping_rules = (*cls._keeping_rules, *[name] * keeps_policy)
-            return rule
+        def add(build: B) -> B:
+            cls.rules = {**cls.rules, name: Rule(build, **conditions)}
+            return build
 
         return add
+
+    def rule_named(self, name: str) -> Rule:
+        """Return the record of a rule. A user's solver lists only its function."""
+        if name not in self.rules:
+            raise unknown(f"{self.model.slug()} rule", name, self.rules)
+        listed = self.rules[name]
+        return listed if isinstance(listed, Rule) else Rule(build=listed)
 
     @property
     def fitting_rules(self) -> list[str]:
         """The names of the rules that make sense for this model."""
-        fields = self._rule_fields
-        return [n for n in self.rules if n not in fields or getattr(self.model, fields[n])]
+        return [name for name in self.rules if self.rule_named(name).applies_to(self.model)]
 
     @property
     def usable_rules(self) -> list[str]:
         """The names of those that can also be worked out."""
-        needs, limits = self._rule_needs, self._rule_limits
-        return [
-            n
-            for n in self.fitting_rules
-            if needs.get(n, Capabilities.NOTHING) in self.capabilities
-            and (n not in limits or limits[n](self.model))
-        ]
+        rules = {name: self.rule_named(name) for name in self.rules}
+        return [name for name in rules if rules[name].is_usable(self.model, self.capabilities)]
 
     def rule(self, name: str, /, **parameters: object) -> Solution:
-        """The rule `name` at these `parameters`, with the others tuned."""
-        if name not in self.rules:
-            raise unknown(f"{self.model.slug()} rule", name, self.rules)
-        if name not in self.fitting_rules:
-            field = self._rule_fields[name]
-            needed = f"{field} = true" if getattr(self.model, field) is False else field
+        """Build and score the rule `name` at these `parameters`, with the others tuned."""
+        rule = self.rule_named(name)
+        if rule.only_if and not rule.applies_to(self.model):
+            is_flag = getattr(self.model, rule.only_if) is False
+            needed = f"{rule.only_if} = true" if is_flag else rule.only_if
             raise InputError(f"{name} needs {needed}. Use another rule.")
-        self.require(self._rule_needs.get(name, Capabilities.NOTHING))
-        if not parameters:
-            if name not in self._tuned:
-                self._tuned[name] = self._kept_rule(name)
-            return self._tuned[name]
-        known = list(inspect.signature(self.rules[name]).parameters)[1:]
+        self.require(rule.needs)
         for parameter in parameters:
-            if parameter not in known:
-                raise unknown(f"parameter of {name}", parameter, known)
-        return self.rules[name](self, **parameters)
+            if parameter not in rule.parameters:
+                raise unknown(f"parameter of {name}", parameter, rule.parameters)
+        if parameters:
+            return self._built_and_scored(rule, parameters)
+        if name not in self._tuned:
+            self._tuned[name] = self._kept_rule(name, rule)
+        return self._tuned[name]
 
-    def _kept_rule(self, name: str) -> Solution:
-        """Its figures are stored, and its policy is made anew from the tuned parameters."""
-        rule = self.rules[name]
+    def _built_and_scored(self, rule: Rule, parameters: Mapping[str, object]) -> Solution:
+        built = rule.build(self, **parameters)
+        return self.scored(built.act, **built.parameters) if isinstance(built, Tuned) else built
+
+    def _built(self, rule: Rule, parameters: Mapping[str, object]) -> Policy:
+        built = rule.build(self, **parameters)
+        return as_policy(self.model, built.act) if isinstance(built, Tuned) else built.policy
+
+    def _kept_rule(self, name: str, rule: Rule) -> Solution:
+        """Tune and score a rule, through the cache.
+
+        Only its figures are stored. Its policy is built anew from the tuned parameters.
+        """
+        tune = partial(self._built_and_scored, rule, {})
+        if not is_ours(rule.build):
+            return tune()
 
         def to_arrays(found: Solution) -> cache.Arrays:
             figures = {key: value for key, value in vars(found).items() if key != "policy"}
-            policy = found.policy
-            return cache.packed_data((figures, type(policy) is Policy, policy._most_episodes))
+            is_plain = type(found.policy) is Policy
+            return cache.packed_data((figures, is_plain, found.policy._most_episodes))
 
         def from_arrays(arrays: cache.Arrays) -> Solution:
             figures, is_plain, most_episodes = cache.unpacked_data(arrays)
-            parameters = {} if name in self._keeping_rules else figures["parameters"]
-            stored = _StoredRule(self, rule, parameters)
-            policy = Policy(self.model, stored) if is_plain else stored.policy
+            build = partial(self._built, rule, {} if rule.stores_policy else figures["parameters"])
+            policy = Policy(self.model, LazyPolicy(build)) if is_plain else build()
             policy._most_episodes = most_episodes
             return Solution(**figures, policy=policy)
 
-        if not is_ours(rule):
-            return rule(self)
-        return self.kept(lambda: rule(self), to_arrays, from_arrays, variant=("rule", name))
+        return self.kept(tune, to_arrays, from_arrays, variant=("rule", name))
 
     def cheapest_rule(self) -> tuple[str, Solution]:
-        """Of the usable rules as they are tuned, with its name."""
+        """Tune every usable rule, and return the name and the solution of the cheapest."""
         rules = ((name, self.rule(name)) for name in self.usable_rules)
         return min(rules, key=lambda entry: entry[1].cost)
 
@@ -339,51 +312,39 @@ class Solver(Generic[M]):
         Returns:
             What a function in `rules` should return.
         """
-        ready = isinstance(act, Policy) and act.has_memory
-        policy = cast(Policy, act) if ready else Policy(self.model, act)
-        if not _scoring.get():
-            return Solution(math.nan, math.nan, policy, parameters)
+        policy = as_policy(self.model, act)
         if Capabilities.EVALUATION in self.capabilities:
-            return Solution(*self.evaluate(policy), policy, parameters)
-        episodes = SCORING["episodes"]
-        note = "Too large for exact evaluation: tuned and scored by simulation."
+            cost, error = self.evaluate(policy)
+            return Solution(cost=cost, error=error, policy=policy, parameters=parameters)
         if Capabilities.SAMPLING in self.capabilities:
-            episodes = fewer_if_long(episodes, self.model)
+            episodes = fewer_if_long(SCORING_EPISODES, self.model)
             note = "The rule is tuned and scored by simulation."
-        run = simulate(self.model, policy, episodes, SCORING["seed"])
-        return Solution(run.cost, run.stderr, policy, parameters, (note,), simulated=True)
+        else:
+            episodes = SCORING_EPISODES
+            note = "Too large for exact evaluation: tuned and scored by simulation."
+        run = simulate_policy(self.model, policy, episodes, SCORING_SEED)
+        return Solution(
+            cost=run.cost,
+            error=run.stderr,
+            policy=policy,
+            parameters=parameters,
+            notes=(note,),
+            simulated=True,
+        )
 
     def cheapest(
-        self, rule: Callable[..., Act], candidates: Sequence[Mapping[str, int]]
-    ) -> Solution:
-        """The best of a `rule` over `candidates` for its keywords. Ties go to the first."""
+        self, family: Callable[..., Act], candidates: Sequence[Mapping[str, int]]
+    ) -> Tuned:
+        """Pick the cheapest policy of a `family`, from `candidates` for its keywords.
+
+        Ties go to the first.
+        """
 
         def cost(parameters: Mapping[str, int]) -> float:
-            policy = Policy(self.model, rule(**parameters))
+            policy = Policy(self.model, family(**parameters))
             if Capabilities.EVALUATION in self.capabilities:
                 return self.evaluate(policy).cost
-            return simulate(self.model, policy, TUNING["episodes"], TUNING["seed"]).cost
+            return simulate_policy(self.model, policy, TUNING_EPISODES, TUNING_SEED).cost
 
         best = min(candidates, key=cost) if len(candidates) > 1 else candidates[0]
-        return self.scored(rule(**best), **best)
-
-
-class _StoredRule:
-    """A stored rule's policy. It is made when it is first asked, and is not scored again."""
-
-    def __init__(self, solver: Solver[Model], rule: Rule, parameters: Mapping[str, object]) -> None:
-        self._solver, self._rule, self._parameters = solver, rule, parameters
-
-    @cached_property
-    def policy(self) -> Policy:
-        token = _scoring.set(False)
-        try:
-            return self._rule(self._solver, **self._parameters).policy
-        finally:
-            _scoring.reset(token)
-
-    def __call__(self, observations: np.ndarray) -> np.ndarray:
-        return self.policy(observations)
-
-    def __reduce__(self) -> tuple[type[Policy], tuple[Model, Act]]:
-        return Policy, (self.policy.model, self.policy)
+        return Tuned(act=family(**best), parameters=dict(best))

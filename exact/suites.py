@@ -4,6 +4,8 @@ The optimum of a suite knows which member it plays. That is no more than the con
 than an agent has without one.
 """
 
+from __future__ import annotations
+
 import functools
 import itertools
 import operator
@@ -12,16 +14,19 @@ import statistics
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError
 from maintgym.envs.progress import Progress
-from maintgym.envs.scoring.policies import MemberPolicies, Policy
+from maintgym.envs.simulation.policies import Policy
 from maintgym.envs.suites.suite import Suite, title
+from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.results import Bound, Solution
-from maintgym.exact.solver import Capabilities, Solver
+from maintgym.exact.solver import Solver
 
 MOST_KEPT = 128
 """Members whose solvers stay in memory. The others' solutions come back from the cache folder."""
@@ -37,6 +42,64 @@ def member_notes(notes: Iterable[Iterable[str]], suite: Suite) -> tuple[str, ...
         f"{', with other figures for some' * (len(set(alike)) > 1)}: {alike[0]}"
         for alike in sorted(kinds.values(), key=len, reverse=True)
     )
+
+
+class MemberPolicies(Policy):
+    """A policy for each member of a suite, which is fetched when it is first needed."""
+
+    model: Suite
+    has_memory = True  # so that `predict` is asked, and told the member
+
+    def __init__(self, suite: Suite, policy_of: Callable[[int], Policy]) -> None:
+        super().__init__(suite, lambda observations: self.predict(observations)[0])
+        self._policy_of = functools.cache(policy_of)
+
+    def __reduce__(self) -> tuple[type[MemberPolicies], tuple[object, ...]]:
+        return MemberPolicies, (
+            self.model,
+            tuple(map(self._policy_of, range(len(self.model)))).__getitem__,
+        )
+
+    def _for_model(self, model: Model) -> Policy:
+        if isinstance(model, Suite) and model.models == self.model.models:
+            return self if model == self.model else MemberPolicies(model, self._policy_of)
+        if isinstance(model, Suite):
+            return MemberPolicies(model, lambda number: self._for_model(model[number]))
+        if model not in self.model.models:
+            raise InputError(
+                "The policy is each member's own optimum, and this model is no member of its "
+                "suite. Solve the model itself, or give one member's solution."
+            )
+        return self._policy_of(self.model.models.index(model))
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+        action_masks: ArrayLike | None = None,
+        member: ArrayLike | None = None,
+    ) -> tuple[np.ndarray, object]:
+        """As `Policy.predict`. Without the `member` of `info`, it goes by the context."""
+        seen, space = np.atleast_2d(observation), self.model.action_space()
+        members = self.model.members_shown(seen) if member is None else np.resize(member, len(seen))
+        named, memories = vars(self.model.read(seen)), dict(state or {})
+        chosen = np.zeros((len(seen), *(space.shape or ())), space.dtype)
+        for number in np.unique(members).tolist():
+            policy, rows = self._policy_of(number), members == number
+            # One with memory gets every row, so that each keeps its place.
+            asked = (
+                np.where(rows, np.arange(len(rows)), rows.argmax()) if policy.has_memory else rows
+            )
+            own = policy.model.observe(
+                **{f.name: named[f.name][asked] for f in policy.model.features}
+            )
+            starts = None if episode_start is None else np.resize(episode_start, len(seen))[asked]
+            answer, memories[number] = policy.predict(own, memories.get(number), starts)
+            chosen[rows] = answer[rows] if policy.has_memory else answer
+        remembers = any(memory is not None for memory in memories.values())
+        return chosen[0] if np.ndim(observation) == 1 else chosen, memories if remembers else None
 
 
 class SuiteSolver(Solver[Suite]):

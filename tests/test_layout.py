@@ -106,14 +106,14 @@ def test_modules_are_loaded_by_name_only_where_that_is_the_job():
 
 
 def test_agents_use_exact_only_to_score():
-    users = {
-        module: {m for m in imported if m.startswith("maintgym.exact")}
-        for module, imported in GRAPH.items()
-        if module.startswith("maintgym.agents")
-    }
-    assert {module: used for module, used in users.items() if used} == {
-        "maintgym.agents.training": {"maintgym.exact.gaps", "maintgym.exact.scores"},
-        "maintgym.agents.sb3.callback": {"maintgym.exact.scores"},
+    users = {}
+    for module, imported in GRAPH.items():
+        used = {".".join(place(m)[:2]) for m in imported if place(m)[0] == "exact"}
+        if used and place(module)[0] == "agents":
+            users[module] = used
+    assert users == {
+        "maintgym.agents.training": {"exact.scoring"},
+        "maintgym.agents.sb3.callback": {"exact.scoring"},
     }
 
 

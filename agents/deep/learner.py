@@ -33,7 +33,7 @@ from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine.actions import width
 from maintgym.envs.errors import InputError, unknown, whole_number
-from maintgym.envs.scoring.policies import Act
+from maintgym.envs.simulation.policies import Act
 from maintgym.envs.suites.suite import Suite
 
 _OURS = ("steps", "n_envs", "net_arch")

@@ -37,7 +37,7 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.engine import actions
 from maintgym.envs.engine.threads import cores
 from maintgym.envs.errors import InputError, whole_number
-from maintgym.envs.scoring.policies import Act
+from maintgym.envs.simulation.policies import Act
 
 WORKERS = 2
 """Each has a thread, if there are cores for it. The agent does not depend on whether there are."""

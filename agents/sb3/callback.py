@@ -8,8 +8,9 @@ import math
 
 from maintgym.envs.errors import InputError, require_extra, warn, whole_number
 from maintgym.envs.lookup import EnvLike
-from maintgym.envs.scoring.wrappers import wrappers_of
-from maintgym.exact.scores import score
+from maintgym.exact.scoring.routes import Purpose
+from maintgym.exact.scoring.scores import score
+from maintgym.exact.scoring.wrappers import wrappers_of
 
 require_extra("agents", "GapCallback")
 
@@ -79,7 +80,7 @@ class GapCallback(BaseCallback):
                     theirs.obs_rms = copy.deepcopy(ours.obs_rms)
         try:
             with generators_kept():  # a wrapper that is played may draw from them
-                result = score(env, self.model, 2_000, in_training=True)
+                result = score(env, self.model, 2_000, purpose=Purpose.MONITOR)
         except InputError as error:  # a gap is not worth ending a run for
             warn(f"GapCallback has no gap to log. {error}")
             self.history.append((self.num_timesteps, math.nan))

@@ -50,7 +50,7 @@ def train(
     """Train an agent, save it and print its gap. Ctrl-C saves the agent so far."""
     from maintgym import agents
     from maintgym.envs.suites.suite import Suite
-    from maintgym.exact.scores import score
+    from maintgym.exact.scoring.scores import score
     from maintgym.explain import text
 
     opened = open_model(model, preset, sets)

@@ -1,6 +1,5 @@
 """`solve`, `simulate`, `compare` and `regret`."""
 
-import inspect
 import warnings
 from dataclasses import asdict
 from functools import partial
@@ -31,7 +30,7 @@ from maintgym.envs.errors import InputError, whole_number
 
 if TYPE_CHECKING:
     from maintgym.envs.core.model import Model
-    from maintgym.envs.scoring.policies import PolicyLike
+    from maintgym.envs.simulation.policies import PolicyLike
     from maintgym.exact.results import Solution
 
 Rule = Annotated[str | None, Option(metavar="NAME", help="Use this rule instead of the optimum.")]
@@ -65,9 +64,7 @@ def _rule_in_use(model: "Model", name: str | None, pairs: list[str] | None) -> "
     solver, settled = solver_for(model), {*assignments("--parameter", pairs), *irrelevant(model)}
     if name in solver.fitting_rules and name not in solver.usable_rules:
         raise InputError(f"{name} has no cost that can be worked out here. Name another rule.")
-    known = (
-        list(inspect.signature(solver.rules[name]).parameters)[1:] if name in solver.rules else []
-    )
+    known = solver.rule_named(name).parameters if name in solver.rules else []
     if missing := [parameter for parameter in known if parameter not in settled]:
         wanted = " ".join(f"--parameter {parameter}=VALUE" for parameter in missing)
         raise InputError(f"--current needs today's value of each parameter. Give {wanted}.")
@@ -115,9 +112,9 @@ def solve(
     from maintgym import exact
     from maintgym.envs.files.fits import fit_notes, fit_warnings
     from maintgym.envs.suites.suite import Suite, require_single, title
-    from maintgym.exact.gaps import best_known_note
     from maintgym.exact.lookup import solver_for
     from maintgym.exact.results import relative_gap, rounded_outwards
+    from maintgym.exact.scoring.gaps import best_known_note
     from maintgym.explain import presentation, text
     from maintgym.explain.presentation import explain
     from maintgym.studies.comparison import own_row
@@ -193,7 +190,7 @@ def simulate(
 ) -> None:
     """Simulate the optimum, a rule or a saved agent."""
     import maintgym
-    from maintgym.envs.scoring.simulation import MAX_SIMULATED
+    from maintgym.envs.simulation.summary import MAX_SIMULATED
     from maintgym.envs.suites.suite import title
     from maintgym.explain import presentation, text
 
@@ -251,7 +248,7 @@ def compare(
     import maintgym
     from maintgym import agents
     from maintgym.agents.algorithms import learner_class, settings_for
-    from maintgym.envs.scoring.simulation import MAX_SIMULATED
+    from maintgym.envs.simulation.summary import MAX_SIMULATED
     from maintgym.envs.suites.suite import Suite, require_single
     from maintgym.exact.lookup import solver_for
     from maintgym.scenarios import change

@@ -20,8 +20,8 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.core.renewal import LEAVE, RenewalModel
 from maintgym.envs.engine.actions import from_rows, to_rows
 from maintgym.envs.errors import InputError
-from maintgym.envs.scoring.actor import Actor, likeliest_actions
-from maintgym.envs.scoring.policies import sample
+from maintgym.envs.simulation.actor import Actor, likeliest_actions
+from maintgym.envs.simulation.probabilities import sample
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.renewal.age_based import AgeBasedSolver
 

@@ -14,7 +14,7 @@ from maintgym.envs import catalog
 from maintgym.envs.core.labels import action_label
 from maintgym.envs.core.model import Model
 from maintgym.envs.core.renewal import RenewalModel
-from maintgym.envs.scoring.policies import Act
+from maintgym.envs.simulation.policies import Act
 from maintgym.exact.results import PmCurve
 from maintgym.explain import text
 from maintgym.explain.next_steps import Adviser

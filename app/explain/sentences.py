@@ -9,7 +9,7 @@ from maintgym.envs.core.labels import Reading, action_label, readings
 from maintgym.envs.core.model import Model
 from maintgym.envs.core.renewal import RenewalModel
 from maintgym.envs.files.fits import time_unit_of
-from maintgym.envs.scoring.policies import Act
+from maintgym.envs.simulation.policies import Act
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.renewal.age_based import AgeBasedSolver
 from maintgym.exact.renewal.paths import decision_path

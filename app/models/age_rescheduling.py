@@ -3,8 +3,8 @@
 import numpy as np
 
 from maintgym.envs.models.age_rescheduling import AgeRescheduling
-from maintgym.envs.scoring.actor import Actor
-from maintgym.envs.scoring.policies import Act
+from maintgym.envs.simulation.actor import Actor
+from maintgym.envs.simulation.policies import Act
 from maintgym.exact.models.age_rescheduling.rules import pm_curve
 from maintgym.explain.next_steps import (
     Adviser,

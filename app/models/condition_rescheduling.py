@@ -10,8 +10,8 @@ from maintgym.envs.core.renewal import LEAVE
 from maintgym.envs.files.fits import gauge_of
 from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
 from maintgym.envs.models.rescheduling import ATTEMPT, COMMANDS, FORCE
-from maintgym.envs.scoring.actor import Actor, likeliest_actions
-from maintgym.envs.scoring.policies import Act
+from maintgym.envs.simulation.actor import Actor, likeliest_actions
+from maintgym.envs.simulation.policies import Act
 from maintgym.exact.models.condition_rescheduling.prediction import prediction, survival
 from maintgym.exact.models.condition_rescheduling.rules import pm_curve
 from maintgym.explain import text

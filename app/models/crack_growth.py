@@ -4,7 +4,7 @@ import numpy as np
 
 from maintgym.envs.core.inspected import NO_SIGNAL
 from maintgym.envs.models.crack_growth import CrackGrowth
-from maintgym.envs.scoring.actor import Actor
+from maintgym.envs.simulation.actor import Actor
 from maintgym.exact.models.inspected import InspectAndRepair
 from maintgym.explain.next_steps import (
     Adviser,

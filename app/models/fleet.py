@@ -3,9 +3,9 @@
 import numpy as np
 
 from maintgym.envs.models.fleet import Fleet
-from maintgym.envs.scoring.actor import Actor
-from maintgym.envs.scoring.episodes import trace
-from maintgym.envs.scoring.policies import Act
+from maintgym.envs.simulation.actor import Actor
+from maintgym.envs.simulation.episodes import trace
+from maintgym.envs.simulation.policies import Act
 from maintgym.explain.next_steps import (
     Adviser,
     Column,

@@ -7,10 +7,10 @@ import numpy as np
 
 from maintgym.envs.core.declaration import USUAL_BATCH
 from maintgym.envs.core.inspected import InspectedSystem
-from maintgym.envs.scoring.actor import Actor
-from maintgym.envs.scoring.episodes import trace
-from maintgym.envs.scoring.policies import Act
-from maintgym.envs.scoring.settings import actor_for
+from maintgym.envs.simulation.actor import Actor
+from maintgym.envs.simulation.episodes import trace
+from maintgym.envs.simulation.policies import Act
+from maintgym.exact.scoring.settings import actor_for
 from maintgym.explain.next_steps import (
     NextSteps,
     next_by_unit,

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from maintgym.envs.models.inspection_planning import InspectionPlanning
-from maintgym.envs.scoring.actor import Actor, likeliest_actions
+from maintgym.envs.simulation.actor import Actor, likeliest_actions
 from maintgym.explain.next_steps import Adviser, Column, NextSteps, States, observations
 from maintgym.explain.presentation import Presentation, Slice, at_most, grid_slice
 

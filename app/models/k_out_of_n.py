@@ -5,7 +5,7 @@ import numpy as np
 from maintgym.envs.core.inspected import INSPECT, OPERATIONS, WAIT
 from maintgym.envs.errors import InputError
 from maintgym.envs.models.k_out_of_n import KOutOfN
-from maintgym.envs.scoring.actor import Actor
+from maintgym.envs.simulation.actor import Actor
 from maintgym.explain.next_steps import (
     Adviser,
     Column,

@@ -4,7 +4,7 @@ import numpy as np
 
 from maintgym.envs.core.labels import action_label
 from maintgym.envs.models.lot_sizing import LotSizing
-from maintgym.envs.scoring.actor import Actor, likeliest_actions
+from maintgym.envs.simulation.actor import Actor, likeliest_actions
 from maintgym.explain.next_steps import Adviser, NextSteps, States, observations
 from maintgym.explain.presentation import Cells, Presentation, Slice, at_most, grid_slice
 

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from maintgym.envs.models.three_state_age import ThreeStateAge
-from maintgym.envs.scoring.actor import Actor
+from maintgym.envs.simulation.actor import Actor
 from maintgym.exact.models.three_state_age.solver import pm_curve
 from maintgym.explain.next_steps import (
     Adviser,

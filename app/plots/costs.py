@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from maintgym.envs.scoring.simulation import Simulation
+from maintgym.envs.simulation.summary import Simulation
 from maintgym.exact.results import PmCurve
 from maintgym.plots import canvas
 

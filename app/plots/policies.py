@@ -10,8 +10,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from maintgym.envs.core.model import Model
-from maintgym.envs.scoring.actor import likeliest_actions
-from maintgym.envs.scoring.policies import Act
+from maintgym.envs.simulation.actor import likeliest_actions
+from maintgym.envs.simulation.policies import Act
 from maintgym.explain.presentation import Axis, Slice, presentation_of
 from maintgym.plots import canvas
 

@@ -14,13 +14,14 @@ from matplotlib.ticker import FuncFormatter
 
 from maintgym import exact
 from maintgym.envs import KOutOfN
-from maintgym.envs.scoring.actor import Actor
-from maintgym.envs.scoring.episodes import trace
-from maintgym.envs.scoring.policies import PolicyLike
-from maintgym.envs.scoring.simulation import simulate
+from maintgym.envs.simulation.actor import Actor
+from maintgym.envs.simulation.episodes import trace
+from maintgym.envs.simulation.policies import PolicyLike
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.results import MARGIN_STDERRS, rounded_outwards
-from maintgym.exact.scores import MOST_BRACKETED, score
+from maintgym.exact.scoring.api import simulate
+from maintgym.exact.scoring.routes import MOST_BRACKETED
+from maintgym.exact.scoring.scores import score
 from maintgym.exact.values import OptimalValues
 from maintgym.plots import canvas
 from maintgym.reproduce.findings import AGREES, CHEAPER, DIFFERS, Finding

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from maintgym import exact
 from maintgym.envs import InspectionPlanning
-from maintgym.envs.scoring.simulation import simulate
+from maintgym.exact.scoring.api import simulate
 from maintgym.plots import canvas
 from maintgym.reproduce.findings import AGREES, CHEAPER, Finding, judge
 

@@ -6,8 +6,8 @@ from functools import cache
 from matplotlib.figure import Figure
 
 from maintgym.envs import AgeRescheduling, ConditionRescheduling, Model
-from maintgym.envs.scoring.simulation import simulate
 from maintgym.exact.lookup import solver_for
+from maintgym.exact.scoring.api import simulate
 from maintgym.explain import text
 from maintgym.reproduce.findings import Finding, judge
 

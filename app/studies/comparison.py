@@ -12,15 +12,18 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, whole_number
 from maintgym.envs.files.fits import fit_notes
 from maintgym.envs.lookup import EnvLike, model_of, models_in
-from maintgym.envs.scoring.policies import PolicyLike
-from maintgym.envs.scoring.simulation import MAX_SIMULATED, simulate
-from maintgym.envs.scoring.wrappers import wrappers_of
+from maintgym.envs.simulation.policies import PolicyLike
+from maintgym.envs.simulation.summary import MAX_SIMULATED
 from maintgym.envs.suites.suite import Suite, require_single
-from maintgym.exact.gaps import Score, baseline, reference
+from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.results import Solution, bracket_note
-from maintgym.exact.scores import bracketed_episodes, own_scores, score
-from maintgym.exact.solver import Capabilities, Solver
+from maintgym.exact.scoring.gaps import Score, baseline, reference
+from maintgym.exact.scoring.routes import bracketed_episodes
+from maintgym.exact.scoring.scores import score
+from maintgym.exact.scoring.solutions import NamedSolution, own_scores, with_simulation
+from maintgym.exact.scoring.wrappers import wrappers_of
+from maintgym.exact.solver import Solver
 from maintgym.exact.suites import SuiteSolver
 from maintgym.studies.standings import BEST_FOUND, CURRENT, OPTIMUM, Row, Standings
 
@@ -152,13 +155,9 @@ def compare(
     if bracketed := Capabilities.BRACKET in solver.capabilities:
         episodes = min(episodes, bracketed_episodes(model))
 
-    def afforded(policy: PolicyLike) -> int:
-        return min(episodes, getattr(getattr(policy, "policy", policy), "_most_episodes", episodes))
-
     def row(name: str, kind: str, policy: PolicyLike, result: Score) -> Row:
-        run = result.simulation or simulate(model, result.actor or policy, afforded(policy), seed)
         parameters = dict(policy.parameters) if isinstance(policy, Solution) else {}
-        scored = vars(replace(result, simulation=run))
+        scored = vars(with_simulation(result, model, policy, episodes, seed))
         return Row(**scored, name=name, kind=kind, parameters=parameters, policy=policy)
 
     # The user's policies come first, so that a misfit is refused before the rules are tuned.
@@ -202,14 +201,15 @@ def best_known(solver: Solver[Model]) -> tuple[str, Solution]:
     return solver.cheapest_rule()
 
 
-def solutions(solver: Solver[Model]) -> Iterator[tuple[str, str, Solution]]:
+def solutions(solver: Solver[Model]) -> Iterator[NamedSolution]:
     """The name, kind and solution of the solver's own policy and of each rule."""
     if name := own_row(solver):
-        yield name, name, solver.solution
+        yield NamedSolution(name=name, kind=name, solution=solver.solution)
     if name and isinstance(solver, SuiteSolver):
-        yield ONE_FOR_ALL, "rule", solver.of_member(solver.model.central_member).solution
+        central = solver.of_member(solver.model.central_member)
+        yield NamedSolution(name=ONE_FOR_ALL, kind="rule", solution=central.solution)
     for name in solver.usable_rules:
-        yield name, "rule", solver.rule(name)
+        yield NamedSolution(name=name, kind="rule", solution=solver.rule(name))
 
 
 def _on_scores(rows: tuple[Row, ...], said: tuple[str, ...]) -> Iterator[str]:

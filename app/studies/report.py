@@ -19,11 +19,11 @@ from maintgym.envs.core.labels import action_label, readings
 from maintgym.envs.core.model import Model
 from maintgym.envs.files.atomic import write_atomically
 from maintgym.envs.files.fits import FitRecord, PathsRecord, StepColumn, fits_of
-from maintgym.envs.scoring.actor import Actor
-from maintgym.envs.scoring.episodes import trace
-from maintgym.envs.scoring.simulation import QUANTILES
+from maintgym.envs.simulation.actor import Actor
+from maintgym.envs.simulation.episodes import trace
+from maintgym.envs.simulation.summary import QUANTILES
+from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.lookup import solver_for
-from maintgym.exact.solver import Capabilities
 from maintgym.explain import text
 from maintgym.explain.presentation import explain, headline, irrelevant, present_value
 from maintgym.plots import canvas, costs, curves, fits, policies, regret

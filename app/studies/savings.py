@@ -10,9 +10,9 @@ from maintgym.envs.errors import TooLargeError
 from maintgym.envs.files.fits import fits_of, time_unit_of
 from maintgym.envs.files.tables.cells import HOURS
 from maintgym.envs.progress import Progress
-from maintgym.envs.scoring.policies import PolicyLike
-from maintgym.envs.scoring.settings import actor_for
+from maintgym.envs.simulation.policies import PolicyLike
 from maintgym.exact.lookup import new_solver
+from maintgym.exact.scoring.settings import actor_for
 from maintgym.explain import text
 from maintgym.studies.sensitivity import ALLOWING, combined_ends, confidence_regions
 

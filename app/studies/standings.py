@@ -9,12 +9,12 @@ from functools import cached_property
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.files.fits import fit_warnings, fits_of
-from maintgym.envs.scoring.actor import Actor
-from maintgym.envs.scoring.policies import PolicyLike
-from maintgym.envs.scoring.simulation import Simulation
+from maintgym.envs.simulation.actor import Actor
+from maintgym.envs.simulation.policies import PolicyLike
+from maintgym.envs.simulation.summary import Simulation
 from maintgym.envs.suites.suite import title
-from maintgym.exact.gaps import Score
 from maintgym.exact.results import MARGIN_STDERRS
+from maintgym.exact.scoring.gaps import Score
 from maintgym.explain import text
 from maintgym.explain.presentation import (
     irrelevant,
@@ -35,7 +35,7 @@ FAR = 1.2
 """Sampling leaves an exact cost so many margins beyond a 95% interval once in 60,000 runs."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Row(Score):
     simulation: Simulation
     name: str

@@ -20,10 +20,10 @@ from maintgym.envs.files.atomic import check_writable, write_atomically
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.suites.suite import require_single
 from maintgym.exact import cache
-from maintgym.exact.gaps import baseline
+from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.lookup import new_solver
-from maintgym.exact.scores import solution_score
-from maintgym.exact.solver import Capabilities
+from maintgym.exact.scoring.gaps import baseline
+from maintgym.exact.scoring.solutions import solution_score
 from maintgym.explain import text
 from maintgym.explain.presentation import parameters
 from maintgym.scenarios import change
@@ -215,8 +215,9 @@ def _solve_point(model: Model) -> list[PlainData]:
         and Capabilities.OPTIMUM not in solver.capabilities
     ):
         rows.append(("lower bound", least, solver.bound().error, 0.0, False, {}, (), False))
-    for name, kind, found in solutions(solver):
-        result = solution_score(solver, found, kind == "rule")
+    for entry in solutions(solver):
+        name, _, found = entry
+        result = solution_score(solver, entry)
         figures = result.cost, result.error, result.gap, not result.exact
         rows.append((name, *figures, found.parameters, found.notes, result.at_most))
     if not rows:

@@ -14,9 +14,9 @@ import numpy as np
 
 from maintgym.envs.core.inspected import InspectedSystem
 from maintgym.envs.errors import InputError, TooLargeError
-from maintgym.envs.progress import Progress
-from maintgym.envs.scoring.policies import Policy
-from maintgym.envs.scoring.simulation import Simulation, simulate
+from maintgym.envs.progress import Progress, showing_progress
+from maintgym.envs.simulation.policies import Policy
+from maintgym.envs.simulation.summary import Simulation, simulate_policy
 from maintgym.exact import cache
 from maintgym.exact.best_response.lookahead import (
     MOST_BRANCHES,
@@ -28,7 +28,8 @@ from maintgym.exact.best_response.policy import Replanning
 from maintgym.exact.best_response.problem import System
 from maintgym.exact.best_response.search import Plan, PlanSearch
 from maintgym.exact.results import Solution
-from maintgym.exact.solver import SCORING, TUNING, Solver
+from maintgym.exact.solver import Solver
+from maintgym.exact.tuning import SCORING_SEED, TUNING_SEED
 
 NAME = "best-response"
 CAUTIONS = (1.0, 1.15, 1.35)
@@ -108,9 +109,9 @@ def _trials(
         progress(f"{number} of {len(cautions)} plans")
         search = PlanSearch(system.with_risk_times(caution))
         plan = search.plan(search.best())
-        run = simulate(
-            model, _policy(model, system, plan, caution), episodes, TUNING["seed"], progress=False
-        )
+        policy = _policy(model, system, plan, caution)
+        with showing_progress(False):
+            run = simulate_policy(model, policy, episodes, TUNING_SEED)
         yield run, plan, caution
 
 
@@ -120,7 +121,7 @@ def _planned(model: InspectedSystem, system: System, cautions: tuple[float, ...]
     episodes = _episodes(
         system, SCORING_WORK, min(max(math.ceil(needed), trial.episodes), MOST_EPISODES)
     )
-    run = simulate(model, _policy(model, system, plan, caution), episodes, SCORING["seed"])
+    run = simulate_policy(model, _policy(model, system, plan, caution), episodes, SCORING_SEED)
     return _ScoredPlan(plan, caution, run.cost, run.stderr)
 
 

@@ -12,9 +12,9 @@ from maintgym.envs.core.inspected import InspectedSystem
 from maintgym.envs.core.model import components_of
 from maintgym.envs.errors import InputError, whole_number
 from maintgym.envs.models.k_out_of_n.dynamics import NO_SIGNAL
-from maintgym.envs.scoring.policies import Policy
-from maintgym.envs.scoring.simulation import simulate
-from maintgym.exact.solver import TUNING
+from maintgym.envs.simulation.policies import Policy
+from maintgym.envs.simulation.summary import simulate_policy
+from maintgym.exact.tuning import TUNING_EPISODES, TUNING_SEED
 
 COMPONENT_STEPS = 200_000
 """The most for a candidate at first. A search among neighbours then has `CLOSER` times it."""
@@ -94,11 +94,11 @@ def tuned(
     periods = model.declared.horizon or math.ceil(math.log(0.01, model.discount))
     short = model.replace(periods=min(periods, LONGEST_TUNING))
     episodes = COMPONENT_STEPS // (min(periods, LONGEST_TUNING) * model.components)
-    episodes = min(max(episodes, 20), TUNING["episodes"])
+    episodes = min(max(episodes, 20), TUNING_EPISODES)
 
     @cache
     def cost(effort: int, choice: Choice) -> float:
-        return simulate(short, policy(short, choice), effort * episodes, TUNING["seed"]).cost
+        return simulate_policy(short, policy(short, choice), effort * episodes, TUNING_SEED).cost
 
     def descend(choice: Choice, effort: int, reach: int) -> Choice:
         before = None

@@ -23,7 +23,7 @@ from scipy.sparse.linalg import spsolve_triangular
 from maintgym.envs.core.renewal import LEAVE
 from maintgym.envs.errors import TooLargeError
 from maintgym.envs.progress import Progress
-from maintgym.envs.scoring.policies import Act, Policy
+from maintgym.envs.simulation.policies import Act, Policy
 from maintgym.exact.renewal.dinkelbach import Cycle, RateSolution, minimise_rate, quick_rate
 from maintgym.exact.renewal.paths import (
     DecisionPath,

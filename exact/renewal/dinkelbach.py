@@ -14,7 +14,7 @@ from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from maintgym.envs.progress import Progress
-from maintgym.envs.scoring.policies import Act
+from maintgym.envs.simulation.policies import Act
 
 SETTLED = 1e-12
 """Two rates this close, relatively, differ only by rounding."""

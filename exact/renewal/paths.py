@@ -14,7 +14,8 @@ import numpy as np
 
 from maintgym.envs.core import features
 from maintgym.envs.core.renewal import LEAVE, RenewalModel
-from maintgym.envs.scoring.policies import Act, are_probabilities
+from maintgym.envs.simulation.policies import Act
+from maintgym.envs.simulation.probabilities import are_probabilities
 from maintgym.exact.choices import choices
 
 # A path is cut off past either limit, and what is left of it counts towards the error.

@@ -16,11 +16,12 @@ import numpy as np
 from maintgym.envs.core.renewal import RenewalModel
 from maintgym.envs.errors import InputError
 from maintgym.envs.progress import Progress
-from maintgym.envs.scoring.policies import Policy
+from maintgym.envs.simulation.policies import Policy
 from maintgym.exact.cache import Arrays, packed_data, unpacked_data
+from maintgym.exact.capabilities import EXACT, Capabilities
 from maintgym.exact.renewal.dinkelbach import RateSolution, T
 from maintgym.exact.results import CostEstimate, Solution
-from maintgym.exact.solver import EXACT, Capabilities, Solver
+from maintgym.exact.solver import Solver
 
 R = TypeVar("R", bound=RenewalModel)
 

@@ -23,7 +23,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from maintgym.envs.core.model import Model
 from maintgym.envs.progress import Progress
-from maintgym.envs.scoring.policies import Act
+from maintgym.envs.simulation.policies import Act
 from maintgym.exact.choices import Choices
 from maintgym.exact.results import CostEstimate
 from maintgym.exact.tabular.problem import ROUNDING, PeriodMDP

@@ -18,7 +18,7 @@ from maintgym.envs.core.features import Feature
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine import actions as action_rows
 from maintgym.envs.errors import InputError
-from maintgym.envs.scoring.policies import Act
+from maintgym.envs.simulation.policies import Act
 from maintgym.exact.choices import Choices, choices
 from maintgym.exact.results import CostEstimate
 

@@ -14,10 +14,11 @@ from typing import ClassVar
 import numpy as np
 
 from maintgym.envs.errors import InputError, TooLargeError
-from maintgym.envs.scoring.policies import Act, Policy
+from maintgym.envs.simulation.policies import Act, Policy
 from maintgym.exact.cache import Arrays, packed, unpacked
+from maintgym.exact.capabilities import EXACT, Capabilities
 from maintgym.exact.results import CostEstimate, Decisions, Losses, Solution, by_state, joined
-from maintgym.exact.solver import EXACT, Capabilities, M, ObservedPairValues, Solver
+from maintgym.exact.solver import M, ObservedPairValues, Solver
 from maintgym.exact.tabular import algorithms
 from maintgym.exact.tabular.algorithms import PeriodVisits, Restriction, Tables
 from maintgym.exact.tabular.grid import GridPolicy, ListedStates, StateGrid, initial_distribution

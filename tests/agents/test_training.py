@@ -19,7 +19,7 @@ from maintgym.envs import (
 )
 from maintgym.envs.lookup import model_of
 from maintgym.exact import solver
-from maintgym.exact.scores import score
+from maintgym.exact.scoring.scores import score
 from support import every_model, random_policy
 
 SMOOTH = AgeRescheduling.preset(actions="continuous")

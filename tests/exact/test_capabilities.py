@@ -11,8 +11,8 @@ import pytest
 import maintgym
 from maintgym import InputError, TooLargeError, agents, exact
 from maintgym.envs import Fleet, LotSizing
+from maintgym.exact.capabilities import EXACT, Capabilities
 from maintgym.exact.lookup import solver_for
-from maintgym.exact.solver import EXACT, Capabilities
 from maintgym.explain.presentation import explain
 from support import command
 from support.valves import SolvedValves, Valves, ValveSolver, when_failed

@@ -9,10 +9,10 @@ import pytest
 
 import maintgym
 from maintgym import InputError, Suite, agents, envs, exact
-from maintgym.envs.scoring import members
-from maintgym.envs.scoring.playing import Episodes
 from maintgym.envs.suites import fixed
 from maintgym.exact import lookup
+from maintgym.exact.scoring import members
+from maintgym.exact.scoring.playing import Episodes
 from maintgym.exact.suites import member_notes
 from support import command
 

@@ -13,7 +13,7 @@ from maintgym import InputError, TooLargeError, exact
 from maintgym.envs import Fleet, LotSizing
 from maintgym.envs.core.renewal import RenewalModel
 from maintgym.envs.engine.actions import every_action
-from maintgym.envs.scoring.policies import sample
+from maintgym.envs.simulation.probabilities import sample
 from support import CASES, every_bounded_case, random_policy, vector_of
 
 

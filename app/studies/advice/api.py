@@ -20,10 +20,10 @@ from maintgym.envs.errors import InputError, unknown
 from maintgym.envs.files.atomic import write_atomically
 from maintgym.envs.files.fits import fit_warnings, fits_of, time_unit_of, wear_out_notes
 from maintgym.envs.lookup import EnvLike, model_of
-from maintgym.envs.scoring.policies import PolicyLike
-from maintgym.envs.scoring.settings import actor_for
+from maintgym.envs.simulation.policies import PolicyLike
 from maintgym.envs.suites.suite import require_single
 from maintgym.exact.lookup import solver_for
+from maintgym.exact.scoring.settings import actor_for
 from maintgym.explain import text
 from maintgym.explain.next_steps import ImpossibleRowError, NextSteps
 from maintgym.explain.presentation import irrelevant, presentation_of

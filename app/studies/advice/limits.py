@@ -6,10 +6,10 @@ import numpy as np
 
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError
-from maintgym.envs.scoring.settings import actor_for
+from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.renewal.age_based import AgeBasedSolver
-from maintgym.exact.solver import Capabilities
+from maintgym.exact.scoring.settings import actor_for
 from maintgym.explain.next_steps import NextSteps, States
 from maintgym.explain.presentation import presentation_of
 

@@ -22,10 +22,11 @@ from maintgym.envs import catalog
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, whole_number
 from maintgym.envs.lookup import EnvLike, is_env, model_of
-from maintgym.envs.scoring.policies import Pinned, Policy, PolicyLike
-from maintgym.envs.scoring.settings import actor_for, pin, same_coding
-from maintgym.envs.scoring.wrappers import wrappers_of
+from maintgym.envs.simulation.policies import Pinned, Policy, PolicyLike
 from maintgym.envs.suites.suite import Suite, title
+from maintgym.exact.scoring.compatibility import same_coding
+from maintgym.exact.scoring.settings import actor_for, pin
+from maintgym.exact.scoring.wrappers import wrappers_of
 from maintgym.registration import make_env
 from maintgym.studies.provenance import Code, code_of
 

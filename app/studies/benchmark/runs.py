@@ -22,12 +22,12 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.engine.compiling import is_ours
 from maintgym.envs.errors import InputError
 from maintgym.envs.lookup import EnvLike
-from maintgym.envs.scoring.policies import PolicyLike
+from maintgym.envs.simulation.policies import PolicyLike
 from maintgym.envs.suites.suite import Suite, member_class
-from maintgym.exact.gaps import baseline
+from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.lookup import forget_solvers, solver_for
-from maintgym.exact.scores import score
-from maintgym.exact.solver import Capabilities
+from maintgym.exact.scoring.gaps import baseline
+from maintgym.exact.scoring.scores import score
 from maintgym.explain import text
 from maintgym.studies.benchmark.own_training import OwnTraining
 from maintgym.studies.jobs import run_jobs

@@ -15,7 +15,7 @@ from maintgym.envs.core.renewal import LEAVE
 from maintgym.envs.engine.compiling import Numbers
 from maintgym.envs.models.age_rescheduling import AgeRescheduling
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
-from maintgym.envs.scoring.policies import Policy
+from maintgym.envs.simulation.policies import Policy
 from maintgym.exact.models.age_rescheduling.solver import AgeSolver
 from maintgym.exact.renewal.age_based import QUADRATURE_ERROR
 from maintgym.exact.renewal.paths import age_and_memory, reached_age

@@ -8,7 +8,7 @@ import numpy as np
 from maintgym.envs.core.renewal import LEAVE, RenewalModel
 from maintgym.envs.engine.compiling import COMPILE_OPTIONS, jit
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
-from maintgym.envs.scoring.policies import Act
+from maintgym.envs.simulation.policies import Act
 from maintgym.exact.choices import choices
 from maintgym.exact.models.condition_rescheduling.grid import Levels, WearGrid
 from maintgym.exact.models.condition_rescheduling.induction import WearTable

@@ -19,7 +19,7 @@ from scipy.linalg import solve_triangular, toeplitz
 
 from maintgym.envs.core.renewal import LEAVE
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
-from maintgym.envs.scoring.policies import Policy
+from maintgym.envs.simulation.policies import Policy
 from maintgym.exact.models.condition_rescheduling import wear
 from maintgym.exact.models.condition_rescheduling.solver import (
     ERROR_FLOOR,

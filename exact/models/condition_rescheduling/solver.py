@@ -24,7 +24,7 @@ import numpy as np
 from maintgym.envs.core.renewal import MAX_WAITS
 from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
 from maintgym.envs.progress import Progress
-from maintgym.envs.scoring.policies import Act, Policy
+from maintgym.envs.simulation.policies import Act, Policy
 from maintgym.exact.models.condition_rescheduling import wear
 from maintgym.exact.models.condition_rescheduling.grid import (
     Levels,

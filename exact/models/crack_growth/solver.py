@@ -7,12 +7,14 @@ import numpy as np
 from maintgym.envs.core.inspected import INSPECT, OPERATIONS, REPAIR, WAIT
 from maintgym.envs.errors import InputError
 from maintgym.envs.models.crack_growth import CrackGrowth
-from maintgym.envs.scoring.policies import Policy
+from maintgym.envs.simulation.policies import Policy
 from maintgym.exact.best_response import rule as planner
 from maintgym.exact.best_response.problem import System, busy_events, component, probability_down
+from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.models.inspected import InspectAndRepair, tuned_inspections, wait
 from maintgym.exact.results import Solution
-from maintgym.exact.solver import Capabilities, Solver
+from maintgym.exact.solver import Solver
+from maintgym.exact.tuning import Tuned
 
 CLOSER = 25
 """The last search's effort, as `inspected.CLOSER`. Close intervals differ by about 1%."""
@@ -47,7 +49,7 @@ def do_nothing(solver: CrackGrowthSolver) -> Solution:
 @CrackGrowthSolver.add_rule("inspect-and-repair")
 def inspect_and_repair(
     solver: CrackGrowthSolver, interval: int | None = None, inspected: int | None = None
-) -> Solution:
+) -> Tuned:
     """The heuristic of IMP-MARL, which `InspectAndRepair` describes. It repairs what it detects."""
     model, intervals = (
         solver.model,
@@ -55,14 +57,16 @@ def inspect_and_repair(
     )
     best = tuned_inspections(model, (interval, inspected, 1), intervals, 2, CLOSER)
     policy = InspectAndRepair(model, **best)
-    return solver.scored(policy, interval=policy.interval, inspected=policy.inspected)
+    return Tuned(
+        act=policy, parameters={"interval": policy.interval, "inspected": policy.inspected}
+    )
 
 
 def _size(model: CrackGrowth) -> planner.Size:
     return planner.Size(model.components, 1, model.periods, model.periods, model.bins, 2)
 
 
-@CrackGrowthSolver.add_rule(planner.NAME, fits=lambda model: _size(model).fits, keeps_policy=True)
+@CrackGrowthSolver.add_rule(planner.NAME, fits=lambda model: _size(model).fits, stores_policy=True)
 def best_response(solver: CrackGrowthSolver, caution: float | None = None) -> Solution:
     """Each component's best response to the others, chosen anew in each period."""
     _size(solver.model).require_fit()

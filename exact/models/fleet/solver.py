@@ -17,7 +17,8 @@ from scipy import sparse
 
 from maintgym.envs.errors import InputError, TooLargeError, whole_number
 from maintgym.envs.models.fleet import Fleet
-from maintgym.envs.scoring.policies import Act
+from maintgym.envs.simulation.policies import Act
+from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.kronecker import along_each_axis, product_rows
 from maintgym.exact.models.fleet.relaxation import (
     MAX_BYTES,
@@ -26,12 +27,12 @@ from maintgym.exact.models.fleet.relaxation import (
     maintenance_costs,
     relax,
 )
-from maintgym.exact.results import Bound, Solution
-from maintgym.exact.solver import Capabilities
+from maintgym.exact.results import Bound
 from maintgym.exact.tabular.algorithms import TIE
 from maintgym.exact.tabular.grid import StateGrid, initial_distribution
 from maintgym.exact.tabular.problem import PairValues, PeriodMDP
 from maintgym.exact.tabular.solver import MDPSolver
+from maintgym.exact.tuning import Tuned
 
 
 class CrewGrid(StateGrid):
@@ -176,16 +177,16 @@ def _by_thresholds(model: Fleet, threshold: int, group_threshold: int) -> Act:
 
 
 @FleetSolver.add_rule("run-to-failure")
-def run_to_failure(solver: FleetSolver) -> Solution:
+def run_to_failure(solver: FleetSolver) -> Tuned:
     """Repair failed machines, and do no PM."""
     top = max(solver.model.states) - 1
-    return solver.scored(_by_thresholds(solver.model, top, top))
+    return Tuned(_by_thresholds(solver.model, top, top))
 
 
 @FleetSolver.add_rule("threshold")
 def threshold(
     solver: FleetSolver, threshold: int | None = None, group_threshold: int | None = None
-) -> Solution:
+) -> Tuned:
     """Once any machine reaches `threshold`, maintain all that have reached `group_threshold`."""
     top = max(solver.model.states) - 1
     triggers = (
@@ -201,7 +202,7 @@ def threshold(
 
 
 @FleetSolver.add_rule("index", needs=Capabilities.LOWER_BOUND)
-def index(solver: FleetSolver) -> Solution:
+def index(solver: FleetSolver) -> Tuned:
     """Take the machines that gain most in the relaxation, if together they pay for the setup."""
     model, (_, gains, kind_of) = solver.model, solver.relaxation
 
@@ -216,4 +217,4 @@ def index(solver: FleetSolver) -> Solution:
             chosen & ((gain * chosen).sum(axis=1, keepdims=True) > model.setup_cost)
         )
 
-    return solver.scored(act)
+    return Tuned(act)

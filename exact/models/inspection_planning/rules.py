@@ -15,10 +15,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from maintgym.envs.errors import InputError
-from maintgym.envs.scoring.policies import Policy
+from maintgym.envs.simulation.policies import Policy
+from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.models.inspection_planning.solver import InspectionSolver
 from maintgym.exact.results import Solution
-from maintgym.exact.solver import Capabilities
+from maintgym.exact.tuning import Tuned
 
 WIDTH = 400
 
@@ -145,6 +146,6 @@ def ignore_demand(solver: InspectionSolver, plan: ArrayLike | None = None) -> So
 
 
 @InspectionSolver.add_rule("run-to-failure")
-def run_to_failure(solver: InspectionSolver) -> Solution:
+def run_to_failure(solver: InspectionSolver) -> Tuned:
     """No PM, and no inspection after the first."""
-    return solver.scored(lambda observations: np.zeros(len(observations), dtype=int))
+    return Tuned(lambda observations: np.zeros(len(observations), dtype=int))

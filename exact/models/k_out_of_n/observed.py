@@ -16,13 +16,13 @@ from scipy import sparse
 from maintgym.envs.core.inspected import REPAIR, WAIT
 from maintgym.envs.errors import whole_number
 from maintgym.envs.models.k_out_of_n import KOutOfN
-from maintgym.envs.scoring.policies import Act
+from maintgym.envs.simulation.policies import Act
 from maintgym.exact.kronecker import along_each_axis, product_rows
 from maintgym.exact.models.k_out_of_n.solver import KOutOfNSolver, moves
-from maintgym.exact.results import Solution
 from maintgym.exact.tabular.grid import InitialDistribution, StateGrid
 from maintgym.exact.tabular.problem import PairValues, PeriodMDP
 from maintgym.exact.tabular.solver import MDPSolver
+from maintgym.exact.tuning import Tuned
 
 
 class ObservedMDP(PeriodMDP[KOutOfN]):
@@ -97,13 +97,13 @@ def _repair_from(model: KOutOfN, threshold: int) -> Act:
 
 
 @ObservedSolver.add_rule("do-nothing")
-def do_nothing(solver: ObservedSolver) -> Solution:
+def do_nothing(solver: ObservedSolver) -> Tuned:
     """Never repair."""
-    return solver.scored(_repair_from(solver.model, max(solver.model.states)))
+    return Tuned(_repair_from(solver.model, max(solver.model.states)))
 
 
 @ObservedSolver.add_rule("control-limit")
-def control_limit(solver: ObservedSolver, threshold: int | None = None) -> Solution:
+def control_limit(solver: ObservedSolver, threshold: int | None = None) -> Tuned:
     """Repair each component whose wear is at least `threshold`."""
     failed = max(solver.model.states) - 1
     limits = (

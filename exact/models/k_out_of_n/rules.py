@@ -10,12 +10,13 @@ from maintgym.envs.core.inspected import OPERATIONS
 from maintgym.envs.errors import InputError
 from maintgym.envs.models.k_out_of_n import KOutOfN
 from maintgym.envs.models.k_out_of_n.dynamics import REPAIR
-from maintgym.envs.scoring.policies import Policy
+from maintgym.envs.simulation.policies import Policy
 from maintgym.exact.best_response import rule as planner
 from maintgym.exact.best_response.problem import System, busy_events, component, probability_down
 from maintgym.exact.models.inspected import Choice, InspectAndRepair, tuned, tuned_inspections, wait
 from maintgym.exact.models.k_out_of_n.solver import KOutOfNSolver, likelihoods, moves
 from maintgym.exact.results import CostEstimate, Solution
+from maintgym.exact.tuning import Tuned
 
 MOST_KINDS = 8
 """With more kinds of component than this, all share their thresholds."""
@@ -88,12 +89,12 @@ def inspect_and_repair(
     interval: int | None = None,
     inspected: int | None = None,
     threshold: int | None = None,
-) -> Solution:
+) -> Tuned:
     """The rule of Bhustali and others (2026), which `InspectAndRepair` describes."""
     model, given = solver.model, (interval, inspected, threshold)
     signals = model.signal_probabilities.shape[2]
     best = tuned_inspections(_less_noisy(model), given, INTERVALS, signals)
-    return solver.scored(InspectAndRepair(model, **best), **best)
+    return Tuned(act=InspectAndRepair(model, **best), parameters=best)
 
 
 def _less_noisy(model: KOutOfN) -> KOutOfN:
@@ -103,7 +104,7 @@ def _less_noisy(model: KOutOfN) -> KOutOfN:
 @KOutOfNSolver.add_rule("threshold")
 def threshold(
     solver: KOutOfNSolver, repair_at: ArrayLike | None = None, inspect_at: ArrayLike | None = None
-) -> Solution:
+) -> Tuned:
     """Act on each component's risk: the probability that it is failed next period, if left alone.
 
     Repair it from the risk `repair_at`, and else inspect it from `inspect_at`.
@@ -132,7 +133,7 @@ def threshold(
             _less_noisy(model), policy, axes * (kinds.max() + 1), [best * (kinds.max() + 1)]
         )
     repair, inspect = (_shortest_cycle(each.tolist()) for each in limits(best))
-    return solver.scored(policy(model, best), repair_at=repair, inspect_at=inspect)
+    return Tuned(act=policy(model, best), parameters={"repair_at": repair, "inspect_at": inspect})
 
 
 def _kinds(model: KOutOfN, *more: np.ndarray) -> np.ndarray:
@@ -194,7 +195,7 @@ def system_of(model: KOutOfN) -> System:
 
 
 @KOutOfNSolver.add_rule(
-    planner.NAME, only_if="periods", fits=lambda model: _size(model).fits, keeps_policy=True
+    planner.NAME, only_if="periods", fits=lambda model: _size(model).fits, stores_policy=True
 )
 def best_response(solver: KOutOfNSolver, caution: float | None = None) -> Solution:
     """Each component's best response to the others, chosen anew in each period."""

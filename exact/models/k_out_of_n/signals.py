@@ -16,11 +16,12 @@ from maintgym.envs.core.model import Model, known_features
 from maintgym.envs.errors import InputError
 from maintgym.envs.models.k_out_of_n import KOutOfN
 from maintgym.envs.models.k_out_of_n.filtering import evidence_in, posterior
-from maintgym.envs.scoring.policies import Policy
+from maintgym.envs.simulation.policies import Policy
+from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.lookup import new_solver, solver_for
 from maintgym.exact.models.k_out_of_n.solver import KOutOfNSolver
 from maintgym.exact.results import Bound, Solution
-from maintgym.exact.solver import Capabilities, Solver
+from maintgym.exact.solver import Solver
 
 
 def _refuse(observations: np.ndarray) -> np.ndarray:

@@ -21,7 +21,8 @@ from maintgym.envs.core.inspected import INSPECT, REPAIR, WAIT
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.models.k_out_of_n import KOutOfN
 from maintgym.envs.progress import QUIET_SECONDS
-from maintgym.envs.scoring.policies import Policy
+from maintgym.envs.simulation.policies import Policy
+from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.pomdp.bracket import (
     MAX_COMPONENTS,
     MAX_JOINT_STATES,
@@ -38,7 +39,7 @@ from maintgym.exact.pomdp.bracket import (
 from maintgym.exact.pomdp.point_based import BeliefPolicy
 from maintgym.exact.pomdp.problem import OPERATIONS, FactoredPOMDP
 from maintgym.exact.results import Bound, Solution, relative_gap
-from maintgym.exact.solver import Capabilities, Solver
+from maintgym.exact.solver import Solver
 
 EXACT_RULES = "do-nothing", "repair-on-failure"
 """One of these tops the bracket where it is cheaper than the bound on the planned policy."""

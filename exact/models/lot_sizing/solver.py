@@ -24,12 +24,14 @@ from maintgym.envs.errors import InputError, TooLargeError, whole_number
 from maintgym.envs.models.lot_sizing import LotSizing
 from maintgym.envs.models.lot_sizing.demand import outcomes
 from maintgym.envs.models.lot_sizing.dynamics import lot_range, stock_area
-from maintgym.envs.scoring.policies import Act
+from maintgym.envs.simulation.policies import Act
+from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.results import Solution
-from maintgym.exact.solver import DYNAMICS, Capabilities
+from maintgym.exact.solver import DYNAMICS
 from maintgym.exact.tabular.grid import StateGrid, initial_distribution
 from maintgym.exact.tabular.problem import Outcome, PeriodMDP
 from maintgym.exact.tabular.solver import MAX_PAIRS, MDPSolver
+from maintgym.exact.tuning import Tuned
 
 
 class LotSizingMDP(PeriodMDP[LotSizing]):
@@ -173,7 +175,7 @@ def separate(solver: LotSizingSolver) -> Solution:
 
 
 @LotSizingSolver.add_rule("lot-for-lot")
-def lot_for_lot(solver: LotSizingSolver, pm_threshold: int | None = None) -> Solution:
+def lot_for_lot(solver: LotSizingSolver, pm_threshold: int | None = None) -> Tuned:
     """Make just this period's (mean) demand, with PM from a threshold of wear."""
     model = solver.model
     wanted = np.array([math.ceil(np.dot(*outcomes(demand)) - 1e-9) for demand in model.demand])

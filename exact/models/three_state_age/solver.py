@@ -24,7 +24,7 @@ import numpy as np
 
 from maintgym.envs.core.renewal import LEAVE
 from maintgym.envs.models.three_state_age import ThreeStateAge
-from maintgym.envs.scoring.policies import Policy
+from maintgym.envs.simulation.policies import Policy
 from maintgym.exact.models.three_state_age.shifts import Shifts
 from maintgym.exact.renewal import discounting
 from maintgym.exact.renewal.age_based import QUADRATURE_ERROR, AgeBasedSolver

@@ -28,7 +28,7 @@ from stable_baselines3.common.vec_env import (
 
 from maintgym import InputError, UncheckedWarning, agents, compare, exact, pin, play, simulate
 from maintgym.envs import LotSizing
-from maintgym.exact import scores
+from maintgym.exact.scoring import routes
 from support import assert_simulation_agrees, every_case
 from support.wrappers import Late, played_by_hand
 
@@ -252,7 +252,7 @@ def test_the_callback_leaves_training_as_it_would_have_been(monkeypatch):
                 print(action, file=self.file)
             return self.env.step(action if np.random.random() < 0.9 else 0)  # noqa: NPY002
 
-    monkeypatch.setattr(scores, "MOST_WRAPPED", 10)
+    monkeypatch.setattr(routes, "MOST_WRAPPED", 10)
     runs, callback = [], agents.GapCallback(every=25)
     for given in None, callback:
         rng = np.random.default_rng(0)
@@ -292,7 +292,7 @@ def test_a_users_own_vector_wrapper_is_not_skipped():
 
 
 def test_workers_and_monitors_are_left_as_they_were(monkeypatch):
-    monkeypatch.setattr(scores, "MOST_WRAPPED", 100)
+    monkeypatch.setattr(routes, "MOST_WRAPPED", 100)
     vec = make_vec_env(
         lambda: gym.make(LOTS),
         2,

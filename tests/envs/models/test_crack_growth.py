@@ -6,8 +6,8 @@ import pytest
 
 import maintgym
 from maintgym import InputError, TooLargeError, envs, exact
-from maintgym.envs.scoring.actor import Actor
-from maintgym.envs.scoring.episodes import trace
+from maintgym.envs.simulation.actor import Actor
+from maintgym.envs.simulation.episodes import trace
 from support import vector_of
 from support.cracks import tiny, year
 

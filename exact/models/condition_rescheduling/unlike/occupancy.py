@@ -8,7 +8,7 @@ from scipy import fft
 
 from maintgym.envs.core.renewal import LEAVE
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
-from maintgym.envs.scoring.policies import Act
+from maintgym.envs.simulation.policies import Act
 from maintgym.exact.choices import choices
 from maintgym.exact.models.condition_rescheduling.grid import Levels
 from maintgym.exact.models.condition_rescheduling.occupancy import JUMP, action_summary

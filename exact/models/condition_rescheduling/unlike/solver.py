@@ -18,8 +18,9 @@ import numpy as np
 from maintgym.envs.errors import InputError
 from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
 from maintgym.envs.progress import Progress
-from maintgym.envs.scoring.actor import Actor
-from maintgym.envs.scoring.policies import Act, Policy
+from maintgym.envs.simulation.actor import Actor
+from maintgym.envs.simulation.policies import Act, Policy
+from maintgym.exact.capabilities import EXACT, Capabilities
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.models.condition_rescheduling.grid import (
     Levels,
@@ -48,7 +49,8 @@ from maintgym.exact.models.condition_rescheduling.unlike.occupancy import (
 from maintgym.exact.renewal.dinkelbach import Cycle, RateSolution, minimise_rate, quick_rate
 from maintgym.exact.renewal.solver import RenewalSolver
 from maintgym.exact.results import CostEstimate, Losses, Solution, by_state, joined
-from maintgym.exact.solver import EXACT, Capabilities, ObservedPairValues
+from maintgym.exact.solver import ObservedPairValues
+from maintgym.exact.tuning import Tuned
 
 BANDS = 12  # of wear and of age, for regret
 
@@ -197,7 +199,7 @@ class UnlikeUnitsSolver(RenewalSolver[ConditionRescheduling, AgeTable]):
 
 
 @UnlikeUnitsSolver.add_rule("one-rate", needs=Capabilities.EVALUATION)
-def one_rate(solver: UnlikeUnitsSolver) -> Solution:
+def one_rate(solver: UnlikeUnitsSolver) -> Tuned:
     """The policy that would be optimal if all units had the mean scale."""
     alike = solver.model.replace(scale_spread=0)
-    return solver.scored(Actor(solver.model, solver_for(alike).solution.policy, alike))
+    return Tuned(Actor(solver.model, solver_for(alike).solution.policy, alike))

@@ -7,22 +7,19 @@ it is named, and the stack is played.
 import contextlib
 import copy
 import math
-import re
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
 
 from maintgym.envs.adapters.vector import MaintenanceVectorEnv
 from maintgym.envs.core.model import Model
 from maintgym.envs.lookup import Layer, bottoms, call_workers, has_workers, is_env, is_sb3, layers
+from maintgym.exact.scoring.probes import unknown_in_workers
 
 NEGLIGIBLE_TAIL = 1e-3
 """An episode may be cut once the discount has fallen to this."""
-CLOSED = (OSError, EOFError, gym.error.ClosedEnvironmentError)
-"""What asking a closed vector's workers raises."""
 
 REWARD_WRAPPERS = {"ClipReward", "NormalizeReward", "TransformReward"}
 NORMALISERS = {"NormalizeObservation", "VecNormalize"}
@@ -40,11 +37,6 @@ _KNOWN = {
     "supersuit": {"ConcatVecEnv", "MarkovVectorEnv", "SB3VecEnvWrapper"},
     "maintgym": {"MaintenanceEnv", "MaintenanceVectorEnv", "MaintenanceParallelEnv", "SB3VecEnv"},
 }
-_KNOWN_IN_WORKERS = {
-    *("OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "Monitor"),
-    *("ClipReward", "NormalizeReward", "FlattenObservation"),
-}
-"""These have no state that matters, and no argument that a worker could fail to send."""
 _METHODS = {"step", "step_async", "step_wait", "reset", "observation", "action_masks"}
 _STATISTICS = ("obs_rms", "ret_rms", "return_rms")
 
@@ -82,26 +74,10 @@ def wrappers_of(env: object, model: Model | None) -> Wrappers:
         elif name in NORMALISERS and vars(layer).get("norm_obs", True):
             normalisers.append(layer)
         if has_workers(layer):
-            remote += _unknown_in_workers(layer)
+            remote += unknown_in_workers(layer, _is_known)
     if any(len(bottoms(layer)) < len(bottoms(env)) for layer in normalisers):
         unknown.append("NormalizeObservation")  # each row has statistics of its own
     return Wrappers(tuple(dict.fromkeys(unknown + remote)), tuple(normalisers), bool(remote))
-
-
-def _unknown_in_workers(vector: Layer) -> list[str]:
-    """A worker shows its wrappers' names when printed, and their modules in its `spec`."""
-    try:
-        printed = [text.partition("<MaintenanceEnv")[0] for text in call_workers(vector, "__str__")]
-    except CLOSED:
-        return [f"closed {type(vector).__name__}"]
-    names = [name for text in printed for name in re.findall(r"<(\w+)", text)]
-    if unknown := [name for name in names if name not in _KNOWN_IN_WORKERS]:
-        return unknown
-    specs = vector.get_attr("spec")
-    if None in specs:
-        return names
-    classes = [w.entry_point.split(":") for spec in specs for w in spec.additional_wrappers]
-    return [name for module, name in classes if not _is_known(module, name)]
 
 
 def normalised(normalisers: tuple[Layer, ...], observations: np.ndarray) -> np.ndarray:

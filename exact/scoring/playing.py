@@ -11,19 +11,24 @@ from maintgym.envs.adapters.recording import LoggedSteps
 from maintgym.envs.core.model import Model, components_of
 from maintgym.envs.engine.actions import from_rows
 from maintgym.envs.errors import InputError, warn, whole_number
-from maintgym.envs.scoring.actor import Actor, PolicyAdapter, unwrapped
-from maintgym.envs.scoring.policies import Policy, Unwrapped, sample
-from maintgym.envs.scoring.settings import Setting, check_spaces, same_coding
-from maintgym.envs.scoring.stacks import Stack
-from maintgym.envs.scoring.wrappers import NEGLIGIBLE_TAIL
+from maintgym.envs.simulation.actor import Actor
+from maintgym.envs.simulation.adapter import PolicyAdapter, unwrapped
+from maintgym.envs.simulation.episodes import Finished
+from maintgym.envs.simulation.policies import Policy, Unwrapped
+from maintgym.envs.simulation.probabilities import sample
+from maintgym.envs.simulation.summary import Simulation, summarise
 from maintgym.envs.suites.suite import Suite
+from maintgym.exact.scoring.compatibility import check_spaces, same_coding
+from maintgym.exact.scoring.settings import Setting
+from maintgym.exact.scoring.stacks import Stack
+from maintgym.exact.scoring.wrappers import NEGLIGIBLE_TAIL
 
 MAX_EPISODES = 10_000_000
 STEPS_AT_ONCE = 20_000
 """How many logged steps are added up together."""
 _RESCALING = {"NormalizeObservation", "RescaleObservation"}
 
-Regrets = Callable[[Model, np.ndarray, np.ndarray], np.ndarray]
+StepRegrets = Callable[[Model, np.ndarray, np.ndarray], np.ndarray]
 """From a model, its observations and the actions played to each step's regret."""
 
 
@@ -44,25 +49,30 @@ class Episodes(NamedTuple):
     revealed: bool = False
     """Whether a wrapper could have shown the policy hidden wear. Regret would then mislead."""
 
+    def are_of(self, model: Model) -> bool:
+        """Return whether they are whole episodes of this model, from its own initial states."""
+        return not (self.cut or self.chosen) and self.models == [model]
 
-def play_wrapped(
-    setting: Setting, episodes: int, seed: int, regrets: Regrets | None = None
-) -> Episodes | None:
-    """The episodes in the stack that must be played; None if the bare model is to be scored."""
-    if setting.stack is None:
-        return None
-    played = play_stack(setting.stack, setting, episodes, seed, regrets)
-    # Training often varies the model or the initial states. The caller asked about neither.
-    other_problem = played.cut or played.chosen or played.models != [setting.model]
-    return None if setting.borrowed and other_problem else played
+
+def summary_of(played: Episodes) -> Simulation:
+    """Sum up the costs of some episodes."""
+    count = played.totals.shape[1]
+    finished = Finished(numbers=np.arange(count), totals=played.totals.copy(), steps=played.steps)
+    run = summarise(played.models[0], count, [finished])
+    return replace(run, notes=run.notes + played.notes)
 
 
 def play_stack(
-    env: object, setting: Setting, episodes: int, seed: int, regrets: Regrets | None = None
+    env: object,
+    setting: Setting,
+    episodes: int,
+    seed: int,
+    regrets: StepRegrets | None = None,
+    notes: tuple[str, ...] = (),
 ) -> Episodes:
     """Each row plays a fixed share of the episodes, since the first to end are the shortest."""
     episodes, stack = whole_number("episodes", episodes, 2, MAX_EPISODES), Stack(env)
-    player = _Player(stack, setting, np.random.default_rng([seed, 1]))
+    player = _Player(stack, setting, np.random.default_rng([seed, 1]), notes)
     with stack.recording():
         seen, rows, waiting = stack.reset(seed), len(stack.finished), 0
         quota = episodes // rows + (np.arange(rows) < episodes % rows)
@@ -87,7 +97,9 @@ class _Player:
     A policy that was made for another model than a row's is translated for it, by an `Actor`.
     """
 
-    def __init__(self, stack: Stack, setting: Setting, rng: np.random.Generator) -> None:
+    def __init__(
+        self, stack: Stack, setting: Setting, rng: np.random.Generator, notes: tuple[str, ...]
+    ) -> None:
         self._stack, self._setting, self._rng = stack, setting, rng
         self._ours = isinstance(setting.policy, Policy | Actor)
         self._actors: dict[Model, Actor] = {}
@@ -100,7 +112,7 @@ class _Player:
             or stack.observation_space.shape != setting.model.observation_space().shape
         )
         self._normalise = None if setting.wrappers.normalisers else setting.normalise
-        self.notes = setting.notes_if_played
+        self.notes = notes
         if self._ours and self._recoded and self.notes:
             self.notes += ("It reads only the model's own observations, and was given those.",)
 
@@ -173,7 +185,7 @@ class _Player:
         if self._last is None or self._last[0] is not model:  # hashing a model is slow
             if model not in self._actors:
                 self._check_actions(model.action_space())
-                self._actors[model] = self._setting.actor(model)
+                self._actors[model] = self._setting.actor_on(model)
                 self._actors[model].begin(self._stack.last_step)
             self._last = model, self._actors[model]
         actor = self._last[1]
@@ -232,7 +244,7 @@ class _Player:
 
 
 class _Tally:
-    def __init__(self, model: Model, quota: np.ndarray, regrets: Regrets | None) -> None:
+    def __init__(self, model: Model, quota: np.ndarray, regrets: StepRegrets | None) -> None:
         self._kind, self._quota, self._regrets = type(model), quota, regrets
         self._first = quota.cumsum() - quota
         self._sums = np.zeros((3 + len(model.cost_kinds), quota.sum()))

@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 import maintgym
 from maintgym import InputError, agents, exact
 from maintgym.envs import Fleet
-from maintgym.exact import scores
+from maintgym.exact.scoring import routes
 from support.wrappers import played_by_hand
 
 pytestmark = pytest.mark.peers
@@ -48,7 +48,7 @@ def by_hand(env, model, episodes=300):
 def test_a_model_that_is_trained_through_supersuit_gets_its_gap(recoded, monkeypatch):
     import supersuit
 
-    monkeypatch.setattr(scores, "MOST_WRAPPED", 50)
+    monkeypatch.setattr(routes, "MOST_WRAPPED", 50)
     env = maintgym.parallel_env(FLEET)
     if recoded:
         env = supersuit.frame_stack_v1(supersuit.agent_indicator_v0(env), 2)

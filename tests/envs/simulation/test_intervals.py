@@ -8,7 +8,7 @@ from scipy import stats
 
 import maintgym
 from maintgym import envs, exact
-from maintgym.envs.scoring.intervals import Tally
+from maintgym.envs.simulation.intervals import Tally
 
 WEAR_OUT = {"family": "weibull", "shape": 8, "scale": 100}
 RARE = {

@@ -18,6 +18,7 @@ from maintgym.envs.adapters.recording import Log, LoggedSteps, join_steps
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError
 from maintgym.envs.lookup import (
+    CLOSED,
     Layer,
     T,
     bottoms,
@@ -29,7 +30,7 @@ from maintgym.envs.lookup import (
     layers,
     visit,
 )
-from maintgym.envs.scoring.wrappers import CLOSED, statistics_held
+from maintgym.exact.scoring.wrappers import statistics_held
 
 MOST_IDLE = 10_000
 """How many steps in a row the wrappers may answer by themselves."""

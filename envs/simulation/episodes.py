@@ -20,8 +20,10 @@ from maintgym.envs.core.features import encode
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine.actions import from_rows, to_rows
 from maintgym.envs.engine.threads import in_order
-from maintgym.envs.scoring.actor import Actor, Form
-from maintgym.envs.scoring.policies import Policy, sample
+from maintgym.envs.simulation.actor import Actor
+from maintgym.envs.simulation.adapter import Form
+from maintgym.envs.simulation.policies import Policy
+from maintgym.envs.simulation.probabilities import sample
 
 PART_CELLS = 2**18
 """Numbers in the states of one thread's batch. Large arrays leave Python's lock free for others."""

@@ -10,8 +10,9 @@ from maintgym.envs.core.features import scaling
 from maintgym.envs.core.model import Model, components_of
 from maintgym.envs.engine.actions import to_rows
 from maintgym.envs.errors import InputError, unknown
-from maintgym.envs.scoring.actor import Form, Normaliser, PolicyAdapter, unwrapped
-from maintgym.envs.scoring.policies import are_probabilities, joint
+from maintgym.envs.simulation.actor import Normaliser
+from maintgym.envs.simulation.adapter import Form, PolicyAdapter, unwrapped
+from maintgym.envs.simulation.probabilities import are_probabilities, joint
 
 Inquiry = Callable[[object], tuple[Model | None, Normaliser | None]]
 """From a member to the model that it was made for, and how its observations were normalised."""

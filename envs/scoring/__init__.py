@@ -1,1 +1,0 @@
-"""Asking any policy for its actions, and simulating it."""

@@ -1,0 +1,116 @@
+"""Simulates a policy on one bare model, and sums its episodes up as a `Simulation`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from maintgym.envs.adapters.batch import COST, ELAPSED
+from maintgym.envs.core.fields import PlainData
+from maintgym.envs.core.model import Model
+from maintgym.envs.errors import whole_number
+from maintgym.envs.progress import Progress
+from maintgym.envs.simulation.actor import Actor
+from maintgym.envs.simulation.episodes import Finished, play
+from maintgym.envs.simulation.intervals import Tally
+from maintgym.envs.simulation.policies import Policy
+
+MAX_SIMULATED = 10**10
+"""Episodes. They take no memory, but so many take hours on the quickest model."""
+KEPT_EPISODES = 1_000_000
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A policy's simulated cost, as `maintgym.simulate` returns it.
+
+    Attributes:
+        cost: The mean total cost, discounted if the model is; in a renewal model, the total cost
+            over the total time. For a suite, the mean of its members' costs.
+        stderr: The standard error of `cost`.
+        interval: A 95% confidence interval for `cost`. Where a few costly failures make up the
+            spread, it reaches much further up than `stderr` suggests.
+        by_kind: The parts of `cost`, by the model's kinds of cost.
+        quantiles: Of one episode's total cost, by share.
+        worst_mean: The mean total cost of the costliest 5% of episodes.
+        episodes: How many episodes were played.
+        steps: How many steps they took.
+        episode_costs: The totals of the first million episodes, from which the spread is taken.
+        notes: Caveats, in sentences, such as that too few failures were seen.
+
+    Example:
+        >>> import maintgym
+        >>> run = maintgym.simulate("lot-sizing", maintgym.exact.solve("lot-sizing"), 1000)
+        >>> list(run.by_kind), run.steps
+        (['setup', 'holding', 'lost_sales', 'pm', 'cm'], 10000)
+    """
+
+    cost: float
+    stderr: float
+    interval: tuple[float, float]
+    by_kind: dict[str, float]
+    quantiles: dict[float, float]
+    worst_mean: float
+    episodes: int
+    steps: int
+    episode_costs: np.ndarray = field(repr=False, compare=False)
+    notes: tuple[str, ...] = ()
+
+    def to_dict(self) -> PlainData:
+        """Every attribute but `episode_costs`, as plain data."""
+        return {name: value for name, value in vars(self).items() if name != "episode_costs"}
+
+
+def simulate_policy(model: Model, policy: Policy, episodes: int, seed: int) -> Simulation:
+    """Simulate one of our own policies on a model, as a solver does to tune or score a rule."""
+    return simulate_actor(Actor(model, policy, made_for=policy.model), episodes, seed)
+
+
+def simulate_actor(actor: Actor, episodes: int, seed: int) -> Simulation:
+    """Play `episodes` on the actor's model, and sum them up."""
+    seed = whole_number("seed", seed, 0)
+    return summarise(actor.model, episodes, play(actor, episodes, seed))
+
+
+def summarise(model: Model, episodes: int, finished: Iterable[Finished]) -> Simulation:
+    """Sum up episodes as they finish. Only the costs of the first million are kept."""
+    kept_costs = np.empty(min(episodes, KEPT_EPISODES))
+    tally = Tally(model)
+    steps = 0
+    progress = Progress(f"Simulating {model.slug()}")
+    for numbers, totals, new_steps in finished:
+        totals[ELAPSED] = model.declared.criterion.lengths(totals[ELAPSED])
+        is_kept = numbers < len(kept_costs)
+        kept_costs[numbers[is_kept]] = totals[COST, is_kept]
+        tally.add(totals)
+        steps += new_steps
+        progress(f"{tally.episodes:,} of {episodes:,} episodes")
+
+    uncertainty = tally.uncertainty()
+    cost_by_kind = tally.sums[2:] / tally.sums[ELAPSED]
+    return Simulation(
+        cost=tally.cost,
+        stderr=uncertainty.stderr,
+        interval=uncertainty.interval,
+        by_kind=dict(zip(model.cost_kinds, cost_by_kind.tolist(), strict=True)),
+        episodes=episodes,
+        steps=steps,
+        notes=uncertainty.notes,
+        **spread_of(kept_costs),
+    )
+
+
+def spread_of(episode_costs: np.ndarray) -> PlainData:
+    """Return the attributes of a `Simulation` that describe how the episodes' costs vary."""
+    ranked = np.sort(episode_costs)
+    quantiles = np.quantile(ranked, QUANTILES).tolist()
+    worst_count = math.ceil(len(ranked) / 20)
+    return {
+        "quantiles": dict(zip(QUANTILES, quantiles, strict=True)),
+        "worst_mean": float(ranked[-worst_count:].mean()),
+        "episode_costs": episode_costs,
+    }

@@ -25,10 +25,13 @@ from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.simulation.policies import Policy
 from maintgym.envs.suites.suite import class_named, title
 
-FORMAT, VERSION = "maintgym agent", 1
+FORMAT = "maintgym agent"
+VERSION = 1
 MAX_BYTES = 1_000_000_000
-_DESCRIPTION, _WEIGHTS = "agent.json", "weights/"
-_DAMAGE = (
+"""The most that a file may unpack to."""
+_DESCRIPTION_FILE = "agent.json"
+_WEIGHTS_FOLDER = "weights/"
+_DAMAGE_ERRORS = (
     zipfile.BadZipFile,
     zlib.error,
     EOFError,
@@ -38,9 +41,10 @@ _DAMAGE = (
     RuntimeError,
     AttributeError,
 )
-
+"""What a damaged file can raise, from the zip, the JSON, the model or the weights."""
 
 Curve = tuple[tuple[int, float], ...]
+"""Pairs of the steps taken so far and a figure measured then."""
 
 
 @dataclass(eq=False, repr=False)
@@ -111,10 +115,12 @@ class Agent(Policy):
         """
         if not hasattr(self._act, "step"):
             return self(observation), None
-        seen = np.atleast_2d(observation)
-        starts = np.resize(np.asarray(episode_start, bool), len(seen))
-        actions, state = self._act.step(seen, state, starts)
-        return actions[0] if np.ndim(observation) == 1 else actions, state
+
+        batch = np.atleast_2d(observation)
+        starts = np.resize(np.asarray(episode_start, bool), len(batch))
+        actions, state = self._act.step(batch, state, starts)
+        is_single = np.ndim(observation) == 1
+        return (actions[0] if is_single else actions), state
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write a file for `agents.load`.
@@ -135,6 +141,7 @@ class Agent(Policy):
         return write_atomically(path, to_bytes(self))
 
     def __reduce__(self) -> tuple[type[Agent], tuple[object, ...]]:
+        """Pickle only the fields. The network is built from them again on opening."""
         return Agent, tuple(getattr(self, name) for name in self.__dataclass_fields__)
 
     def __repr__(self) -> str:
@@ -163,25 +170,33 @@ def load(path: str | os.PathLike[str], env: EnvLike | None = None) -> Agent:
         >>> agents.load(path)
         Agent(q-learning on fleet, 1,000 steps, seed 0)
     """
-    model = None if env is None else model_of(env)
-    agent = _opened(path, None if model is None else type(model))
-    if model and (type(model) is not type(agent.model) or _spaces(model) != _spaces(agent.model)):
+    if env is None:
+        return _read_file(path, None)
+
+    model = model_of(env)
+    agent = _read_file(path, type(model))
+    wanted_spaces = _describe_spaces(model)
+    agent_spaces = _describe_spaces(agent.model)
+    if type(model) is not type(agent.model) or wanted_spaces != agent_spaces:
         raise InputError(
             f"{path} is an agent for other spaces: {agent.model.slug()} with "
-            f"{_spaces(agent.model)}, not {model.slug()} with {_spaces(model)}. Make the "
+            f"{agent_spaces}, not {model.slug()} with {wanted_spaces}. Make the "
             "environment from agent.model, or load it without env."
         )
     return agent
 
 
-def _spaces(model: Model) -> str:
-    seen = ", ".join(
-        f"{f.name}{list(f.shape) if f.size else ''}/{f.unit:.6g}" for f in model.features
-    )
-    return f"observations ({seen}) and actions {model.action_space()}"
+def _describe_spaces(model: Model) -> str:
+    """Return a model's spaces in words, with each feature's shape and unit."""
+    features = []
+    for feature in model.features:
+        shape = list(feature.shape) if feature.size else ""
+        features.append(f"{feature.name}{shape}/{feature.unit:.6g}")
+    return f"observations ({', '.join(features)}) and actions {model.action_space()}"
 
 
 def to_bytes(agent: Agent) -> bytes:
+    """Return the content of the agent's file."""
     description = {
         "format": FORMAT,
         "version": VERSION,
@@ -198,38 +213,46 @@ def to_bytes(agent: Agent) -> bytes:
         "time_curve": agent.time_curve,
         "versions": agent.versions,
     }
+
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr(_DESCRIPTION, json.dumps(description, indent=1))
+        archive.writestr(_DESCRIPTION_FILE, json.dumps(description, indent=1))
         for name, array in agent.weights.items():
-            with archive.open(f"{_WEIGHTS}{name}.npy", "w") as file:
+            with archive.open(f"{_WEIGHTS_FOLDER}{name}.npy", "w") as file:
                 np.lib.format.write_array(file, array, allow_pickle=False)
     return content.getvalue()
 
 
-def _opened(path: str | os.PathLike[str], expected: type[Model] | None) -> Agent:
-    """The agent is made in here, so that weights which do not fit count as damage."""
+def _read_file(path: str | os.PathLike[str], model_class: type[Model] | None) -> Agent:
+    """Read an agent's file, and turn any sign of damage into an `InputError`.
+
+    The agent is built inside the `try`, so that weights which do not fit count as damage.
+    `model_class` is the class of the caller's model, if any, which need not be registered.
+    """
     try:
         claim(path)
         with zipfile.ZipFile(path) as archive:
-            return _read(archive, path, expected)
+            return _read_archive(archive, path, model_class)
     except InputError:
         raise
     except OSError as error:
         raise InputError(f"Cannot read the agent {path}: {error.strerror or 'damaged'}.") from None
-    except _DAMAGE as error:
+    except _DAMAGE_ERRORS as error:
         raise InputError(
             f"{path} is damaged or is not a maintgym agent ({error!s:.100}). Restore it from a "
             "copy, or train it again. Files saved by SB3 itself open with SB3's own load."
         ) from None
 
 
-def _read(
-    archive: zipfile.ZipFile, path: str | os.PathLike[str], expected: type[Model] | None
+def _read_archive(
+    archive: zipfile.ZipFile, path: str | os.PathLike[str], model_class: type[Model] | None
 ) -> Agent:
-    if (size := sum(entry.file_size for entry in archive.infolist())) > MAX_BYTES:
+    """Build the agent that an open archive holds. `path` is only for messages."""
+    size = sum(entry.file_size for entry in archive.infolist())
+    if size > MAX_BYTES:
         raise TooLargeError(f"{path} unpacks to {size:,} bytes; the limit is {MAX_BYTES:,}.")
-    stored = json.loads(archive.read(_DESCRIPTION))
+
+    stored = json.loads(archive.read(_DESCRIPTION_FILE))
     if stored["format"] != FORMAT:
         raise ValueError(f"its format is {stored['format']!r}")
     if stored["version"] != VERSION:
@@ -237,32 +260,48 @@ def _read(
             f"{path} has format version {stored['version']}, and this maintgym reads version "
             f"{VERSION}. Upgrade maintgym."
         )
-    if expected is None or expected.slug() != stored["model"]:
-        expected = class_named(stored["model"])
-    model = expected(**stored["fields"])
-    model.model_fields_set.intersection_update(stored["given"])  # so that `replace` derives anew
-    weights = {
-        name.removeprefix(_WEIGHTS).removesuffix(".npy"): _array(archive.read(name))
-        for name in archive.namelist()
-        if name.startswith(_WEIGHTS)
-    }
-    curves: PlainData = {
-        name: tuple((int(steps), float(figure)) for steps, figure in stored.get(name, ()))
-        for name in ("curve", "cost_curve", "time_curve")
-    }
-    plain = {
-        key: stored[key]
-        for key in ("algorithm", "settings", "seed", "steps", "interrupted", "versions")
-    }
-    return Agent(model=model, weights=weights, **curves, **plain)
+
+    if model_class is None or model_class.slug() != stored["model"]:
+        model_class = class_named(stored["model"])
+    model = model_class(**stored["fields"])
+    # Every field was stored. Mark only the user's as given, so that `replace` derives the others.
+    model.model_fields_set.intersection_update(stored["given"])
+
+    weights = {}
+    for entry in archive.namelist():
+        if entry.startswith(_WEIGHTS_FOLDER):
+            name = entry.removeprefix(_WEIGHTS_FOLDER).removesuffix(".npy")
+            weights[name] = _read_array(archive.read(entry))
+
+    return Agent(
+        model=model,
+        weights=weights,
+        curve=_read_curve(stored, "curve"),
+        cost_curve=_read_curve(stored, "cost_curve"),
+        time_curve=_read_curve(stored, "time_curve"),
+        algorithm=stored["algorithm"],
+        settings=stored["settings"],
+        seed=stored["seed"],
+        steps=stored["steps"],
+        interrupted=stored["interrupted"],
+        versions=stored["versions"],
+    )
 
 
-def _array(content: bytes) -> np.ndarray:
-    """Unlike `np.load`, this takes no memory on the header's word."""
+def _read_curve(description: PlainData, name: str) -> Curve:
+    """Return a stored curve. It is empty if the file is from a release that had no such curve."""
+    return tuple((int(steps), float(figure)) for steps, figure in description.get(name, ()))
+
+
+def _read_array(content: bytes) -> np.ndarray:
+    """Parse the bytes of a `.npy` file, and refuse numbers that are not finite.
+
+    `np.load` would allocate as much memory as the header claims, however short the file is.
+    """
     file = io.BytesIO(content)
     np.lib.format.read_magic(file)
-    shape, fortran, dtype = np.lib.format.read_array_header_1_0(file)
+    shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(file)
     array = np.frombuffer(file.read(), dtype, math.prod(shape))
     if not np.isfinite(array).all():
         raise ValueError("a weight is not finite")
-    return array.reshape(shape, order="F" if fortran else "C").copy()
+    return array.reshape(shape, order="F" if fortran_order else "C").copy()

@@ -2,6 +2,9 @@
 
 A network sees each column in thermometer encoding: as a row of inputs that fill up from 0 to 1, one
 after another. It can then tell neighbouring values apart, and still generalises along their order.
+The knots are the values at which one input is full and the next begins to rise.
+
+A team is a model's machines or components, and a unit is one of them.
 """
 
 from collections.abc import Sequence
@@ -16,13 +19,26 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.engine import actions
 
 MOST_LEVELS = 24
-"""Inputs for a column, in the deep learners. Their stored agents depend on it."""
+"""The most inputs for a column, in the deep learners. Their stored agents depend on it."""
+EVEN_RANGE = 1.5
+"""Knots are evenly spaced up to this many times the top of a column's usual range."""
+DOUBLINGS = 5
+"""For the rare values beyond that, up to this many more knots follow, each twice the last."""
 COUNTDOWN_LEVELS = 14
+"""The most inputs for `period`, where they crowd towards the horizon."""
 CONTEXT_KNOTS = np.array([-0.5, 1 / 3, 2 / 3, 1.5])
 """For a suite's context. The outer inputs reach past the training range, and so extrapolate."""
-BUMP_HEIGHT = 2 / 3
-TAILS, OTHER_LEVELS = 6, 6
+
+TAILS = 6
+"""How many upper tails of a binned belief are coded."""
 TAIL_KNOTS = np.append(0, np.geomspace(3e-4, 1, 8))
+"""They are geometric, since a risk of 0.1% and one of 1% call for different actions."""
+OTHER_LEVELS = 6
+"""The inputs for each of a binned unit's fields other than its belief."""
+
+MOST_FLAGGED_VALUES = 3
+"""A part of a decision with up to this many values has a flag for each. Others have bumps."""
+BUMP_HEIGHT = 2 / 3
 
 
 class ThermometerCode(NamedTuple):
@@ -32,108 +48,168 @@ class ThermometerCode(NamedTuple):
     slope: list[float]
     offset: list[float]
 
+    @property
+    def size(self) -> int:
+        """The number of inputs."""
+        return len(self.column)
+
 
 def thermometer_code(
-    features: Sequence[Feature], most: int, countdown: bool = False
+    features: Sequence[Feature], most_levels: int, countdown: bool = False
 ) -> ThermometerCode:
-    """An input for each grain of a column's usual range, or `most` if that is fewer.
+    """Return the code for all the columns of these features.
 
-    With `countdown`, those of `period` crowd towards the horizon, where a policy changes fastest.
+    A column has an input for each grain of its usual range, or `most_levels` if that is fewer. With
+    `countdown`, those of `period` crowd towards the horizon, where a policy changes fastest.
     """
-    found = ThermometerCode([], [], [])
-    for number, feature in enumerate(columns(features)):
+    code = ThermometerCode(column=[], slope=[], offset=[])
+    for column, feature in enumerate(columns(features)):
         if feature.derived and not feature.size:  # the inputs of its source already span it
             continue
-        top = min(feature.high, 1.5 * feature.unit) or feature.grain
-        even = np.linspace(0, top, 1 + int(np.clip(round(top / feature.grain), 1, most)))
-        doubling = top * 2.0 ** np.arange(1, 6)  # for the rare values beyond the usual range
-        knots = np.append(even, doubling[doubling / 2 < feature.high]) / feature.unit
-        if feature.low < 0:
-            knots = CONTEXT_KNOTS
-        if countdown and feature.name == "period" and feature.high > 1:
-            remaining = np.unique(np.geomspace(1, feature.high, COUNTDOWN_LEVELS + 1).round())
-            knots = (feature.high - remaining[::-1]) / feature.unit
-        found.column.extend([number] * (len(knots) - 1))
-        found.slope.extend(1 / np.diff(knots) / feature.gain)
-        found.offset.extend(knots[:-1] / np.diff(knots))
-    return found
+        knots = _knots(feature, most_levels, countdown)
+        gaps = np.diff(knots)
+        code.column.extend([column] * len(gaps))
+        code.slope.extend(1 / gaps / feature.gain)
+        code.offset.extend(knots[:-1] / gaps)
+    return code
+
+
+def _knots(feature: Feature, most_levels: int, countdown: bool) -> np.ndarray:
+    """Return the knots for one column of a feature, as multiples of the feature's `unit`."""
+    if countdown and feature.name == "period" and feature.high > 1:
+        periods_left = np.unique(np.geomspace(1, feature.high, COUNTDOWN_LEVELS + 1).round())
+        return (feature.high - periods_left[::-1]) / feature.unit
+    if feature.low < 0:  # only a suite's context goes below 0
+        return CONTEXT_KNOTS
+
+    top = min(feature.high, EVEN_RANGE * feature.unit) or feature.grain
+    levels = int(np.clip(round(top / feature.grain), 1, most_levels))
+    even = np.linspace(0, top, 1 + levels)
+    doubling = top * 2.0 ** np.arange(1, DOUBLINGS + 1)
+    reachable = doubling[doubling / 2 < feature.high]
+    return np.append(even, reachable) / feature.unit
 
 
 class UnitCode(NamedTuple):
     """A unit's inputs are `observation[columns[unit]] @ slopes - offsets`, cut to 0 to 1."""
 
     columns: np.ndarray
+    """By unit, the columns of the observation that are its own."""
     slopes: np.ndarray
+    """By own column and input."""
     offsets: np.ndarray
+    """By input."""
     pooling: float
     """The weight of each unit in the sum that stands for the team."""
 
 
 def unit_code(team: Components) -> UnitCode:
-    """For `binned` components: their other fields, and a few upper tails of the belief.
+    """Return the code for `binned` units: their other fields, and a few upper tails of the belief.
 
-    Most bins are too far from failure to matter. The tails' knots are geometric, since a risk of
-    0.1% and one of 1% call for different actions.
+    A tail is the probability of the last few bins. Most bins are too far from failure to matter.
     """
     *others, belief = team.own
-    bins, first = belief.shape[-1], sum(feature.width for feature in team.shared)
-    depths = np.unique(np.linspace(1, max(bins // 5, min(bins - 1, TAILS)), TAILS).round())
-    sums = np.eye(len(others), len(others) + bins).tolist()
-    sums += [np.arange(len(others) + bins)[::-1] < depth for depth in depths]
-    knots = [np.linspace(0, 1, OTHER_LEVELS + 1)] * len(others) + [TAIL_KNOTS] * len(depths)
-    slopes = np.hstack(
-        [np.outer(row, 1 / np.diff(at)) for row, at in zip(sums, knots, strict=True)]
-    )
-    offsets = np.concatenate([at[:-1] / np.diff(at) for at in knots])
-    pooling = len(team.names) ** -0.5
+    bins = belief.shape[-1]
+    own_width = len(others) + bins
+
+    # The tails reach back over a fifth of the bins, or further if bins are few.
+    deepest = max(bins // 5, min(bins - 1, TAILS))
+    depths = np.unique(np.linspace(1, deepest, TAILS).round())
+
+    # Each coded quantity is a sum of the unit's columns: one other field, or the bins of a tail.
+    summed = np.eye(len(others), own_width).tolist()
+    summed += [np.arange(own_width)[::-1] < depth for depth in depths]
+    all_knots = [np.linspace(0, 1, OTHER_LEVELS + 1)] * len(others) + [TAIL_KNOTS] * len(depths)
+
+    slopes = []
+    offsets = []
+    for flags, knots in zip(summed, all_knots, strict=True):
+        gaps = np.diff(knots)
+        slopes.append(np.outer(flags, 1 / gaps))
+        offsets.append(knots[:-1] / gaps)
+
+    shared_width = sum(feature.width for feature in team.shared)
     return UnitCode(
-        team.columns[:, first:].copy(),
-        slopes.astype(np.float32),
-        offsets.astype(np.float32),
-        pooling,
+        columns=team.columns[:, shared_width:].copy(),
+        slopes=np.hstack(slopes).astype(np.float32),
+        offsets=np.concatenate(offsets).astype(np.float32),
+        pooling=len(team.names) ** -0.5,
     )
 
 
-def action_code(model: Model, most: int) -> np.ndarray:
-    """By `Discrete` action, inputs that actions for similar decisions have in common.
+def action_code(model: Model, most_steps: int) -> np.ndarray:
+    """Return a row for each `Discrete` action, such that similar decisions have similar rows.
 
     A part of the decision with up to three values, such as the operation, has a flag for each. Any
-    other, such as the wait, has Gaussian bumps that cut its range into `most` steps: once for all
-    actions, and once more for those with each flag.
+    other, such as the wait, has Gaussian bumps that cut its range into `most_steps` steps: once for
+    all actions, and once more for those with each flag.
     """
     decision = model.decision(np.arange(actions.count(model.action_space())))
-    ranks = [np.unique(part, return_inverse=True)[1] for part in vars(decision).values()]
-    flags = [rank == k for rank in ranks if rank.max() < 3 for k in range(rank.max() + 1)]
-    found = list(flags)
-    for rank in (rank for rank in ranks if rank.max() >= 3):
-        steps = min(most, int(rank.max()))
+    flags: list[np.ndarray] = []
+    many_valued = []
+    for part in vars(decision).values():
+        _, ranks = np.unique(part, return_inverse=True)
+        value_count = ranks.max() + 1
+        if value_count <= MOST_FLAGGED_VALUES:
+            flags.extend(ranks == rank for rank in range(value_count))
+        else:
+            many_valued.append(ranks)
+
+    code = list(flags)
+    for ranks in many_valued:
+        steps = min(most_steps, int(ranks.max()))
+        positions = ranks / ranks.max() * steps
         for centre in range(steps + 1):
-            bump = BUMP_HEIGHT * np.exp(-((rank / rank.max() * steps - centre) ** 2) / 2)
-            found += [bump, *(bump * flag for flag in flags)]
-    return np.array(found, np.float32).T
+            bump = BUMP_HEIGHT * np.exp(-((positions - centre) ** 2) / 2)
+            code.append(bump)
+            code.extend(bump * flag for flag in flags)
+    return np.array(code, np.float32).T
+
+
+def choice_flags(levels: Sequence[int]) -> np.ndarray:
+    """Return which choices each joint action makes, where column `i` has `levels[i]` choices.
+
+    There is a row for each choice of each column in turn, and in it a flag for each joint action.
+    """
+    choices = np.indices(levels).reshape(len(levels), -1)
+    by_column = [
+        choices[column] == np.arange(count)[:, None] for column, count in enumerate(levels)
+    ]
+    return np.vstack(by_column)
 
 
 class ActionColumns:
-    """A `Discrete` action is one column, unless it is a digit for each unit of a team."""
+    """Treats any countable action as a row of columns, each of which holds one choice.
+
+    A `Discrete` action is one column, unless it packs a digit for each unit of a team.
+    """
 
     def __init__(self, model: Model) -> None:
-        self.model, space = model, model.action_space()
-        self.team = model.declared.components
+        self.model = model
+        space = model.action_space()
+        team = model.declared.components
         self.levels = actions.levels(space)
         """How many choices each column has."""
-        self._digits = None
-        if self.team and isinstance(space, spaces.Discrete):
-            self.levels = (self.team.choices,) * len(self.team.names)
-            self._digits = self.team.joined(np.eye(len(self.levels), dtype=int))
+        self._place_values = None
+        """What each unit's digit is worth, if they are packed into one number."""
+        if team and isinstance(space, spaces.Discrete):
+            self.levels = (team.choices,) * len(team.names)
+            self._place_values = team.joined(np.eye(len(self.levels), dtype=int))
 
     def rows(self, choices: np.ndarray) -> np.ndarray:
-        """Choices, along a last axis, as the rows of floats that the simulator takes."""
-        joined = choices if self._digits is None else (choices @ self._digits)[..., None]
-        return joined.astype(float, order="C")
+        """Convert choices, along a last axis, to the rows of floats that the simulator takes."""
+        if self._place_values is not None:
+            choices = (choices @ self._place_values)[..., None]
+        return choices.astype(float, order="C")
 
     def played(self, states: np.ndarray, choices: np.ndarray) -> np.ndarray:
-        """What a row of choices in each of the visible `states` is played as."""
+        """Return the choices as the model would play them, with any that it forbids corrected.
+
+        `choices` has a row for each of the visible `states`.
+        """
         rows = self.rows(choices)
         self.model.kernels.loops.correct(self.model.kernels.parameters, states, rows)
         played = rows.astype(choices.dtype)
-        return played if self._digits is None else played // self._digits % self.levels
+        if self._place_values is None:
+            return played
+        return played // self._place_values % self.levels

@@ -12,17 +12,22 @@ from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, unknown, whole_number
 from maintgym.envs.simulation.policies import Act
-from maintgym.envs.suites.suite import Suite, member_class
+from maintgym.envs.suites.suite import member_class, members_of
 
 Weights = dict[str, np.ndarray]
+"""All the arrays that a trained policy needs, by name."""
 Settings = Mapping[str, Any]
 """Numbers, text and lists, by name, as JSON holds them."""
 
-MOST_LAYERS, MOST_UNITS = 16, 4096
+MOST_LAYERS = 16
+MOST_LAYER_WIDTH = 4096
 
 
 class Learner(Protocol):
-    """One class may serve several algorithms, so each method is told which."""
+    """What `train` and `Agent` need of a learner.
+
+    One class may serve several algorithms, so it is told which one is meant.
+    """
 
     defaults: ClassVar[Mapping[str, Settings]]
     """For each of its algorithms, the settings. They include `steps` and `n_envs`."""
@@ -45,59 +50,86 @@ class Learner(Protocol):
         """Take all the steps, and call `on_progress` often."""
 
     def weights(self) -> Weights:
-        """A copy of all that the policy needs."""
+        """Return a copy of all that the policy needs."""
 
     @staticmethod
     def restore(algorithm: str, model: Model, settings: Settings, weights: Weights) -> Act:
-        """The policy that the weights stand for."""
+        """Return the policy that the weights stand for."""
 
 
 class RecentRates:
-    """What a learner credits a unit of time with: in a renewal model, its own recent cost rate.
+    """Tracks a learner's own recent cost rate, with which it credits each unit of time.
 
-    Each member of a suite has its own, since one rate for all would reward another policy.
+    Each member of a suite has its own, since one rate for all would reward another policy. Only a
+    renewal model has a rate. In any other it stays 0.
     """
 
     def __init__(self, model: Model) -> None:
         self._per_time = model.declared.criterion.per_time
-        self._sums = np.zeros((3, len(model) if isinstance(model, Suite) else 1))
+        self._member_count = len(members_of(model))
+        self._sums = np.zeros((3, self._member_count))
+        """A column for each member, and a row each for its cost, time and number of samples."""
 
     def fade(self, kept: float) -> None:
+        """Multiply the weight of all the samples so far by `kept`."""
         self._sums *= kept
 
     def add(self, members: np.ndarray, costs: np.ndarray, elapsed: np.ndarray) -> None:
+        """Add samples of cost and time. `members` says which member each one is from."""
         if self._per_time:
-            terms = costs, elapsed, None
-            self._sums += [np.bincount(members, term, self._sums.shape[1]) for term in terms]
+            self._sums += [
+                np.bincount(members, costs, self._member_count),
+                np.bincount(members, elapsed, self._member_count),
+                np.bincount(members, minlength=self._member_count),
+            ]
 
     @property
     def by_member(self) -> np.ndarray:
-        """Each starts from one term of the mean size, so that a member not yet met has a rate."""
-        cost, elapsed, count = self._sums.sum(axis=1)
-        if not elapsed > 0:
-            return np.zeros(self._sums.shape[1])
-        return (self._sums[0] + cost / count) / (self._sums[1] + elapsed / count)
+        """Each member's cost per unit of time.
+
+        Each is given one more sample of the mean size, so that a member not yet met has a rate.
+        """
+        total_cost, total_time, samples = self._sums.sum(axis=1)
+        if not total_time > 0:
+            return np.zeros(self._member_count)
+        costs, times, _ = self._sums
+        return (costs + total_cost / samples) / (times + total_time / samples)
 
 
 def action_kinds(model: Model) -> tuple[str, ...]:
-    """What the model's field `actions` may be set to, if it has one."""
+    """Return what the model's field `actions` may be set to, or nothing if it has no such field."""
     field = member_class(model).model_fields.get("actions")
     return get_args(field.annotation) if field else ()
 
 
 def check_numbers(algorithm: str, settings: Settings, known: Collection[str]) -> None:
-    """Every setting must be `known`, and all but `net_arch` a number of at least 0."""
+    """Refuse a setting that is not `known`, or that is not a number of at least 0.
+
+    `net_arch` is a list, which `layer_widths` checks.
+    """
     for name, value in settings.items():
         if name not in known:
             raise unknown(f"{algorithm} setting", name, known)
-        if name != "net_arch" and not (isinstance(value, int | float) and value >= 0):
-            raise InputError(f"{name} must be a number of at least 0, not {value!r}.")
+        if name != "net_arch":
+            check_not_negative(name, value)
+
+
+def check_not_negative(name: str, value: object) -> None:
+    """Refuse a setting that is not a number of at least 0."""
+    if not (isinstance(value, int | float) and value >= 0):
+        raise InputError(f"{name} must be a number of at least 0, not {value!r}.")
 
 
 def layer_widths(settings: Settings, least: int = 1) -> list[int]:
-    layers = settings["net_arch"]
-    if not isinstance(layers, list) or not 0 < len(layers) <= MOST_LAYERS:
+    """Return the hidden layers' widths from `net_arch`, checking that none is below `least`."""
+    widths = settings["net_arch"]
+    if not isinstance(widths, list) or not 0 < len(widths) <= MOST_LAYERS:
         raise InputError(
-            f"net_arch must list the layers' widths, such as [64, 64]; not {layers!r}."
+            f"net_arch must list the layers' widths, such as [64, 64]; not {widths!r}."
         )
-    return [whole_number("net_arch", units, least, MOST_UNITS) for units in layers]
+    return [whole_number("net_arch", width, least, MOST_LAYER_WIDTH) for width in widths]
+
+
+def in_chunks(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    """Split an array into consecutive views of at most `size` rows."""
+    return np.split(rows, range(size, len(rows), size))

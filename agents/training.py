@@ -9,8 +9,9 @@ from typing import NamedTuple
 from rich.console import Console
 from rich.progress import Progress
 
-from maintgym.agents.agent import Agent
+from maintgym.agents.agent import Agent, Curve
 from maintgym.agents.algorithms import learner_class, settings_for
+from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, warn, whole_number
 from maintgym.envs.lookup import EnvLike, is_a, layers, model_of
@@ -31,48 +32,63 @@ _PACKAGES = (
     "stable-baselines3",
     "sb3-contrib",
 )
+"""Those whose versions an agent records."""
 
+MAX_TRAINING_SEED = 2**32 - 1
+"""SB3 seeds NumPy's global generator, which takes 32 bits."""
+MOST_CURVE_POINTS = 10_000
 EPISODES = 2_000
-"""For a score that cannot be exact."""
+"""How many are played for a point of the curve, if its score cannot be exact."""
 CURVE_MEMBERS = 10
-_CHANGING = [
+"""How many members of a suite are scored for the curve."""
+_CHANGING_WRAPPER_BASES = [
     f"gymnasium.{vector}{part}Wrapper"
     for vector in ("", "Vector")
     for part in ("Observation", "Action", "Reward")
 ]
 
 
-class Point(NamedTuple):
+class CurvePoint(NamedTuple):
+    """A policy's score, and how long it had been trained for."""
+
     seconds: float
     score: Score
 
 
 class Recorder:
-    """Its clock starts when it is made, and stands still while it scores."""
+    """Records a learning curve, by scoring the policy whenever it is asked to.
+
+    Its clock starts when it is made, and stands still while it scores.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model = model[:CURVE_MEMBERS] if isinstance(model, Suite) else model
+        """What the policy is scored on."""
         self._started = time.perf_counter()
-        self.points: dict[int, Point] = {}
-        """By the steps that had been taken."""
+        self.points: dict[int, CurvePoint] = {}
+        """The curve so far, by the steps that had been taken."""
         self.steps: int | None = None
-        """The last that were reported."""
+        """The number of steps that was last reported."""
 
     @property
     def seconds(self) -> float:
+        """The time spent training so far."""
         return time.perf_counter() - self._started
 
     def record(self, steps: int, policy: PolicyLike, env: EnvLike | None = None) -> None:
-        """`env` is `model`, in any wrappers that the policy needs."""
-        seconds = self.seconds
-        result = score(
-            self.model if env is None else env, policy, EPISODES, purpose=Purpose.MONITOR
-        )
-        self.points[steps], self.steps = Point(seconds, result), steps
-        self._started = time.perf_counter() - seconds
+        """Score the policy, and add the result to the curve at `steps`.
 
-    def curves(self) -> dict[str, tuple[tuple[int, float], ...]]:
-        """The steps with the gaps, the costs and the seconds, under their names in an agent."""
+        `env`, if given, is `self.model` in the wrappers that the policy needs.
+        """
+        seconds = self.seconds
+        scored_on = self.model if env is None else env
+        result = score(scored_on, policy, EPISODES, purpose=Purpose.MONITOR)
+        self.points[steps] = CurvePoint(seconds=seconds, score=result)
+        self.steps = steps
+        self._started = time.perf_counter() - seconds  # so that scoring is not counted
+
+    def curves(self) -> dict[str, Curve]:
+        """Return the curves of gap, cost and seconds, under their names in an agent."""
         points = sorted(self.points.items())
         return {
             "curve": tuple((steps, point.score.gap) for steps, point in points),
@@ -82,13 +98,20 @@ class Recorder:
 
 
 def check_wrappers(env: EnvLike, model: Model) -> None:
-    """Refuse those whose purpose is to change the episodes, and warn of any that might."""
+    """Refuse wrappers whose purpose is to change the episodes, and warn of any that might.
+
+    The learners train on the bare model, so they would leave such a wrapper out.
+    """
     unknown = wrappers_of(env, model).unknown
     names = {*unknown, *(type(layer).__name__ for layer in layers(env))}
     changing = names & (NORMALISERS | REWARD_WRAPPERS)
-    changing |= {type(layer).__name__ for layer in layers(env) if is_a(layer, *_CHANGING)}
-    if model.step_limit or model.declared.horizon:  # a cycle may well end within a limit
+    for layer in layers(env):
+        if is_a(layer, *_CHANGING_WRAPPER_BASES):
+            changing.add(type(layer).__name__)
+    # A renewal model's cycle may well end within a time limit, so there it gets only the warning.
+    if model.step_limit or model.declared.horizon:
         changing |= {"TimeLimit", "max_episode_steps"}.intersection(unknown)
+
     advice = (
         "train does not run wrappers. Pass the model, to train without them; or train "
         "Stable-Baselines3 on your stack, and follow its gap with agents.GapCallback."
@@ -172,18 +195,18 @@ def train(
         >>> exact.evaluate("inspection-planning", agent).gap < 0.01
         True
     """
-    model, make = model_of(env), learner_class(algorithm)
+    model = model_of(env)
+    learner_type = learner_class(algorithm)
     check_wrappers(env, model)
-    seed, curve = whole_number("seed", seed, 0, 2**32 - 1), whole_number("curve", curve, 0, 10_000)
-    budget = {} if steps is None else {"steps": whole_number("steps", steps, 1)}
-    chosen = settings_for(algorithm, model, settings | budget)
-    total = chosen["steps"]
-    chosen["n_envs"] = whole_number("n_envs", chosen["n_envs"], 1)
-    if not isinstance(chosen["gamma"], int | float) or not 0 <= chosen["gamma"] <= 1:
-        raise InputError(f"gamma must be a number from 0 to 1, not {chosen['gamma']!r}.")
-    make.fit_budget(algorithm, chosen, set(settings))
-    versions, recorder = package_versions(), Recorder(model)
-    learner = make(algorithm, model, chosen, seed)
+    seed = whole_number("seed", seed, 0, MAX_TRAINING_SEED)
+    curve = whole_number("curve", curve, 0, MOST_CURVE_POINTS)
+    chosen = _checked_settings(algorithm, model, steps, settings)
+    total_steps = chosen["steps"]
+    learner_type.fit_budget(algorithm, chosen, set(settings))
+
+    versions = package_versions()
+    recorder = Recorder(model)
+    learner = learner_type(algorithm, model, chosen, seed)
 
     def snapshot(interrupted: bool = False) -> Agent:
         return Agent(
@@ -199,12 +222,13 @@ def train(
         )
 
     with Progress(console=Console(stderr=True), disable=not progress, redirect_stdout=False) as bar:
-        task = bar.add_task(f"Training {algorithm}", total=total)
+        task = bar.add_task(f"Training {algorithm}", total=total_steps)
 
         def on_progress() -> None:
             bar.update(task, completed=learner.steps)
-            due = len(recorder.points) + 1
-            if due < curve and learner.steps * curve >= total * due:
+            # The points are evenly spaced, and the last is left until learning has ended.
+            next_point = len(recorder.points) + 1
+            if next_point < curve and learner.steps * curve >= total_steps * next_point:
                 recorder.record(learner.steps, snapshot())
 
         try:
@@ -216,11 +240,27 @@ def train(
     return snapshot()
 
 
+def _checked_settings(
+    algorithm: str, model: Model, steps: int | None, given: dict[str, object]
+) -> PlainData:
+    """Return all the settings for a run, after checking those that every learner takes."""
+    if steps is not None:
+        given = given | {"steps": whole_number("steps", steps, 1)}
+    settings = settings_for(algorithm, model, given)
+
+    settings["n_envs"] = whole_number("n_envs", settings["n_envs"], 1)
+    gamma = settings["gamma"]
+    if not isinstance(gamma, int | float) or not 0 <= gamma <= 1:
+        raise InputError(f"gamma must be a number from 0 to 1, not {gamma!r}.")
+    return settings
+
+
 def package_versions() -> dict[str, str]:
-    found = {}
+    """Return the version of each installed package that can affect training."""
+    versions = {}
     for package in _PACKAGES:
         try:
-            found[package] = metadata.version(package)
+            versions[package] = metadata.version(package)
         except metadata.PackageNotFoundError:
             continue
-    return found
+    return versions

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-Table = dict[str, dict[str, dict[str, Any]]]
+SettingsTable = dict[str, dict[str, dict[str, Any]]]
 """Settings, by model and algorithm. "MODEL with FIELD" is for where its state has that field."""
 ANY = "any model"
+"""The key of the settings that apply whatever the model is."""
 
-TUNED: Table = {
+TUNED: SettingsTable = {
     "lot-sizing": {
         "ppo": {"steps": 4_500_000, "gae_lambda": 0.5},
         "rollout": {"steps": 80_000_000, "trials": 8, "net_arch": [128, 128]},
@@ -104,8 +105,9 @@ TUNED: Table = {
         "rollout": {"steps": 5_000_000, "n_envs": 256, "trials": 2, "focus": 0.3, "evenness": 0},
     },
 }
+"""The settings for a run of the usual length, on top of the learner's defaults."""
 
-SUITES: Table = {
+SUITES: SettingsTable = {
     "lot-sizing": {
         "rollout": {"steps": 50_000_000, "trials": 2, "focus": 0.4, "ramps": 16, "action_ramps": 10}
     },
@@ -122,7 +124,7 @@ SUITES: Table = {
         },
     },
 }
-"""For a suite of a model, on top of those for the model."""
+"""The settings for a suite of a model, on top of those in `TUNED`."""
 
 # With few samples, noise limits what can be learned. So rollout tries each candidate once, replays
 # its trials, and keeps its networks small and their weights low.
@@ -131,7 +133,7 @@ _FEW_STEPS = {"n_envs": 256, "n_steps": 4, "batch_size": 256, "n_epochs": 4}
 _SMALL_BATCHES = {"n_envs": 32, "batch_size": 256, "learning_starts": 2000}
 _FEW_TRANSITIONS = _SMALL_BATCHES | {"target_update_interval": 1000}
 
-SHORT: dict[int, Table] = {
+SHORT: dict[int, SettingsTable] = {
     300_000: {
         ANY: {
             "rollout": _REPLAYING
@@ -194,24 +196,47 @@ SHORT: dict[int, Table] = {
         },
         "fleet": {"rollout": {"evenness": 0}},
         "k-out-of-n": {"rollout": {"evenness": 0}},
-        "crack-growth": {
-            "rollout": {"evenness": 0, "replay": 1}
-        },  # large states are slow to replay
+        # Large states are slow to replay.
+        "crack-growth": {"rollout": {"evenness": 0, "replay": 1}},
     },
 }
-"""By the most steps. A run takes the first that it fits, if it is under half the usual length."""
+"""The settings for short runs, by the most steps that they suit, on top of all the others.
+
+A run takes the first table that it fits, if it is under half the usual length.
+"""
 
 
-def tuned_for(
-    algorithm: str, models: Sequence[str], suite: bool, steps: int | None, defaults: dict[str, Any]
+def tuned_settings(
+    algorithm: str,
+    defaults: dict[str, Any],
+    *,
+    model_keys: Sequence[str],
+    is_suite: bool,
+    steps: int | None,
 ) -> dict[str, Any]:
-    """`models` names the built-in ones that the model is or extends."""
+    """Return an algorithm's defaults, overridden by the settings that were tuned for a model.
 
-    def of(table: Table) -> dict[str, Any]:
-        each = (table.get(model, {}).get(algorithm, {}) for model in (ANY, *models))
-        return {name: value for settings in each for name, value in settings.items()}
+    Args:
+        algorithm: The learner's name.
+        defaults: The learner's own settings.
+        model_keys: The tables' keys that apply: the built-in models that the model is or extends,
+            and their variants. Later ones override earlier ones.
+        is_suite: Whether the model is a suite of such models.
+        steps: The length of the run, or None for the usual one.
+    """
 
-    settings = defaults | of(TUNED) | of(SUITES if suite else {})
-    if steps is None or steps >= settings["steps"] / 2:
-        return settings
-    return settings | of(next((table for most, table in SHORT.items() if steps <= most), {}))
+    def settings_in(table: SettingsTable) -> dict[str, Any]:
+        merged: dict[str, Any] = {}
+        for key in (ANY, *model_keys):
+            merged |= table.get(key, {}).get(algorithm, {})
+        return merged
+
+    settings = defaults | settings_in(TUNED)
+    if is_suite:
+        settings |= settings_in(SUITES)
+
+    if steps is not None and steps < settings["steps"] / 2:
+        for most_steps, table in SHORT.items():
+            if steps <= most_steps:
+                return settings | settings_in(table)
+    return settings

@@ -8,36 +8,23 @@ from typing import Any
 
 import numpy as np
 import torch
-from gymnasium import spaces
 from sb3_contrib import MaskablePPO
-from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
-from stable_baselines3.common.policies import ActorCriticPolicy
-from stable_baselines3.sac.policies import SACPolicy
 
-from maintgym.agents.deep.dqn import DoubleDQN, MaskedDQNPolicy
-from maintgym.agents.deep.networks import (
-    MaskedPolicy,
-    SharedChoicePolicy,
-    SharedFlagPolicy,
-    Thermometer,
-)
-from maintgym.agents.deep.recurrent import QuickRecurrentPPO, RecurrentPolicy, Remembering
-from maintgym.agents.learner import RecentRates, Settings, Weights, action_kinds, layer_widths
-from maintgym.agents.sb3.vec_env import SB3VecEnv, generators_kept
-from maintgym.envs.adapters.base import Info
-from maintgym.envs.adapters.vector import MaintenanceVectorEnv
-from maintgym.envs.core.declaration import Components
+from maintgym.agents.deep.designs import choose_design
+from maintgym.agents.deep.recurrent import QuickRecurrentPPO, TrainedRecurrentPolicy
+from maintgym.agents.deep.training_env import TrainingEnv
+from maintgym.agents.learner import Settings, Weights, check_not_negative, in_chunks
+from maintgym.agents.sb3.vec_env import generators_kept
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
-from maintgym.envs.engine.actions import width
 from maintgym.envs.errors import InputError, unknown, whole_number
 from maintgym.envs.simulation.policies import Act
-from maintgym.envs.suites.suite import Suite
 
-_OURS = ("steps", "n_envs", "net_arch")
-_RESERVED = (
+_OUR_SETTINGS = ("steps", "n_envs", "net_arch")
+"""The settings that are not arguments of SB3's algorithms."""
+_RESERVED_ARGUMENTS = (
     "policy",
     "env",
     "seed",
@@ -47,7 +34,19 @@ _RESERVED = (
     "verbose",
     "use_sde",
 )
-_LEAST_ROLLOUTS = 24  # a short run takes fewer environments, so as to make this many updates
+"""The arguments of SB3's algorithms that may not be given as settings."""
+
+# A short run shrinks its settings to keep within these.
+LEAST_ROLLOUTS = 24
+"""For PPO, which updates once after each."""
+BATCHES_PER_ROLLOUT = 4
+LEAST_STEPS_PER_ENV = 1000
+"""For DQN and SAC, which update once after each step of all the environments."""
+LEAST_STEPS_PER_WARM_UP_STEP = 10
+LEAST_TARGET_UPDATES = 50
+
+ROWS_AT_ONCE = 16_384
+"""How many observations a trained network is given in one call."""
 _LOCK = threading.RLock()
 
 DEFAULTS: dict[str, Settings] = {
@@ -101,244 +100,177 @@ DEFAULTS: dict[str, Settings] = {
     },
 }
 
-RECENT_CYCLES, CYCLES_A_MEMBER = 5_000, 100
-"""How many the reference rate remembers: in all, and for each member of a suite."""
-
-
-def _components(model: Model) -> Components | None:
-    """A user's model with a flag for each entry of its last feature is taken to have components.
-
-    It cannot declare any, and its stored agents have the network that shares weights.
-    """
-    (*shared, own), space = model.features, model.action_space()
-    if isinstance(space, spaces.MultiBinary) and own.width == width(space) and not own.low:
-        return model.declared.components or Components("machine", tuple(shared), (own,), space)
-    return model.declared.components
-
-
-def _design(algorithm: str, model: Model, settings: Settings) -> tuple[Any, Any, PlainData]:
-    """SB3's algorithm and policy classes for a model, and the policy's keywords."""
-    space, layers = model.action_space(), layer_widths(settings)
-    network = {
-        "net_arch": layers,
-        "activation_fn": torch.nn.ReLU,
-        "optimizer_kwargs": {"fused": True, "eps": 1e-6},
-        "features_extractor_class": Thermometer,
-        "features_extractor_kwargs": {"features": model.features},
-    }
-    discrete, continuous = isinstance(space, spaces.Discrete), isinstance(space, spaces.Box)
-    team = _components(model)
-    if algorithm == "recurrent-ppo":  # the first of the widths is the LSTM's, for each component
-        team = None if team and team.binned else team  # a belief leaves nothing to filter
-        size = layers[0] * (len(team.names) if team else 1)
-        memory = {"lstm_hidden_size": size, "net_arch": layers[1:], "components": team}
-        return QuickRecurrentPPO, RecurrentPolicy, network | memory
-    if algorithm == "ppo" and discrete:
-        return MaskablePPO, MaskedPolicy, network
-    if algorithm == "ppo" and continuous:
-        return PPO, ActorCriticPolicy, {**network, "log_std_init": -0.7}  # a spread of 0.5
-    if algorithm == "ppo" and team and team.choices == 2:
-        return PPO, SharedFlagPolicy, {"net_arch": layers, "components": team}
-    if algorithm == "ppo" and team:
-        own = {name: network[name] for name in ("net_arch", "optimizer_kwargs")}
-        return PPO, SharedChoicePolicy, {**own, "components": team}
-    if algorithm == "ppo":
-        return PPO, ActorCriticPolicy, network
-    if algorithm == "dqn" and discrete:
-        return DoubleDQN, MaskedDQNPolicy, {**network, "problem": model}
-    if algorithm == "sac" and continuous:
-        return SAC, SACPolicy, network
-    needs = "continuous" if algorithm == "sac" else "discrete"
-    fix = f'Set actions="{needs}".' if needs in action_kinds(model) else "Use ppo or rollout."
-    raise InputError(f"{algorithm} needs {needs} actions, and this model has {space}. {fix}")
-
-
-@contextlib.contextmanager
-def _isolated() -> Iterator[None]:
-    """SB3 draws from global generators, so runs in other threads must wait their turn."""
-    with _LOCK:
-        yield from _own_globals()
-
-
-def _own_globals() -> Iterator[None]:
-    """One thread, so that a seed gives one agent; and the caller's global state put back after."""
-    threads, checks = torch.get_num_threads(), torch.distributions.Distribution._validate_args
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)  # dead units would otherwise slow every product down
-    torch.distributions.Distribution.set_default_validate_args(False)  # for speed
-    try:
-        with generators_kept():
-            yield
-    finally:
-        torch.set_num_threads(threads)
-        torch.set_flush_denormal(False)
-        torch.distributions.Distribution.set_default_validate_args(checks)
-
-
-def _check_finite(policy: torch.nn.Module) -> None:
-    if not all(weights.isfinite().all() for weights in policy.parameters()):
-        raise InputError(
-            "Training diverged: the weights are no longer finite. Lower learning_rate."
-        )
-
-
-class TrainingEnv(SB3VecEnv):
-    """What the deep learners train on. Rewards are `(rate * elapsed - cost) / unit`.
-
-    `unit` is a step's mean cost under random actions. In a renewal model `rate` is the agent's own
-    recent cost over its recent time; otherwise it is 0.
-    """
-
-    def __init__(self, model: Model, num_envs: int, seed: int) -> None:
-        super().__init__(MaintenanceVectorEnv(model, num_envs))
-        probe = MaintenanceVectorEnv(model, 256)
-        probe.reset(seed=seed)
-        probe.action_space.seed(seed)
-        infos = [probe.step(probe.action_space.sample())[-1] for _ in range(40)]
-        cost, elapsed, steps = (
-            sum(i[key].sum() for i in infos) for key in ("cost", "elapsed", "_cost")
-        )
-        self.unit = cost / steps or 1.0
-        self.rates = RecentRates(model)
-        members = probe.batch.members()  # a first guess, soon outweighed
-        self.rates.add(members, *(np.full(256, total / 256 / 100) for total in (cost, elapsed)))
-        self._remembered = max(RECENT_CYCLES, CYCLES_A_MEMBER * len(self.rates.by_member))
-        self._open = np.zeros((2, num_envs))
-        self._no_infos: list[Info] = [{}] * num_envs
-
-    def env_method(self, method_name: str, *args: Any, **kwargs: Any) -> Any:
-        """The masks are those that the agent can work out later, from observations alone."""
-        if method_name == "action_masks" and isinstance(self.env.model, Suite):
-            return self.env.model.masks(self.env.batch.observations)
-        return super().env_method(method_name, *args, **kwargs)
-
-    def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Info]]:
-        members = self.env.batch.members()
-        observations, _, terminated, truncated, batched = self.env.step(self._actions)
-        cost, elapsed = batched["cost"], batched["elapsed"]
-        # Whole cycles only, since a cycle's cost may all fall at its end.
-        self._open += cost, elapsed
-        self.rates.fade((1 - 1 / self._remembered) ** np.count_nonzero(terminated))
-        self.rates.add(members[terminated], *self._open[:, terminated])
-        self._open *= ~terminated
-        rewards = ((self.rates.by_member[members] * elapsed - cost) / self.unit).astype(np.float32)
-
-        # The learners read infos only to bootstrap, and a dict a row would cost more than the step.
-        infos = self._no_infos.copy()
-        for row in np.flatnonzero(truncated):
-            infos[row] = {
-                "TimeLimit.truncated": True,
-                "terminal_observation": batched["final_obs"][row],
-            }
-        return observations, rewards, terminated | truncated, infos
-
-
-class _Reporter(BaseCallback):
-    def __init__(self, report: Callable[[], None], entropy: float | None) -> None:
-        super().__init__()
-        self._report, self._entropy = report, entropy
-
-    def _on_step(self) -> bool:
-        self._report()
-        return True
-
-    def _on_rollout_start(self) -> None:
-        _check_finite(self.model.policy)
-
-    def _on_rollout_end(self) -> None:
-        model: Any = self.model
-        if self._entropy is not None:
-            model.ent_coef = self._entropy * max(model._current_progress_remaining, 0)
-
 
 class DeepLearner:
-    """The learning rate, and PPO's entropy bonus, fall linearly to 0."""
+    """The `Learner` for SB3's algorithms. The learning rate and PPO's entropy bonus fall to 0."""
 
     defaults = DEFAULTS
 
     def __init__(self, algorithm: str, model: Model, settings: Settings, seed: int) -> None:
-        method, policy, network = _design(algorithm, model, settings)
-        parameters = inspect.signature(method).parameters
-        known = [n for n in parameters if n not in _RESERVED and n[0] != "_"]
-        keywords = {name: value for name, value in settings.items() if name not in _OURS}
-        for name, value in keywords.items():
-            if name not in known:
-                raise unknown(f"{algorithm} setting", name, [*_OURS, *known])
-            may_be_text = algorithm == "sac" and name in ("ent_coef", "target_entropy")
-            if not (may_be_text or (isinstance(value, int | float) and value >= 0)):
-                raise InputError(f"{name} must be a number of at least 0, not {value!r}.")
-            if type(parameters[name].default) is int and name != "learning_starts":
-                keywords[name] = whole_number(name, value, 1)
-        first_rate = keywords.pop("learning_rate")
-        self._total, self._seed = settings["steps"], seed
-        self._entropy = settings["ent_coef"] if algorithm.endswith("ppo") else None
+        design = choose_design(algorithm, model, settings)
+        arguments = _sb3_arguments(algorithm, design.algorithm_class, settings)
+        first_rate = arguments.pop("learning_rate")
+        self._total_steps = settings["steps"]
+        self._seed = seed
+        self._first_ent_coef = settings["ent_coef"] if algorithm.endswith("ppo") else None
+
         self.env = TrainingEnv(model, settings["n_envs"], seed)
         with _isolated():
             try:
-                self._sb3 = method(
-                    policy,
+                self._sb3 = design.algorithm_class(
+                    design.policy_class,
                     self.env,
-                    learning_rate=lambda left: first_rate * max(left, 0),
-                    policy_kwargs=network,
+                    learning_rate=lambda share_left: first_rate * max(share_left, 0),
+                    policy_kwargs=design.policy_kwargs,
                     seed=seed,
                     device="cpu",
-                    **keywords,
+                    **arguments,
                 )
             except (AssertionError, TypeError, ValueError, ArithmeticError, MemoryError) as error:
                 raise InputError(f"{algorithm} cannot use these settings: {error}") from None
-        self._sb3.set_logger(Logger(None, []))
+        self._sb3.set_logger(Logger(folder=None, output_formats=[]))
 
     @staticmethod
     def check_model(algorithm: str, model: Model) -> None:
-        _design(algorithm, model, DEFAULTS[algorithm])
+        """Refuse a model whose actions do not suit the algorithm."""
+        choose_design(algorithm, model, DEFAULTS[algorithm])
 
     @staticmethod
     def fit_budget(algorithm: str, settings: PlainData, given: set[str]) -> None:
+        """Shrink the settings that were not `given`, so that a short run makes enough updates."""
+
         def cap(name: str, most: int) -> None:
             if name not in given:
                 settings[name] = min(settings[name], most)
 
         steps = settings["steps"]
         if algorithm.endswith("ppo"):
-            length = settings["n_steps"] = whole_number("n_steps", settings["n_steps"], 1)
-            cap("n_envs", 1 << (max(2, steps // (_LEAST_ROLLOUTS * length)).bit_length() - 1))
-            cap("batch_size", settings["n_envs"] * length // (4 if length % 4 == 0 else 1))
+            rollout_length = whole_number("n_steps", settings["n_steps"], 1)
+            settings["n_steps"] = rollout_length
+            affordable_envs = max(2, steps // (LEAST_ROLLOUTS * rollout_length))
+            cap("n_envs", 2 ** (affordable_envs.bit_length() - 1))  # rounded down to a power of 2
+            batches = BATCHES_PER_ROLLOUT if rollout_length % BATCHES_PER_ROLLOUT == 0 else 1
+            cap("batch_size", settings["n_envs"] * rollout_length // batches)
         else:
-            cap("n_envs", max(1, steps // 1000))
-            cap("learning_starts", steps // 10)
+            cap("n_envs", max(1, steps // LEAST_STEPS_PER_ENV))
+            cap("learning_starts", steps // LEAST_STEPS_PER_WARM_UP_STEP)
             if algorithm == "dqn":
-                cap("target_update_interval", max(1, steps // 50))
+                cap("target_update_interval", max(1, steps // LEAST_TARGET_UPDATES))
 
     @property
     def steps(self) -> int:
         return self._sb3.num_timesteps
 
     def learn(self, on_progress: Callable[[], None]) -> None:
+        """Run SB3's own loop, and call `on_progress` after each step of the environments."""
         with _isolated():
             self._sb3.set_random_seed(self._seed)
-            self._sb3.learn(self._total, _Reporter(on_progress, self._entropy), log_interval=None)
+            callback = _TrainingCallback(on_progress, self._first_ent_coef)
+            self._sb3.learn(self._total_steps, callback, log_interval=None)
 
     def weights(self) -> Weights:
-        _check_finite(self._sb3.policy)
-        return {
-            name: tensor.numpy().copy() for name, tensor in self._sb3.policy.state_dict().items()
-        }
+        """Return a copy of the policy's `state_dict`, unless training has diverged."""
+        policy = self._sb3.policy
+        _check_finite(policy)
+        return {name: tensor.numpy().copy() for name, tensor in policy.state_dict().items()}
 
     @staticmethod
     def restore(algorithm: str, model: Model, settings: Settings, weights: Weights) -> Act:
-        method, policy, network = _design(algorithm, model, settings)
-        with _isolated():
-            net = policy(model.observation_space(), model.action_space(), lambda _: 0.0, **network)
-        net.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
+        """Rebuild the network with these weights, and return its deterministic policy."""
+        design = choose_design(algorithm, model, settings)
+        with _isolated():  # building a network draws its first weights
+            network = design.policy_class(
+                model.observation_space(),
+                model.action_space(),
+                lambda _: 0.0,  # the learning rate's schedule
+                **design.policy_kwargs,
+            )
+        network.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
 
-        if method is QuickRecurrentPPO:
-            return Remembering(net, model)
+        if design.algorithm_class is QuickRecurrentPPO:
+            return TrainedRecurrentPolicy(network, model)
+        takes_masks = design.algorithm_class is MaskablePPO
 
         def act(observations: np.ndarray) -> np.ndarray:
-            parts = []
-            for part in np.split(observations, range(16_384, len(observations), 16_384)):
-                masks = {"action_masks": model.masks(part)} if method is MaskablePPO else {}
-                parts.append(net.predict(part, deterministic=True, **masks)[0])
-            return model.allowed(observations, np.concatenate(parts))
+            chosen = []
+            for chunk in in_chunks(observations, ROWS_AT_ONCE):
+                masks = {"action_masks": model.masks(chunk)} if takes_masks else {}
+                actions, _ = network.predict(chunk, deterministic=True, **masks)
+                chosen.append(actions)
+            return model.allowed(observations, np.concatenate(chosen))
 
         return act
+
+
+def _sb3_arguments(algorithm: str, algorithm_class: type, settings: Settings) -> PlainData:
+    """Return the settings that are arguments of SB3's class. Refuse any that it cannot take."""
+    parameters = inspect.signature(algorithm_class).parameters
+    known = [
+        name for name in parameters if name not in _RESERVED_ARGUMENTS and not name.startswith("_")
+    ]
+
+    arguments = {}
+    for name, value in settings.items():
+        if name in _OUR_SETTINGS:
+            continue
+        if name not in known:
+            raise unknown(f"{algorithm} setting", name, [*_OUR_SETTINGS, *known])
+        may_be_text = algorithm == "sac" and name in ("ent_coef", "target_entropy")
+        if not may_be_text:
+            check_not_negative(name, value)
+        # An argument whose default is whole is a count. Only `learning_starts` may be 0.
+        is_count = type(parameters[name].default) is int and name != "learning_starts"
+        arguments[name] = whole_number(name, value, 1) if is_count else value
+    return arguments
+
+
+class _TrainingCallback(BaseCallback):
+    """Reports progress, stops a run that has diverged, and lowers PPO's entropy bonus linearly."""
+
+    def __init__(self, on_progress: Callable[[], None], first_ent_coef: float | None) -> None:
+        """`first_ent_coef` is None if the algorithm's bonus is to be left alone."""
+        super().__init__()
+        self._on_progress = on_progress
+        self._first_ent_coef = first_ent_coef
+
+    def _on_step(self) -> bool:
+        self._on_progress()
+        return True
+
+    def _on_rollout_start(self) -> None:
+        _check_finite(self.model.policy)
+
+    def _on_rollout_end(self) -> None:
+        if self._first_ent_coef is not None:
+            ppo: Any = self.model
+            ppo.ent_coef = self._first_ent_coef * max(ppo._current_progress_remaining, 0)
+
+
+def _check_finite(policy: torch.nn.Module) -> None:
+    """Refuse to go on if any weight is NaN or infinite."""
+    if not all(weights.isfinite().all() for weights in policy.parameters()):
+        raise InputError(
+            "Training diverged: the weights are no longer finite. Lower learning_rate."
+        )
+
+
+@contextlib.contextmanager
+def _isolated() -> Iterator[None]:
+    """Set torch up for training, and put the caller's global state back afterwards.
+
+    SB3 draws from global generators, so runs in other threads must wait their turn.
+    """
+    distribution = torch.distributions.Distribution
+    with _LOCK:
+        threads = torch.get_num_threads()
+        validates = distribution._validate_args
+        torch.set_num_threads(1)  # so that a seed gives one agent
+        torch.set_flush_denormal(True)  # dead units would otherwise slow every product down
+        distribution.set_default_validate_args(False)  # for speed
+        try:
+            with generators_kept():
+                yield
+        finally:
+            torch.set_num_threads(threads)
+            torch.set_flush_denormal(False)
+            distribution.set_default_validate_args(validates)

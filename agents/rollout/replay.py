@@ -8,39 +8,63 @@ import numpy as np
 
 from maintgym.agents.rollout.network import ValueNetwork
 from maintgym.agents.rollout.policy import PolicyNetwork
-from maintgym.agents.rollout.workers import RolloutBatch, Rollouts, Round
+from maintgym.agents.rollout.workers import RolloutBatch, RoundResult, TrialOutcomes
 
-BATCH = 400
+BATCH_SIZE = 400
 MOST_CELLS = 20_000_000
-"""Numbers in the next observations that are kept. Beyond that, the oldest trials go."""
+"""How many numbers the kept next observations may hold. Beyond that, the oldest trials go."""
 RECENCY = 1.3
 """A trial's age, as a share of all, is a uniform draw to this power. Old candidates grow stale."""
 
 
 class Replay:
+    """A ring buffer of trials, from which batches are drawn that favour the recent ones."""
+
     def __init__(
         self, policy: PolicyNetwork, values: ValueNetwork, gamma: float, rng: np.random.Generator
     ) -> None:
-        self._policy, self._values, self._gamma, self._rng = policy, values, gamma, rng
-        self._columns: list[np.ndarray] = []
-        self._count = 0
+        self._policy = policy
+        self._values = values
+        self._gamma = gamma
+        self._rng = rng
 
-    def add(self, found: Round) -> None:
-        by_state = found.batch.observations, found.batch.choices, found.members
-        new = [*(np.repeat(column, found.trials, axis=0) for column in by_state), *found.outcomes]
-        if not self._columns:
-            size = max(MOST_CELLS // found.outcomes.reached[0].size, len(new[0]))
-            self._columns = [np.zeros((size, *part.shape[1:]), part.dtype) for part in new]
-        rows = (self._count + np.arange(len(new[0]))) % len(self._columns[0])
-        for column, part in zip(self._columns, new, strict=True):
-            column[rows] = part
-        self._count += len(rows)
+        self._arrays: list[np.ndarray] = []
+        """The observations, choices, members and each part of the outcomes, with a row a trial."""
+        self._capacity = 0
+        self._added = 0
+        """How many trials there have been, including any that were since overwritten."""
+
+    def add(self, result: RoundResult) -> None:
+        """Keep a round's trials, over the oldest ones if the buffer is full."""
+        by_state = result.batch.observations, result.batch.choices, result.members
+        by_trial = [np.repeat(array, result.trials, axis=0) for array in by_state]
+        by_trial.extend(result.outcomes)
+        trials = len(result.outcomes.costs)
+
+        if not self._arrays:  # the first round shows their shapes
+            cells_per_trial = result.outcomes.next_observations[0].size
+            self._capacity = max(MOST_CELLS // cells_per_trial, trials)
+            self._arrays = [
+                np.zeros((self._capacity, *array.shape[1:]), array.dtype) for array in by_trial
+            ]
+
+        rows = (self._added + np.arange(trials)) % self._capacity
+        for kept, new in zip(self._arrays, by_trial, strict=True):
+            kept[rows] = new
+        self._added += trials
 
     def batch(self, rates: np.ndarray) -> RolloutBatch:
-        size = len(self._columns[0])
-        ages = self._rng.random(BATCH) ** RECENCY * min(self._count, size)
-        rows = (self._count - 1 - ages.astype(int)) % size
-        observations, choices, members, *outcomes = (column[rows] for column in self._columns)
-        costs = Rollouts(*outcomes).costs_to_come(self._values, self._gamma, rates[members])
-        advantages = self._policy.advantages(observations, choices)
-        return RolloutBatch(observations, choices, costs, np.full(BATCH, 1 / BATCH), advantages)
+        """Draw some trials, and cost them at the present values and each member's present rate."""
+        kept = min(self._added, self._capacity)
+        ages = self._rng.random(BATCH_SIZE) ** RECENCY * kept
+        rows = (self._added - 1 - ages.astype(int)) % self._capacity
+        observations, choices, members, *outcome_parts = (array[rows] for array in self._arrays)
+
+        outcomes = TrialOutcomes._make(outcome_parts)
+        return RolloutBatch(
+            observations=observations,
+            choices=choices,
+            costs=outcomes.costs_to_come(self._values, self._gamma, rates[members]),
+            shares=np.full(BATCH_SIZE, 1 / BATCH_SIZE),
+            advantages=self._policy.advantages(observations, choices),
+        )

@@ -18,6 +18,9 @@ from stable_baselines3.common.callbacks import BaseCallback  # noqa: E402
 
 from maintgym.agents.sb3.vec_env import generators_kept  # noqa: E402
 
+SCORING_EPISODES = 2_000
+"""How many are played for a score that cannot be exact."""
+
 
 class GapCallback(BaseCallback):
     """Logs `exact/cost` and `exact/gap` from any Stable-Baselines3 run, and at its end.
@@ -52,42 +55,55 @@ class GapCallback(BaseCallback):
 
     def __init__(self, env: EnvLike | None = None, every: int = 10_000) -> None:
         super().__init__()
-        self._env, self._every, self._due = env, whole_number("every", every, 1), 0
+        self._env = env
+        self._every = whole_number("every", every, 1)
+        self._next_score_at = 0
         self.history: list[tuple[int, float]] = []
 
     def _on_training_start(self) -> None:
-        self._due = self.model.num_timesteps + self._every
+        self._next_score_at = self.model.num_timesteps + self._every
 
     def _on_step(self) -> bool:
-        if self.num_timesteps >= self._due:
-            self._due = (self.num_timesteps // self._every + 1) * self._every
+        if self.num_timesteps >= self._next_score_at:
+            self._next_score_at = (self.num_timesteps // self._every + 1) * self._every
             self._record()
         return True
 
     def _on_training_end(self) -> None:
-        # The last update comes after the last step, so this score replaces that step's.
+        """Score the finished model.
+
+        The last update comes after the last step, so this score replaces any from that step.
+        """
         if self.history and self.history[-1][0] == self.num_timesteps:
             self.history.pop()
         self._record()
         self.logger.dump(self.num_timesteps)
 
     def _record(self) -> None:
+        """Score the model as it is now, and add the result to the history and to SB3's log."""
         env = self.training_env if self._env is None else self._env
-        if env is not self.training_env:  # as SB3's EvalCallback does
-            given, trained = (wrappers_of(e, None).normalisers for e in (env, self.training_env))
-            for theirs, ours in zip(given, itertools.cycle(trained)):
-                if theirs is not ours:
-                    theirs.obs_rms = copy.deepcopy(ours.obs_rms)
+        if env is not self.training_env:
+            self._copy_statistics_to(env)
+
         try:
             with generators_kept():  # a wrapper that is played may draw from them
-                result = score(env, self.model, 2_000, purpose=Purpose.MONITOR)
+                result = score(env, self.model, SCORING_EPISODES, purpose=Purpose.MONITOR)
         except InputError as error:  # a gap is not worth ending a run for
             warn(f"GapCallback has no gap to log. {error}")
             self.history.append((self.num_timesteps, math.nan))
             return
+
         self.history.append((self.num_timesteps, result.gap))
         group = "exact" if result.exact else "simulated"
         self.logger.record(f"{group}/cost", result.cost)
         self.logger.record(f"{group}/gap", result.gap)
         if result.gap_stderr:
             self.logger.record(f"{group}/gap_stderr", result.gap_stderr)
+
+    def _copy_statistics_to(self, env: EnvLike) -> None:
+        """Give the normalisers of `env` the statistics of training, as SB3's EvalCallback does."""
+        targets = wrappers_of(env, None).normalisers
+        sources = wrappers_of(self.training_env, None).normalisers
+        for target, source in zip(targets, itertools.cycle(sources)):
+            if target is not source:
+                target.obs_rms = copy.deepcopy(source.obs_rms)

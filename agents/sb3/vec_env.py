@@ -24,16 +24,18 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices 
 @contextlib.contextmanager
 def generators_kept() -> Iterator[None]:
     """Put back the global generators of Python, NumPy and torch, which SB3 draws from."""
-    python, numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()  # noqa: NPY002
     try:
         with torch.random.fork_rng(devices=[]):
             yield
     finally:
-        random.setstate(python)
-        np.random.set_state(numpy)  # noqa: NPY002
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)  # noqa: NPY002
 
 
-def _rows(values: np.ndarray) -> list[Any]:
+def _by_row(values: np.ndarray) -> list[Any]:
+    """Return an item for each environment: a Python number or, from a matrix, an array."""
     return values.tolist() if values.ndim == 1 else list(values)
 
 
@@ -66,14 +68,18 @@ class SB3VecEnv(VecEnv):
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
     def reset(self) -> np.ndarray:
-        seed, options = self._seeds[0], self._options
-        if all(str(each) == str(options[0]) for each in options):
-            observations, _ = self.env.reset(seed=seed, options=options[0])
+        """Reset every environment, with the seed and the options that were set since last time."""
+        seed = self._seeds[0]  # one generator serves all the rows
+        first_options = self._options[0]
+        # Options are compared as text, since they may hold arrays.
+        if all(str(options) == str(first_options) for options in self._options):
+            observations, _ = self.env.reset(seed=seed, options=first_options)
         else:
             self.env.reset(seed=seed)
-            for row, each in enumerate(options):
-                only = np.arange(self.num_envs) == row
-                observations, _ = self.env.reset(options={**each, "reset_mask": only})
+            for row, options in enumerate(self._options):
+                only_this_row = np.arange(self.num_envs) == row
+                observations, _ = self.env.reset(options={**options, "reset_mask": only_this_row})
+
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -82,11 +88,16 @@ class SB3VecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Info]]:
+        """Step, and turn Gymnasium's one dict of arrays into SB3's dict for each environment."""
         observations, rewards, terminated, truncated, batched = self.env.step(self._actions)
+
+        # Gymnasium's masks begin with "_", and SB3 has its own key for the final observation.
         keys = [key for key in batched if not key.startswith(("_", "final_"))]
-        columns = [*(_rows(batched[key]) for key in keys), (truncated & ~terminated).tolist()]
+        columns = [_by_row(batched[key]) for key in keys]
         keys.append("TimeLimit.truncated")
+        columns.append((truncated & ~terminated).tolist())
         infos = [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
+
         dones = terminated | truncated
         for row in np.flatnonzero(dones):
             infos[row]["terminal_observation"] = batched["final_obs"][row]
@@ -112,6 +123,7 @@ class SB3VecEnv(VecEnv):
     def env_method(
         self, method_name: str, *args: object, indices: VecEnvIndices = None, **kwargs: object
     ) -> Any:
+        """Call `action_masks` or `render`, and return the result for each chosen environment."""
         if method_name not in ("action_masks", "render"):
             raise InputError(f"Only action_masks and render can be called, not {method_name!r}.")
         results = getattr(self.env, method_name)()

@@ -20,7 +20,7 @@ COSTS = json.loads((STORED / "costs.json").read_text())
 @pytest.fixture(scope="module")
 def agent():
     return agents.train(
-        AgeRescheduling.preset(cm_cost=1500), "ppo", 2000, seed=3, progress=False, curve=2
+        AgeRescheduling.preset(cm_cost=1500), "ppo", 200, seed=3, progress=False, curve=2
     )
 
 
@@ -57,14 +57,19 @@ def test_a_damaged_file_is_explained(agent):
         Path("bad.agent").write_bytes(damaged)
         with pytest.raises(InputError, match=r"bad\.agent is damaged"):
             agents.load("bad.agent")
+
+
+def test_a_missing_file_is_explained():
     with pytest.raises(InputError, match="Cannot read"):
         agents.load("missing.agent")
+
+
+def test_a_newer_format_asks_for_an_upgrade(agent):
+    newer = rewritten(
+        agent.save("a.agent"), "agent.json", lambda b: b.replace(b'"version": 1', b'"version": 2')
+    )
     with pytest.raises(InputError, match="Upgrade maintgym"):
-        agents.load(
-            rewritten(
-                "a.agent", "agent.json", lambda b: b.replace(b'"version": 1', b'"version": 2')
-            )
-        )
+        agents.load(newer)
 
 
 def test_loading_runs_no_code(agent):

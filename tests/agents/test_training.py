@@ -7,8 +7,8 @@ import torch
 import maintgym
 from maintgym import InputError, agents, exact
 from maintgym.agents import q_learning, training
-from maintgym.agents.deep.learner import TrainingEnv
-from maintgym.agents.rollout.learner import ValueFit
+from maintgym.agents.deep.training_env import TrainingEnv
+from maintgym.agents.rollout.fitting import ValueFit
 from maintgym.envs import (
     AgeRescheduling,
     InspectionPlanning,
@@ -78,20 +78,21 @@ def test_a_short_run_loses_under_half_of_what_random_actions_do(model, algorithm
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("model", "algorithm"),
+    ("model", "algorithm", "steps"),
     [
-        ("fleet", "ppo"),
-        (SMOOTH, "ppo"),
-        ("lot-sizing", "ppo"),
-        ("lot-sizing", "dqn"),
-        (SMOOTH, "sac"),
-        ("fleet", "q-learning"),
-        ("fleet", "rollout"),
-        ("fleet", "recurrent-ppo"),
+        ("fleet", "ppo", 120),
+        (SMOOTH, "ppo", 120),
+        ("lot-sizing", "ppo", 48),
+        ("lot-sizing", "dqn", 30),
+        (SMOOTH, "sac", 30),
+        ("fleet", "q-learning", 120),
+        ("fleet", "rollout", 360),
+        ("fleet", "recurrent-ppo", 96),
     ],
 )
-def test_the_seed_decides_the_agent_and_scoring_has_no_say(model, algorithm):
-    steps, state = 60 if algorithm in ("sac", "dqn") else 360, torch.get_rng_state()
+def test_the_seed_decides_the_agent_and_scoring_has_no_say(model, algorithm, steps):
+    """Each run is long enough to learn after the first two of its three scores."""
+    state = torch.get_rng_state()
     first, again = (
         train(model, algorithm, steps, seed=5),
         train(model, algorithm, steps, seed=5, curve=3),
@@ -170,22 +171,27 @@ def test_replay_helps_a_short_run():
     assert median_gap() < min(0.03, median_gap(replay=0))
 
 
-def test_ctrl_c_keeps_the_agent_so_far(monkeypatch):
-    def stop_soon(original, calls=itertools.count()):  # noqa: B008
-        def interrupting(self, *arguments):
-            if next(calls) % 30 == 29:
-                raise KeyboardInterrupt
-            return original(self, *arguments)
+@pytest.mark.parametrize(
+    ("algorithm", "owner", "method"),
+    [
+        ("ppo", TrainingEnv, "step_wait"),
+        ("q-learning", q_learning.QLearner, "_update"),
+        ("rollout", ValueFit, "learn"),
+    ],
+)
+def test_ctrl_c_keeps_the_agent_so_far(algorithm, owner, method, monkeypatch):
+    original = getattr(owner, method)
+    calls = itertools.count(1)
 
-        return interrupting
+    def interrupting(self, *arguments):
+        if next(calls) == 5:
+            raise KeyboardInterrupt
+        return original(self, *arguments)
 
-    monkeypatch.setattr(TrainingEnv, "step_wait", stop_soon(TrainingEnv.step_wait))
-    monkeypatch.setattr(q_learning.QLearner, "_update", stop_soon(q_learning.QLearner._update))
-    monkeypatch.setattr(ValueFit, "learn", stop_soon(ValueFit.learn))
-    for algorithm in ("ppo", "q-learning", "rollout"):
-        agent = agents.load(train("lot-sizing", algorithm).save("so-far.agent"))
-        assert agent.interrupted
-        assert 0 < agent.steps < agent.settings["steps"] / 10
+    monkeypatch.setattr(owner, method, interrupting)
+    agent = agents.load(train("lot-sizing", algorithm).save("so-far.agent"))
+    assert agent.interrupted
+    assert 0 < agent.steps < agent.settings["steps"] / 10
 
 
 @pytest.mark.parametrize(
@@ -212,6 +218,9 @@ def test_what_cannot_be_trained_is_explained(model, algorithm, options, message)
 
 
 def test_settings_override_the_defaults():
-    agent = train("lot-sizing", "ppo", 500, net_arch=[7], n_envs=4, clip_range=0.1)
+    agent = train("lot-sizing", "ppo", 32, net_arch=[7], n_envs=4, clip_range=0.1)
     assert agent.weights["action_net.weight"].shape == (42, 7)
     assert agent.settings["clip_range"] == 0.1
+    usual_clipping = train("lot-sizing", "ppo", 32, net_arch=[7], n_envs=4)
+    name = "action_net.weight"
+    assert not np.array_equal(agent.weights[name], usual_clipping.weights[name])

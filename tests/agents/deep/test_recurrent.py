@@ -44,7 +44,7 @@ def test_a_batch_replays_the_rollout_that_it_came_from(model):
 
 
 def test_the_agent_is_saved_without_pickle_and_keeps_its_memory():
-    agent = agents.train(SIGNALS, "recurrent-ppo", 500, progress=False)
+    agent = agents.train(SIGNALS, "recurrent-ppo", 100, progress=False)
     loaded = agents.load(agent.save("memory.agent"))
     assert {name.rpartition(".")[2] for name in zipfile.ZipFile("memory.agent").namelist()} == {
         "json",

@@ -8,14 +8,21 @@ from maintgym.agents.rollout.policy import PolicyNetwork
 from maintgym.envs import CrackGrowth, Fleet, KOutOfN, LotSizing
 from support import vector_of
 
-MODELS = LotSizing.preset(), Fleet.preset(), Fleet.preset("large"), KOutOfN.preset(components=6)
-MODELS += (CrackGrowth.preset(),)
+CASES = {
+    "listed": (LotSizing.preset(), 0),
+    "listed with action ramps": (LotSizing.preset(), 3),
+    "listed by column": (Fleet.preset(), 0),
+    "ranked flags": (Fleet.preset("large"), 0),
+    "ranked choices": (KOutOfN.preset(components=6), 0),
+    "ranked binned units": (CrackGrowth.preset(), 0),
+}
 
 
-@pytest.mark.parametrize("model", MODELS)
-def test_the_policys_gradient_is_that_of_its_advantages(model):
+@pytest.mark.parametrize(("model", "action_ramps"), CASES.values(), ids=CASES)
+def test_the_policys_gradient_is_that_of_its_advantages(model, action_ramps):
     rng = np.random.default_rng(0)
-    policy = PolicyNetwork(model, {**DEFAULTS, "net_arch": [8, 8], "ramps": 4}, rng)
+    settings = {**DEFAULTS, "net_arch": [8, 8], "ramps": 4, "action_ramps": action_ramps}
+    policy = PolicyNetwork(model, settings, rng)
     network, head = policy.network, policy.head
     network.layers[-1][:] = rng.normal(size=network.layers[-1].shape)
     vec = vector_of(model, 6)
@@ -33,7 +40,8 @@ def test_the_policys_gradient_is_that_of_its_advantages(model):
             hidden[:, -1] = 1
         return (errors * head.advantages(hidden @ layers[-1], coded, choices)).sum()
 
-    inputs = network.inputs(coded := network.code(seen))
+    coded = network.code(seen)
+    inputs = network.layer_inputs(coded)
     gradients = network.gradients(inputs, head.gradient(errors, coded, choices))
     for number, gradient in enumerate(gradients):
         moved, nudge = list(network.layers), 1e-7 * rng.normal(size=gradient.shape)

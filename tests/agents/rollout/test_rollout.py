@@ -55,17 +55,21 @@ def test_values_that_first_differ_by_rounding_alone_do_not_stall_it():
     assert exact.evaluate(model, train(model, 3_000_000, seed=3, n_envs=1024)).gap < 0.01
 
 
-def test_the_agent_is_the_same_on_any_number_of_cores(monkeypatch):
+@pytest.mark.parametrize("replay", [0, 2])
+def test_the_agent_is_the_same_on_any_number_of_cores(replay, monkeypatch):
+    """Only without replay are the two networks fitted in threads of their own."""
     found = []
     for count in 1, 8:
         monkeypatch.setattr(learner, "cores", lambda count=count: count)
-        found.append(train(AgeRescheduling.preset(), 50_000, n_envs=64).weights)
+        found.append(train(AgeRescheduling.preset(), 10_000, n_envs=64, replay=replay).weights)
     np.testing.assert_equal(*found)
 
 
 def test_a_model_with_no_costs_gives_an_agent():
     free = Fleet.preset(running_cost=[0] * 5, pm_cost=0, repair_cost=0, setup_cost=0)
-    assert maintgym.simulate(free, train(free, 3000), 10).cost == 0
+    agent = train(free, 1000)
+    assert all(np.isfinite(layer).all() for layer in agent.weights.values())
+    assert maintgym.simulate(free, agent, 10).cost == 0
 
 
 def test_hidden_columns_that_cannot_be_redrawn_are_refused():

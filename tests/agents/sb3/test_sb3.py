@@ -1,6 +1,7 @@
 """Stable-Baselines3 as users bring it."""
 
 import copy
+import csv
 import threading
 import warnings
 from functools import partial
@@ -16,6 +17,7 @@ from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import (
     DummyVecEnv,
     SubprocVecEnv,
@@ -350,11 +352,18 @@ def test_a_recurrent_model_is_played_instead():
 
 def test_the_callback_logs_the_exact_gap():
     callback = agents.GapCallback(every=128)
-    model = PPO("MlpPolicy", make_vec_env(lambda: gym.make(LOTS), 2), n_steps=64, seed=0).learn(
-        384, callback
+    model = PPO(
+        "MlpPolicy", make_vec_env(lambda: gym.make(LOTS), 2), n_steps=64, n_epochs=1, seed=0
     )
+    model.set_logger(configure("log", ["csv"]))
+    model.learn(384, callback)
+    model.logger.close()
+
+    result = exact.evaluate("lot-sizing", model)
     assert [steps for steps, _ in callback.history] == [128, 256, 384]
-    assert callback.history[-1][1] == exact.evaluate("lot-sizing", model).gap
+    assert callback.history[-1][1] == result.gap
+    *_, logged = csv.DictReader(Path("log/progress.csv").read_text().splitlines())
+    assert (float(logged["exact/cost"]), float(logged["exact/gap"])) == (result.cost, result.gap)
 
 
 def test_always_maintaining_is_not_replacing_at_once():

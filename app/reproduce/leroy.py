@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from maintgym import exact
 from maintgym.envs import CrackGrowth
 from maintgym.plots import canvas
-from maintgym.reproduce.findings import AGREES, CHEAPER, DIFFERS, UNPUBLISHED, Finding
+from maintgym.reproduce.findings import AGREES, DIFFERS, UNPUBLISHED, Finding, verdict_on_costs
 
 MODELS = ("crack-growth",)
 CITATION = (
@@ -17,7 +18,9 @@ CITATION = (
 )
 
 
-class Printed(NamedTuple):
+class PrintedCosts(NamedTuple):
+    """The published costs of three policies on one system."""
+
     do_nothing: float
     heuristic: float
     learner: float
@@ -25,62 +28,95 @@ class Printed(NamedTuple):
 
 
 PRINTED = {
-    "2-of-3": Printed(35.252, 12.55, 9.7),
-    "4-of-5": Printed(108.698, 25.17, 20.4),
-    "9-of-10": Printed(404.547, 63.70, 51.0),
-    "48-of-50": Printed(1991.123, 268.07, 212.8),
-    "95-of-100": Printed(1770.145, 262.44, 220.6),
-    "2-of-3-campaign": Printed(35.252, 15.10, 13.5),
-    "4-of-5-campaign": Printed(108.698, 28.57, 26.6),
-    "9-of-10-campaign": Printed(404.547, 64.55, 58.9),
-    "48-of-50-campaign": Printed(1991.123, 232.67, 160.7),
-    "95-of-100-campaign": Printed(1770.145, 231.52, 144.8),
+    "2-of-3": PrintedCosts(do_nothing=35.252, heuristic=12.55, learner=9.7),
+    "4-of-5": PrintedCosts(do_nothing=108.698, heuristic=25.17, learner=20.4),
+    "9-of-10": PrintedCosts(do_nothing=404.547, heuristic=63.70, learner=51.0),
+    "48-of-50": PrintedCosts(do_nothing=1991.123, heuristic=268.07, learner=212.8),
+    "95-of-100": PrintedCosts(do_nothing=1770.145, heuristic=262.44, learner=220.6),
+    "2-of-3-campaign": PrintedCosts(do_nothing=35.252, heuristic=15.10, learner=13.5),
+    "4-of-5-campaign": PrintedCosts(do_nothing=108.698, heuristic=28.57, learner=26.6),
+    "9-of-10-campaign": PrintedCosts(do_nothing=404.547, heuristic=64.55, learner=58.9),
+    "48-of-50-campaign": PrintedCosts(do_nothing=1991.123, heuristic=232.67, learner=160.7),
+    "95-of-100-campaign": PrintedCosts(do_nothing=1770.145, heuristic=231.52, learner=144.8),
 }
-SAMPLED_MATRICES, SIMULATED = 0.004, 0.02
-"""How far apart, as a share, figures may be and still agree."""
+EXACT_TOLERANCE = 0.004
+"""How far apart, as a share, exact costs may be and still agree. Their matrices were sampled."""
+SIMULATED_TOLERANCE = 0.02
+"""How far apart, as a share, the costs of simulated and tuned policies may be and still agree."""
 
 
 def findings() -> Iterator[Finding]:
+    """Yield the findings for each published system in turn."""
     for name in PRINTED:
         yield from preset_findings(name)
 
 
 def preset_findings(name: str) -> Iterator[Finding]:
-    model, printed = CrackGrowth.preset(name), PRINTED[name]
-    idle = exact.tune(model, "do-nothing").cost
-    verdict = AGREES if abs(idle / printed.do_nothing - 1) <= SAMPLED_MATRICES else DIFFERS
-    remark = f"Their matrices were sampled, so {SAMPLED_MATRICES:.1%} apart counts as agreeing."
-    yield Finding("Do nothing", name, printed.do_nothing, idle, verdict, remark)
+    """Compare one preset's three published costs with ours, and add its cost under onset risk."""
+    model = CrackGrowth.preset(name)
+    printed = PRINTED[name]
+
+    idle_cost = exact.tune(model, "do-nothing").cost
+    yield Finding(
+        table="Do nothing",
+        case=name,
+        printed=printed.do_nothing,
+        ours=idle_cost,
+        verdict=AGREES if abs(idle_cost / printed.do_nothing - 1) <= EXACT_TOLERANCE else DIFFERS,
+        remark=f"Their matrices were sampled, so {EXACT_TOLERANCE:.1%} apart counts as agreeing.",
+    )
 
     rule = exact.tune(model, "inspect-and-repair")
-    yield _beside("The heuristic beside inspect-and-repair", name, printed.heuristic, rule)
+    yield _compare_policies(
+        "The heuristic beside inspect-and-repair", name, printed.heuristic, rule
+    )
     planned = exact.tune(model, "best-response")
-    yield _beside("The best learner beside best-response", name, printed.learner, planned)
+    yield _compare_policies("The best learner beside best-response", name, printed.learner, planned)
+
     onset = exact.tune(model.replace(risk="onset"), "best-response")
-    table = "best-response under the onset risk, for which nothing is printed"
-    yield Finding(table, name, "-", onset.cost, UNPUBLISHED, "", (onset.cost, onset.error), True)
+    yield Finding(
+        table="best-response under the onset risk, for which nothing is printed",
+        case=name,
+        printed="-",
+        ours=onset.cost,
+        verdict=UNPUBLISHED,
+        simulated=(onset.cost, onset.error),
+        backed=True,
+    )
 
 
-def _beside(table: str, case: str, printed: float, ours: exact.Solution) -> Finding:
-    excess = ours.cost / printed - 1
-    verdict = AGREES if abs(excess) <= SIMULATED else CHEAPER if excess < 0 else DIFFERS
-    remark = f"Both figures are simulated and tuned, so {SIMULATED:.0%} apart counts as agreeing."
-    return Finding(table, case, printed, ours.cost, verdict, remark, (ours.cost, ours.error), True)
+def _compare_policies(table: str, case: str, printed: float, ours: exact.Solution) -> Finding:
+    """Return the finding on a published policy's cost beside the simulated cost of one of ours."""
+    return Finding(
+        table=table,
+        case=case,
+        printed=printed,
+        ours=ours.cost,
+        verdict=verdict_on_costs(excess=ours.cost / printed - 1, margin=SIMULATED_TOLERANCE),
+        remark=(
+            f"Both figures are simulated and tuned, so {SIMULATED_TOLERANCE:.0%} apart counts as "
+            "agreeing."
+        ),
+        simulated=(ours.cost, ours.error),
+        backed=True,
+    )
 
 
 def figures() -> dict[str, Figure]:
-    drawn, ((ax,),) = canvas.grid(size=(7, 4))
-    costs = {
+    """Plot how the heuristic and best-response compare with the best published learner."""
+    models = [CrackGrowth.preset(name) for name in PRINTED]
+    costs_by_policy = {
         "published heuristic": [printed.heuristic for printed in PRINTED.values()],
-        "best-response": [exact.tune(CrackGrowth.preset(n), "best-response").cost for n in PRINTED],
+        "best-response": [exact.tune(model, "best-response").cost for model in models],
     }
-    for number, (label, each) in enumerate(costs.items()):
-        shares = [
-            100 * (cost / p.learner - 1) for cost, p in zip(each, PRINTED.values(), strict=True)
-        ]
-        ax.scatter(shares, list(PRINTED), color=canvas.colour(1 - number), label=label)
+    learner_costs = np.array([printed.learner for printed in PRINTED.values()])
+
+    figure, ((ax,),) = canvas.grid(size=(7, 4))
+    for number, (label, costs) in enumerate(costs_by_policy.items()):
+        percent_above = 100 * (np.array(costs) / learner_costs - 1)
+        ax.scatter(percent_above, list(PRINTED), color=canvas.colour(1 - number), label=label)
     ax.axvline(0, color="#999999", zorder=0)
     ax.set(xlabel="cost above that of the best published learner, in %")
     ax.invert_yaxis()
     ax.legend()
-    return {"costs": drawn}
+    return {"costs": figure}

@@ -18,11 +18,16 @@ SLOW = ("bhustali", "leroy")
 
 
 def select(name: str | None) -> dict[str, ModuleType]:
-    """A paper by author or by one of its models; all the quick ones for None."""
+    """Return, by author, the papers that an author's or a model's name picks out.
+
+    With no name, it returns all the quick ones.
+    """
+    if name is None:
+        return {author: paper for author, paper in PAPERS.items() if author not in SLOW}
+
+    wanted = name.lower()
     chosen = {
-        author: paper
-        for author, paper in PAPERS.items()
-        if (author not in SLOW if name is None else name.lower() in (author, *paper.MODELS))
+        author: paper for author, paper in PAPERS.items() if wanted in (author, *paper.MODELS)
     }
     if not chosen:
         raise unknown("paper", name, PAPERS)

@@ -26,25 +26,30 @@ BUILT_IN = (
 """A line here registers a model. Each of the four folders then finds its part in `models/`."""
 
 ENTRY_POINTS = "maintgym.models"
-_REFERENCE = re.compile(r"[^\W\d][\w.]*:[^\W\d]\w*")
+"""The group of entry points under which an installed package may offer models."""
+_REFERENCE = re.compile(r"[^\W\d][\w.]*:[^\W\d]\w*")  # module:Class
 
 _added: dict[str, "type[Model]"] = {}
+"""The models that users have registered, by slug."""
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 2}
+"""Gymnasium's `metadata`, which is the same for every model."""
 
 
 def slugs() -> list[str]:
+    """Return every model's slug once: the built-in, the registered, then the installed."""
     return list(dict.fromkeys([*map(slug, BUILT_IN), *_added, *_installed()]))
 
 
 def _installed() -> dict[str, str]:
-    """The models that installed packages offer as entry points, as `module:Class` by name."""
+    """Return the models that installed packages offer, as `module:Class` by slug."""
     from importlib import metadata
 
     return {slug(point.name): point.value for point in metadata.entry_points(group=ENTRY_POINTS)}
 
 
 def add(model_class: "type[Model]") -> None:
+    """Register a user's model, so that `find` knows its name."""
     if model_class.__name__ in BUILT_IN:
         raise InputError(f"{model_class.__name__} is a built-in model's name; rename your class.")
     _added[slug(model_class.__name__)] = model_class
@@ -62,7 +67,7 @@ def is_added(key: str) -> bool:
 
 
 def find(name: str) -> "type[Model]":
-    """The model class for `lot-sizing`, `LotSizing` or `maintgym/LotSizing-v0`.
+    """Return the model class for `lot-sizing`, `LotSizing` or `maintgym/LotSizing-v0`.
 
     Names in files come here, so it imports nothing that was not installed for the purpose.
     """
@@ -73,7 +78,8 @@ def find(name: str) -> "type[Model]":
             return getattr(module, built_in)
     if key in _added:
         return _added[key]
-    if key in (installed := _installed()):
+    installed = _installed()
+    if key in installed:
         return imported(installed[key])
     advice = (
         "A model of your own must be imported first: give the command --import module:Class, or "
@@ -83,7 +89,7 @@ def find(name: str) -> "type[Model]":
 
 
 def is_reference(name: str) -> bool:
-    """Whether a name has the form `module:Class`, and is not a model with its preset."""
+    """Return whether a name has the form `module:Class`, and is not `model:preset`."""
     return bool(_REFERENCE.fullmatch(name)) and name.partition(":")[0] not in slugs()
 
 
@@ -107,17 +113,19 @@ def imported(reference: str) -> "type[Model]":
     found = getattr(users_module(module), name, None)
     if not (isinstance(found, type) and issubclass(found, Model)):
         raise InputError(f"{module} has no model called {name}. Name a subclass of PeriodModel.")
-    if found.__name__ not in BUILT_IN or not found.__module__.startswith("maintgym."):
+
+    is_built_in = found.__name__ in BUILT_IN and found.__module__.startswith("maintgym.")
+    if not is_built_in:
         add(found)
     return found
 
 
 def built_in_ancestors(model_class: "type[Model]") -> list[str]:
-    """The names of the built-in models that a class is, or extends."""
+    """Return the names of the built-in models that a class is, or extends."""
     return [kind.__name__ for kind in model_class.__mro__ if kind.__name__ in BUILT_IN]
 
 
 def parts(model_class: "type[Model]", package: str) -> list[ModuleType]:
-    """The modules of `package` that are named after this model, or one that it extends."""
+    """Import and return the modules of `package` named after this model or its ancestors."""
     names = (f"{package}.{module_name(name)}" for name in built_in_ancestors(model_class))
     return [importlib.import_module(name) for name in names if importlib.util.find_spec(name)]

@@ -51,16 +51,22 @@ class UncheckedWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = UncheckedWarning) -> None:
     """Warn at the user's own line, however deep in the package this is called."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
-        ("maintgym", "gymnasium")
-    ):
-        frame, level = frame.f_back, level + 1
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back:
+        module = frame.f_globals.get("__name__", "")
+        if not module.startswith(("maintgym", "gymnasium")):
+            break
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a name that is not among `known`, with the likeliest correction."""
+    """Return the error for a name that is not among `known`, with the likeliest correction.
+
+    `what` is the kind of thing that was named, such as "preset".
+    """
     names = list(known)
     close = difflib.get_close_matches(str(name), names, n=1)
     hint = f"Did you mean {close[0]!r}? " if close else ""
@@ -68,7 +74,7 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
 
 
 def whole_number(name: str, value: object, least: int, most: int = 2**62) -> int:
-    """An argument as an int, if it is a whole number in range. 1e6 counts."""
+    """Return the argument called `name` as an int, or refuse it. A float such as 1e6 counts."""
     whole = int(value) if isinstance(value, float) and value % 1 == 0 else value
     try:
         number = operator.index(cast(SupportsIndex, whole))
@@ -94,11 +100,14 @@ EXTRAS = {
 
 
 def missing_modules(extra: str) -> list[str]:
+    """Return the modules of an extra that are not installed."""
     return [module for module in EXTRAS[extra] if importlib.util.find_spec(module) is None]
 
 
 def require_extra(extra: str, purpose: str) -> None:
-    if missing := missing_modules(extra):
+    """Raise if an extra is not installed. `purpose` says what needs it, and opens the message."""
+    missing = missing_modules(extra)
+    if missing:
         raise MissingExtraError(
             f"{purpose} needs {missing[0]}, which comes with the extra maintgym[{extra}]. "
             f'Install it from a clone with: pip install ".[{extra}]"'

@@ -10,7 +10,7 @@ from maintgym.envs.errors import missing_modules
 def lazy_names(
     package: str, modules: Mapping[str, str], extras: Mapping[str, str] | None = None
 ) -> tuple[Callable[[str], object], Callable[[], list[str]]]:
-    """A package's `__getattr__` and `__dir__`.
+    """Return a `__getattr__` and a `__dir__` that load a package's names on first use.
 
     `modules` maps each name to the submodule that holds it, and `extras` to any extra it needs.
     """
@@ -19,8 +19,9 @@ def lazy_names(
         if name not in modules:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         module = importlib.import_module(f"{package}.{modules[name]}")
-        value = module if modules[name] == name else getattr(module, name)
-        setattr(sys.modules[package], name, value)
+        is_submodule = modules[name] == name
+        value = module if is_submodule else getattr(module, name)
+        setattr(sys.modules[package], name, value)  # so that the next use finds it at once
         return value
 
     def listed() -> list[str]:

@@ -1,4 +1,4 @@
-"""From whatever a caller gives as `env` to the environments and the model inside it.
+"""Finds the environments and the model inside whatever a caller gives as `env`.
 
 A stack is opened layer by layer, by type. Many wrappers forward attributes, so finding a `model` on
 the outside would say nothing of what lies between.
@@ -40,40 +40,50 @@ EnvLike: TypeAlias = Model | str | os.PathLike[str] | gym.Env | gym.vector.Vecto
 
 @functools.cache
 def _ancestry(kind: type) -> frozenset[str]:
+    """Return the names of a class and of all its bases, each as `package.Class`."""
     return frozenset(f"{c.__module__.partition('.')[0]}.{c.__name__}" for c in kind.__mro__)
 
 
 def is_a(item: object, *classes: str) -> bool:
-    """As `isinstance`, for classes named `package.Class`, whose packages need not be installed."""
+    """Do as `isinstance` does, for classes named `package.Class` that need not be installed."""
     kind: type = type(item)
     return not _ancestry(kind).isdisjoint(classes)
 
 
 def is_sb3(item: object) -> bool:
+    """Return whether this is a vector environment of Stable-Baselines3, or a wrapper of one."""
     return is_a(item, "stable_baselines3.VecEnv")
 
 
 def is_multiagent(item: object) -> bool:
+    """Return whether this is an environment of PettingZoo, or a wrapper of one."""
     return is_a(item, "pettingzoo.ParallelEnv", "pettingzoo.AECEnv")
 
 
 def is_env(item: object) -> bool:
+    """Return whether this is an environment or a wrapper, of any library that we know."""
     return is_a(item, "gymnasium.Env", "gymnasium.VectorEnv") or is_sb3(item) or is_multiagent(item)
 
 
 def has_workers(item: object) -> bool:
+    """Return whether this is a vector whose environments live in other processes."""
     return is_a(item, "gymnasium.AsyncVectorEnv", "stable_baselines3.SubprocVecEnv")
 
 
 def _wrapped(env: Layer) -> list[Layer]:
-    """The one environment that `env` holds, or those of a vector."""
+    """Return the one environment that `env` wraps, or those of a vector; or none, if in doubt."""
     if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
         return [env.env]
     if isinstance(env, ModelEnv) or not is_env(env):
         return []
+
+    # Other wrappers hold an environment in an attribute, which is usually `venv` or `env`.
     held = {name: value for name, value in vars(env).items() if is_env(value)}
-    if chosen := [held[name] for name in ("venv", "env") if name in held] or list(held.values()):
-        return chosen if len(chosen) == 1 else []
+    under_usual_names = [held[name] for name in ("venv", "env") if name in held]
+    candidates = under_usual_names or list(held.values())
+    if candidates:
+        return candidates if len(candidates) == 1 else []
+
     if isinstance(env, gym.vector.VectorEnv) or is_sb3(env):
         for value in vars(env).values():
             if isinstance(value, list) and value and is_env(value[0]):
@@ -82,19 +92,22 @@ def _wrapped(env: Layer) -> list[Layer]:
 
 
 def layers(env: object) -> list[Layer]:
-    """`env`, and all that it wraps in this process, from the outside in."""
+    """Return `env` and all that it wraps in this process, from the outside in."""
     return [env, *(layer for inner in _wrapped(env) for layer in layers(inner))]
 
 
 def bottoms(env: object) -> list[Layer]:
-    """The layers that wrap nothing in this process, in the order of their rows."""
-    inner = _wrapped(env)
-    return [bottom for each in inner for bottom in bottoms(each)] if inner else [env]
+    """Return the layers that wrap nothing in this process, in the order of their rows."""
+    wrapped = _wrapped(env)
+    if not wrapped:
+        return [env]
+    return [bottom for inner in wrapped for bottom in bottoms(inner)]
 
 
 def call_workers(vector: Layer, method: str, *arguments: object) -> list[Any]:
     """Call a method of each environment in a worker. An error there would end the worker."""
-    return list((vector.env_method if is_sb3(vector) else vector.call)(method, *arguments))
+    call = vector.env_method if is_sb3(vector) else vector.call
+    return list(call(method, *arguments))
 
 
 def visit(bottom: object, function: Callable[..., T], *arguments: object) -> list[T]:
@@ -105,11 +118,19 @@ def visit(bottom: object, function: Callable[..., T], *arguments: object) -> lis
 
 
 def _model(env: ModelEnv) -> Model:
+    """Return an environment's model. Unlike a lambda, this can be sent to a worker."""
     return env.model
 
 
+def _can_visit(bottom: object) -> bool:
+    """Return whether this is one of our environments, or a vector with one in every worker."""
+    if isinstance(bottom, ModelEnv):
+        return True
+    return has_workers(bottom) and all(call_workers(bottom, "has_wrapper_attr", "accept_visitor"))
+
+
 def models_in(env: EnvLike) -> list[Model]:
-    """The distinct models that `env` holds at present."""
+    """Return the distinct models that `env` holds at present."""
     if isinstance(env, Model):
         return [env]
     if isinstance(env, str | os.PathLike):
@@ -123,11 +144,10 @@ def models_in(env: EnvLike) -> list[Model]:
             "policy of another library, pass the Gymnasium environment with its wrappers, and a "
             "function that applies that library's transforms and policy."
         )
+
     found: list[Model] = []
     for bottom in bottoms(env):
-        if not isinstance(bottom, ModelEnv) and not (
-            has_workers(bottom) and all(call_workers(bottom, "has_wrapper_attr", "accept_visitor"))
-        ):
+        if not _can_visit(bottom):
             raise InputError(
                 "env must be a maintgym environment or model, such as "
                 f'gym.make("maintgym/LotSizing-v0"), and none can be reached inside its '
@@ -140,6 +160,7 @@ def models_in(env: EnvLike) -> list[Model]:
 
 
 def model_of(env: EnvLike) -> Model:
+    """Return the one model that `env` holds. Refuse a vector of unlike models."""
     model, *others = models_in(env)
     if others:
         raise InputError(
@@ -150,7 +171,10 @@ def model_of(env: EnvLike) -> Model:
 
 
 def _refuse_stray_fields(env: object, model: Model) -> None:
-    """`env.pm_cost = 1` lands on a wrapper of `gym.make`, where nothing can stop or use it."""
+    """Refuse a stack on which a field of the model was set as an attribute.
+
+    `env.pm_cost = 1` lands on a wrapper of `gym.make`, where nothing can stop or use it.
+    """
     for layer in layers(env):
         if type(layer).__module__.startswith("gymnasium.wrappers"):
             for name in {"model", *type(model).model_fields} & vars(layer).keys():

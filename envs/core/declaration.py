@@ -11,16 +11,19 @@ from typing import Any, ClassVar
 import numpy as np
 from gymnasium import spaces
 
-from maintgym.envs.core.features import Feature
+from maintgym.envs.core.features import Feature, total_width
 from maintgym.envs.engine import actions
 
 USUAL_BATCH = 4096
+"""How many episodes a simulation plays side by side, unless a model declares fewer."""
 
 Named = Mapping[str, np.ndarray]
+"""Fields by name, each with a row for each episode."""
 Filter = Callable[[Named | None, Named, Named], Named]
-"""From a policy's own last state, the observed one now and a batch's `last_step`, to its own now.
+"""Updates the state that a policy believes in, where that differs from the observed one.
 
-Its last state is None where an episode starts.
+It takes the policy's last state, the observed state now, and a batch's `last_step`. It returns the
+policy's state now. The last state is None where an episode starts.
 """
 
 
@@ -33,14 +36,17 @@ class TotalCost:
 
     discount: float
     episode: ClassVar[str] = "episode"
+    """What results call an episode."""
     per_time: ClassVar[bool] = False
+    """Whether costs are divided by the time that they took."""
 
     @property
     def meaning(self) -> str:
+        """What a cost under this criterion is, in words."""
         return "expected total cost" if self.discount == 1 else "expected discounted cost"
 
     def lengths(self, elapsed: np.ndarray) -> np.ndarray:
-        """The ratio's denominator, for episodes that took these times."""
+        """Return the ratio's denominator, for episodes that took these times."""
         return np.ones(len(elapsed))
 
 
@@ -57,9 +63,11 @@ class CostRate:
 
     @property
     def meaning(self) -> str:
-        return f"{'equivalent ' if self.discount_rate else ''}cost per unit of time"
+        """What a cost under this criterion is, in words."""
+        return "equivalent cost per unit of time" if self.discount_rate else "cost per unit of time"
 
     def lengths(self, elapsed: np.ndarray) -> np.ndarray:
+        """Return the ratio's denominator, which is the time that each cycle took."""
         return elapsed
 
 
@@ -80,12 +88,15 @@ class Components:
 
     @cached_property
     def names(self) -> list[str]:
-        return [f"{self.noun}_{number}" for number in range(self.own[0].shape[0])]
+        """The agents' names, such as `machine_0`."""
+        count = self.own[0].shape[0]
+        return [f"{self.noun}_{number}" for number in range(count)]
 
     @cached_property
     def columns(self) -> np.ndarray:
         """By agent, the columns of the whole observation that it sees."""
-        count, first = len(self.names), sum(feature.width for feature in self.shared)
+        count = len(self.names)
+        first = total_width(self.shared)
         parts = [np.tile(np.arange(first), (count, 1))]
         for feature in self.own:
             parts.append(first + np.arange(feature.width).reshape(count, -1))
@@ -96,24 +107,34 @@ class Components:
     def choices(self) -> int:
         """How many actions each agent has."""
         levels = actions.levels(self.joint_space)[0]
-        return levels if self.joint_space.shape else round(levels ** (1 / len(self.names)))
+        if self.joint_space.shape:
+            return levels
+        return round(levels ** (1 / len(self.names)))  # one number lists every combination
+
+    @property
+    def _digit_values(self) -> np.ndarray:
+        """What each agent's digit is worth, where an action is one number."""
+        return self.choices ** np.arange(len(self.names))[::-1]
 
     def split(self, action: np.ndarray) -> np.ndarray:
-        """The agents' choices in one of the model's actions."""
+        """Return the agents' choices in one of the model's actions."""
         if self.joint_space.shape:
             return action
-        return action // self.choices ** np.arange(len(self.names))[::-1] % self.choices
+        return action // self._digit_values % self.choices
 
     def joined(self, choices: np.ndarray) -> np.ndarray:
-        """The model's actions, from the agents' along a last axis."""
+        """Return the model's actions, from the agents' choices along a last axis."""
         if self.joint_space.shape:
             return choices
-        return choices @ self.choices ** np.arange(len(self.names))[::-1]
+        return choices @ self._digit_values
 
 
 @dataclass(frozen=True)
 class Declaration:
-    """A model's `declared`. It is one member, since users' own fields may be called `horizon`."""
+    """What shared code needs to know of a model, which holds it as `declared`.
+
+    These are not attributes of the model itself, since users' own fields may be called `horizon`.
+    """
 
     criterion: TotalCost | CostRate
     horizon: int | None = None

@@ -16,7 +16,10 @@ _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
 class ClosedForm(NamedTuple):
-    """At location 0 and scale 1. Each takes an age or a probability, and then any shape."""
+    """A family's functions at location 0 and scale 1, named as SciPy names them.
+
+    Each takes a standardised age z or a probability p, and then the shape, if the family has one.
+    """
 
     sf: Callable[..., np.ndarray]
     logsf: Callable[..., np.ndarray]
@@ -28,6 +31,8 @@ class ClosedForm(NamedTuple):
 
 
 class Family(NamedTuple):
+    """A family that users may name, and how its parameters map to SciPy's."""
+
     scipy_name: str
     parameterisations: dict[tuple[str, ...], Callable[..., tuple[float, ...]]]
     """For each set of parameters that users may give: SciPy's shapes, location and scale."""
@@ -35,7 +40,9 @@ class Family(NamedTuple):
 
 
 def _gamma_logsf(z: np.ndarray, a: float) -> np.ndarray:
-    z, logs = np.asarray(z), np.empty(np.shape(z))
+    """Return the logarithm of the survival at `z` of a gamma law with shape `a`."""
+    z = np.asarray(z)
+    logs = np.empty(z.shape)
     early = z < a  # each tail is accurate only from its own side
     logs[early] = np.log1p(-special.gammainc(a, z[early]))
     logs[~early] = np.log(special.gammaincc(a, z[~early]))
@@ -43,13 +50,15 @@ def _gamma_logsf(z: np.ndarray, a: float) -> np.ndarray:
 
 
 def _lognormal_by_moments(mean: float, sd: float) -> tuple[float, ...]:
+    """Return SciPy's shape, location and scale for a lognormal with this mean and deviation."""
     if mean <= 0:
         raise ValueError("the mean of a lognormal must be positive")
-    variance = math.log1p((sd / mean) ** 2)
+    variance = math.log1p((sd / mean) ** 2)  # of the logarithm
     return math.sqrt(variance), 0, mean * math.exp(-variance / 2)
 
 
 def _shape_and_scale(shape: float, scale: float) -> tuple[float, ...]:
+    """Return SciPy's shape, location and scale, for a law that starts at 0."""
     return shape, 0, scale
 
 
@@ -121,4 +130,7 @@ FAMILIES = {
     "beta": Family("beta", {("a", "b"): lambda a, b: (a, b, 0, 1)}),
     "uniform": Family("uniform", {("low", "high"): lambda low, high: (low, high - low)}),
 }
-CLOSED_FORMS = {f.scipy_name: f.closed_form for f in FAMILIES.values() if f.closed_form}
+CLOSED_FORMS = {
+    family.scipy_name: family.closed_form for family in FAMILIES.values() if family.closed_form
+}
+"""The closed forms, by SciPy's name for the family."""

@@ -1,17 +1,14 @@
-"""A model's fields: the validated types that they share, their errors, and their `help`."""
+"""A model's fields: the validated types that they share, and the errors that they give."""
 
 import functools
-import inspect
 import math
-import textwrap
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import (
     AfterValidator,
-    BaseModel,
     ConfigDict,
     Field,
     PlainSerializer,
@@ -19,7 +16,6 @@ from pydantic import (
     TypeAdapter,
     ValidationError,
 )
-from pydantic.fields import FieldInfo
 
 from maintgym.envs.errors import InputError, TooLargeError
 
@@ -35,19 +31,14 @@ Probability = Annotated[float, Field(ge=0, le=1)]
 Matrix = tuple[tuple[float, ...], ...]
 
 MOST_PROBLEMS = 5
-
-if TYPE_CHECKING:
-    from pydantic._internal._model_construction import ModelMetaclass
-else:
-    ModelMetaclass = type(BaseModel)
-
+"""How many of a model's invalid fields one error lists."""
 
 PlainData = dict[str, Any]
 """Numbers, text, lists and dicts, by name, as a file or JSON holds them."""
 
 
 def plain(name: str, value: Any) -> object:
-    """A field's value with arrays and ranges turned into tuples."""
+    """Return the value of the field `name`, with arrays, lists and ranges turned into tuples."""
     if hasattr(value, "toarray"):  # a sparse matrix, whose `size` counts only what it stores
         _check_size(name, math.prod(value.shape))
         value = value.toarray()
@@ -67,7 +58,7 @@ def _check_size(name: str, size: int) -> None:
 
 
 def hashable(value: object) -> object:
-    """A stand-in for a field that is a list, a set or a dict. Equal values get equal ones."""
+    """Return a value with its lists, sets and dicts frozen. Equal values give equal results."""
     if isinstance(value, Mapping):
         return frozenset((key, hashable(item)) for key, item in value.items())
     if isinstance(value, list | tuple):
@@ -77,40 +68,54 @@ def hashable(value: object) -> object:
 
 @functools.singledispatch
 def numbers_in(value: object) -> dict[str, object]:
-    """The parts of a field's value, each by its path, such as `[2].mean`. Most are numbers."""
+    """Return the parts of a field's value, each by its path, such as `[2].mean`.
+
+    Most parts are numbers. A value that has no parts is returned whole, under the empty path.
+    """
     if hasattr(value, "to_dict") and not getattr(value, "custom", None):
         value = value.to_dict()
     if isinstance(value, Mapping):
-        parts = {f".{key}": item for key, item in value.items()}
+        items = {f".{key}": item for key, item in value.items()}
     elif isinstance(value, list | tuple):
-        parts = {f"[{index}]": item for index, item in enumerate(value)}
+        items = {f"[{index}]": item for index, item in enumerate(value)}
     else:
         return {"": value}
-    return {
-        at + path: part for at, item in parts.items() for path, part in numbers_in(item).items()
-    }
+
+    parts = {}
+    for prefix, item in items.items():
+        for path, part in numbers_in(item).items():
+            parts[prefix + path] = part
+    return parts
 
 
 def depth(value: object) -> int:
-    """0 for a number, 1 for a list of numbers, 2 for a matrix."""
+    """Return how deeply tuples nest: 0 for a number, 1 for a list of numbers, 2 for a matrix."""
     if not isinstance(value, tuple):
         return 0
     return 1 + (depth(value[0]) if value else 0)
 
 
 def one_or_many(item: Any, item_depth: int = 0) -> tuple[PlainValidator, PlainSerializer]:
-    """Annotates a field that takes one `item` or a list. Unlike a union, it gives one error."""
+    """Return the annotations for a field that takes one `item` or a list of them.
+
+    Unlike a union, it gives one error. `item` is a type, and `item_depth` the `depth` of one.
+    """
     config = ConfigDict(allow_inf_nan=False)
-    one = TypeAdapter(item, config=config).validate_python
+    one = TypeAdapter(item, config=config)
     many = TypeAdapter(Annotated[tuple[item, ...], Field(min_length=1)], config=config)
-    return (
-        PlainValidator(lambda v: many.validate_python(v) if depth(v) > item_depth else one(v)),
-        PlainSerializer(lambda v: v),
-    )
+
+    def validate(value: object) -> object:
+        adapter = many if depth(value) > item_depth else one
+        return adapter.validate_python(value)
+
+    return PlainValidator(validate), PlainSerializer(lambda value: value)
 
 
 def dealt_out(name: str, value: Any, item_depth: int, units: str, count: int) -> list[Any]:
-    """A `one_or_many` field's value for each of `count` units. A shorter list repeats."""
+    """Return the value of a `one_or_many` field for each of `count` units. A shorter list repeats.
+
+    `name` is the field's, and `units` that of the field which counts them, such as "machines".
+    """
     kinds = value if depth(value) > item_depth else (value,)
     if len(kinds) > count:
         raise ValueError(f"{name} lists {len(kinds)} {units}, but {units} is {count}")
@@ -118,6 +123,7 @@ def dealt_out(name: str, value: Any, item_depth: int, units: str, count: int) ->
 
 
 def check_square(matrix: Matrix) -> Matrix:
+    """Return a matrix if it is square and of an allowed size, or else raise."""
     if not 1 <= len(matrix) <= MAX_STATES:
         raise ValueError(f"has {len(matrix):,} rows; give from 1 to {MAX_STATES}")
     for number, row in enumerate(matrix):
@@ -129,6 +135,7 @@ def check_square(matrix: Matrix) -> Matrix:
 
 
 def _check_sum(probabilities: tuple[float, ...], what: str = "it") -> tuple[float, ...]:
+    """Return probabilities if they sum to 1, or else raise. `what` names them in the message."""
     if not math.isclose(math.fsum(probabilities), 1, abs_tol=1e-6):
         fix = "it" if what == "it" else "each row"
         raise ValueError(f"{what} sums to {math.fsum(probabilities):.8g}; {fix} must sum to 1")
@@ -136,6 +143,7 @@ def _check_sum(probabilities: tuple[float, ...], what: str = "it") -> tuple[floa
 
 
 def _check_rows(matrix: Matrix) -> Matrix:
+    """Return a matrix if its rows are distributions of one allowed length, or else raise."""
     for number, row in enumerate(matrix):
         if len(row) != len(matrix[0]):
             raise ValueError(f"row {number} has {len(row)} entries, and row 0 has {len(matrix[0])}")
@@ -155,6 +163,7 @@ Stochastic = Annotated[tuple[tuple[Probability, ...], ...], AfterValidator(_chec
 
 
 def check_wear_chain(matrix: Stochastic) -> Stochastic:
+    """Return a transition matrix if its last state is failure, and absorbs; or else raise."""
     if len(matrix) < 2:
         raise ValueError("needs at least two states: one that works, then failure")
     if any(matrix[-1][:-1]):
@@ -166,13 +175,16 @@ WearChain = Annotated[Stochastic, AfterValidator(check_wear_chain)]
 
 
 def normalised(rows: ArrayLike) -> np.ndarray:
-    """Rows of probabilities, rid of the rounding that validation lets through."""
+    """Scale rows of probabilities to sum to 1, without the rounding that validation allows."""
     matrix = np.asarray(rows, dtype=float)
     return matrix / matrix.sum(axis=-1, keepdims=True)
 
 
 def wear_chain(states: int, jumps: tuple[float, ...]) -> list[list[float]]:
-    """A chain that moves up k levels with probability `jumps[k]`, capped at failure."""
+    """Return the matrix of a chain that moves up k levels with probability `jumps[k]`.
+
+    A jump stops at the last of the `states`, which is failure.
+    """
     matrix = np.zeros((states, states))
     for level in range(states):
         for jump, probability in enumerate(jumps):
@@ -181,68 +193,29 @@ def wear_chain(states: int, jumps: tuple[float, ...]) -> list[list[float]]:
 
 
 def input_error(error: ValidationError) -> InputError:
-    problems = [p for p in error.errors() if p["type"] != "default_factory_not_called"]
+    """Return pydantic's error as one of ours, which lists the first few problems by field."""
+    # A default that was skipped because of another problem is no problem of its own.
+    problems = [each for each in error.errors() if each["type"] != "default_factory_not_called"]
     lines = []
     for problem in problems[:MOST_PROBLEMS]:
         cause = problem.get("ctx", {}).get("error")
         if isinstance(cause, InputError) and not problem["loc"]:
-            return cause
-        where = "".join(f"[{k}]" if isinstance(k, int) else f".{k}" for k in problem["loc"])[1:]
-        if problem["type"] == "missing":
-            what = "is missing; give it a value"
-        elif problem["type"] == "less_than_equal":
-            what = f"should be at most {problem['ctx']['le']:g}, not {problem['input']!r:.60}"
-        elif problem["type"] == "tuple_type":
-            what = f"should be a list, not {problem['input']!r:.60}"
-        else:
-            what = str(
-                cause or f"{problem['msg'].removeprefix('Input ')}, not {problem['input']!r:.60}"
-            )
+            return cause  # a check of the whole model has worded it already
+        steps = (f"[{key}]" if isinstance(key, int) else f".{key}" for key in problem["loc"])
+        where = "".join(steps)[1:]
+        what = _complaint(problem, cause)
         lines.append(f"{where}: {what}" if where else what)
     return InputError(f"{error.title}: {'; '.join(lines).rstrip('.')}.")
 
 
-class Documented(ModelMetaclass):
-    """The type of model classes. `help` and tab completion show what `dir` lists."""
-
-    def __dir__(cls) -> list[str]:
-        hidden = set(dir(BaseModel))
-        return [name for name in super().__dir__() if name[0] != "_" and name not in hidden]
-
-    @property
-    def __signature__(cls) -> inspect.Signature:
-        """The fields as keywords. pydantic's own would spell out every validator."""
-        if (own := vars(cls).get("__init__")) and cls.__base__ is not BaseModel:
-            return inspect.signature(functools.partial(own, None))
-        fields: dict[str, FieldInfo] = getattr(cls, "model_fields", {})
-        keyword = inspect.Parameter.KEYWORD_ONLY
-        return inspect.Signature(
-            [inspect.Parameter(name, keyword, default=_default(f)) for name, f in fields.items()]
-        )
-
-    @__signature__.setter
-    def __signature__(cls, ignored: object) -> None:
-        pass
-
-
-def _default(field: FieldInfo) -> object:
-    if field.is_required():
-        return inspect.Parameter.empty
-    return ... if field.default_factory else field.default
-
-
-def with_fields(docstring: str, fields: dict[str, FieldInfo]) -> str:
-    """A class's docstring, with its fields listed ahead of any `Raises` or `Example`."""
-    lines = ["Args:"]
-    for name, field in sorted(fields.items(), key=lambda item: not item[1].is_required()):
-        sentences = [f"{field.description}."] if field.description else []
-        if field.default_factory:
-            sentences.append("By default it follows from the other fields.")
-        elif not field.is_required():
-            sentences.append(f"By default {field.default!r}.")
-        entry = " ".join([f"{name}:", *sentences])
-        lines.append(textwrap.fill(entry, 92, initial_indent=" " * 4, subsequent_indent=" " * 8))
-    paragraphs = inspect.cleandoc(docstring).split("\n\n")
-    later = [k for k, text in enumerate(paragraphs) if text.startswith(("Raises:", "Example:"))]
-    paragraphs.insert(min(later, default=len(paragraphs)), "\n".join(lines))
-    return "\n\n".join(paragraphs)
+def _complaint(problem: Mapping[str, Any], cause: Exception | None) -> str:
+    """Say what is wrong with one field. `cause` is what a validator of ours raised, if any did."""
+    if problem["type"] == "missing":
+        return "is missing; give it a value"
+    if problem["type"] == "less_than_equal":
+        return f"should be at most {problem['ctx']['le']:g}, not {problem['input']!r:.60}"
+    if problem["type"] == "tuple_type":
+        return f"should be a list, not {problem['input']!r:.60}"
+    if cause:
+        return str(cause)
+    return f"{problem['msg'].removeprefix('Input ')}, not {problem['input']!r:.60}"

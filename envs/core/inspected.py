@@ -27,35 +27,41 @@ OPERATIONS = 3
 WAIT, REPAIR, INSPECT = range(OPERATIONS)
 FAILURE_COST, REPAIR_COST, INSPECTION_COST, SETUP_COST = range(4)
 PERIOD = 0
+"""The column of the state that counts periods."""
 NO_SIGNAL = -1
+"""Stands for the signal of a component that gave none."""
 ROUNDING = 1e-6
 """A smaller fall in a probability is none. Else a system that is surely down would pay again."""
 
 
 @compiled
 def probability_down(failed: np.ndarray, required: int, scratch: np.ndarray) -> float:
-    """The probability that fewer than `required` work, of independent components.
+    """Return the probability that fewer than `required` of some independent components work.
 
-    It counts working components or failed ones, whichever reaches its limit sooner.
+    `failed` has each one's probability of having failed, and `scratch` is room to work in. It
+    counts working components or failed ones, whichever reaches its limit sooner.
     """
-    fatal = len(failed) - required + 1
+    fatal = len(failed) - required + 1  # so many failures bring the system down
     count_failed = fatal <= required
+
+    # `exactly[n]` is the probability of a count of n so far, and `reached` that of the limit.
     exactly = scratch[: min(fatal, required)]
     exactly[:] = 0
-    exactly[0], reached = 1, 0.0
+    exactly[0] = 1
+    reached = 0.0
     for component in range(len(failed)):
         probability = failed[component] if count_failed else 1 - failed[component]
-        fewer = 0.0
+        one_fewer = 0.0
         for count in range(len(exactly)):
             before = exactly[count]
-            exactly[count] = before * (1 - probability) + fewer * probability
-            fewer = before
-        reached += fewer * probability
+            exactly[count] = before * (1 - probability) + one_fewer * probability
+            one_fewer = before
+        reached += one_fewer * probability
     return reached if count_failed else exactly.sum()
 
 
 def conditioned(prior: np.ndarray, likelihood: np.ndarray) -> np.ndarray:
-    """Bayes' rule along a last axis, for a policy whose own matrices may be wrong.
+    """Apply Bayes' rule along a last axis, for a policy whose own matrices may be wrong.
 
     If they rule out what was seen, it trusts the evidence; failing that, its prior.
     """
@@ -67,7 +73,11 @@ def conditioned(prior: np.ndarray, likelihood: np.ndarray) -> np.ndarray:
 
 @compiled
 def published_risk(before: float, after: float) -> float:
-    """The rise in the probability that the system is down; or if that fell, all of it."""
+    """Return the share of the cost of failure that the published models charge for a period.
+
+    It is the rise in the probability that the system is down, from `before` the period to `after`
+    it. If that probability fell, it is all of `after`.
+    """
     return after if after < before * (1 - ROUNDING) else max(after - before, 0.0)
 
 
@@ -91,8 +101,10 @@ class InspectedSystem(PeriodModel):
         return min(self.required, self.components - self.required + 1)
 
     def _unused(self, wear: np.ndarray) -> np.ndarray:
-        """The columns after the wear, before any step: no signals, and room to work in."""
-        return np.hstack([np.full_like(wear, NO_SIGNAL), np.zeros((len(wear), self._scratch))])
+        """Return the columns that follow `wear` at the start: no signals, and room to work in."""
+        signals = np.full_like(wear, NO_SIGNAL)
+        scratch = np.zeros((len(wear), self._scratch))
+        return np.hstack([signals, scratch])
 
     def complete_state(self, state: SimpleNamespace) -> None:
         require(abs(state.belief.sum(axis=-1) - 1) < 1e-5, "each component's belief must sum to 1")
@@ -124,7 +136,7 @@ class InspectedSystem(PeriodModel):
         return operations if self._digit_values is None else operations @ self._digit_values
 
     def decision(self, actions: ArrayLike) -> SimpleNamespace:
-        """The flags `repair` and `inspect` that each of `actions` stands for."""
+        """Return the flags `repair` and `inspect` that each of `actions` stands for."""
         operations = np.asarray(actions, int)
         if self._digit_values is not None:
             operations = operations[..., None] // self._digit_values % OPERATIONS
@@ -138,15 +150,17 @@ class InspectedSystem(PeriodModel):
 
 @labels.action_label.register
 def _action_label(model: InspectedSystem, action: np.ndarray) -> str:
-    parts = [
-        f"{verb} {', '.join(str(component + 1) for component in np.flatnonzero(chosen))}"
-        for verb, chosen in vars(model.decision(action)).items()
-        if chosen.any()
-    ]
+    """Return an action as a command, such as "repair 1, 3 and inspect 2"."""
+    parts = []
+    for verb, chosen in vars(model.decision(action)).items():
+        if chosen.any():
+            numbers = ", ".join(str(component + 1) for component in np.flatnonzero(chosen))
+            parts.append(f"{verb} {numbers}")
     return " and ".join(parts) or "wait"
 
 
 @labels.lanes.register
 def work_lanes(model: InspectedSystem, step: NamedStep) -> Iterator[Lane]:
+    """Yield the lanes that mark which components were inspected and repaired in a step."""
     yield Lane(labels.INSPECTION, step.decision.inspect)
     yield Lane(labels.MAINTENANCE, step.decision.repair)

@@ -17,7 +17,10 @@ import numpy as np
 from maintgym.envs.core.model import Model
 
 INSPECTION, MAINTENANCE, REFUSAL, FAILURE = "inspection", "maintenance", "refusal", "failure"
-MOST_TRACKS, MOST_LANES = 3, 6
+"""The names of the lanes that have marks of their own."""
+MOST_TRACKS = 3
+MOST_LANES = 6
+"""By default, no more tracks and lanes are drawn than fit in a picture."""
 
 
 class Reading(NamedTuple):
@@ -35,22 +38,25 @@ class Reading(NamedTuple):
 
 @singledispatch
 def readings(model: Model, observation: np.ndarray) -> list[Reading]:
-    """The parts of one observation's label. Periods count from 1 in text."""
+    """Return the parts of one observation's label. By default, each field that is not derived."""
     state = vars(model.read(observation))
-    return [
-        Reading(f.name.replace("_", " "), tuple(np.ravel(state[f.name] + (f.name == "period"))))
-        for f in model.features
-        if not f.derived
-    ]
+    parts = []
+    for feature in model.features:
+        if not feature.derived:
+            offset = 1 if feature.name == "period" else 0  # periods count from 1 in text
+            values = tuple(np.ravel(state[feature.name] + offset))
+            parts.append(Reading(name=feature.name.replace("_", " "), values=values))
+    return parts
 
 
 def state_label(model: Model, observation: np.ndarray) -> str:
+    """Return one observation in words, such as "period 2, wear 3"."""
     return ", ".join(map(str, readings(model, observation)))
 
 
 @singledispatch
 def action_label(model: Model, action: np.ndarray) -> str:
-    """One action as a command: "do PM and make 15"."""
+    """Return one action as a command, such as "do PM and make 15"."""
     if model.operations and np.ndim(action) == 0:
         return model.operations[int(action)]
     return f"take action {action}"
@@ -58,15 +64,21 @@ def action_label(model: Model, action: np.ndarray) -> str:
 
 def third_person(command: str) -> str:
     """Turn "do PM and make 15" into "does PM and makes 15"."""
-    return re.sub(r"(^| and )(\w+)", lambda m: m[0] + ("es" if m[2] == "do" else "s"), command)
+
+    def conjugated(match: re.Match[str]) -> str:
+        return match[0] + ("es" if match["verb"] == "do" else "s")
+
+    return re.sub(r"(^| and )(?P<verb>\w+)", conjugated, command)
 
 
 class Track(NamedTuple):
+    """One quantity, as it is drawn over an episode."""
+
     name: str
     values: np.ndarray
     """One for each observation, or a row of them, which is drawn as shades."""
     top: float = 0
-    """Of the usual range. The axis grows beyond it as needed."""
+    """The top of the usual range. The axis grows beyond it as needed."""
     steady: bool = False
     """Whether it moves steadily from one observation to the next, and not in a jump."""
     rows: tuple[str, str] = ("", "")
@@ -91,21 +103,29 @@ class Lane(NamedTuple):
     happened: bool | np.ndarray
     """A flag, or one for each row of the first track."""
     at_end: bool = False
+    """Whether it is marked where the step ends, and not where it starts."""
 
 
 @singledispatch
 def tracks(model: Model, states: SimpleNamespace) -> list[Track]:
-    """From the named fields of an episode's observations."""
-    shown = [f for f in model.features if f.name != "period" and not f.derived][:MOST_TRACKS]
-    values = (getattr(states, f.name) for f in shown)
-    return [
-        Track(f.name.replace("_", " "), v.reshape(len(v), -1) if f.size else v, f.unit)
-        for f, v in zip(shown, values, strict=True)
+    """Return what to draw of an episode, from the named fields of its observations."""
+    shown = [
+        feature for feature in model.features if feature.name != "period" and not feature.derived
     ]
+    drawn = []
+    for feature in shown[:MOST_TRACKS]:
+        values = getattr(states, feature.name)
+        if feature.size:
+            values = values.reshape(len(values), -1)
+        drawn.append(Track(name=feature.name.replace("_", " "), values=values, top=feature.unit))
+    return drawn
 
 
 @singledispatch
 def lanes(model: Model, step: NamedStep) -> Iterator[Lane]:
-    """The same lanes for every step."""
+    """Yield the kinds of event, and whether each happened in a step. By default they are the costs.
+
+    Every step of a model must yield the same lanes in the same order.
+    """
     for kind in model.cost_kinds[:MOST_LANES]:
         yield Lane(kind.replace("_", " "), step.costs[kind] != 0)

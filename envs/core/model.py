@@ -15,15 +15,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from maintgym.envs.core import features as coding
 from maintgym.envs.core import names
 from maintgym.envs.core.declaration import Components, Declaration, TotalCost
+from maintgym.envs.core.documenting import Documented, with_fields
 from maintgym.envs.core.features import Feature
-from maintgym.envs.core.fields import (
-    Documented,
-    PlainData,
-    hashable,
-    input_error,
-    plain,
-    with_fields,
-)
+from maintgym.envs.core.fields import PlainData, hashable, input_error, plain
 from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.engine.kernels import (
     Kernels,
@@ -40,7 +34,7 @@ M = TypeVar("M", bound="Model")
 
 @compiled
 def _allow_all(p: Parameters, state: np.ndarray, action: np.ndarray) -> None:
-    pass
+    """Leave every action as it is. This is the `nearest` of a model that masks nothing."""
 
 
 class Model(BaseModel, metaclass=Documented):
@@ -92,6 +86,7 @@ class Model(BaseModel, metaclass=Documented):
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: object) -> None:
+        """List a subclass's fields in its docstring, unless it lists its arguments itself."""
         if "Args:" not in (cls.__doc__ or ""):
             cls.__doc__ = with_fields(cls.__doc__ or f"{cls.__name__}.", cls.model_fields)
 
@@ -130,7 +125,7 @@ class Model(BaseModel, metaclass=Documented):
         return with_source(type(self)(**self._merged(given, fields)), source_of(self))
 
     def to_dict(self) -> PlainData:
-        """Every field as plain data, from which the class builds an equal model.
+        """Return every field as plain data, from which the class builds an equal model.
 
         Raises:
             InputError: A field holds a SciPy distribution of your own class.
@@ -142,7 +137,7 @@ class Model(BaseModel, metaclass=Documented):
 
     @classmethod
     def slug(cls) -> str:
-        """The name on the command line, such as `lot-sizing`."""
+        """Return the name on the command line, such as `lot-sizing`."""
         return names.slug(cls.__name__)
 
     # What a subclass supplies, beside the class variables.
@@ -163,7 +158,7 @@ class Model(BaseModel, metaclass=Documented):
         return Declaration(TotalCost(self.gamma))
 
     def action_space(self) -> spaces.Space:
-        """A new `Discrete`, `MultiDiscrete`, `MultiBinary` or `Box` of the actions."""
+        """Return a new `Discrete`, `MultiDiscrete`, `MultiBinary` or `Box` of the actions."""
         raise NotImplementedError
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -175,7 +170,8 @@ class Model(BaseModel, metaclass=Documented):
 
     def draw_hidden(self, rng: np.random.Generator, state: SimpleNamespace) -> np.ndarray:
         """Draw the hidden columns with `rng`, from their law given each visible `state`."""
-        return np.zeros((len(getattr(state, self.features[0].name)), 0))
+        count = len(getattr(state, self.features[0].name))
+        return np.zeros((count, 0))
 
     @property
     def gamma(self) -> float:
@@ -188,19 +184,21 @@ class Model(BaseModel, metaclass=Documented):
         return None
 
     def action(self, *args: Any, **decision: Any) -> np.ndarray:
-        """The actions for a named `decision`. By default it is the action itself: `action=2`."""
+        """Return the actions for a named `decision`. By default it is the action: `action=2`."""
         return np.asarray(decision["action"])
 
     def decision(self, actions: ArrayLike) -> SimpleNamespace:
-        """The named decisions that one action or a batch of `actions` stand for."""
+        """Return the named decisions that one action or a batch of `actions` stand for."""
         return SimpleNamespace(action=np.asarray(actions))
 
     # What follows from that.
 
     def observation_space(self) -> spaces.Box:
-        """A new `Box` of the observations."""
-        ends = np.array([(f.low, max(f.high, f.grain)) for f in coding.columns(self.features)])
-        return spaces.Box(*coding.encode(self.features, ends.T))
+        """Return a new `Box` of the observations."""
+        columns = coding.columns(self.features)
+        ends = np.array([(feature.low, max(feature.high, feature.grain)) for feature in columns])
+        low, high = coding.encode(self.features, ends.T)
+        return spaces.Box(low, high)
 
     def read(self, observations: ArrayLike) -> SimpleNamespace:
         """Turn observations into named state fields.
@@ -268,12 +266,13 @@ class Model(BaseModel, metaclass=Documented):
 
     @classmethod
     def _merged(cls, base: Mapping[str, object], changes: Mapping[str, object]) -> PlainData:
-        """The fields of a preset or a model, with the caller's in their place."""
+        """Return the fields of a preset or a model, with the caller's `changes` in their place."""
         return {**base, **changes}
 
     # Cached arrays share `__dict__` with the fields, and must not be compared, copied or pickled.
 
     def _values(self) -> dict[str, object]:
+        """Return the fields by name, without anything that is cached."""
         return {name: getattr(self, name) for name in type(self).model_fields}
 
     def __eq__(self, other: object) -> bool:
@@ -288,13 +287,13 @@ class Model(BaseModel, metaclass=Documented):
         return {**super().__getstate__(), "__dict__": self._values()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of an earlier release lacks the fields that were added since."""
+        """Restore a pickle. Fields that were added since it was made take their defaults."""
         fields = type(self).model_fields.items()
         values = {name: state["__dict__"].get(name, field.default) for name, field in fields}
         super().__setstate__({**state, "__dict__": values})
 
     def __deepcopy__(self, memo: object = None) -> Self:
-        return self
+        return self  # it is frozen
 
     def model_copy(self, *, update: Mapping[str, object] | None = None, deep: bool = False) -> Self:
         return self.replace(**(update or {}))
@@ -347,26 +346,31 @@ class PeriodModel(Model):
 
 
 def known_features(model: Model) -> tuple[Feature, ...]:
-    """All that the optimum knows of the state: the features, then any that are not observed."""
+    """Return all that the optimum knows of the state: the features, then any unobserved ones."""
     return (*model.features, *model.declared.unobserved)
 
 
 def changed(model: M, changes: Mapping[str, object]) -> M:
-    """Like `replace`, but a name may reach into a distribution: `lifetime.scale`."""
+    """Copy a model as `replace` does. A name may reach into a distribution: `lifetime.scale`."""
     fields: dict[str, object] = {}
     for name, value in changes.items():
-        field, _, part = name.partition(".")
-        if part:
-            whole = fields.get(field, getattr(model, field, None))
-            whole = whole.to_dict() if whole and hasattr(whole, "to_dict") else whole
-            if not isinstance(whole, dict):
-                raise InputError(f"{field} is not a distribution, so {name} cannot be set.")
-            value = {**whole, part: value}
-        fields[field] = value
+        field, _, parameter = name.partition(".")
+        if not parameter:
+            fields[field] = value
+            continue
+
+        # An earlier change may have set another parameter of the same distribution.
+        law = fields.get(field, getattr(model, field, None))
+        if law and hasattr(law, "to_dict"):
+            law = law.to_dict()
+        if not isinstance(law, dict):
+            raise InputError(f"{field} is not a distribution, so {name} cannot be set.")
+        fields[field] = {**law, parameter: value}
     return model.replace(**fields) if fields else model
 
 
 def components_of(model: Model) -> Components:
+    """Return the parts of a model that can each be an agent. Refuse a model that has none."""
     if model.declared.components is None:
         raise InputError(f"{model.slug()} has only one agent. Use fleet or k-out-of-n for several.")
     return model.declared.components
@@ -379,4 +383,5 @@ def with_source(model: M, source: object) -> M:
 
 
 def source_of(model: Model) -> object:
+    """Return what `with_source` noted of where a model came from, or None."""
     return vars(model).get("_source")

@@ -4,11 +4,11 @@ import re
 
 
 def slug(class_name: str) -> str:
-    """`LotSizing` as the command line spells it: `lot-sizing`."""
+    """Return a class's name as the command line spells it: `lot-sizing` for `LotSizing`."""
     # Capitals in a row stay together, as in `CBMPump`, and stored files depend on that.
     return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=^K)(?=OutOfN$)", "-", class_name).lower()
 
 
 def module_name(class_name: str) -> str:
-    """`LotSizing` as its folders and pages are called: `lot_sizing`."""
+    """Return a class's name as its folders and pages spell it: `lot_sizing` for `LotSizing`."""
     return slug(class_name).replace("-", "_")

@@ -21,6 +21,7 @@ from maintgym.envs.engine.draws import uniform
 from maintgym.envs.errors import InputError, TooLargeError, unknown
 
 LEAVE = 0
+"""The number of the operation that does nothing."""
 MAX_WAITS = 2_000  # each is an action, and a row of the solver's tables
 GAIN = 8
 """Observations usually run from 0 to this. On unscaled rewards, stock PPO moves its weights too
@@ -39,21 +40,31 @@ class WaitCoding(NamedTuple):
     """How actions stand for operations and waits."""
 
     waits: np.ndarray
+    """The waits that discrete actions choose from."""
     operations: int
+    """How many operations there are."""
     shortest: float
     longest: float
+    """The range of a continuous action's wait."""
     first_wait: int
     """The wait, by index, for a first action that has none of its own."""
 
 
 @compiled
 def decode(coding: WaitCoding, action: np.ndarray) -> tuple[Any, Any]:
-    """The operation and the wait of one action; or, from NumPy, of a batch in each column."""
+    """Return the operation and the wait of one action, which has one entry if it is discrete.
+
+    Called from Python, it also takes a batch, with an action in each column.
+    """
     if len(action) == 1:
         operation = np.int64(action[0] / len(coding.waits))
-        return operation, coding.waits[np.int64(action[0]) - operation * len(coding.waits)]
-    operation = np.minimum(np.int64((action[0] + 1) / 2 * coding.operations), coding.operations - 1)
-    share = (np.minimum(action[1], 1.0) + 1) / 2  # squared, so that short waits are finely spaced
+        wait_index = np.int64(action[0]) - operation * len(coding.waits)
+        return operation, coding.waits[wait_index]
+
+    band = np.int64((action[0] + 1) / 2 * coding.operations)
+    operation = np.minimum(band, coding.operations - 1)
+    share = (np.minimum(action[1], 1.0) + 1) / 2
+    # The share is squared, so that short waits are finely spaced.
     return operation, coding.shortest + (coding.longest - coding.shortest) * share**2
 
 
@@ -61,16 +72,17 @@ def decode(coding: WaitCoding, action: np.ndarray) -> tuple[Any, Any]:
 def leave_instead(coding: WaitCoding, action: np.ndarray) -> None:
     """Keep an action's wait, and make its operation `leave`."""
     if len(action) == 2:
-        action[0] = -1
+        action[0] = -1  # the lowest band of a continuous action
     else:
         operation, _ = decode(coding, action)
         action[0] -= operation * len(coding.waits)
+        # The last operation is listed without a wait, so it is given one.
         action[0] += (operation == coding.operations - 1) * coding.first_wait
 
 
 @compiled
 def time_to_cut(discount_rate: float, stream: np.ndarray) -> float:
-    """When discounting ends the cycle, from now. Without it nothing is drawn."""
+    """Draw the time from now until discounting ends the cycle. Without it, draw nothing."""
     return -math.log(uniform(stream)) / discount_rate if discount_rate > 0 else math.inf
 
 
@@ -108,7 +120,7 @@ class RenewalModel(Model):
                 f"max_interval ({self.max_interval:g}) is shorter than tick ({self.tick:g}); "
                 "raise the one or lower the other"
             )
-        _ = self.waits
+        _ = self.waits  # so that too many of them are refused now
         return self
 
     @property
@@ -148,6 +160,7 @@ class RenewalModel(Model):
         return self.tick * 2.0 ** np.arange(self.ticks.bit_length())
 
     def _every_wait(self) -> np.ndarray:
+        """Return every whole number of ticks, as the `waits` of a model where deciding costs."""
         if self.ticks > MAX_WAITS:
             raise TooLargeError(
                 f"max_interval / tick gives {self.ticks:,} waits; the limit is {MAX_WAITS:,}. "
@@ -157,18 +170,32 @@ class RenewalModel(Model):
 
     @cached_property
     def _coding(self) -> WaitCoding:
-        count, initial = len(self.operation_names), self._first_wait
-        return WaitCoding(self.waits, count, self.shortest_wait, self.max_interval, initial)
+        """What compiled code needs in order to read an action."""
+        return WaitCoding(
+            waits=self.waits,
+            operations=len(self.operation_names),
+            shortest=self.shortest_wait,
+            longest=self.max_interval,
+            first_wait=self._first_wait,
+        )
 
     @property
     def _first_wait(self) -> int:
+        """The wait, by index, for a first action that has none of its own."""
         return 0
 
     def _age_feature(self, name: str, high: float, usual: float) -> Feature:
-        high = (
-            self.tick * math.ceil(high / self.tick + 1) + self.max_interval // self.tick * self.tick
+        """Return the feature for an age that reaches `high`, with room for one more wait."""
+        rounded_up = self.tick * math.ceil(high / self.tick + 1)
+        longest_wait = self.max_interval // self.tick * self.tick
+        return Feature(
+            name,
+            high=rounded_up + longest_wait,
+            usual=usual,
+            grain=self.tick,
+            whole=not self.continuous,
+            gain=GAIN,
         )
-        return Feature(name, high, usual, self.tick, whole=not self.continuous, gain=GAIN)
 
     def action_space(self) -> spaces.Space:
         if self.continuous:
@@ -208,32 +235,42 @@ class RenewalModel(Model):
         if np.isnan(wait).any():
             raise InputError("wait must be a number, not NaN.")
         if operation.dtype.kind == "U":
-            matches = operation[..., None] == np.array(names)
-            if not matches.any(axis=-1).all():
-                raise unknown("operation", str(operation[~matches.any(axis=-1)][0]), names)
-            operation = matches.argmax(axis=-1)
+            operation = _operation_numbers(operation, names)
+
         if self.continuous:
             span = self.max_interval - self.shortest_wait
             share = np.sqrt(np.clip((wait - self.shortest_wait) / span, 0, 1))
-            pair = [(2 * operation + 1) / len(names) - 1, 2 * share - 1]
-            return np.stack(pair, axis=-1).astype(np.float32)
+            middle_of_band = (2 * operation + 1) / len(names) - 1
+            return np.stack([middle_of_band, 2 * share - 1], axis=-1).astype(np.float32)
+
+        # The listed waits are whole ticks, so adding half of one rounds to the nearest.
         index = np.searchsorted(self.waits, wait + self.tick * (0.5 + 1e-9)).clip(1) - 1
-        return operation * len(self.waits) + np.where(operation == len(names) - 1, 0, index)
+        is_last = operation == len(names) - 1
+        return operation * len(self.waits) + np.where(is_last, 0, index)
 
     def decode(self, actions: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """The operations, by number, and the waits of a batch of `actions`."""
+        """Return the operations, by number, and the waits of a batch of `actions`."""
         if self.continuous:
             return decode(self._coding, np.moveaxis(np.asarray(actions, float).clip(-1, 1), -1, 0))
         return decode(self._coding, np.asarray(actions)[None])
 
     def decision(self, actions: ArrayLike) -> SimpleNamespace:
-        """The `operation`, by name, and the `wait` that each of `actions` stands for."""
+        """Return the `operation`, by name, and the `wait` that each of `actions` stands for."""
         operation, wait = self.decode(actions)
         return SimpleNamespace(operation=np.array(list(self.operation_names))[operation], wait=wait)
 
 
+def _operation_numbers(operations: np.ndarray, names: list[str]) -> np.ndarray:
+    """Return each operation's place among `names`. Refuse one that is not there."""
+    matches = operations[..., None] == np.array(names)
+    is_known = matches.any(axis=-1)
+    if not is_known.all():
+        raise unknown("operation", str(operations[~is_known][0]), names)
+    return matches.argmax(axis=-1)
+
+
 def derived(description: str, default: Callable[[SimpleNamespace], float]) -> Any:
-    """A field whose default follows from the fields declared before it."""
+    """Return a field whose `default` is worked out from the fields declared before it."""
 
     def factory(fields: PlainData) -> float:
         try:
@@ -245,23 +282,25 @@ def derived(description: str, default: Callable[[SimpleNamespace], float]) -> An
 
 
 def round_tick(length: float) -> float:
-    """The nearest of 1, 2 and 5 times a power of ten."""
+    """Round a length to the nearest, by ratio, of 1, 2 and 5 times a power of ten."""
     power = math.floor(math.log10(length))
     choices = [float(f"{digit}e{power}") for digit in (1, 2, 5, 10)]
     return min(choices, key=lambda choice: abs(math.log(choice / length)))
 
 
 def default_tick(life: float, critical_age: float, width: float) -> float:
-    """A fiftieth of the mean life, or less where the optimum needs it.
+    """Return a fiftieth of the mean `life` as a tick, or less where the optimum needs it.
 
     Near `critical_age` the expected loss reaches the cost of PM, and it grows e-fold over `width`.
     Missing the best age by d then costs about d^2 / (2 * critical_age * width) of the optimum, and
     a tick of sqrt(critical_age * width) / 20 keeps that near 0.1% for a miss of a whole tick. Below
     a five-thousandth of the life, episodes and tables would grow too long.
     """
-    return round_tick(max(min(life / 50, math.sqrt(critical_age * width) / 20), life / 5000))
+    fine_enough = min(life / 50, math.sqrt(critical_age * width) / 20)
+    return round_tick(max(fine_enough, life / 5000))
 
 
 def default_max_interval(life: float, tick: float) -> float:
-    """Whole ticks, to just over a life, so that one wait can reach any usual age."""
-    return float(f"{max(1, math.floor(1.05 * life / tick + 1e-9)) * tick:.12g}")
+    """Return whole ticks up to just over a `life`, so that one wait can reach any usual age."""
+    ticks = max(1, math.floor(1.05 * life / tick + 1e-9))
+    return float(f"{ticks * tick:.12g}")  # so that 3 ticks of 0.1 are 0.3

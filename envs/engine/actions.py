@@ -24,11 +24,12 @@ def check_space(space: spaces.Space) -> None:
 
 
 def width(space: spaces.Space) -> int:
+    """Return how many numbers one action has."""
     return space.shape[0] if space.shape else 1
 
 
 def levels(space: spaces.Space) -> tuple[int, ...]:
-    """How many choices each column of an action has. The space must be countable."""
+    """Return how many choices each column of an action has. The space must be countable."""
     if isinstance(space, spaces.MultiDiscrete):
         return tuple(space.nvec.tolist())
     if isinstance(space, spaces.MultiBinary):
@@ -39,25 +40,28 @@ def levels(space: spaces.Space) -> tuple[int, ...]:
 
 
 def count(space: spaces.Space) -> int:
+    """Return how many actions a countable space has."""
     return math.prod(levels(space))
 
 
 def every_action(space: spaces.Space) -> np.ndarray:
-    """All actions in order, with the last column changing fastest."""
+    """List all actions in order, with the last column changing fastest."""
     rows = np.array(list(itertools.product(*map(range, levels(space)))))
     return from_rows(space, rows)
 
 
 def to_rows(space: spaces.Space, actions: ArrayLike, count: int) -> np.ndarray:
-    """A fresh float array with one row for each of `count` actions, all within the space."""
+    """Return `count` actions as a fresh array of floats, a row each. Refuse any off the space."""
     try:
         given = np.asarray(actions)
         if given.dtype.kind not in "biuf":
             raise TypeError
     except (TypeError, ValueError):
         raise InputError(f"action {actions!r} is not in the action space {space}.") from None
+
     expected = (count, *(space.shape or ()))
-    if given.shape not in (expected, (count, width(space)), expected[1:] if count == 1 else None):
+    unbatched = expected[1:] if count == 1 else None
+    if given.shape not in (expected, (count, width(space)), unbatched):
         raise InputError(f"actions have shape {given.shape}; {space} needs shape {expected}.")
     if count and not _plainly_within(space, given):
         inside = _within(space, given)
@@ -67,17 +71,19 @@ def to_rows(space: spaces.Space, actions: ArrayLike, count: int) -> np.ndarray:
 
 
 def from_rows(space: spaces.Space, rows: np.ndarray) -> np.ndarray:
+    """Return rows of floats as actions of the space: the inverse of `to_rows`."""
     return (rows if space.shape else rows[:, 0]).astype(space.dtype)
 
 
 def _plainly_within(space: spaces.Space, given: np.ndarray) -> bool:
-    """A quick test for the usual case: integers that would fit in any column."""
+    """Test quickly for the usual case, of integers that would fit in any column."""
     if isinstance(space, spaces.Box) or given.dtype.kind == "f":
         return False
     return bool(given.min() >= 0 and given.max() < min(levels(space)))
 
 
 def _within(space: spaces.Space, given: np.ndarray) -> np.ndarray:
+    """Return whether each number in `given` is one that its column allows."""
     if isinstance(space, spaces.Box):
         return (given >= space.low - BOX_SLACK) & (given <= space.high + BOX_SLACK)
     tops = np.reshape(levels(space), space.shape or ())

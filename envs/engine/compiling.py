@@ -47,17 +47,21 @@ def compiled(function: F) -> F:
 
 
 def is_ours(function: Callable[..., object]) -> bool:
+    """Return whether a function or a class is this package's, and not a user's."""
     return str(getattr(function, "__module__", "")).startswith("maintgym.")
 
 
 class _DiskCache(FunctionCache):
-    """A fault in it costs only the time to compile. Damage can show as nearly any error."""
+    """Numba's cache of compiled code, in which a fault costs only the time to compile.
+
+    Damage can show as nearly any error, so all are caught.
+    """
 
     def load_overload(self, *arguments: object) -> object:
         with contextlib.suppress(Exception):
             return super().load_overload(*arguments)
         with contextlib.suppress(OSError):
-            self.flush()
+            self.flush()  # empty the damaged index, so that the next save succeeds
         return None
 
     def save_overload(self, *arguments: object) -> None:
@@ -65,7 +69,10 @@ class _DiskCache(FunctionCache):
             super().save_overload(*arguments)
 
     def _index_key(self, *arguments: object) -> object:
-        """Numba watches the function's own file alone, though it compiles in all that is used."""
+        """Add a hash of all that the function uses to its key.
+
+        Numba watches the function's own file alone, though it compiles in all that is used.
+        """
         return super()._index_key(*arguments), functions_digest(self._py_func)
 
 
@@ -78,25 +85,31 @@ def jit(function: F, **options: object) -> F:
 
 
 def bind(kernel: Callable[..., None], arguments: tuple[object, ...]) -> Callable[..., None]:
-    """`kernel` for the types of `arguments`. It skips a dispatch that takes longer than a step."""
+    """Return `kernel` for the types of `arguments`, to skip a dispatch slower than a step."""
     if not hasattr(kernel, "compile"):  # users' guarded loops, or NUMBA_DISABLE_JIT
         return kernel
     return kernel.compile(tuple(numba.typeof(argument) for argument in arguments))
 
 
 def functions_digest(*functions: Callable[..., object]) -> str:
-    """A hash of the files behind `functions` and all they call, and of the constants they use."""
-    parts, seen, pending = set[bytes](), set(), list(functions)
+    """Hash the files behind `functions` and all that they call, and the constants in use."""
+    parts: set[bytes] = set()
+    seen = set()
+    pending = list(functions)
     while pending:
-        if (function := pending.pop()) in seen:
+        function = pending.pop()
+        if function in seen:
             continue
         seen.add(function)
-        if (source := Path(function.__code__.co_filename)).is_file():
+
+        source = Path(function.__code__.co_filename)
+        if source.is_file():
             parts.add(source.read_bytes())
         for name, item in _globals_used(function):
-            item = getattr(item, "py_func", item)
+            item = getattr(item, "py_func", item)  # the function inside a compiled one
             if isinstance(item, FunctionType):
-                pending += [item] * (is_ours(item) or item.__module__ == function.__module__)
+                if is_ours(item) or item.__module__ == function.__module__:
+                    pending.append(item)
             elif isinstance(item, int | float | tuple | np.number | np.ndarray):
                 value = item.tolist() if isinstance(item, np.ndarray) else item
                 parts.add(f"{function.__module__}.{name} = {value!r}".encode())
@@ -104,8 +117,11 @@ def functions_digest(*functions: Callable[..., object]) -> str:
 
 
 def _globals_used(function: Callable[..., object]) -> Iterator[tuple[str, object]]:
-    """By name, including what it takes from a module as an attribute."""
-    names, scope = function.__code__.co_names, function.__globals__
+    """Yield the name and value of each global that a function uses, or takes from a module."""
+    names = function.__code__.co_names
+    scope = function.__globals__
     modules = [scope[name] for name in names if isinstance(scope.get(name), ModuleType)]
-    for space in scope, *map(vars, modules):
-        yield from ((name, space[name]) for name in names if name in space)
+    for namespace in scope, *map(vars, modules):
+        for name in names:
+            if name in namespace:
+                yield name, namespace[name]

@@ -12,6 +12,9 @@ from numpy.typing import ArrayLike
 
 from maintgym.envs.engine.compiling import compiled
 
+_THRESHOLD = 2
+"""The column of an alias table that follows the slot's two outcomes."""
+
 
 @compiled
 def uniform(stream: np.ndarray) -> float:
@@ -39,55 +42,67 @@ def uniform(stream: np.ndarray) -> float:
 
 
 def drawn_from(probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Outside compiled code: an index for each row of probabilities, along the last axis."""
+    """Draw an index for each row of probabilities, along the last axis, outside compiled code."""
     sums = probabilities.cumsum(axis=-1)
-    return (sums <= rng.random((*sums.shape[:-1], 1)) * sums[..., -1:]).sum(axis=-1)
+    positions = rng.random((*sums.shape[:-1], 1)) * sums[..., -1:]
+    return (sums <= positions).sum(axis=-1)
 
 
 def aliases(probabilities: ArrayLike) -> np.ndarray:
-    """Rows of probabilities in the form that `choose` takes: Walker's alias tables.
+    """Turn rows of probabilities into the form that `choose` takes: Walker's alias tables.
 
-    A slot holds its alias, its own index, and the probability of the latter times 2^52.
+    Each probability becomes a slot of three integers, along a new last axis: its alias, its own
+    index, and the probability of the latter times 2^52.
     """
     weights = np.asarray(probabilities, dtype=float)
     shares = weights / weights.sum(axis=-1, keepdims=True)
     size = shares.shape[-1]
-    rows, same = np.unique(shares.reshape(-1, size), axis=0, return_inverse=True)
-    own = np.broadcast_to(np.arange(size), rows.shape)
-    keep, alias = rows * size, own.copy()
-    every, open_slots = np.arange(len(rows)), np.ones(rows.shape, dtype=bool)
+    distinct, row_numbers = np.unique(shares.reshape(-1, size), axis=0, return_inverse=True)
+
+    own = np.broadcast_to(np.arange(size), distinct.shape)
+    alias = own.copy()
+    keep = distinct * size  # a full slot holds 1
+    rows = np.arange(len(distinct))
+    is_open = np.ones(distinct.shape, dtype=bool)
     for _ in range(size - 1):  # top up each row's emptiest slot from its fullest
-        small = np.where(open_slots, keep, np.inf).argmin(axis=1)
-        open_slots[every, small] = False
-        large = alias[every, small] = np.where(open_slots, keep, -np.inf).argmax(axis=1)
-        keep[every, large] -= 1 - keep[every, small]
-    keep[open_slots] = 1
+        emptiest = np.where(is_open, keep, np.inf).argmin(axis=1)
+        is_open[rows, emptiest] = False
+        fullest = np.where(is_open, keep, -np.inf).argmax(axis=1)
+        alias[rows, emptiest] = fullest
+        keep[rows, fullest] -= 1 - keep[rows, emptiest]
+    keep[is_open] = 1
+
     table = np.stack([alias, own, np.rint(keep * 2.0**52).astype(np.int64)], axis=-1)
-    return table[same].reshape(*shares.shape, 3)
+    return table[row_numbers].reshape(*shares.shape, 3)
 
 
 @compiled
 def choose(table: np.ndarray, stream: np.ndarray) -> int:
-    """An index drawn from one row of `aliases`."""
+    """Draw an index from one row of `aliases`."""
     position = uniform(stream) * len(table)
     slot = np.uint32(position)
+    keeps_own = int((position - slot) * 2.0**52) < table[slot, _THRESHOLD]
     # Indexing by the comparison avoids a branch that no processor could predict.
-    return table[slot, np.uint64(int((position - slot) * 2.0**52) < table[slot, 2])]
+    return table[slot, np.uint64(keeps_own)]
 
 
 @compiled
 def normal(stream: np.ndarray) -> float:
-    """A standard normal draw, by the polar method."""
+    """Draw from the standard normal law, by the polar method."""
     while True:
-        x, y = 2 * uniform(stream) - 1, 2 * uniform(stream) - 1
-        radius = x * x + y * y
-        if radius < 1:
-            return x * math.sqrt(-2 * math.log(radius) / radius)
+        x = 2 * uniform(stream) - 1
+        y = 2 * uniform(stream) - 1
+        squared_radius = x * x + y * y
+        if squared_radius < 1:
+            return x * math.sqrt(-2 * math.log(squared_radius) / squared_radius)
 
 
 @compiled
 def _gamma_from_one(shape: float, stream: np.ndarray) -> float:
-    """Marsaglia and Tsang (2000), for a shape of at least 1. The names and 0.0331 are theirs."""
+    """Draw from a gamma law of scale 1, whose shape is at least 1.
+
+    The method, the names and 0.0331 are those of Marsaglia and Tsang (2000).
+    """
     d = shape - 1 / 3
     c = 1 / math.sqrt(9 * d)
     while True:
@@ -101,7 +116,7 @@ def _gamma_from_one(shape: float, stream: np.ndarray) -> float:
 
 @compiled
 def gamma(shape: float, stream: np.ndarray) -> float:
-    """A gamma draw of scale 1."""
+    """Draw from a gamma law of scale 1."""
     if shape >= 1:
         return _gamma_from_one(shape, stream)
     return _gamma_from_one(shape + 1, stream) * uniform(stream) ** (1 / shape)
@@ -109,7 +124,11 @@ def gamma(shape: float, stream: np.ndarray) -> float:
 
 @compiled
 def poisson(mean: float, stream: np.ndarray) -> int:
-    """By counting arrivals. Those that come in time all but surely are drawn as one gamma."""
+    """Draw from a Poisson law, by counting the arrivals at rate 1 up to the time `mean`.
+
+    Those up to 9 standard deviations below the mean come in time all but surely, so the time that
+    they take is drawn as one gamma.
+    """
     count = max(int(mean - 9 * math.sqrt(mean)), 0)
     time = gamma(float(count), stream) if count else 0.0
     while True:
@@ -121,7 +140,7 @@ def poisson(mean: float, stream: np.ndarray) -> int:
 
 @compiled
 def even_beta(shape: float, stream: np.ndarray) -> float:
-    """A draw from Beta(shape, shape), in logarithms because tiny shapes underflow."""
+    """Draw from Beta(shape, shape). It works in logarithms, because tiny shapes underflow."""
     log_odds = math.log(_gamma_from_one(shape + 1, stream) / _gamma_from_one(shape + 1, stream))
     log_odds += math.log(uniform(stream) / uniform(stream)) / shape
     return (1 + math.tanh(log_odds / 2)) / 2

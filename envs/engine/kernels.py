@@ -19,6 +19,9 @@ Parameters = tuple[object, ...]
 Step = Callable[..., tuple[float, bool]]
 Nearest = Callable[..., None]
 
+COST, ELAPSED, FIRST_KIND = range(3)
+"""The rows of a step's report: its cost, the time that it took, then its cost of each kind."""
+
 
 class OutOfRangeError(InputError, IndexError):
     """An index out of range in a user's compiled code."""
@@ -39,13 +42,16 @@ class Loops(NamedTuple):
 
 @compiled
 def _observe(state: np.ndarray, scaling: np.ndarray, observation: np.ndarray) -> None:
+    """Write a state's observation, as `features.encode` would, from `features.scaling`."""
     for j in range(scaling.shape[1]):
-        observation[j] = min(state[j], scaling[0, j]) / scaling[1, j]
+        high = scaling[0, j]
+        divisor = scaling[1, j]
+        observation[j] = min(state[j], high) / divisor
 
 
 @compiled
 def _flagged_rows(flags: np.ndarray, rows: np.ndarray) -> int:
-    """List the flagged rows, and count them. It avoids a branch that cannot be predicted."""
+    """List the flagged rows in `rows`, and return their count, without unpredictable branches."""
     count = 0
     for i in range(len(flags)):
         rows[count] = i
@@ -64,6 +70,10 @@ def _restart(
     used: int,
     rows: np.ndarray,
 ) -> int:
+    """Give each `chosen` row the next of `initial_states` and `seeds`, and observe it.
+
+    `used` counts those that were taken before, and the new count is returned. `rows` is scratch.
+    """
     for row in range(_flagged_rows(chosen, rows)):
         i = rows[row]
         for j in range(states.shape[1]):
@@ -79,7 +89,10 @@ restart = jit(_restart, **COMPILE_OPTIONS)
 
 @functools.cache
 def compiled_loops(step: Step, nearest: Nearest, kinds: int) -> Loops:
-    """The loops around one model's functions. `kinds`, the count of cost kinds, unrolls them."""
+    """Compile the loops around one model's functions.
+
+    `kinds` counts its kinds of cost. As a constant, it lets the compiler unroll the loops on them.
+    """
 
     def advance(
         p: Parameters,
@@ -94,53 +107,69 @@ def compiled_loops(step: Step, nearest: Nearest, kinds: int) -> Loops:
         rows: np.ndarray,
         costs: np.ndarray,
     ) -> None:
+        """Step the rows that are `playing`, in place. The others report zeros.
+
+        `report` has a column for each row of `states`. `rows` and `costs` are scratch.
+        """
         report.fill(0)
         ended.fill(False)
         for row in range(_flagged_rows(playing, rows)):
             i = rows[row]
             for kind in range(kinds):
                 costs[kind] = 0
+
             own, state = member_of(p, states[i])
             nearest(own, state, actions[i])
-            report[1, i], ended[i] = step(own, state, actions[i], streams[i], costs)
+            report[ELAPSED, i], ended[i] = step(own, state, actions[i], streams[i], costs)
             copy_known(p, states[i])
             total = 0.0
             for kind in range(kinds):
-                report[2 + kind, i] = costs[kind]
+                report[FIRST_KIND + kind, i] = costs[kind]
                 total += costs[kind]
-            report[0, i] = total
+            report[COST, i] = total
             _observe(states[i], scaling, observations[i])
 
     def correct(p: Parameters, states: np.ndarray, actions: np.ndarray) -> None:
+        """Change each row's action to the nearest allowed one, in place."""
         for i in range(len(states)):
             if has_member(p, states[i]):
                 own, state = member_of(p, states[i])
                 nearest(own, state, actions[i])
 
     def tabulate(p: Parameters, states: np.ndarray, action: np.ndarray, played: np.ndarray) -> None:
+        """Fill in `played`, by state and discrete action. `action` is scratch for one number."""
         for i in range(len(states)):
-            for a in range(played.shape[1]):
-                action[0] = a
+            for asked in range(played.shape[1]):
+                action[0] = asked
                 if has_member(p, states[i]):
                     own, state = member_of(p, states[i])
                     nearest(own, state, action)
-                played[i, a] = action[0]
+                played[i, asked] = action[0]
 
     if not (is_ours(step) and is_ours(nearest)):
-        return Loops(_guarded(advance), _guarded(correct), _guarded(tabulate), foreign=True)
+        return Loops(
+            advance=_guarded(advance),
+            correct=_guarded(correct),
+            tabulate=_guarded(tabulate),
+            foreign=True,
+        )
+
     digest = functions_digest(step, nearest)
+    folder = step.__module__.split(".")[-2]
 
     def cached(loop: Callable[..., None]) -> Callable[..., None]:
         # Numba names cache files after the function. The digest in the name keeps models apart,
         # and keeps an edited step function from meeting stale code.
-        loop.__qualname__ = f"{step.__module__.split('.')[-2]}_{loop.__name__}_{kinds}_{digest}"
+        loop.__qualname__ = f"{folder}_{loop.__name__}_{kinds}_{digest}"
         return jit(loop, nogil=True, **COMPILE_OPTIONS)
 
-    return Loops(cached(advance), cached(correct), cached(tabulate), foreign=False)
+    return Loops(
+        advance=cached(advance), correct=cached(correct), tabulate=cached(tabulate), foreign=False
+    )
 
 
 def _guarded(loop: Callable[..., None]) -> Callable[..., None]:
-    """A loop around users' code, whose errors say where to look."""
+    """Compile a loop around a user's code, uncached, so that its errors say where to look."""
     kernel = numba.njit(nogil=True, **COMPILE_OPTIONS)(loop)
 
     def run(*arguments: object) -> None:
@@ -167,26 +196,29 @@ class Kernels(NamedTuple):
     space: spaces.Space
 
     def nearest(self, states: np.ndarray, asked: ArrayLike) -> np.ndarray:
-        """The actions as they are played."""
+        """Return the `asked` actions, one for each state, as they are played."""
         rows = actions.to_rows(self.space, asked, len(states))
         self.loops.correct(self.parameters, states, rows)
         return actions.from_rows(self.space, rows)
 
     def played_as(self, states: np.ndarray) -> np.ndarray:
-        """By state and `Discrete` action, the action that is played."""
+        """Return the action that is played, by state and `Discrete` action."""
         played = np.empty((len(states), actions.count(self.space)), dtype=np.int32)
         self.loops.tabulate(self.parameters, states, np.empty(1), played)
         return played
 
     def joint_masks(self, states: np.ndarray, listed: np.ndarray) -> np.ndarray:
-        """By state, which of the `listed` actions are allowed, in any countable space."""
+        """Return which of the `listed` actions each state allows, in any countable space."""
         if isinstance(self.space, spaces.Discrete):
             return self.masks(states)[:, listed]
-        played = (self.nearest(states, np.tile(action, (len(states), 1))) for action in listed)
-        return np.column_stack([(p == a).all(axis=1) for p, a in zip(played, listed, strict=True)])
+        allowed = []
+        for action in listed:
+            played = self.nearest(states, np.tile(action, (len(states), 1)))
+            allowed.append((played == action).all(axis=1))
+        return np.column_stack(allowed)
 
     def masks(self, states: np.ndarray) -> np.ndarray:
-        """A row of flags for each state, laid out as sb3-contrib wants them."""
+        """Return a row of flags for each state, laid out as sb3-contrib wants them."""
         if isinstance(self.space, spaces.Discrete):
             return self.played_as(states) == np.arange(self.space.n, dtype=np.int32)
         # A limit on several columns together has no mask by column, so nothing is masked.
@@ -196,9 +228,10 @@ class Kernels(NamedTuple):
 
 
 def bound_kernels(loops: Loops, parameters: Parameters, space: spaces.Space) -> Kernels:
+    """Join a model class's loops with one model's parameters. Refuse an unplayable space."""
     actions.check_space(space)
     if isinstance(parameters, tuple) and any(isinstance(item, list) for item in parameters):
         # Compiled code cannot take a list.
         items = [np.array(item) if isinstance(item, list) else item for item in parameters]
         parameters = getattr(parameters, "_make", tuple)(items)
-    return Kernels(loops, parameters, space)
+    return Kernels(loops=loops, parameters=parameters, space=space)

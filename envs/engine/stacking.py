@@ -1,8 +1,12 @@
 """Lets one compiled loop play a different member of a suite in each row.
 
 The members' parameters are stacked field by field, and a field that all share is kept once. A row
-of state holds the suite's known columns, whose last is the member's number, and then the member's
-own state. The loops call the functions here, which Numba turns into nothing for a plain model.
+of state holds the suite's known columns, and then from `own_at` the member's own state:
+
+    visible | context | unobserved | member's number || visible | unobserved | hidden
+
+The loops call the functions here, which Numba turns into nothing for a plain model. Throughout, `p`
+is a model's parameters and `k` a member's number.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,11 +27,13 @@ class Stacked(NamedTuple):
     """The `parameters` of a suite."""
 
     members: Part
+    """All the members' parameters, as `stacked` gives them."""
     own_at: int
-    """Where the member's own state begins."""
+    """The column where the member's own state begins."""
     visible: int
+    """How many columns a member's features take."""
     unobserved: int
-    """The member has so many known columns of each kind. The suite's context lies between them."""
+    """How many columns its unobserved features take."""
 
 
 class _Each(NamedTuple):
@@ -40,7 +46,9 @@ class _Padded(NamedTuple):
     """An array for each member, where their shapes differ."""
 
     values: np.ndarray
+    """By member, its array, padded with zeros to the largest shape."""
     shapes: np.ndarray
+    """By member, its array's own shape."""
 
 
 class _Shared(NamedTuple):
@@ -48,69 +56,86 @@ class _Shared(NamedTuple):
 
     distinct: Part
     numbers: np.ndarray
+    """By member, which of the distinct arrays it has."""
 
 
-_CORNERS: dict[int, Callable[..., Part]] = {
+_UNPAD: dict[int, Callable[..., Part]] = {
     1: lambda part, k: (part.values[k, : part.shapes[k, 0]],),
     2: lambda part, k: (part.values[k, : part.shapes[k, 0], : part.shapes[k, 1]],),
     3: lambda part, k: (
         part.values[k, : part.shapes[k, 0], : part.shapes[k, 1], : part.shapes[k, 2]],
     ),
 }
+"""By an array's number of axes, what cuts member `k`'s own out of a `_Padded`."""
 
 
 def stacked(parts: Sequence[Part], name: str = "parameters") -> Part:
-    """From each member's parameters to one tuple of the same form."""
+    """Stack the members' parameters, or one part of each, into one value of the same form.
+
+    `name` is what an error calls the part.
+    """
     first = parts[0]
     if isinstance(first, tuple) and all(len(part) == len(first) for part in parts):
         names = getattr(first, "_fields", [name] * len(first))
         fields = map(stacked, zip(*parts, strict=True), names)
         return getattr(first, "_make", tuple)(fields)
+
     arrays = [np.asarray(part) for part in parts]
     keys = [(array.shape, array.dtype.str, array.tobytes()) for array in arrays]
-    if len(distinct := dict(zip(keys, parts, strict=True))) == 1:
+    distinct = dict(zip(keys, parts, strict=True))
+    if len(distinct) == 1:
         return first
     if len(distinct) < len(parts) and arrays[0].ndim:
-        numbers = {key: number for number, key in enumerate(distinct)}
-        chosen = np.array([numbers[key] for key in keys], np.uint32)
-        return _Shared(stacked(list(distinct.values()), name), chosen)
+        number_of = {key: number for number, key in enumerate(distinct)}
+        numbers = np.array([number_of[key] for key in keys], np.uint32)
+        return _Shared(distinct=stacked(list(distinct.values()), name), numbers=numbers)
     if len({array.shape for array in arrays}) == 1:
         return _Each(np.array(arrays))
-    if {array.ndim for array in arrays} != {arrays[0].ndim} or arrays[0].ndim not in _CORNERS:
+    return _padded(arrays, name)
+
+
+def _padded(arrays: Sequence[np.ndarray], name: str) -> _Padded:
+    """Stack arrays of unlike shapes. Refuse them if their numbers of axes differ too."""
+    axes = arrays[0].ndim
+    if any(array.ndim != axes for array in arrays) or axes not in _UNPAD:
         raise InputError(f"The members' {name} differ in shape. Give them all the same sizes.")
     shapes = np.array([array.shape for array in arrays])
-    values = np.zeros(
-        (len(arrays), *shapes.max(axis=0)), np.result_type(*{a.dtype for a in arrays})
-    )
+    dtype = np.result_type(*{array.dtype for array in arrays})
+    values = np.zeros((len(arrays), *shapes.max(axis=0)), dtype)
     for padded, array in zip(values, arrays, strict=True):
         padded[tuple(map(slice, array.shape))] = array
-    return _Padded(values, shapes)
+    return _Padded(values=values, shapes=shapes)
 
 
 def _picked(part: Part, k: int | np.integer) -> tuple[Part]:
-    """Member `k`'s own part. It is in a tuple, since code that never allocates returns no array."""
+    """Return member `k`'s own value of a stacked part.
+
+    It comes in a tuple of one, since compiled code that never allocates can return no bare array.
+    """
     if isinstance(part, _Each):
         return (part.values[k],)
     if isinstance(part, _Shared):
         return _picked(part.distinct, part.numbers[k])
     if isinstance(part, _Padded):
-        return _CORNERS[part.shapes.shape[1]](part, k)
+        return _UNPAD[part.shapes.shape[1]](part, k)
     if isinstance(part, tuple):
         return (getattr(part, "_make", tuple)(_picked(field, k)[0] for field in part),)
     return (part,)
 
 
 def member_of(p: Part, state: np.ndarray) -> tuple[Part, np.ndarray]:
-    """The parameters and the state that a model's own `step` and `nearest` take."""
+    """Return the parameters and the state that a model's own `step` and `nearest` take."""
     return _member_of(p, state) if isinstance(p, Stacked) else (p, state)
 
 
 def _member_of(p: Part, state: np.ndarray) -> tuple[Part, np.ndarray]:
-    return _picked(p.members, np.uint32(state[p.own_at - 1]))[0], state[p.own_at :]
+    """Return the parameters and the own state of the member that a suite's `state` names."""
+    k = np.uint32(state[p.own_at - 1])
+    return _picked(p.members, k)[0], state[p.own_at :]
 
 
 def has_member(p: Part, state: np.ndarray) -> bool:
-    """A state that was read from an observation does not say which member it is of."""
+    """Return whether `member_of` can be used. A suite's state from an observation names none."""
     return not isinstance(p, Stacked) or len(state) > p.own_at
 
 
@@ -121,11 +146,13 @@ def copy_known(p: Part, state: np.ndarray) -> None:
 
 
 def _copy_known(p: Part, state: np.ndarray) -> None:
+    """Copy the member's visible and unobserved columns to their places in a suite's `state`."""
     own = state[p.own_at :]
     for j in range(p.visible):
         state[j] = own[j]
+    unobserved_at = p.own_at - 1 - p.unobserved
     for j in range(p.unobserved):
-        state[p.own_at - 1 - p.unobserved + j] = own[p.visible + j]
+        state[unobserved_at + j] = own[p.visible + j]
 
 
 # The same functions for Numba, which chooses by type as it compiles.
@@ -134,18 +161,20 @@ _OPTIONS = {"jit_options": {"forceinline": True, **COMPILE_OPTIONS}, "strict": F
 
 
 def _class_of(kind: Part) -> Part:
+    """Return the named tuple's class behind one of Numba's types, or None if it is not of one."""
     return getattr(kind, "instance_class", None)
 
 
 @overload(_picked, **_OPTIONS)
 def _compiled_picked(part: Part, k: Part) -> Callable[..., Part]:
+    """Return the code of `_picked` for a part of this type."""
     named = _class_of(part)
     if named is _Each:
         return lambda part, k: (part.values[k],)
     if named is _Shared:
         return lambda part, k: _picked(part.distinct, part.numbers[k])
     if named is _Padded:
-        return _CORNERS[part[0].ndim - 1]
+        return _UNPAD[part[0].ndim - 1]  # the type of `values`, whose first axis is the member
     if not isinstance(part, types.BaseTuple) or not len(part):
         return lambda part, k: (part,)
     return lambda part, k: (_each_picked(part, k),)
@@ -153,12 +182,13 @@ def _compiled_picked(part: Part, k: Part) -> Callable[..., Part]:
 
 @intrinsic
 def _each_picked(typing: Part, part: Part, k: Part) -> Part:
-    """`_picked` of each field of a tuple. Numba cannot build a tuple in a loop."""
+    """Generate code for `_picked` of each field of a tuple, which Numba cannot build in a loop."""
     picked = typing.resolve_value_type(_picked)
     calls = [picked.get_call_type(typing, (field, k), {}) for field in part]
     result = types.BaseTuple.from_types([call.return_type[0] for call in calls], _class_of(part))
 
     def generate(context: Part, builder: Part, signature: Part, values: Part) -> Part:
+        """Emit a call for each field, and gather the results. `values` are the two arguments."""
         fields = []
         for number, call in enumerate(calls):
             arguments = builder.extract_value(values[0], number), values[1]

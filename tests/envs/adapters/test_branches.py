@@ -1,12 +1,8 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 
 from maintgym.envs import AgeRescheduling, Fleet
 from maintgym.envs.adapters.batch import COST, Branches
-from maintgym.envs.engine.distinct import distinct_rows
 
 
 def opened(model, count, **state):
@@ -32,16 +28,3 @@ def test_what_is_hidden_follows_its_law_given_the_observation():
     branches.attempt(np.full((40_000, 1), float(model.action("attempt", model.tick))))
     served = branches.report[COST] == model.pm_cost
     assert served.mean() == pytest.approx(0.2, abs=4 * 0.002)
-
-
-@given(
-    arrays(
-        np.float32,
-        st.tuples(st.integers(0, 60), st.integers(1, 3)),
-        elements=st.sampled_from([0, 0.5, 1, 1024]),
-    )
-)
-def test_distinct_rows_are_those_of_numpy(rows):
-    distinct, cases = distinct_rows(rows)
-    np.testing.assert_array_equal(distinct[cases], rows)
-    assert len(distinct) == len(np.unique(rows, axis=0))

@@ -1,6 +1,30 @@
+import importlib
+import sys
 from pathlib import Path
 
+import pytest
+
 from support import python
+
+
+@pytest.fixture
+def import_kernel(monkeypatch, tmp_path):
+    """Gives a function that imports `kernel.py` anew, so that only the disk cache is left."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def forget():
+        for name in "kernel", "factors":
+            sys.modules.pop(name, None)
+
+    def import_anew():
+        forget()
+        importlib.invalidate_caches()
+        return importlib.import_module("kernel")
+
+    yield import_anew
+    forget()
+
 
 KERNEL = """
 from typing import NamedTuple
@@ -14,13 +38,13 @@ answer = double({name}(21)), len(double.stats.cache_hits)
 """
 
 
-def test_code_that_an_older_release_cached_is_compiled_again():
+def test_code_that_an_older_release_cached_is_compiled_again(import_kernel):
     answers = []
     for name in "Former", "Present", None:
         if name:
             Path("kernel.py").write_text(KERNEL.format(name=name))
-        answers.append(python("import kernel; print(*kernel.answer)"))
-    assert answers == ["42 0\n", "42 0\n", "42 1\n"]
+        answers.append(import_kernel().answer)
+    assert answers == [(42, 0), (42, 0), (42, 1)]
 
 
 IMPORTING = """
@@ -34,23 +58,28 @@ def product(given):
 RUN = "import kernel; print(kernel.product(1), len(kernel.product.stats.cache_hits))"
 
 
-def test_a_constant_from_another_file_is_part_of_the_key():
-    Path("kernel.py").write_text(IMPORTING)
-    answers = []
-    for first, second in (2, 3), (2, 3), (20, 3), (20, 300):
-        Path("factors.py").write_text(f"FIRST, SECOND = {first}, {second}")
-        answers.append(python(RUN))
-    assert answers == ["6 0\n", "6 1\n", "60 0\n", "6000 0\n"]
+def result_and_hits(kernel):
+    return kernel.product(1), len(kernel.product.stats.cache_hits)
 
 
-def test_a_truncated_cache_on_a_full_disk_costs_only_time(monkeypatch, tmp_path):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "compiled"))
+def test_a_constant_from_another_file_is_part_of_the_key(import_kernel):
     Path("kernel.py").write_text(IMPORTING)
     Path("factors.py").write_text("FIRST, SECOND = 2, 3")
-    python(RUN)
+    assert result_and_hits(import_kernel()) == (6, 0)
+    assert python(RUN) == "6 1\n"  # another process finds the same key
+    for first, second in (20, 3), (20, 300):
+        Path("factors.py").write_text(f"FIRST, SECOND = {first}, {second}")
+        assert result_and_hits(import_kernel()) == (first * second, 0)
+
+
+def test_a_truncated_cache_on_a_full_disk_costs_only_time(import_kernel):
+    Path("kernel.py").write_text(IMPORTING)
+    Path("factors.py").write_text("FIRST, SECOND = 2, 3")
+    kernel = import_kernel()
+    kernel.product(1)
     full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0)); "
     for pattern in "*.nbc", "*.nbi":
-        (file,) = tmp_path.rglob(pattern)
+        (file,) = Path(kernel.product.stats.cache_path).glob(pattern)
         file.write_bytes(file.read_bytes()[:50])
         assert python(full + RUN) == "6 0\n"
-    assert [python(RUN), python(RUN)] == ["6 0\n", "6 1\n"]
+    assert [result_and_hits(import_kernel()) for _ in range(2)] == [(6, 0), (6, 1)]

@@ -20,10 +20,11 @@ from maintgym.envs.core.model import Model, known_features
 from maintgym.envs.errors import InputError, TooLargeError
 
 MAX_CONTEXT = 500
+"""The most numbers that a context may hold."""
 REACH = 100
 """How many training ranges away from its own a number of the context may lie."""
 HEADROOM = 2
-"""On the largest value of a feature where the members differ in it, so that others fit too."""
+"""Multiplies a feature's largest value if the members differ in it, so that others fit too."""
 REDUNDANT = 1e-3
 """A number is redundant if others of its field give it linearly, to this share of its range."""
 
@@ -39,65 +40,93 @@ class Scale:
 
     @property
     def field(self) -> str:
+        """The model's field that holds the number."""
         return self.path.partition(".")[0].partition("[")[0]
 
 
 @dataclass(frozen=True)
 class Coding:
+    """How a suite observes its members: features that span them all, and a scaled context."""
+
     features: tuple[Feature, ...]
     """The members' own, with any that are not observed."""
     scales: tuple[Scale, ...]
+    """One for each number of the context."""
 
     @property
     def context(self) -> Feature:
+        """The context, as a feature that follows the members' own."""
         size = len(self.scales)
-        return Feature("context", 1 + REACH, 1, grain=1 / 4, whole=False, size=size, low=-REACH)
+        return Feature(
+            "context", high=1 + REACH, usual=1, grain=1 / 4, whole=False, size=size, low=-REACH
+        )
 
     def context_of(self, model: Model) -> np.ndarray:
-        numbers = _numbers(model, {scale.field for scale in self.scales})
-        for scale in self.scales:
-            if not isinstance(numbers.get(scale.path), Real):
-                raise InputError(
-                    f"The suite's context holds the number {scale.path}, which this "
-                    f"{model.slug()} model lacks. Use the members' form of {scale.field}."
-                )
-        return np.array([(numbers[s.path] - s.low) / (s.high - s.low) for s in self.scales])
+        """Return a model's numbers as the context shows them. Refuse a model that lacks one."""
+        return _scaled_numbers(model, self.scales)
+
+
+def _scaled_numbers(model: Model, scales: Sequence[Scale]) -> np.ndarray:
+    """Return the model's number for each scale, as a share of the way from `low` to `high`."""
+    numbers = _numbers(model, {scale.field for scale in scales})
+    scaled = []
+    for scale in scales:
+        if not isinstance(numbers.get(scale.path), Real):
+            raise InputError(
+                f"The suite's context holds the number {scale.path}, which this "
+                f"{model.slug()} model lacks. Use the members' form of {scale.field}."
+            )
+        scaled.append((numbers[scale.path] - scale.low) / (scale.high - scale.low))
+    return np.array(scaled)
 
 
 def shared_coding(models: Sequence[Model], context: bool) -> Coding:
-    """Without `context`, fields that differ in more than numbers are let through."""
-    each = zip(*map(known_features, models), strict=True)
-    scales = tuple(s for name in varying_fields(models) for s in _scales(models, name, context))
+    """Return the coding that spans all of `models`.
+
+    If no `context` is to be shown, a difference that a context could not hold is let through.
+    """
+    scales: list[Scale] = []
+    for field in varying_fields(models):
+        scales += _scales(models, field, needed=context)
     if len(scales) > MAX_CONTEXT:
-        if not context:
-            return Coding(tuple(map(_widest, each)), ())
-        raise TooLargeError(
-            f"The members differ in {len(scales):,} numbers, and a context takes at most "
-            f"{MAX_CONTEXT}. Vary fewer, or give context=False."
-        )
-    return Coding(tuple(map(_widest, each)), scales)
+        if context:
+            raise TooLargeError(
+                f"The members differ in {len(scales):,} numbers, and a context takes at most "
+                f"{MAX_CONTEXT}. Vary fewer, or give context=False."
+            )
+        scales = []
+
+    by_feature = zip(*map(known_features, models), strict=True)
+    return Coding(features=tuple(map(_widest, by_feature)), scales=tuple(scales))
 
 
 def varying_fields(models: Sequence[Model]) -> list[str]:
+    """Return the names of the fields that are not the same in all of `models`."""
     first = models[0]._values()
-    return [name for name in first if any(getattr(m, name) != first[name] for m in models)]
+    return [name for name in first if any(getattr(model, name) != first[name] for model in models)]
 
 
 def hidden_fields(models: Sequence[Model], contexts: np.ndarray) -> list[str]:
-    """The fields in which the members differ in a way that their `contexts` do not give away."""
-    shown, hidden = np.column_stack([np.ones(len(models)), contexts]), []
+    """Return the fields in which the members differ in a way that `contexts` do not give away.
+
+    `contexts` has a row for each member. A field is given away if its numbers are linear in them.
+    """
+    regressors = np.column_stack([np.ones(len(models)), contexts])
+    hidden = []
     for field in varying_fields(models):
         scales = tuple(_scales(models, field, needed=False))
-        numbers = np.array([Coding((), scales).context_of(model) for model in models])
-        if (
-            not scales
-            or abs(shown @ (np.linalg.pinv(shown) @ numbers) - numbers).max() > 10 * REDUNDANT
-        ):
+        if not scales:
+            hidden.append(field)
+            continue
+        numbers = np.array([_scaled_numbers(model, scales) for model in models])
+        fitted = regressors @ (np.linalg.pinv(regressors) @ numbers)
+        if abs(fitted - numbers).max() > 10 * REDUNDANT:
             hidden.append(field)
     return hidden
 
 
 def _widest(features: Sequence[Feature]) -> Feature:
+    """Return one feature whose range and grain serve for each member's version of it."""
     if len(set(features)) == 1:
         return features[0]
     highs = {feature.high for feature in features}
@@ -110,60 +139,78 @@ def _widest(features: Sequence[Feature]) -> Feature:
 
 
 def _numbers(model: Model, fields: Iterable[str]) -> PlainData:
-    return {
-        name + path: part
-        for name in fields
-        for path, part in numbers_in(getattr(model, name)).items()
-    }
+    """Return the parts of some of a model's fields, by path, such as `lifetime.scale`."""
+    numbers = {}
+    for field in fields:
+        for path, part in numbers_in(getattr(model, field)).items():
+            numbers[field + path] = part
+    return numbers
 
 
 def _scales(models: Sequence[Model], field: str, needed: bool) -> Iterator[Scale]:
-    """A field's numbers that vary, less those that follow from earlier ones."""
-    each = [_numbers(model, [field]) for model in models]
-    varying = [path for path in each[0] if any(one.get(path) != each[0][path] for one in each)]
-    if any(one.keys() != each[0].keys() for one in each) or not all(
-        isinstance(one[path], Real) for one in each for path in varying
-    ):
+    """Yield a scale for each number of a field that varies, unless earlier ones give it linearly.
+
+    If the field differs in more than its numbers, it is refused where it is `needed`, and otherwise
+    has no scales.
+    """
+    by_member = [_numbers(model, [field]) for model in models]
+    first = by_member[0]
+    varying = [path for path in first if any(own.get(path) != first[path] for own in by_member)]
+    has_one_form = all(own.keys() == first.keys() for own in by_member)
+    only_numbers_vary = has_one_form and all(
+        isinstance(own[path], Real) for own in by_member for path in varying
+    )
+    if not only_numbers_vary:
         if not needed:
             return
         raise InputError(
             f"The members' {field} differs in more than its numbers, so the context cannot show "
             "it. Give it one form, length and family in all of them, or give context=False."
         )
+
+    # Gram-Schmidt: the rows of `basis` are orthonormal, and span a constant and the numbers so far.
     basis = np.full((1, len(models)), len(models) ** -0.5)
     for path in varying:
-        values = np.array([one[path] for one in each], float)
+        values = np.array([own[path] for own in by_member], float)
         if np.ptp(values) <= 1e-12 * abs(values).max():  # they differ by rounding alone
             continue
-        rest = (values - values.min()) / np.ptp(values)
-        rest -= basis @ rest @ basis
-        if abs(rest).max() > REDUNDANT:
-            basis = np.vstack([basis, rest / np.linalg.norm(rest)])
-            yield Scale(path, float(values.min()), float(values.max()))
+        residual = (values - values.min()) / np.ptp(values)
+        residual -= basis @ residual @ basis
+        if abs(residual).max() > REDUNDANT:
+            basis = np.vstack([basis, residual / np.linalg.norm(residual)])
+            yield Scale(path=path, low=float(values.min()), high=float(values.max()))
 
 
 def action_coding(model: Model) -> object:
-    """Equal for two models only if each action stands for the same decision in both."""
+    """Return a value that two models share only if each action means the same in both."""
     space = model.action_space()
     if isinstance(space, spaces.Discrete):
         actions: np.ndarray = np.arange(space.n)
     elif isinstance(space, spaces.Box):
-        actions = np.linspace(space.low, space.high, 7)
+        actions = np.linspace(space.low, space.high, 7)  # a sample, from one corner to the other
     else:
         return space
-    return space, [np.asarray(part).tobytes() for part in vars(model.decision(actions)).values()]
+    decisions = vars(model.decision(actions))
+    return space, [np.asarray(part).tobytes() for part in decisions.values()]
 
 
 def _terms(model: Model) -> dict[str, object]:
-    """What all members must have in common, by the words for it."""
+    """Return what all members must have in common, by the words that an error uses for it."""
     declared = model.declared
-    shapes = [
-        (f.name, f.shape, f.states and f.high, f.whole and f.grain) for f in known_features(model)
+    # Ranges may differ, but not the length of a chain, nor the grid of whole values.
+    forms = [
+        (
+            feature.name,
+            feature.shape,
+            feature.states and feature.high,
+            feature.whole and feature.grain,
+        )
+        for feature in known_features(model)
     ]
     return {
         "horizon and discount": (declared.criterion, declared.horizon, model.step_limit),
         "coding of actions": action_coding(model),
-        "coding of observations": (len(model.features), shapes),
+        "coding of observations": (len(model.features), forms),
     }
 
 
@@ -185,12 +232,17 @@ def check_alike(models: Sequence[Model], first: Model) -> None:
 
 
 def _culprits(first: Model, other: Model, what: str, models: Sequence[Model]) -> str:
-    """The fields that make the difference, each by itself if it can; and the fix."""
-    differing, alone = varying_fields([first, other]), []
+    """Return the end of an error: the fields that make two models differ in `what`, and the fix.
+
+    `what` is a key of `_terms`. If no field makes the difference alone, all that differ are named.
+    """
+    differing = varying_fields([first, other])
+    alone = []
     for name in differing:
         with contextlib.suppress(InputError):  # it may be valid only along with other fields
             trial = type(first)(**first._values() | {name: getattr(other, name)})
-            alone += [name] * (_terms(trial)[what] != _terms(first)[what])
+            if _terms(trial)[what] != _terms(first)[what]:
+                alone.append(name)
     names = alone or differing
     derived = [name for name in names if type(first).model_fields[name].default_factory]
     if not derived:
@@ -203,7 +255,10 @@ def _culprits(first: Model, other: Model, what: str, models: Sequence[Model]) ->
 
 
 def common_defaults(models: Sequence[Model]) -> dict[str, float]:
-    """For the waits of renewal models: the finest tick, and the longest interval."""
+    """Return values that suit all of `models`, for fields whose defaults follow from the rest.
+
+    These are the waits of renewal models: the finest `tick`, and the longest `max_interval`.
+    """
     widest = {"tick": min, "max_interval": max}
     fields = type(models[0]).model_fields
     return {
@@ -225,15 +280,27 @@ def check_within(models: Sequence[Model], coding: Coding) -> None:
 
 
 def rewidened(former: Coding, models: Sequence[Model]) -> Coding:
-    """The coding for members that have all been changed alike, so that splits still agree."""
+    """Return the coding for members that have all been changed alike.
+
+    It is the `former` one if they still fit it, so that splits still agree. Otherwise the features
+    are worked out anew, and only the context is scaled as before.
+    """
     check_alike(models, models[0])
-    own = known_features(models[0])
-    alike = [(f.name, f.shape) for f in own] == [(f.name, f.shape) for f in former.features]
-    fit = alike and all(
-        new.high <= old.high
-        and (new.high == old.high or not (new.states or new.name == "period"))
-        and (new.whole, new.whole and new.grain) == (old.whole, old.whole and old.grain)
-        for model in models
-        for new, old in zip(known_features(model), former.features, strict=True)
-    )
-    return former if fit else Coding(shared_coding(models, False).features, former.scales)
+    if all(_fits(known_features(model), former.features) for model in models):
+        return former
+    return Coding(features=shared_coding(models, context=False).features, scales=former.scales)
+
+
+def _fits(own: Sequence[Feature], shared: Sequence[Feature]) -> bool:
+    """Return whether the `shared` features can observe a model's `own` without changing meaning."""
+    if len(own) != len(shared):
+        return False
+    for new, old in zip(own, shared, strict=True):
+        same_form = (new.name, new.shape, new.whole) == (old.name, old.shape, old.whole)
+        same_grid = not new.whole or new.grain == old.grain
+        # A state of a chain, or a period, would mean something else in a longer range.
+        needs_same_range = new.states or new.name == "period"
+        in_range = new.high == old.high if needs_same_range else new.high <= old.high
+        if not (same_form and same_grid and in_range):
+            return False
+    return True

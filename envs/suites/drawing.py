@@ -20,11 +20,17 @@ from maintgym.envs.suites.coding import common_defaults
 from maintgym.envs.suites.suite import MAX_MEMBERS, Suite, require_single
 
 Uniform = Callable[[], float]
-Range = Sequence[float] | Callable[[Uniform], object]
+"""Gives a new uniform number from 0 to 1 at each call."""
+Sampler = Callable[[Uniform], object]
+"""Draws one field's value."""
+Range = Sequence[float] | Sampler
 
 PROBES = 64
 """Draws that are the same for every seed, and that settle the spaces along with the two ends."""
+PROBE_SEED = 2**64
+"""It is above any seed that a user may give."""
 TOP = 1 - 2**-53
+"""The largest uniform number."""
 
 
 def draw_suite(
@@ -68,28 +74,46 @@ def draw_suite(
     if not isinstance(base, Model):
         raise InputError(f"model must be a model or its name, not {model!r:.60}.")
     require_single(base, "draw_suite")
-    size, seed = whole_number("size", size, 1, MAX_MEMBERS), whole_number("seed", seed, 0)
+    size = whole_number("size", size, 1, MAX_MEMBERS)
+    seed = whole_number("seed", seed, 0)
     if not isinstance(ranges, Mapping) or not ranges:
         raise InputError('ranges must give at least one field, as in {"pm_cost": (100, 900)}.')
     if not isinstance(like, Suite | None):
         raise InputError(f"like must be a suite, not {like!r:.60}.")
-    laws = {name: _law(base, name, given) for name, given in ranges.items()}
+    samplers = {name: _sampler(base, name, given) for name, given in ranges.items()}
 
-    def drawn(uniform: Uniform, count: int, **fixed: float) -> list[Model]:
-        values = ({name: law(uniform) for name, law in laws.items()} for _ in range(count))
-        return [changed(base, fixed | each) for each in values]
-
-    def probes(**fixed: float) -> list[Model]:
-        ends = [drawn(lambda end=end: end, 1, **fixed)[0] for end in (0.0, TOP)]  # type: ignore[misc]
-        return ends + drawn(random.Random(2**64).random, PROBES, **fixed)
-
-    defaults = common_defaults(probes() if like is None else like)
+    # Defaults that follow from the drawn fields would differ, and give the members unlike actions.
+    defaults = common_defaults(_probes(base, samplers, {}) if like is None else like)
     fixed = {name: value for name, value in defaults.items() if name not in base.model_fields_set}
-    like = Suite(probes(**fixed), context=context) if like is None else like
-    return Suite(drawn(random.Random(seed).random, size, **fixed), context=context, like=like)
+    if like is None:
+        like = Suite(_probes(base, samplers, fixed), context=context)
+
+    uniform = random.Random(seed).random
+    members = [_variant(base, samplers, fixed, uniform) for _ in range(size)]
+    return Suite(members, context=context, like=like)
 
 
-def _law(base: Model, name: str, given: Range) -> Callable[[Uniform], object]:
+def _variant(
+    base: Model, samplers: Mapping[str, Sampler], fixed: Mapping[str, float], uniform: Uniform
+) -> Model:
+    """Return `base` with the `fixed` fields set, and with a draw from each field's sampler."""
+    drawn = {name: sampler(uniform) for name, sampler in samplers.items()}
+    return changed(base, {**fixed, **drawn})
+
+
+def _probes(
+    base: Model, samplers: Mapping[str, Sampler], fixed: Mapping[str, float]
+) -> list[Model]:
+    """Return variants that span the ranges: the lowest, the highest, and `PROBES` between."""
+    lowest = _variant(base, samplers, fixed, lambda: 0.0)
+    highest = _variant(base, samplers, fixed, lambda: TOP)
+    uniform = random.Random(PROBE_SEED).random
+    between = [_variant(base, samplers, fixed, uniform) for _ in range(PROBES)]
+    return [lowest, highest, *between]
+
+
+def _sampler(base: Model, name: str, given: Range) -> Sampler:
+    """Check the range that was given for a field, and return the function that draws from it."""
     if callable(given):
         try:
             inspect.signature(given).bind(random.random)
@@ -99,19 +123,21 @@ def _law(base: Model, name: str, given: Range) -> Callable[[Uniform], object]:
                 "lambda uniform: 100 * 9 ** uniform()."
             ) from None
         return given
+
     ends = plain(name, given)
-    numbers = isinstance(ends, tuple) and all(isinstance(end, Real) for end in ends)
-    if not (numbers and len(given) == 2 and -math.inf < given[0] <= given[1] < math.inf):
+    are_numbers = isinstance(ends, tuple) and all(isinstance(end, Real) for end in ends)
+    if not (are_numbers and len(given) == 2 and -math.inf < given[0] <= given[1] < math.inf):
         raise InputError(
             f"ranges: {name} must be a pair (low, high) or a function; not {given!r:.60}."
         )
     low, high = given
 
     def draw(present: object, uniform: Uniform) -> object:
+        """Draw a value of the same form as the `present` one, which is None if that is unknown."""
         if isinstance(present, tuple):
             return tuple(draw(entry, uniform) for entry in present)
-        whole = isinstance(low, Integral) if present is None else isinstance(present, Integral)
-        if whole and low % 1 == high % 1 == 0:
+        is_whole = isinstance(low if present is None else present, Integral)
+        if is_whole and low % 1 == high % 1 == 0:
             return int(min(low + math.floor(uniform() * (high - low + 1)), high))
         return float(f"{low + uniform() * (high - low):.12g}")
 

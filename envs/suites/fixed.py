@@ -9,12 +9,13 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 from maintgym.envs import catalog
 from maintgym.envs.core.fields import wear_chain
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, unknown
-from maintgym.envs.suites.drawing import Range, Uniform, draw_suite
+from maintgym.envs.suites.drawing import Range, Sampler, Uniform, draw_suite
 from maintgym.envs.suites.suite import Suite
 
 SPLITS = {"train": (1000, 1), "test": (50, 2), "shifted": (50, 3)}
@@ -23,34 +24,59 @@ SHIFT = 0.25
 """In `shifted`, every number lies outside its range, by up to this share of the range."""
 
 Draw = Callable[[Uniform, float, float], float]
-"""One number, from a source of uniform draws and the ends of its training range."""
-Design = tuple[Model, Mapping[str, Range]]
+"""Draws one number, from a source of uniform draws and the ends of its training range."""
+
+MOST_DEMAND = 30
+"""No Poisson demand in these suites has a millionth of its mass beyond this."""
+
+
+class _SuiteDesign(NamedTuple):
+    """What `draw_suite` needs to draw one of the fixed suites."""
+
+    base: Model
+    ranges: Mapping[str, Range]
 
 
 def _within(uniform: Uniform, low: float, high: float) -> float:
+    """Draw a number uniformly from its training range, to four figures."""
     return float(f"{low + (high - low) * uniform():.4g}")
 
 
 def _outside(uniform: Uniform, low: float, high: float) -> float:
-    """Above or below, with even odds. A number below keeps at least half of `low`."""
-    share, above = 0.1 + 0.9 * uniform(), uniform() < 0.5
+    """Draw a number above or below its training range, with even odds, to four figures.
+
+    A number below keeps at least half of `low`.
+    """
+    share = 0.1 + 0.9 * uniform()  # of the reach, and never so little as to round into the range
+    is_above = uniform() < 0.5
     reach = SHIFT * (high - low)
-    return float(f"{high + share * reach if above else low - share * min(reach, low / 2):.4g}")
+    number = high + share * reach if is_above else low - share * min(reach, low / 2)
+    return float(f"{number:.4g}")
 
 
-def _numbers(draw: Draw, **ranges: tuple[float, float]) -> dict[str, Range]:
-    return {name: lambda u, ends=ends: draw(u, *ends) for name, ends in ranges.items()}  # type: ignore[misc]
+def _samplers(draw: Draw, **ranges: tuple[float, float]) -> dict[str, Sampler]:
+    """Return a sampler for each field that is one number, from the ends of its training range."""
+
+    def sampler(low: float, high: float) -> Sampler:
+        return lambda uniform: draw(uniform, low, high)
+
+    return {name: sampler(low, high) for name, (low, high) in ranges.items()}
 
 
 @functools.cache
 def _poisson(mean: float) -> dict[str, list[float]]:
-    """In millionths, and cut off at 30, beyond which none is left."""
-    shares = [round(1e6 * math.exp(-mean) * mean**k / math.factorial(k)) for k in range(31)]
-    return {"values": list(range(31)), "probabilities": [share / sum(shares) for share in shares]}
+    """Return a Poisson demand as a table, with its probabilities rounded to millionths."""
+    values = range(MOST_DEMAND + 1)
+    millionths = [round(1e6 * math.exp(-mean) * mean**k / math.factorial(k)) for k in values]
+    total = sum(millionths)
+    return {"values": list(values), "probabilities": [share / total for share in millionths]}
 
 
-def _lot_sizing(draw: Draw) -> Design:
-    """Demand and wear come in hundredths of the paper's, so members share their large tables."""
+def _lot_sizing(draw: Draw) -> _SuiteDesign:
+    """Return the design of `lot-sizing`.
+
+    Demand and wear come in hundredths of the paper's, so members share their large tables.
+    """
 
     def demand(uniform: Uniform) -> list[object]:
         level = round(draw(uniform, 0.5, 1.1), 2)
@@ -61,7 +87,7 @@ def _lot_sizing(draw: Draw) -> Design:
         jumps = [speed * probability for probability in (0.29, 0.035, 0.015)]
         return wear_chain(8, (1 - math.fsum(jumps), *jumps))
 
-    costs = _numbers(
+    costs = _samplers(
         draw,
         setup_cost=(50, 400),
         holding_cost=(0.5, 3),
@@ -70,12 +96,13 @@ def _lot_sizing(draw: Draw) -> Design:
         cm_cost=(700, 2000),
     )
     base = catalog.find("lot-sizing").preset("paper", max_inventory=40)
-    return base, {"demand": demand, "transitions": transitions, **costs}
+    return _SuiteDesign(base=base, ranges={"demand": demand, "transitions": transitions, **costs})
 
 
-def _condition_rescheduling(draw: Draw) -> Design:
+def _condition_rescheduling(draw: Draw) -> _SuiteDesign:
+    """Return the design of `condition-rescheduling`."""
     base = catalog.find("condition-rescheduling").preset("paper", tick=1, max_interval=50)
-    return base, _numbers(
+    ranges = _samplers(
         draw,
         shape_rate=(0.6, 1.4),
         scale=(3, 7),
@@ -85,26 +112,38 @@ def _condition_rescheduling(draw: Draw) -> Design:
         cm_cost=(600, 2500),
         shutdown_cost=(100, 600),
     )
+    return _SuiteDesign(base=base, ranges=ranges)
 
 
-def _k_out_of_n(draw: Draw) -> Design:
+def _k_out_of_n(draw: Draw) -> _SuiteDesign:
+    """Return the design of `k-out-of-n`, whose numbers are multiples of those of `2-of-3`."""
+
     def transitions(uniform: Uniform) -> list[object]:
-        def chain(worn: float, failed: float, speed: float) -> list[list[float]]:
-            worn, failed = round(speed * worn, 6), round(speed * failed, 6)
-            return [[1 - worn, worn, 0], [0, 1 - failed, failed], [0, 0, 1]]
+        chains: list[object] = []
+        # By component, the probabilities of becoming worn and then of failing.
+        for usual_wearing, usual_failing in (0.18, 0.13), (0.28, 0.22), (0.21, 0.15):
+            speed = draw(uniform, 0.5, 1.5)
+            wearing = round(speed * usual_wearing, 6)
+            failing = round(speed * usual_failing, 6)
+            chains.append([[1 - wearing, wearing, 0], [0, 1 - failing, failing], [0, 0, 1]])
+        return chains
 
-        usual = (0.18, 0.13), (0.28, 0.22), (0.21, 0.15)
-        return [chain(*rates, draw(uniform, 0.5, 1.5)) for rates in usual]
+    def scaled(usual: tuple[float, ...], low: float, high: float) -> Sampler:
+        """Return a sampler that multiplies every component's usual cost by one factor."""
 
-    def scaled(usual: tuple[float, ...], low: float, high: float) -> Range:
-        return lambda u: [round(f * cost, 6) for f in [draw(u, low, high)] for cost in usual]
+        def costs(uniform: Uniform) -> list[float]:
+            factor = draw(uniform, low, high)
+            return [round(factor * cost, 6) for cost in usual]
 
-    return catalog.find("k-out-of-n").preset("2-of-3"), {
+        return costs
+
+    ranges = {
         "transitions": transitions,
         "repair_cost": scaled((50, 30, 80), 0.4, 2.5),
         "inspection_cost": scaled((5, 3, 8), 0.4, 3),
-        **_numbers(draw, failure_cost=(100, 1500)),
+        **_samplers(draw, failure_cost=(100, 1500)),
     }
+    return _SuiteDesign(base=catalog.find("k-out-of-n").preset("2-of-3"), ranges=ranges)
 
 
 DESIGNS = {
@@ -155,19 +194,27 @@ def suite(name: str, split: str = "train") -> Suite:
 
 @functools.cache
 def _drawn(name: str, split: str) -> Suite:
-    like = draw_suite(*DESIGNS[name](_within), size=1)
-    base, ranges = DESIGNS[name](_outside if split == "shifted" else _within)
-    return draw_suite(base, ranges, *SPLITS[split], like=like).model_copy(
-        update={"name": f"{name}@{split}"}
-    )
+    """Draw one split of a fixed suite, with the spaces and the scaling of its training ranges."""
+    training = DESIGNS[name](_within)
+    like = draw_suite(training.base, training.ranges, size=1)
+
+    design = DESIGNS[name](_outside) if split == "shifted" else training
+    size, seed = SPLITS[split]
+    drawn = draw_suite(design.base, design.ranges, size, seed, like=like)
+    return drawn.replace(name=f"{name}@{split}")
 
 
 def training_suite(model: Model) -> Model:
-    """What a benchmark trains on, to be scored on `model`: for a fixed suite, its `train` split."""
-    name, _, split = (model.name or "" if isinstance(model, Suite) else "").partition("@")
-    if not isinstance(model, Suite) or name not in DESIGNS or split.startswith("train"):
+    """Return what a benchmark trains on, to be scored on `model`.
+
+    For a fixed suite that is its `train` split. For anything else it is `model` itself.
+    """
+    if not isinstance(model, Suite):
         return model
-    if split not in SPLITS:
+    name, _, split = (model.name or "").partition("@")
+    if name not in DESIGNS or split.startswith("train"):
+        return model
+    if split not in SPLITS:  # such as "test (altered)"
         raise InputError(
             f"{model.name} must not be trained on. Alter the train split likewise, and give the "
             "task as a pair: [(train, test)]."

@@ -17,9 +17,10 @@ from maintgym.envs import catalog
 from maintgym.envs.core import features as coding
 from maintgym.envs.core.chosen import require, with_hidden
 from maintgym.envs.core.declaration import Declaration, Filter, Named
-from maintgym.envs.core.features import Feature
+from maintgym.envs.core.features import Feature, total_width
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model, known_features
+from maintgym.envs.engine.compiling import is_ours
 from maintgym.envs.engine.kernels import Kernels
 from maintgym.envs.engine.stacking import Stacked, stacked
 from maintgym.envs.errors import InputError, TooLargeError
@@ -36,6 +37,7 @@ from maintgym.envs.suites.coding import (
 
 MAX_MEMBERS = 10_000
 ALTERED = " (altered)"
+"""Ends the name of a part or a variant of a named suite."""
 
 
 class Suite(Model, Sequence[Model]):
@@ -101,9 +103,11 @@ class Suite(Model, Sequence[Model]):
             raise InputError(f"context must be True or False, not {context!r}.")
         if isinstance(models, Suite) and like is None:
             like = models
+
         check_alike(members, like[0] if isinstance(like, Suite) else members[0])
         shared = shared_coding(members, context) if like is None else _coding_of(like)
         super().__init__(models=members, context=bool(context), like=shared, name=name)
+
         if like is not None:
             check_within(members, shared)
         if abs(self._contexts - 0.5).max(initial=0) > REACH:
@@ -115,7 +119,7 @@ class Suite(Model, Sequence[Model]):
 
     @classmethod
     def preset(cls, name: str | None = None, /, **fields: object) -> Self:
-        """A suite has no presets, whatever the `name` and `fields`."""
+        """Refuse, whatever the `name` and `fields`, since a suite has no presets."""
         raise InputError("A suite is named by its model and split, such as lot-sizing@test.")
 
     # As a sequence.
@@ -133,7 +137,7 @@ class Suite(Model, Sequence[Model]):
     def __getitem__(self, index: slice) -> Suite: ...
 
     def __getitem__(self, index: int | slice) -> Model | Suite:
-        """One member, or for a slice a suite with the same spaces."""
+        """Return one member, or for a slice a suite with the same spaces."""
         if isinstance(index, slice):
             return Suite(self.models[index], context=self.context, like=self, name=self._altered)
         return self.models[index]
@@ -144,7 +148,8 @@ class Suite(Model, Sequence[Model]):
         return self.name and self.name.removesuffix(ALTERED) + ALTERED
 
     def __repr__(self) -> str:
-        named, hidden = f"{self.name}, " * bool(self.name), ", context=False" * (not self.context)
+        named = f"{self.name}, " if self.name else ""
+        hidden = "" if self.context else ", context=False"
         return f"Suite({named}{len(self):,} {self[0].slug()} models{hidden})"
 
     __str__ = __repr__
@@ -168,18 +173,22 @@ class Suite(Model, Sequence[Model]):
         Raises:
             InputError: A field is unknown, or a value is out of range.
         """
+        # The suite's own fields are taken out of `fields`, which leaves those of the members.
         own = {name: fields.pop(name, value) for name, value in self._values().items()}
+
         scaled = {scale.field for scale in self.like.scales}
-        if own["context"] and not self.context and set(varying_fields(self)) - scaled:
-            own["like"] = None  # it was made without a context, for want of one
+        gains_context = own["context"] and not self.context
+        if gains_context and set(varying_fields(self)) - scaled:
+            own["like"] = None  # its coding lacks some of the context, so work out a new one
+
         if fields:
-            models = [model.replace(**fields) for model in own["models"]]
-            own |= {"models": models, "name": self._altered}
-            own["like"] = rewidened(self.like, models)
+            own["models"] = [model.replace(**fields) for model in own["models"]]
+            own["name"] = self._altered
+            own["like"] = rewidened(self.like, own["models"])
         return self if own == self._values() else type(self)(**own)
 
     def to_dict(self) -> PlainData:
-        """The members and their coding as plain data, from which the class builds an equal suite.
+        """Return the members and their coding as plain data, which builds an equal suite.
 
         Raises:
             InputError: A field holds a SciPy distribution of your own class.
@@ -192,7 +201,7 @@ class Suite(Model, Sequence[Model]):
     @property
     def context_names(self) -> tuple[str, ...]:
         """What each number of the context is, such as `pm_cost` or `demand[0].mean`."""
-        return tuple(scale.path for scale in self.like.scales) * self.context
+        return tuple(scale.path for scale in self.like.scales) if self.context else ()
 
     def context_of(self, model: Model) -> np.ndarray:
         """Find the context that a machine would be observed with, whether or not it is a member.
@@ -210,26 +219,30 @@ class Suite(Model, Sequence[Model]):
 
     @cached_property
     def _contexts(self) -> np.ndarray:
+        """The members' contexts, a row for each."""
         return np.array([self.context_of(model) for model in self])
 
     @cached_property
     def central_member(self) -> int:
         """The number of the member that is nearest to the mean, in the numbers that vary."""
         numbers = np.array([self.like.context_of(model) for model in self])
-        return int(((numbers - numbers.mean(axis=0)) ** 2).sum(axis=1).argmin())
+        squared_distances = ((numbers - numbers.mean(axis=0)) ** 2).sum(axis=1)
+        return int(squared_distances.argmin())
 
     def members_shown(self, observations: np.ndarray) -> np.ndarray:
-        """The member whose context each of a batch of `observations` ends with."""
+        """Return the number of the member whose context each of `observations` ends with."""
         numbers = self._by_context
-        ends = np.asarray(observations, np.float32)[:, self._visible :]
+        contexts = np.asarray(observations, np.float32)[:, self._visible :]
         try:
-            return np.array([numbers[row.tobytes()] for row in ends])
+            return np.array([numbers[row.tobytes()] for row in contexts])
         except KeyError:
             raise InputError("An observation has the context of no member of the suite.") from None
 
     @cached_property
     def _by_context(self) -> dict[bytes, int]:
-        numbers = {row.tobytes(): k for k, row in enumerate(self._contexts.astype(np.float32))}
+        """Each member's number, by the bytes of its context as that is observed."""
+        observed = self._contexts.astype(np.float32)
+        numbers = {row.tobytes(): number for number, row in enumerate(observed)}
         if len(numbers) < len(set(self)):
             raise InputError(
                 "The observations do not show which member they are of. Ask the policy with "
@@ -238,12 +251,16 @@ class Suite(Model, Sequence[Model]):
         return numbers
 
     def by_member(self, known: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """For each member in `known`: its number, its rows, and its own coding of them."""
-        state = coding.split(known_features(self), coding.decode(known_features(self), known))
+        """Split rows of `known`, which hold observations and then the unobserved, by member.
+
+        It yields each member's number, the indices of its rows, and those rows in its own coding.
+        """
+        features = known_features(self)
+        state = coding.split(features, coding.decode(features, known))
         for number, rows in rows_by_number(state["member"]):
             own = known_features(self[number])
-            values = coding.join(own, {f.name: state[f.name][rows] for f in own})
-            yield number, rows, coding.encode(own, values)
+            fields = {feature.name: state[feature.name][rows] for feature in own}
+            yield number, rows, coding.encode(own, coding.join(own, fields))
 
     # As a model.
 
@@ -253,32 +270,30 @@ class Suite(Model, Sequence[Model]):
 
     @cached_property
     def _visible(self) -> int:
-        return sum(feature.width for feature in self[0].features)
+        """How many columns a member's features take. The context follows them."""
+        return total_width(self[0].features)
 
     @cached_property
     def features(self) -> tuple[Feature, ...]:
-        context = (self.like.context,) * bool(self.context_names)
-        return (*self.like.features[: len(self[0].features)], *context)
+        shared = self.like.features[: len(self[0].features)]
+        return (*shared, self.like.context) if self.context_names else shared
 
     @cached_property
     def declared(self) -> Declaration:
-        each, first = [model.declared for model in self], self[0].declared
-        member = Feature("member", len(self) - 1, usual=1)
+        # The optimum knows which member is played, so its number is an unobserved feature.
+        first = self[0].declared
+        member = Feature("member", high=len(self) - 1, usual=1)
         unobserved = (*self.like.features[len(self[0].features) :], member)
-        own_at = sum(feature.width for feature in (*self.features, *unobserved))
+        own_at = total_width((*self.features, *unobserved))
 
         def moved(columns: Mapping[str, Any]) -> dict[str, slice]:
-            return {k: slice(own_at + at.start, own_at + at.stop) for k, at in columns.items()}
+            """Return where slices of a member's own state lie in the suite's."""
+            return {key: slice(own_at + at.start, own_at + at.stop) for key, at in columns.items()}
 
-        failure_costs = first.failure_costs and {
-            kind: max((one.failure_costs or {}).get(kind, 0) for one in each)
-            for kind in self.cost_kinds
-            if any(kind in (one.failure_costs or {}) for one in each)
-        }
         return Declaration(
-            first.criterion,
-            first.horizon,
-            failure_costs=failure_costs,
+            criterion=first.criterion,
+            horizon=first.horizon,
+            failure_costs=first.failure_costs and _highest_failure_costs(self.models),
             unobserved=unobserved,
             reported={"member": own_at - 1, **moved(first.reported)},
             secret=moved(first.secret),
@@ -287,20 +302,27 @@ class Suite(Model, Sequence[Model]):
         )
 
     def _filter_of(self, other: Model) -> Filter | None:
-        """A filter reads the policy's own matrices, and of the member only its initial belief."""
+        """Return how a policy that was made for `other` works out its beliefs in this suite.
+
+        It is None if the policy can take every member's observations as they are. A filter reads
+        the policy's own matrices, and of the member only its initial belief. So one member's filter
+        serves for all, except where an episode starts.
+        """
         filters = [model.declared.filter_of and model.declared.filter_of(other) for model in self]
-        if (first := next(filter(None, filters), None)) is None:
+        common = next(filter(None, filters), None)
+        if common is None:
             return None
 
-        def of_each(before: Named | None, now: Named, step: Named) -> Named:
-            own = {name: np.array(values) for name, values in first(before, now, step).items()}
+        def update(before: Named | None, now: Named, step: Named) -> Named:
+            state = {name: np.array(values) for name, values in common(before, now, step).items()}
             if before is None and "member" in step and self._draws_like.any():
                 for number, rows in rows_by_number(self._draws_like[step["member"]]):
-                    for name, values in (filters[number] or first)(None, now, step).items():
-                        own[name][rows] = values[rows]
-            return own
+                    own_filter = filters[number] or common
+                    for name, values in own_filter(None, now, step).items():
+                        state[name][rows] = values[rows]
+            return state
 
-        return of_each
+        return update
 
     @cached_property
     def believes_as(self) -> Model | None:
@@ -309,10 +331,12 @@ class Suite(Model, Sequence[Model]):
 
     @cached_property
     def parameters(self) -> Stacked:
-        known = sum(feature.width for feature in known_features(self))
-        unobserved = sum(feature.width for feature in self[0].declared.unobserved)
-        members = stacked([model.kernels.parameters for model in self])
-        return Stacked(members, known, self._visible, unobserved)
+        return Stacked(
+            members=stacked([model.kernels.parameters for model in self]),
+            own_at=total_width(known_features(self)),
+            visible=self._visible,
+            unobserved=total_width(self[0].declared.unobserved),
+        )
 
     @cached_property
     def kernels(self) -> Kernels:
@@ -331,7 +355,7 @@ class Suite(Model, Sequence[Model]):
         return self[0].action_space()
 
     def action(self, *args: Any, **decision: Any) -> np.ndarray:
-        """The actions for a named `decision`, or for `args`, as any member codes them."""
+        """Return the actions for a named `decision`, or for `args`, as any member codes them."""
         return self[0].action(*args, **decision)
 
     def decision(self, actions: ArrayLike) -> SimpleNamespace:
@@ -341,30 +365,40 @@ class Suite(Model, Sequence[Model]):
         return self.start_of(rng, rng.integers(len(self), size=count))
 
     def start_of(self, rng: np.random.Generator, members: np.ndarray) -> np.ndarray:
-        """An initial state for each of the numbers in `members`, drawn with `rng`."""
+        """Draw an initial state with `rng`, for each of the numbers in `members`."""
         own = self._drawn(members, lambda model, rows: model.start(rng, len(members[rows])))
-        p, states = self.parameters, self._blank(own.shape[1]).take(members, axis=0)
-        states[:, p.own_at :], states[:, : p.visible] = own, own[:, : p.visible]
-        unobserved = slice(p.own_at - 1 - p.unobserved, p.own_at - 1)
-        states[:, unobserved] = own[:, p.visible : p.visible + p.unobserved]
+        own_at = self.parameters.own_at
+        visible = self.parameters.visible
+        unobserved = self.parameters.unobserved
+
+        # The columns are laid out as `engine.stacking` describes.
+        states = self._blank_states(own.shape[1]).take(members, axis=0)
+        states[:, own_at:] = own
+        states[:, :visible] = own[:, :visible]
+        member_at = own_at - 1
+        states[:, member_at - unobserved : member_at] = own[:, visible : visible + unobserved]
         return states
 
-    def _blank(self, own: int) -> np.ndarray:
-        """By member, a state with only the context and the member's number filled in."""
-        p = self.parameters
-        states = np.zeros((len(self), p.own_at + own))
-        states[:, p.visible : p.visible + len(self.context_names)] = self._contexts
-        states[:, p.own_at - 1] = np.arange(len(self))
+    def _blank_states(self, own_width: int) -> np.ndarray:
+        """Return a state for each member, with only its context and its number filled in."""
+        own_at = self.parameters.own_at
+        states = np.zeros((len(self), own_at + own_width))
+        states[:, self._visible : self._visible + len(self.context_names)] = self._contexts
+        states[:, own_at - 1] = np.arange(len(self))
         return states
 
     def draw_hidden(self, rng: np.random.Generator, state: SimpleNamespace) -> np.ndarray:
         own = known_features(self[0])
-        known = coding.join(own, {f.name: getattr(state, f.name) for f in own})
+        known = coding.join(own, {feature.name: getattr(state, feature.name) for feature in own})
         return self._drawn(state.member, lambda model, rows: with_hidden(model, known[rows], rng))
 
     def _drawn(self, members: np.ndarray, draw: Callable[[Model, Any], np.ndarray]) -> np.ndarray:
-        """What `draw` gives for each member's rows, in as few calls as can be."""
-        if not self._draws_like.any():
+        """Return a member's own state for each of the numbers in `members`, in few calls.
+
+        `draw(model, rows)` gives the states of those rows. It is called once for all the members
+        that draw alike. Narrower states are padded with zeros.
+        """
+        if not self._draws_like.any():  # all draw as member 0 does
             return np.asarray(draw(self[0], slice(None)), float)
         groups = list(rows_by_number(self._draws_like[members]))
         parts = [draw(self[number], rows) for number, rows in groups]
@@ -375,29 +409,39 @@ class Suite(Model, Sequence[Model]):
 
     @cached_property
     def _draws_like(self) -> np.ndarray:
-        """For each member, the first that draws its initial and hidden states alike."""
-        kind, first = type(self[0]), dict[object, int]()
-        ours = all(f.__module__.startswith("maintgym.") for f in (kind.start, kind.draw_hidden))
-        keys = (model.declared.draws_from if ours else None for model in self)
-        return np.array(
-            [k if key is None else first.setdefault(key, k) for k, key in enumerate(keys)]
-        )
+        """For each member, the number of the first that draws initial and hidden states alike."""
+        # A user's own `start` or `draw_hidden` may read more fields than `draws_from` says.
+        kind = type(self[0])
+        can_group = is_ours(kind.start) and is_ours(kind.draw_hidden)
+
+        first_with: dict[object, int] = {}
+        numbers = []
+        for number, model in enumerate(self):
+            key = model.declared.draws_from if can_group else None
+            numbers.append(number if key is None else first_with.setdefault(key, number))
+        return np.array(numbers)
 
     @cached_property
     def _own_width(self) -> int:
+        """How many columns the widest of the members' own states has."""
         rng = np.random.default_rng(0)  # only the widths of what it draws are used
-        return max(self[k].start(rng, 1).shape[1] for k in np.unique(self._draws_like).tolist())
+        numbers = np.unique(self._draws_like).tolist()
+        return max(self[number].start(rng, 1).shape[1] for number in numbers)
 
     def complete_state(self, state: SimpleNamespace) -> None:
         state.context = self._contexts[state.member]
+        # Each member checks and completes its own rows, whose range may be less than the suite's.
         for number, rows in rows_by_number(state.member):
-            own = known_features(self[number])
-            part = SimpleNamespace(**{f.name: getattr(state, f.name)[rows] for f in own})
-            for f in own:
-                rule = f"{f.name} must be at most {f.high:g} in member {number}"
-                require(getattr(part, f.name) <= f.high * (1 + 1e-6), rule)
-            self[number].complete_state(part)
-            for name, values in vars(part).items():
+            part = {}
+            for feature in known_features(self[number]):
+                values = getattr(state, feature.name)[rows]
+                rule = f"{feature.name} must be at most {feature.high:g} in member {number}"
+                require(values <= feature.high * (1 + 1e-6), rule)
+                part[feature.name] = values
+
+            own_state = SimpleNamespace(**part)
+            self[number].complete_state(own_state)
+            for name, values in vars(own_state).items():
                 getattr(state, name)[rows] = values
         if not self.context_names:
             del state.context
@@ -422,40 +466,53 @@ def member_class(model: Model) -> type[Model]:
 
 
 def title(model: Model) -> str:
-    """What results call a model."""
+    """Return what results call a model or a suite."""
     if not isinstance(model, Suite):
         return model.slug()
     return model.name or f"suite of {len(model):,} {model[0].slug()} models"
 
 
 def require_single(model: Model, what: str) -> Model:
+    """Return the model, unless it is a suite. `what` names the function that needs one model."""
     if isinstance(model, Suite):
         raise InputError(f"{what} is for one model, and not a suite. Give it a member: suite[0].")
     return model
 
 
 def rows_by_number(numbers: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Return each distinct one of `numbers`, in rising order, with the indices that hold it."""
     order = np.argsort(numbers, kind="stable")
     distinct, firsts = np.unique(numbers[order], return_index=True)
     return zip(distinct.tolist(), np.split(order, firsts[1:]), strict=False)
 
 
+def _highest_failure_costs(models: Sequence[Model]) -> dict[str, float]:
+    """Return, by kind of cost, the most that one failure adds in any of `models`."""
+    declared = [model.declared.failure_costs or {} for model in models]
+    return {
+        kind: max(costs.get(kind, 0) for costs in declared)
+        for kind in models[0].cost_kinds
+        if any(kind in costs for costs in declared)
+    }
+
+
 def _members(models: object) -> tuple[Model, ...]:
-    if (
-        isinstance(models, str | Mapping)
-        or not isinstance(models, Iterable)
-        or (isinstance(models, Model) and not isinstance(models, Suite))
-    ):
+    """Check what was given as a suite's `models`, and return them as a tuple."""
+    # A model is iterable too, since pydantic yields its fields.
+    is_one_model = isinstance(models, Model) and not isinstance(models, Suite)
+    if is_one_model or isinstance(models, str | Mapping) or not isinstance(models, Iterable):
         raise InputError(f"A suite needs a list of models, not {models!r:.60}.")
-    given = tuple(itertools.islice(models, MAX_MEMBERS + 1))
+
+    given = tuple(itertools.islice(models, MAX_MEMBERS + 1))  # it may be endless
     if len(given) > MAX_MEMBERS:
         raise TooLargeError(f"models: a suite takes at most {MAX_MEMBERS:,} members. Give fewer.")
     if not given:
         raise InputError("models is empty. A suite needs at least one member.")
-    return tuple(itertools.starmap(_member, enumerate(given)))
+    return tuple(_member(number, item) for number, item in enumerate(given))
 
 
 def _member(number: int, given: object) -> Model:
+    """Return one of a suite's `models`, built from plain data if need be. Refuse all else."""
     if isinstance(given, Mapping) and given.keys() == {"model", "fields"}:  # as `to_dict` has it
         given = catalog.find(given["model"])(**given["fields"])
     if isinstance(given, Suite) or not isinstance(given, Model):
@@ -467,9 +524,11 @@ def _member(number: int, given: object) -> Model:
 
 
 def _coding_of(like: object) -> Coding:
+    """Return the coding that a suite's `like` stands for: a suite, a coding or plain data."""
     if isinstance(like, Mapping):  # as `to_dict` has it
         features = tuple(Feature(**feature) for feature in like["features"])
-        return Coding(features, tuple(Scale(**scale) for scale in like["scales"]))
+        scales = tuple(Scale(**scale) for scale in like["scales"])
+        return Coding(features=features, scales=scales)
     if not isinstance(like, Suite | Coding):
         raise InputError(f"like must be a suite, not {like!r:.60}.")
     return like.like if isinstance(like, Suite) else like

@@ -19,6 +19,7 @@ from maintgym.envs import catalog
 from maintgym.envs.adapters.batch import Batch
 from maintgym.envs.engine.actions import to_rows
 from maintgym.envs.suites import fixed
+from maintgym.registration import make_env
 from support import ROOT, every_model, python
 from support.valves import Valves
 
@@ -98,7 +99,7 @@ def test_a_users_own_models_make_a_suite():
 
 
 @pytest.mark.slow
-def test_a_suite_plays_the_same_without_numba():
+def test_a_suite_plays_the_same_without_numba(capsys):
     code = """
 import gymnasium as gym, maintgym
 base = maintgym.envs.LotSizing.preset()
@@ -107,7 +108,9 @@ env = gym.make_vec("maintgym/Suite-v0", 8, suite=suite)
 env.reset(seed=0)
 print([env.step([30] * 8)[1].round(6).tolist() for _ in range(6)])
 """
-    assert python(code) == python(f"import os; os.environ['NUMBA_DISABLE_JIT'] = '1'\n{code}")
+    exec(code, {})
+    with_numba = capsys.readouterr().out
+    assert with_numba == python(f"import os; os.environ['NUMBA_DISABLE_JIT'] = '1'\n{code}")
 
 
 def test_it_is_a_sequence_whose_slices_keep_its_spaces():
@@ -115,6 +118,11 @@ def test_it_is_a_sequence_whose_slices_keep_its_spaces():
     assert (len(suite), list(suite)[1], suite[-1].pm_cost) == (3, LOTS.replace(pm_cost=300), 900)
     assert suite[1] in suite
     assert suite[:2].context_of(suite[1]) == suite.context_of(suite[1]) == [0.25]
+    assert suite[:1].observation_space() == suite.observation_space()
+
+
+def test_it_survives_pickling_and_json():
+    suite = costs(100, 300, 900)
     assert suite == costs(100, 300, 900) == pickle.loads(pickle.dumps(suite))
     assert Suite(**json.loads(json.dumps(suite.to_dict()))) == suite != costs(100, 900, 300)
 
@@ -175,10 +183,20 @@ def test_a_member_is_rendered_as_itself():
     env.step(7)
     assert env.render().startswith("member 2: period 2, wear")
     assert "last action: make 7" in env.render()
-    env = gym.make(ID, suite=suite_of("k-out-of-n"), render_mode="rgb_array")
-    env.reset(seed=0)
-    env.step([2, 1])
-    assert env.render().std() > 0
+
+
+def test_a_members_picture_is_that_of_its_own_environment():
+    suite = suite_of("k-out-of-n")
+    pictures = []
+    for model, options in (suite, {"member": 1}), (suite[1], None), (suite[0], None):
+        env = make_env(model, render_mode="rgb_array")
+        env.reset(seed=0, options=options)
+        for action in [0, 0], [0, 0], [0, 1]:  # without an inspection, the beliefs are not random
+            env.step(action)
+        pictures.append(env.render())
+    in_suite, alone, other_member = pictures
+    assert np.array_equal(in_suite, alone)
+    assert not np.array_equal(in_suite, other_member)
 
 
 def test_the_context_leaves_out_what_follows_from_the_rest():
@@ -276,10 +294,10 @@ def test_the_fixed_suites_never_change(name):
         members = [
             {k: v for k, v in m.to_dict().items() if k in stored["fields"]} for m in suite[:50]
         ]
-        text = json.dumps([members, np.round([suite.context_of(m) for m in suite], 6).tolist()])
+        contexts = np.array([suite.context_of(model) for model in suite])
+        text = json.dumps([members, contexts.round(6).tolist()])
         assert hashlib.sha256(text.encode()).hexdigest() == stored[split]
         assert suite.observation_space() == splits["train"].observation_space()
-        contexts = np.array([suite.context_of(model) for model in suite])
         assert np.all((abs(contexts - 0.5) > 0.5 + 1e-9) == (split == "shifted"))
     assert [len(suite) for suite in splits.values()] == [1000, 50, 50]
     assert set(splits["test"]).isdisjoint(splits["train"])

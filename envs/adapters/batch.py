@@ -7,7 +7,7 @@ import numpy as np
 from maintgym.envs.adapters.recording import History, Log
 from maintgym.envs.core.chosen import known_states, with_hidden
 from maintgym.envs.core.declaration import USUAL_BATCH
-from maintgym.envs.core.features import encode, scaling, state_rows
+from maintgym.envs.core.features import encode, scaling, state_rows, total_width
 from maintgym.envs.core.model import Model, known_features
 from maintgym.envs.engine import kernels
 from maintgym.envs.engine.actions import width
@@ -16,14 +16,23 @@ from maintgym.envs.errors import InputError, TooLargeError, warn
 from maintgym.envs.suites.suite import Suite
 
 MAX_CELLS = 100_000_000
-COST, ELAPSED = 0, 1
+"""The most numbers that a batch's observations may hold."""
+COST, ELAPSED = kernels.COST, kernels.ELAPSED
+"""The first two rows of `Batch.report`."""
 
 LEAST_PATIENCE = 10_000
+"""Steps that an episode of a user's model may always take before it counts as endless."""
+
+# Drawing many initial states at once spreads SciPy's cost for a call. Seeded paths depend on these.
+LEAST_DRAWN = 256
+SPARE_PER_ROW = 3
+MOST_SPARE = 16_384
 
 
 def checked_starts(model: Model, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Draw `count` initial states as compiled code takes them. Refuse a wrong shape."""
     states = np.require(model.start(rng, count), float, ["C", "W"])
-    visible = sum(feature.width for feature in model.features)
+    visible = total_width(model.features)
     if states.ndim != 2 or len(states) != count or states.shape[1] < visible:
         raise InputError(
             f"{type(model).__name__}.start gave shape {states.shape}. It must give a row for each "
@@ -32,40 +41,44 @@ def checked_starts(model: Model, rng: np.random.Generator, count: int) -> np.nda
     return states
 
 
-def _starts_of(model: Suite, rng: np.random.Generator, members: object, count: int) -> np.ndarray:
+def _member_starts(
+    suite: Suite, rng: np.random.Generator, members: object, count: int
+) -> np.ndarray:
+    """Draw `count` initial states of the `members` that a user named: one, or one for each row."""
     numbers = np.asarray(members)
     if not (
         numbers.dtype.kind in "iu"
         and numbers.shape in ((), (count,))
-        and np.all((numbers >= 0) & (numbers < len(model)))
+        and np.all((numbers >= 0) & (numbers < len(suite)))
     ):
         rows = f", or one for each of the {count} environments" if count > 1 else ""
         raise InputError(
-            f"member must be a whole number from 0 to {len(model) - 1}{rows}; not {members!r:.60}."
+            f"member must be a whole number from 0 to {len(suite) - 1}{rows}; not {members!r:.60}."
         )
-    return model.start_of(rng, np.broadcast_to(numbers, count))
+    return suite.start_of(rng, np.broadcast_to(numbers, count))
 
 
 class StepChecks:
-    """Follows a batch's episodes."""
+    """Watches the steps of a user's model for numbers that are not finite, and endless episodes."""
 
     def __init__(self, model: Model, size: int) -> None:
-        self._model, self._lengths = model, np.zeros(size, dtype=np.int64)
+        self._model = model
+        self._lengths = np.zeros(size, dtype=np.int64)
         # An episode may outlast its horizon, if it ends at random; but not ten times over.
         horizon = model.declared.horizon or int(max(feature.high for feature in model.features))
         self._patience = None if model.step_limit else max(10 * horizon, LEAST_PATIENCE)
 
     def restart(self, chosen: np.ndarray) -> None:
+        """Count the steps of the chosen rows from 0 again."""
         self._lengths[chosen] = 0
 
     def check(self, report: np.ndarray, observations: np.ndarray, playing: np.ndarray) -> None:
+        """Count a step in the rows that are playing, and raise if it shows a fault."""
         name = type(self._model).__name__
         if not (np.isfinite(report).all() and np.isfinite(observations).all()):
-            values = (*report[2:], report[1], observations)
-            kinds = (f"the cost {kind!r}" for kind in self._model.cost_kinds)
-            parts = zip((*kinds, "the time elapsed", "the state"), values, strict=True)
-            faulty = next((part for part, value in parts if not np.isfinite(value).all()), "a cost")
+            faulty = self._faulty_part(report, observations)
             raise InputError(f"{name}.step made {faulty} NaN or infinite. Check its arithmetic.")
+
         self._lengths += playing
         if self._patience and self._lengths.max() > self._patience:
             raise InputError(
@@ -73,45 +86,65 @@ class StepChecks:
                 "step return True at the horizon or, if there is none, give the model a step_limit."
             )
 
+    def _faulty_part(self, report: np.ndarray, observations: np.ndarray) -> str:
+        """Name the first part of a step's outcome that is not finite."""
+        for kind, costs in zip(self._model.cost_kinds, report[kernels.FIRST_KIND :], strict=True):
+            if not np.isfinite(costs).all():
+                return f"the cost {kind!r}"
+        if not np.isfinite(report[ELAPSED]).all():
+            return "the time elapsed"
+        if not np.isfinite(observations).all():
+            return "the state"
+        return "a cost"  # only their sum overflowed
+
 
 def drawn_starts(
     model: Model, rng: np.random.Generator, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The next initial states for a batch of `size` rows, and a seed for each one's stream."""
-    # Drawing many at once spreads SciPy's cost for a call. Seeded paths depend on this count.
-    spare = min(3 * size, 16_384) if model.declared.batch_size == USUAL_BATCH else 0
-    count = max(256, size + spare)
-    return checked_starts(model, rng, count), rng.integers(2**64, size=count, dtype=np.uint64)
+    """Draw the next initial states for a batch of `size` rows, and a seed for each one's stream.
+
+    There may be more of them than rows, to serve later episodes.
+    """
+    states_are_small = model.declared.batch_size == USUAL_BATCH
+    spare = min(SPARE_PER_ROW * size, MOST_SPARE) if states_are_small else 0
+    count = max(LEAST_DRAWN, size + spare)
+    states = checked_starts(model, rng, count)
+    seeds = rng.integers(2**64, size=count, dtype=np.uint64)
+    return states, seeds
 
 
 class Batch:
-    """Holds the states, and overwrites `observations`, `report` and `ended` at each step.
+    """Holds an episode in each row, and overwrites `observations`, `report` and `ended` at a step.
 
-    `report` has one row for each of `keys`: the cost, the time elapsed, then the cost by kind.
+    `report` has a column for each episode, and a row for each of `keys`: the cost, the time
+    elapsed, then the cost by kind. The arguments `chosen`, `playing` and `running` have a flag for
+    each episode.
     """
 
     def __init__(self, model: Model, size: int) -> None:
         self.model = model
+        self.suite = model if isinstance(model, Suite) else None
+        """The model again, if it is a suite."""
         self.keys = ("cost", "elapsed", *(f"cost_{kind}" for kind in model.cost_kinds))
-        self._scaling, self._reported = scaling(model.features), model.declared.reported
+        self._reported = model.declared.reported
+        self._known_width = total_width(known_features(model))
+
+        self._scaling = scaling(model.features)
         visible = self._scaling.shape[1]
-        self._known = sum(feature.width for feature in known_features(model))
         # A suite's context stays as it is through an episode, so a step need not observe it.
-        constant = len(model.context_names) if isinstance(model, Suite) else 0
-        self._changing = self._scaling[:, : visible - constant].copy()
+        constant = 0 if self.suite is None else len(self.suite.context_names)
+        self._step_scaling = self._scaling[:, : visible - constant].copy()
         if size * visible > MAX_CELLS:
             raise TooLargeError(
                 f"num_envs: {size:,} environments of {visible} columns exceed the limit of "
                 f"{MAX_CELLS:,} numbers. Use at most {MAX_CELLS // visible:,}."
             )
+
         self.observations = np.zeros((size, visible), dtype=np.float32)
         self.report = np.zeros((len(self.keys), size))
         self.ended = np.zeros(size, dtype=bool)
         self.everyone = np.ones(size, dtype=bool)
-        self._states = np.zeros((size, 0))
-        self._streams = np.zeros((size, 1), dtype=np.uint64)
-        # Scratch space for the compiled loops, which allocate nothing.
-        self._rows, self._costs = np.zeros(size, np.uint32), np.zeros(len(model.cost_kinds))
+        """The flags that choose every row."""
         self.rng: np.random.Generator | None = None
         """The generator behind the episodes in progress."""
         self.played = np.zeros((size, width(model.action_space())))
@@ -122,19 +155,31 @@ class Batch:
         """Whether `info` holds the columns that are declared secret."""
         self.log: Log | None = None
         self.history: History | None = None
+
+        self._states = np.zeros((size, 0))  # the first draw of initial states shows their width
+        self._streams = np.zeros((size, 1), dtype=np.uint64)
+        # Scratch space for the compiled loops, which allocate nothing.
+        self._rows = np.zeros(size, np.uint32)
+        self._costs = np.zeros(len(model.cost_kinds))
         self._checks = StepChecks(model, size) if model.kernels.loops.foreign else None
-        self._advance: Callable[..., None] | None = None
+        self._advance: Callable[..., None] | None = None  # the compiled loop, bound at first use
         self._forget_initial_states()
 
     def _forget_initial_states(self) -> None:
-        self._initial_states, self._seeds, self._used = np.zeros((0, 0)), np.zeros(0, np.uint64), 0
+        """Empty the stock of initial states and seeds that were drawn ahead."""
+        self._initial_states = np.zeros((0, 0))
+        self._seeds = np.zeros(0, np.uint64)
+        self._used = 0
 
     def _draw_initial_states(self, rng: np.random.Generator) -> None:
+        """Draw more initial states and seeds, and put them after those that are still unused."""
         fresh, seeds = drawn_starts(self.model, rng, len(self.ended))
         if self._used < len(self._seeds):
             fresh = np.concatenate([self._initial_states[self._used :], fresh])
             seeds = np.concatenate([self._seeds[self._used :], seeds])
-        self._initial_states, self._seeds, self._used = fresh, seeds, 0
+        self._initial_states = fresh
+        self._seeds = seeds
+        self._used = 0
         if not self._states.size:
             self._states = np.zeros((len(self.ended), fresh.shape[1]))
 
@@ -156,6 +201,7 @@ class Batch:
             self._used,
             self._rows,
         )
+
         self.chosen_state = False
         if self._checks:
             self._checks.restart(chosen)
@@ -171,17 +217,20 @@ class Batch:
 
         If that is refused, nothing changes.
         """
-        if members is not None and isinstance(self.model, Suite):
-            initial_states = _starts_of(self.model, rng, members, len(chosen))
-        else:
+        if members is None or self.suite is None:
             initial_states = checked_starts(self.model, rng, len(chosen))
+        else:
+            initial_states = _member_starts(self.suite, rng, members, len(chosen))
+
         states = initial_states[chosen]
         if state is not None:
-            known = known_states(self.model, state, initial_states[:, : self._known])[chosen]
-            states = with_hidden(self.model, known, rng) if chosen.any() else states
+            known = known_states(self.model, state, initial_states[:, : self._known_width])
+            if chosen.any():
+                states = with_hidden(self.model, known[chosen], rng)
         if states.shape[1] != initial_states.shape[1]:
             raise InputError(f"state cannot be chosen: {self._lacks_draw_hidden}")
-        self.restart(rng, chosen)
+
+        self.restart(rng, chosen)  # for new streams; its states are then overwritten
         self._states[chosen] = states
         self.observations[chosen] = encode(self.model.features, states[:, : self._scaling.shape[1]])
         self.chosen_state = state is not None
@@ -193,8 +242,8 @@ class Batch:
         self.rng = rng
         self._forget_initial_states()
         self._streams[:, 0] = rng.integers(2**64, size=len(running), dtype=np.uint64)
-        if running.any() and self._states.shape[1] > self._known:
-            states = with_hidden(self.model, self._states[running, : self._known], rng)
+        if running.any() and self._states.shape[1] > self._known_width:
+            states = with_hidden(self.model, self._states[running, : self._known_width], rng)
             if states.shape[1] == self._states.shape[1]:
                 self._states[running] = states
             else:
@@ -202,6 +251,7 @@ class Batch:
 
     @property
     def _lacks_draw_hidden(self) -> str:
+        """The advice for a model that cannot draw its hidden columns."""
         return (
             f"{type(self.model).__name__} has hidden columns. Give it draw_hidden(rng, state), "
             "which returns them all."
@@ -216,7 +266,7 @@ class Batch:
             self.model.kernels.parameters,
             self._states,
             self._streams,
-            self._changing,
+            self._step_scaling,
             self.observations,
             actions,
             playing,
@@ -227,6 +277,7 @@ class Batch:
         )
         if self._advance is None:
             self._advance = bind(self.model.kernels.loops.advance, arguments)
+
         if self.log or self.history:
             known = self.known()
         self._advance(*arguments)
@@ -239,37 +290,41 @@ class Batch:
             self.history.stepped(playing, known, actions, self.report.T, self.ended, self.known())
 
     def known(self) -> np.ndarray:
-        """A copy of the observations, followed by what the optimum knows beyond them."""
-        if not (unobserved := self.model.declared.unobserved) or not self._states.size:
+        """Return a copy of the observations, followed by what the optimum knows beyond them."""
+        unobserved = self.model.declared.unobserved
+        if not unobserved or not self._states.size:
             return self.observations.copy()
-        rest = self._states[:, self.observations.shape[1] : self._known]
+        rest = self._states[:, self.observations.shape[1] : self._known_width]
         return np.hstack([self.observations, encode(unobserved, rest)])
 
     def members(self) -> np.ndarray:
-        """Which member of a suite each row plays. Any other model is its own member 0."""
-        if not isinstance(self.model, Suite):
+        """Return which member of a suite each row plays. Any other model is its own member 0."""
+        if self.suite is None:
             return np.zeros(len(self.ended), int)
-        return self._states[:, self._known - 1].astype(int)
+        return self._states[:, self._known_width - 1].astype(int)  # the last known column
 
     def reported(self) -> dict[str, np.ndarray]:
-        """What the model shows in `info` beside its observations, with a row for each episode."""
-        return self._columns(
-            {**self._reported, **self.model.declared.secret} if self.reveals else self._reported
-        )
+        """Return what the model shows in `info`, by key, with a row for each episode."""
+        if self.reveals:
+            return self._columns({**self._reported, **self.model.declared.secret})
+        return self._columns(self._reported)
 
     def _columns(self, columns: Mapping[str, slice | int]) -> dict[str, np.ndarray]:
+        """Return the named columns of the states, as integers."""
         return {key: self._states[:, at].astype(int) for key, at in columns.items()}
 
     def last_step(self) -> dict[str, np.ndarray]:
-        """What a policy with memory may read: all that is no secret, and the actions `played`."""
+        """Return what a policy with memory may read: all that is no secret, and what was played."""
         return self._columns(self._reported) | {"played": self.played}
 
     def masks(self) -> np.ndarray:
+        """Return which actions each row allows. Before any episode, the observations decide."""
         if not self._states.size:
             return self.model.masks(self.observations)
         return self.model.kernels.masks(self._states)
 
     def __getstate__(self) -> dict[str, object]:
+        """Leave out compiled code, which is bound again, and the log, which is not the copy's."""
         return {**vars(self), "_advance": None, "log": None}
 
 
@@ -284,22 +339,25 @@ class Branches(Batch):
         super().__init__(model, size)
         rng = np.random.default_rng(0)  # only the widths of what it draws are used
         initial_states = checked_starts(model, rng, 2)
-        redrawn = with_hidden(model, initial_states[:, : self._known], rng)
+        redrawn = with_hidden(model, initial_states[:, : self._known_width], rng)
         if redrawn.shape != initial_states.shape:
             raise InputError(f"The simulator cannot be restarted: {self._lacks_draw_hidden}")
-        self._opened = self._states, self._streams
+        self._opened_states = self._states
+        self._opened_streams = self._streams
 
     def open(self, rng: np.random.Generator, known: np.ndarray, repeats: np.ndarray) -> None:
         """Fill the batch with `repeats` independent copies of each row of `known`, in turn."""
         rows = np.repeat(state_rows(known_features(self.model), known), repeats, axis=0)
         states = with_hidden(self.model, rows, rng)
         self.observations[:] = np.repeat(known[:, : self.observations.shape[1]], repeats, axis=0)
-        self._opened = states, rng.integers(2**64, size=(len(states), 1), dtype=np.uint64)
+        self._opened_states = states
+        self._opened_streams = rng.integers(2**64, size=(len(states), 1), dtype=np.uint64)
         self._states = np.empty_like(states)
 
     def attempt(self, actions: np.ndarray) -> None:
         """Play one step from the opened states, as `advance` does."""
-        self._states[:], self._streams[:] = self._opened
+        self._states[:] = self._opened_states
+        self._streams[:] = self._opened_streams
         if self._checks:
             self._checks.restart(self.everyone)
         self.advance(actions, self.everyone)

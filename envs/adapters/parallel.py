@@ -22,14 +22,19 @@ class MaintenanceParallelEnv(ParallelEnv):
     """The single environment, seen locally. Every agent gets the whole system's reward."""
 
     def __init__(self, env: MaintenanceEnv) -> None:
-        self._env, self._team = env, components_of(env.model)
-        self._seen: np.ndarray | None = None
+        self._env = env
+        self._team = components_of(env.model)
+        self._observation: np.ndarray | None = None  # the single environment's last
         self.metadata = {**METADATA, "name": f"maintgym_{env.model.slug().replace('-', '_')}_v0"}
         self.render_mode = env.render_mode
-        self.possible_agents, self.agents = list(self._team.names), list[str]()
+        self.possible_agents = list(self._team.names)
+        self.agents: list[str] = []
+
         self.state_space = env.model.observation_space()
-        highs = self._by_agent(self.state_space.high[self._team.columns])
-        self.observation_spaces = {a: spaces.Box(np.zeros_like(h), h) for a, h in highs.items()}
+        highs = self._local(self.state_space.high)
+        self.observation_spaces = {
+            agent: spaces.Box(np.zeros_like(high), high) for agent, high in highs.items()
+        }
         self.action_spaces = {agent: spaces.Discrete(self._team.choices) for agent in highs}
 
     @property
@@ -45,44 +50,30 @@ class MaintenanceParallelEnv(ParallelEnv):
     def reset(
         self, seed: int | None = None, options: Info | None = None
     ) -> tuple[ByAgent, ByAgent]:
-        self._seen, info = self._env.reset(seed=seed, options=options)
+        self._observation, info = self._env.reset(seed=seed, options=options)
         self.agents = list(self.possible_agents)
-        return self._by_agent(self._seen[self._team.columns]), self._infos(info)
+        return self._local(self._observation), self._infos(info)
 
     def step(
         self, actions: Mapping[str, Any]
     ) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
         if not self.agents:
             raise gym.error.ResetNeeded("No episode is running; call reset() before step().")
-        if not isinstance(actions, Mapping):
-            raise InputError(
-                f"actions must map each agent's name to its action, not {actions!r:.60}."
-            )
-        for name in actions.keys() - set(self.agents):
-            raise unknown("agent", name, self.agents)
-        if missing := [agent for agent in self.agents if agent not in actions]:
-            raise InputError(f"actions has nothing for {missing[0]}. Give it 0, to do nothing.")
-        choices = [to_rows(self.action_spaces[a], actions[a], 1).item() for a in self.agents]
-        joint = self._team.joined(np.array(choices, int))
-        self._seen, reward, terminated, truncated, info = self._env.step(joint)
-        rewards, ended, cut = (
-            dict.fromkeys(self.agents, x) for x in (reward, terminated, truncated)
-        )
+        joint = self._joint_action(actions)
+        self._observation, reward, terminated, truncated, info = self._env.step(joint)
+
+        rewards = dict.fromkeys(self.agents, reward)
+        terminations = dict.fromkeys(self.agents, terminated)
+        truncations = dict.fromkeys(self.agents, truncated)
         if terminated or truncated:
             self.agents = []
-        return (
-            self._by_agent(self._seen[self._team.columns]),
-            rewards,
-            ended,
-            cut,
-            self._infos(info),
-        )
+        return self._local(self._observation), rewards, terminations, truncations, self._infos(info)
 
     def state(self) -> np.ndarray:
-        """What a central agent would observe. It holds nothing hidden."""
-        if self._seen is None:
+        """Return what a central agent would observe. It holds nothing hidden."""
+        if self._observation is None:
             raise gym.error.ResetNeeded("Call reset() before state().")
-        return self._seen.copy()
+        return self._observation.copy()
 
     def render(self) -> Any:
         return self._env.render()
@@ -90,12 +81,31 @@ class MaintenanceParallelEnv(ParallelEnv):
     def close(self) -> None:
         self._env.close()
 
-    def _by_agent(self, rows: Any) -> ByAgent:
-        return dict(zip(self.possible_agents, rows, strict=True))
+    def _joint_action(self, actions: Mapping[str, Any]) -> np.ndarray:
+        """Check that each agent has one valid action, and join them into the model's action."""
+        if not isinstance(actions, Mapping):
+            raise InputError(
+                f"actions must map each agent's name to its action, not {actions!r:.60}."
+            )
+        for name in actions.keys() - set(self.agents):
+            raise unknown("agent", name, self.agents)
+        for agent in self.agents:
+            if agent not in actions:
+                raise InputError(f"actions has nothing for {agent}. Give it 0, to do nothing.")
+
+        choices = [
+            to_rows(self.action_spaces[agent], actions[agent], 1).item() for agent in self.agents
+        ]
+        return self._team.joined(np.array(choices, int))
+
+    def _local(self, observation: np.ndarray) -> ByAgent:
+        """Return the part of a whole observation that each agent sees."""
+        return dict(zip(self.possible_agents, observation[self._team.columns], strict=True))
 
     def _infos(self, info: Info) -> ByAgent:
-        """The shared costs, and each agent's own entry of what is reported by part."""
-        own = self._env.batch.reported()
-        return self._by_agent(
-            info | {key: info[key][number] for key in own} for number in range(self.max_num_agents)
-        )
+        """Return each agent's `info`: the shared costs, and its own entry of what is reported."""
+        reported = self._env.batch.reported()
+        return {
+            agent: info | {key: info[key][number] for key in reported}
+            for number, agent in enumerate(self.possible_agents)
+        }

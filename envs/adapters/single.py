@@ -14,11 +14,16 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.engine import actions
 
 _INTEGERS = (int, np.integer)
+MOST_SAFE_VALUES = 100
+"""The quick check of an action with several columns knows only so many values."""
 
 
 @dataclass(slots=True)
 class _Episode:
-    """Apart from the environment, whose own attributes are guarded and so slow to set."""
+    """How far the present episode is.
+
+    It is kept apart from the environment, whose own attributes are guarded and so slow to set.
+    """
 
     steps: int = 0
     running: bool = False
@@ -38,16 +43,23 @@ class MaintenanceEnv(ModelEnv, gym.Env[np.ndarray, ArrayLike]):
     ) -> None:
         super().__init__(model, 1, reference_rate, render_mode, METADATA["render_modes"], extras)
         self.observation_space = model.observation_space()
-        self.action_space = space = model.action_space()
+        space = model.action_space()
+        self.action_space = space
+
+        # `step` accepts the usual actions without NumPy's checks: an integer below `_choices`, or
+        # an array of `_row_shape` whose values would fit in any column.
         self._choices = int(space.n) if isinstance(space, gym.spaces.Discrete) else 0
-        by_column = isinstance(space, gym.spaces.MultiBinary | gym.spaces.MultiDiscrete)
-        self._row_shape = space.shape if by_column else None
-        self._safe_values = set(range(min(*actions.levels(space), 100))) if by_column else set()
+        self._row_shape = None
+        self._safe_values: set[int] = set()
+        if isinstance(space, gym.spaces.MultiBinary | gym.spaces.MultiDiscrete):
+            self._row_shape = space.shape
+            self._safe_values = set(range(min(*actions.levels(space), MOST_SAFE_VALUES)))
+
         self._limit = model.step_limit
         self._action = np.zeros((1, actions.width(space)))
         self._episode = _Episode()
         self._no_costs = dict.fromkeys(self._batch.keys, 0.0)
-        self._plain = not (any(extras) or self._window or model.declared.reported)
+        self._needs_finish = bool(any(extras) or self._window or model.declared.reported)
 
     def reset(
         self, *, seed: int | None = None, options: Info | None = None
@@ -55,19 +67,24 @@ class MaintenanceEnv(ModelEnv, gym.Env[np.ndarray, ArrayLike]):
         """Start an episode. `options` may name fields of its `state`, or a suite's `member`."""
         if seed is not None:
             super().reset(seed=seed)
-        batch, episode = self._batch, self._episode
+        batch = self._batch
         if options:
             self._open(self.np_random, batch.everyone, options)
         else:
             batch.restart(self.np_random, batch.everyone)
-        episode.steps, episode.running = 0, True
+        episode = self._episode
+        episode.steps = 0
+        episode.running = True
         info = self._no_costs.copy()
-        if not self._plain:
+        if self._needs_finish:
             self._finish(info, regret=0.0)
         return batch.observations[0].copy(), info
 
     def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, Info]:
-        batch, episode, row = self._batch, self._episode, self._action
+        # This is the hot path. It is one function, since each call would add to its time.
+        batch = self._batch
+        episode = self._episode
+        row = self._action
         if isinstance(action, _INTEGERS) and 0 <= action < self._choices:
             row[0, 0] = action
         elif (
@@ -80,12 +97,13 @@ class MaintenanceEnv(ModelEnv, gym.Env[np.ndarray, ArrayLike]):
             row[:] = actions.to_rows(self._space, action, 1)
         if not episode.running:
             raise gym.error.ResetNeeded("No episode is running; call reset() before step().")
-        if self._np_random is not batch.rng:
+        if self._np_random is not batch.rng:  # a new generator must give a new future
             batch.redraw(self.np_random, batch.everyone)
 
         known = batch.known() if self._extras.regrets else batch.observations
         batch.advance(row, batch.everyone)
-        report, ended = batch.report.ravel().tolist(), batch.ended.item()
+        report = batch.report.ravel().tolist()
+        ended = batch.ended.item()
         episode.steps += 1
         episode.running = not ended
         rate = self.reference_rate
@@ -94,7 +112,7 @@ class MaintenanceEnv(ModelEnv, gym.Env[np.ndarray, ArrayLike]):
         reward = rate * report[ELAPSED] - report[COST]
         truncated = self._limit is not None and episode.steps >= self._limit
         info = dict(zip(batch.keys, report))  # noqa: B905 (the keyword takes 5% of a step)
-        if not self._plain:
+        if self._needs_finish:
             self._finish(info, regret=self._regrets(known, row, batch.everyone).item())
         return batch.observations[0].copy(), reward, ended, truncated, info
 
@@ -114,7 +132,7 @@ class MaintenanceEnv(ModelEnv, gym.Env[np.ndarray, ArrayLike]):
         return self._episode.steps > 0
 
     def action_masks(self) -> np.ndarray:
-        """Which actions are allowed now."""
+        """Return which actions are allowed now."""
         return self._batch.masks()[0]
 
     def render(self) -> Any:

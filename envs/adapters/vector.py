@@ -19,6 +19,7 @@ from maintgym.envs.errors import InputError, unknown, whole_number
 
 RENDER_MODES = (*METADATA["render_modes"], "rgb_array_list", "ansi_list")
 _SINGLE = {"action_space": "single_action_space", "observation_space": "single_observation_space"}
+"""What the vector calls the attributes that one row's environment would have."""
 
 
 class MaintenanceVectorEnv(ModelEnv, VectorEnv):
@@ -54,13 +55,14 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
         if max_episode_steps is not None:
             given = whole_number("max_episode_steps", max_episode_steps, 1)
             self._limit = min(given, self._limit or given)
+
         self._steps = np.zeros(self.num_envs, dtype=np.int64)
-        self._counting = bool(self._limit or render_mode)
-        self._over = np.ones(self.num_envs, dtype=bool)
-        self._played = np.zeros((self.num_envs, 0))
+        self._counting = bool(self._limit or render_mode)  # nothing else reads `_steps`
+        self._over = np.ones(self.num_envs, dtype=bool)  # the rows that wait for a restart
+        self._played = np.zeros((self.num_envs, 0))  # the last actions; empty before any step
         self._started = False
-        self._keys = (*self._batch.keys, *(["regret"] if extras.regrets else []))
-        self._frames: list[list[object]] | None = None
+        self._keys = (*self._batch.keys, "regret") if extras.regrets else self._batch.keys
+        self._frames: list[list[object]] | None = None  # by row, in a list mode
         if render_mode and render_mode.endswith("_list"):
             self._frames = [[] for _ in range(self.num_envs)]
 
@@ -82,34 +84,41 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
             if not self._started:
                 raise gym.error.ResetNeeded("Reset every environment once before using reset_mask.")
             self._follow_generator()
+
+        self._seed(seed)
+        self._open(self.np_random, chosen, options)
+        self._started = True
+        self._mark_running(chosen)
+        if self._frames:
+            self._frames = [
+                [] if is_new else kept for is_new, kept in zip(chosen, self._frames, strict=True)
+            ]
+
+        no_costs = np.zeros((len(self._keys), self.num_envs))
+        return self._batch.observations.copy(), self._finish(self._infos(no_costs, chosen))
+
+    def _seed(self, seed: int | Sequence[int | None] | np.ndarray | None) -> None:
+        """Replace the generator, if any seed is given."""
         if isinstance(seed, list | tuple | np.ndarray):
             # One generator serves the whole batch, so a seed for each row becomes one seed.
             given = [item for item in seed if item is not None]
             seed = np.random.SeedSequence(given).generate_state(1)[0] if given else None
         if seed is not None:
-            self._np_random, self._np_random_seed = seeding.np_random(
-                whole_number("seed", seed, 0, 2**128)
-            )
-        self._open(self.np_random, chosen, options)
-        self._started = True
-        self._opened(chosen)
-        if self._frames:
-            self._frames = [
-                [] if new else old for new, old in zip(chosen, self._frames, strict=True)
-            ]
-        nothing = np.zeros((len(self._keys), self.num_envs))
-        return self._batch.observations.copy(), self._finish(self._infos(nothing, chosen))
+            checked = whole_number("seed", seed, 0, 2**128)
+            self._np_random, self._np_random_seed = seeding.np_random(checked)
 
     def _follow_generator(self) -> None:
-        """If the generator has been replaced, the episodes must not keep the old one's draws."""
+        """Redraw the running episodes' futures, if the generator has been replaced."""
         if self._np_random is not self._batch.rng:
             self._batch.redraw(self.np_random, ~self._over)
 
     def _restart(self, chosen: np.ndarray) -> None:
+        """Start new episodes in the chosen rows, as an automatic reset does."""
         self._batch.restart(self.np_random, chosen)
-        self._opened(chosen)
+        self._mark_running(chosen)
 
-    def _opened(self, chosen: np.ndarray) -> None:
+    def _mark_running(self, chosen: np.ndarray) -> None:
+        """Note that the chosen rows have started new episodes."""
         staying = ~chosen
         if self._counting:
             self._steps *= staying
@@ -124,20 +133,24 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
             raise gym.error.ResetNeeded("An episode is not running; reset it before step().")
 
         self._follow_generator()
-        batch, playing = self._batch, ~waiting
+        batch = self._batch
+        playing = ~waiting
         known = batch.known() if self._extras.regrets else None
         # Fresh arrays go to the caller, and filling them is cheaper than copying.
-        batch.report, batch.ended = np.empty_like(batch.report), np.empty_like(batch.ended)
+        batch.report = np.empty_like(batch.report)
+        batch.ended = np.empty_like(batch.ended)
         batch.advance(rows, playing)
         self._played = rows
         if self._counting:
             self._steps += playing
-        report, terminated = batch.report, batch.ended
-        truncated = (
-            (self._steps >= self._limit) & playing if self._limit else np.zeros_like(playing)
-        )
+
+        report = batch.report
+        terminated = batch.ended
+        limit = self._limit
+        truncated = (self._steps >= limit) & playing if limit else np.zeros_like(playing)
         rate = self.reference_rate
-        rewards = (rate(batch.members()) if callable(rate) else rate) * report[ELAPSED]
+        rates = rate(batch.members()) if callable(rate) else rate
+        rewards = rates * report[ELAPSED]
         rewards -= report[COST]
         if known is not None:
             report = np.vstack([report, self._regrets(known, rows, playing)])
@@ -148,19 +161,23 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
             self._restart(waiting)
         elif self.autoreset_mode is AutoresetMode.SAME_STEP and self._over.any():
             over = self._over
-            infos["final_obs"], infos["_final_obs"] = batch.observations.copy(), over.copy()
+            infos["final_obs"] = batch.observations.copy()
+            infos["_final_obs"] = over.copy()
             infos["final_info"] = self._infos(report * over, over) | self._reported(over)
             infos["_final_info"] = over.copy()
             self._restart(over)
         return batch.observations.copy(), rewards, terminated, truncated, self._finish(infos)
 
     def _infos(self, report: np.ndarray, present: np.ndarray) -> Info:
+        """Return a report's rows by key. As Gymnasium asks, `_key` flags where each is present."""
         infos = {}
         for key, values in zip(self._keys, report, strict=True):
-            infos[key], infos["_" + key] = values, present.copy()
+            infos[key] = values
+            infos["_" + key] = present.copy()
         return infos
 
     def _reported(self, present: np.ndarray) -> Info:
+        """Return what the model reports in `info`, flagged as `present` in those rows."""
         reported = self._batch.reported()
         return reported | {"_" + key: present.copy() for key in reported}
 
@@ -187,10 +204,11 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
         return self._limit
 
     def action_masks(self) -> np.ndarray:
-        """Which actions are allowed now, one row an environment."""
+        """Return which actions are allowed now, with a row for each environment."""
         return self._batch.masks()
 
     def _last_action(self, row: int) -> np.ndarray | None:
+        """Return a row's last action as it was played, or None if its episode has had none."""
         return self._played[row] if self._steps[row] else None
 
     def _frame(self, row: int) -> object:
@@ -198,11 +216,15 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
         return render(mode, self._batch, row, self._last_action(row))
 
     def render(self) -> Any:
-        """A frame for each row, or in a list mode all since the last call. "human" shows row 0."""
+        """Return a frame for each row or, in a list mode, all its frames since the last call.
+
+        The mode "human" shows row 0.
+        """
         if self._window:
             return self._window.show(self._batch, self._last_action(0))
         if self._frames:
-            frames, self._frames = self._frames, [[] for _ in self._frames]
+            frames = self._frames
+            self._frames = [[] for _ in frames]
             return tuple(frames)
         return self.render_mode and tuple(map(self._frame, range(self.num_envs)))
 
@@ -213,24 +235,24 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
     # As in Gymnasium's own vector environments, though here the rows share one set of attributes.
 
     def call(self, name: str, *args: object, **kwargs: object) -> tuple[Any, ...]:
-        """For each row, an attribute of its environment, or what that method returns."""
+        """Return, for each row, an attribute of its environment, or the result of that method."""
         if name in ("step", "reset", "close"):
             raise InputError(f"{name} cannot be called row by row; call it on the whole vector.")
         value = getattr(self, _SINGLE.get(name, name))
         result = value(*args, **kwargs) if callable(value) else value
         if name in ("action_masks", "render") and result is not None:
-            return tuple(result)
+            return tuple(result)  # these have an entry for each row already
         return (result,) * self.num_envs
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
-        """For each row, an attribute of its environment."""
+        """Return, for each row, an attribute of its environment."""
         return self.call(name)
 
     def set_attr(self, name: str, values: object) -> None:
         """Set an attribute to one value, or to a list that repeats one value for each row."""
         if isinstance(values, list | tuple):
             if len(values) != self.num_envs or not all(
-                np.array_equal(v, values[0]) for v in values
+                np.array_equal(value, values[0]) for value in values
             ):
                 raise InputError(
                     f"The {self.num_envs} rows share {name}, so give one value. For unlike "

@@ -97,8 +97,14 @@ def test_a_state_is_chosen_for_one_environment_or_for_some_rows():
         )
     options = {"state": {"age": [1, 2, 3]}, "reset_mask": np.array([True, False, True])}
     assert model.read(vec.reset(options=options)[0]).age.tolist() == [1, 60, 3]
-    with pytest.warns(UserWarning, match="ignores the option 'age'"):
-        env.reset(options={"age": 60})
+
+
+@pytest.mark.parametrize("option", ["age", "member"])
+def test_an_option_that_reset_cannot_use_is_ignored_with_a_warning(option):
+    env = gym.make(AGE, reference_rate=1)
+    with pytest.warns(UserWarning, match=f"ignores the option '{option}'"):
+        seen, _ = env.reset(options={option: 60})
+    assert env.unwrapped.model.read(seen).age == 0
 
 
 @every_case

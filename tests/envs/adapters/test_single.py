@@ -13,6 +13,7 @@ from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
 from maintgym import InputError
+from maintgym.envs.core.labels import action_label, state_label
 from support import every_case
 
 
@@ -117,14 +118,19 @@ def test_named_fields_and_decisions_round_trip(case):
 
 
 @every_case
-def test_rendering_shows_each_step(case):
-    for mode in ("ansi", "rgb_array"):
-        env = case.make(render_mode=mode)
-        env.reset(seed=0)
-        first = env.render()
-        env.step(env.action_space.sample())
-        assert np.shape(first) == np.shape(env.render())
-        assert not np.array_equal(first, env.render())
+def test_the_text_shows_the_state_the_action_and_the_cost(case):
+    env = case.make(render_mode="ansi").unwrapped
+    env.action_space.seed(0)
+    seen, _ = env.reset(seed=0)
+    assert env.render() == state_label(env.model, seen) + "\n"
+
+    played = env.model.allowed(seen[None], np.array([env.action_space.sample()]))[0]
+    seen, _, ended, _, info = env.step(played)
+    state, action, outcome = env.render().splitlines()
+    assert state == state_label(env.model, seen)
+    assert action == f"last action: {action_label(env.model, played)}"
+    assert outcome.startswith(f"cost {info['cost']:.6g}, time {info['elapsed']:.4g}")
+    assert outcome.endswith("episode over") == ended
 
 
 @every_case

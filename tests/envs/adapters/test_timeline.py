@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from PIL import ImageColor
 
-from maintgym import envs, exact
+from maintgym import envs
 from maintgym.envs.adapters import recording, timeline
 from maintgym.registration import make_env
 from support import ROOT, every_case
@@ -18,7 +18,7 @@ LOTS = "maintgym/LotSizing-v0"
 
 def marks(picture, lane):
     """How many marks of a lane's colour there are, counted along the time axis."""
-    colour = ImageColor.getrgb(timeline.MARKS[lane][0])
+    colour = ImageColor.getrgb(timeline.MARKS[lane].colour)
     columns = (picture == colour).all(axis=-1).any(axis=0)
     return int(np.count_nonzero(np.diff(columns.astype(int), prepend=0) == 1))
 
@@ -48,11 +48,15 @@ def test_every_frame_of_a_random_episode_has_one_shape(case):
     env = case.make(render_mode="rgb_array")
     env.action_space.seed(0)
     env.reset(seed=0)
+    frames = [env.render()]
     for _ in range(12):
-        assert (env.render().shape, env.render().dtype) == ((400, 640, 3), np.uint8)
-        if env.step(env.action_space.sample())[2]:
-            assert np.array_equal(copy.deepcopy(env).render(), env.render())
+        ended = env.step(env.action_space.sample())[2]
+        frames.append(env.render())
+        if ended:
             break
+    assert {(frame.shape, frame.dtype.name) for frame in frames} == {((400, 640, 3), "uint8")}
+    assert (frames[1] != frames[0])[timeline.TOP :].any()  # a step changes more than the caption
+    assert np.array_equal(copy.deepcopy(env).render(), frames[-1])
 
 
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
@@ -87,10 +91,38 @@ def test_a_long_episode_keeps_only_its_end(monkeypatch):
     assert marks(env.render(), "maintenance") == 5
 
 
-def test_a_model_of_ones_own_is_drawn_from_its_fields_and_costs():
+def test_a_model_of_ones_own_is_drawn_from_its_fields_and_costs(monkeypatch):
     model = runpy.run_path(ROOT / "examples" / "own_model.py")["SparePump"].preset()
-    env, policy = make_env(model, render_mode="rgb_array"), exact.solve(model).policy
-    observation, _ = env.reset(seed=0, options={"state": {"period": 3, "wear": 2}})
-    first = env.render()
-    env.step(policy(observation))
-    assert (env.render() != first)[timeline.TOP :].any()
+    env = make_env(model, render_mode="rgb_array")
+    env.reset(seed=0, options={"state": {"period": 3, "wear": model.failed}})
+    for operation in "wait", "order a spare", "wait", "replace the pump":
+        env.step(model.operations.index(operation))
+
+    bands = {}
+    draw_band = timeline.Canvas.band
+
+    def note_band(canvas, name, band):
+        bands[name] = band
+        draw_band(canvas, name, band)
+
+    monkeypatch.setattr(timeline.Canvas, "band", note_band)
+    picture = env.render()
+    assert list(bands) == ["wear", "spare", "cost so far", "spares", "holding", "downtime"]
+
+    def has(colour, period, y):
+        x = timeline.LEFT + (timeline.RIGHT - timeline.LEFT) * period / model.periods
+        around = picture[round(y) - 1 : round(y) + 2, round(x)]
+        return (around == ImageColor.getrgb(colour)).all(axis=-1).any()
+
+    def at_top(track):
+        """The periods through which a field is at its largest."""
+        return [t for t in range(model.periods) if has(timeline.LINE, t + 0.5, bands[track].top)]
+
+    def marked(lane):
+        return [t for t in range(model.periods) if has(timeline.GREY, t, bands[lane].middle)]
+
+    assert at_top("wear") == [3, 4, 5, 6]
+    assert at_top("spare") == [5, 6]
+    assert marked("spares") == [4]
+    assert marked("holding") == [5]
+    assert marked("downtime") == [3, 4, 5]

@@ -38,6 +38,9 @@ class WearTable:
         cells = self.values.shape[1]
         return np.minimum((wear / self.model.failure_level * cells).astype(int), cells - 1)
 
+    def values_at(self, state: SimpleNamespace) -> np.ndarray:
+        return self.values[self.level(state.refusals), self.cell(state.wear)]
+
     def __call__(self, observations: np.ndarray) -> np.ndarray:
         state = self.model.read(observations)
         level, cell = self.level(state.refusals), self.cell(state.wear)

@@ -21,11 +21,8 @@ from maintgym.envs.core.renewal import LEAVE
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
 from maintgym.envs.simulation.policies import Policy
 from maintgym.exact.models.condition_rescheduling import wear
-from maintgym.exact.models.condition_rescheduling.solver import (
-    ERROR_FLOOR,
-    ConditionSolver,
-    at_max_interval,
-)
+from maintgym.exact.models.condition_rescheduling.base import ERROR_FLOOR, at_max_interval
+from maintgym.exact.models.condition_rescheduling.solver import ConditionSolver
 from maintgym.exact.renewal.discounting import length, uncut
 from maintgym.exact.renewal.refusals import block_edges
 from maintgym.exact.renewal.search import axis, minimise

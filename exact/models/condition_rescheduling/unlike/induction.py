@@ -35,6 +35,9 @@ class AgeTable:
         age, cell = places(self.model, ages, cells, state.age, state.wear)
         return age, level_of(self.first_counts, state.refusals), cell
 
+    def values_at(self, state: SimpleNamespace) -> np.ndarray:
+        return self.values[self.places(state)]
+
     def __call__(self, observations: np.ndarray) -> np.ndarray:
         state = self.model.read(observations)
         return np.where(

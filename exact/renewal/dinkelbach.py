@@ -18,24 +18,30 @@ from maintgym.envs.simulation.policies import Act
 
 SETTLED = 1e-12
 """Two rates this close, relatively, differ only by rounding."""
+MAX_ITERATIONS = 200
+MAX_SECANTS = 18
 
 
 class Cycle(NamedTuple):
+    """The expected cost and length of one cycle under a policy."""
+
     cost: float
     length: float
 
     @property
     def rate(self) -> float:
+        """The policy's long-run cost for a unit of time, by the renewal-reward theorem."""
         return self.cost / self.length
 
 
 class TrialPolicy(Protocol):
-    """A policy found at a trial rate, as a dataclass."""
+    """A policy found at a trial rate. It is a dataclass, so that its fields can be stored."""
 
     __dataclass_fields__: ClassVar[dict[str, Field]]
 
     @property
-    def initial_value(self) -> float: ...
+    def initial_value(self) -> float:
+        """F at the trial rate: the expected cost less rate * length of a whole cycle."""
 
     def __call__(self, observations: np.ndarray) -> np.ndarray: ...
 
@@ -44,6 +50,8 @@ T = TypeVar("T", bound=TrialPolicy)
 
 
 class RateSolution(NamedTuple, Generic[T]):
+    """The best policy that the iteration found, with its cost rate."""
+
     table: T
     rate: float
     residual: float
@@ -57,26 +65,48 @@ def minimise_rate(
     progress: Progress,
     settled: float = SETTLED,
 ) -> RateSolution[T]:
-    """Iterate from any first trial rate, until it changes by less than the share `settled`."""
+    """Find the policy with the least cost rate.
+
+    Args:
+        improve: The dynamic programme, from a trial rate to the best policy at that rate.
+        cycle: Gives a policy's expected cost and length.
+        rate: The first trial rate. Any will do.
+        progress: Is told of each policy's rate.
+        settled: The iteration stops once the rate falls by less than this share.
+    """
     best: RateSolution[T] | None = None
-    for _ in range(200):
+    for _ in range(MAX_ITERATIONS):
         table = improve(rate)
         played = cycle(table)
         progress(f"a policy that costs {played.rate:.6g}")
-        residual = abs(rate + table.initial_value / played.length - min(played.rate, rate))
+
+        newton_rate = rate + table.initial_value / played.length
+        residual = abs(newton_rate - min(played.rate, rate))
+        found = RateSolution(table=table, rate=played.rate, residual=residual)
         if best is not None and played.rate >= best.rate * (1 - settled):
-            if played.rate > best.rate * (1 + settled):
-                return best._replace(residual=residual)
-            return RateSolution(table, played.rate, residual)
-        best, rate = RateSolution(table, played.rate, residual), played.rate
+            # On a grid, a table may play worse than the one before it did.
+            is_worse = played.rate > best.rate * (1 + settled)
+            return best._replace(residual=residual) if is_worse else found
+        best = found
+        rate = played.rate
     raise RuntimeError("The cost rate did not settle.")
 
 
 def quick_rate(improve: Callable[[float], TrialPolicy], near: float) -> float:
-    """The root of F to four figures, by secants. It is quick since no policy is played."""
-    rates = [near, 0.99 * near]
-    values = [improve(rate).initial_value for rate in rates]
-    while len(rates) < 20 and abs(rates[-1] - rates[-2]) > 1e-4 * near and values[-1] != values[-2]:
-        rates.append(rates[-1] - values[-1] * (rates[-1] - rates[-2]) / (values[-1] - values[-2]))
-        values.append(improve(rates[-1]).initial_value)
-    return rates[-1]
+    """Return the root of F to four figures, by secants that start at the rate `near`.
+
+    It is quick since no policy is played. `improve` gives the best policy at a trial rate.
+    """
+    last_rate, rate = near, 0.99 * near
+    last_value = improve(last_rate).initial_value
+    value = improve(rate).initial_value
+    for _ in range(MAX_SECANTS):
+        is_moving = abs(rate - last_rate) > 1e-4 * near and value != last_value
+        if not is_moving:
+            break
+        step = value * (rate - last_rate) / (value - last_value)
+        last_rate = rate
+        last_value = value
+        rate = rate - step
+        value = improve(rate).initial_value
+    return rate

@@ -12,19 +12,20 @@ from maintgym.envs.core.renewal import RenewalModel
 from maintgym.envs.engine.compiling import Numbers
 
 
-def uncut(model: RenewalModel, times: Numbers) -> np.ndarray:
-    """The probability of no cut within each time, which is its discount factor."""
+def discount_factor(model: RenewalModel, times: Numbers) -> np.ndarray:
+    """Return each time's discount factor, which is the probability of no cut within it."""
     rate = model.discount_rate
     return np.exp(-rate * np.asarray(times)) if rate else np.ones(np.shape(times))
 
 
-def length(model: RenewalModel, times: Numbers) -> np.ndarray:
-    """How much of each time is expected to pass before the cut."""
-    rate, times = model.discount_rate, np.asarray(times)
+def discounted_length(model: RenewalModel, times: Numbers) -> np.ndarray:
+    """Return how much of each time is expected to pass before the cut."""
+    rate = model.discount_rate
+    times = np.asarray(times)
     return -np.expm1(-rate * times) / rate if rate else times
 
 
-def cuts(model: RenewalModel) -> tuple[Distribution, ...]:
-    """The law of the time at which a cycle is cut, if it is."""
+def cut_laws(model: RenewalModel) -> tuple[Distribution, ...]:
+    """Return the law of the time to the cut, in a tuple that is empty if nothing is discounted."""
     rate = model.discount_rate
     return (Distribution("exponential", (("rate", rate),)),) if rate else ()

@@ -27,9 +27,13 @@ R = TypeVar("R", bound=RenewalModel)
 
 TARGET_ERROR = 5e-4
 """The relative error that an optimum should be within."""
-WORTH_A_NOTE, RECOVERED = 0.005, 0.0035
-"""What ticks must cost to get a note, and what a suggested tick may cost, as shares."""
+WORTH_A_NOTE = 0.005
+"""The share of the optimum that waiting in whole ticks must cost, to get a note."""
+RECOVERED = 0.0035
+"""The share of the optimum that a suggested tick aims to cost at most."""
 MOST_TICKS_TRIED = 4
+SUSPECT_DISCOUNTING = 10
+"""So many e-folds within one wait suggest mixed units, as with a yearly rate and lives in hours."""
 
 NEVER_PAYS = "Preventive maintenance never pays here: run the machine to failure."
 
@@ -38,20 +42,26 @@ class TickCosts(NamedTuple):
     """Rough optima, from which the cost of waiting in whole ticks follows."""
 
     unrounded: float
+    """The optimum with continuous actions."""
     at_tick: Callable[[float], float]
+    """Gives the optimum with a tick of any length."""
     finest: float
     """The shortest tick that `at_tick` takes."""
 
 
 class RenewalSolver(Solver[R], Generic[R, T]):
-    """`T` is the table in which the subclass holds a policy and its values."""
+    """A solver on a grid, whose number of points is in proportion to `fineness`.
+
+    `R` is the model's class. `T` is the table in which the subclass holds a policy and its values.
+    """
 
     error_floor: ClassVar[float]
     """The least relative error that is reported, since two grids can agree by chance."""
 
     def __init__(self, model: R, fineness: float = 1) -> None:
         super().__init__(model)
-        self.fineness, self.uses_cache = fineness, fineness == 1
+        self.fineness = fineness
+        self.uses_cache = fineness == 1  # the cache's key does not hold the fineness
 
     @property
     def capabilities(self) -> Capabilities:
@@ -60,88 +70,103 @@ class RenewalSolver(Solver[R], Generic[R, T]):
     # What a subclass supplies.
 
     def optimise(self, progress: Progress) -> RateSolution[T]:
+        """Find the table with the least cost rate."""
         raise NotImplementedError
 
     def table_maker(self) -> Callable[..., T]:
-        """Makes a table from its numbers and arrays, by name."""
+        """Return a function that makes a table from its numbers and arrays, given by name."""
         raise NotImplementedError
 
     def tick_costs(self, unrounded: R) -> TickCosts:
-        """`unrounded` is the model with continuous actions."""
+        """Return the optima with other ticks. `unrounded` is the model with continuous actions."""
         raise NotImplementedError
 
     # What follows from that.
 
     @cached_property
     def coarse(self) -> Self:
+        """A solver of the same model, on a grid half as fine."""
         return type(self)(self.model, self.fineness / 2)
 
     def estimate(self, rate_by: Callable[[Self], float]) -> CostEstimate:
-        """A cost rate, with its error from the coarse solver's."""
+        """Return the rate that `rate_by` gives here, with its error from the coarse solver."""
         rate = rate_by(self)
-        return CostEstimate(rate, abs(rate - rate_by(self.coarse)) + self.error_floor * rate)
+        error = abs(rate - rate_by(self.coarse)) + self.error_floor * rate
+        return CostEstimate(rate, error)
 
     @cached_property
     def best(self) -> RateSolution[T]:
-        def to_arrays(found: RateSolution[T]) -> Arrays:
-            values = {field.name: getattr(found.table, field.name) for field in fields(found.table)}
-            plain = {
-                k: np.asarray(v) for k, v in values.items() if isinstance(v, np.ndarray | float)
-            }
-            return plain | {"summary": np.array([found.rate, found.residual])}
-
-        def from_arrays(arrays: Arrays) -> RateSolution[T]:
-            values = {k: v if v.ndim else v.item() for k, v in arrays.items() if k != "summary"}
-            return RateSolution(self.table_maker()(**values), *arrays["summary"].tolist())
-
+        """The result of `optimise`, from the cache if it is there."""
         progress = Progress(f"Solving {self.model.slug()}")
-        return self.kept(lambda: self.optimise(progress), to_arrays, from_arrays)
+        return self.kept(lambda: self.optimise(progress), self._to_arrays, self._from_arrays)
+
+    def _to_arrays(self, found: RateSolution[T]) -> Arrays:
+        """Return what the cache stores: the table's numbers and arrays, and the two figures."""
+        arrays = {}
+        for field in fields(found.table):
+            value = getattr(found.table, field.name)
+            if isinstance(value, np.ndarray | float):
+                arrays[field.name] = np.asarray(value)
+        arrays["summary"] = np.array([found.rate, found.residual])
+        return arrays
+
+    def _from_arrays(self, arrays: Arrays) -> RateSolution[T]:
+        """Rebuild a solution from what `_to_arrays` stored."""
+        members = {
+            name: array if array.ndim else array.item()
+            for name, array in arrays.items()
+            if name != "summary"
+        }
+        rate, residual = arrays["summary"].tolist()
+        return RateSolution(table=self.table_maker()(**members), rate=rate, residual=residual)
 
     def optimum(self, cost: float, error: float, policy: Policy, maintains: bool) -> Solution:
-        """The `solution`, with the notes that any renewal model's may need."""
-        model, caveats = self.model, [] if maintains else [NEVER_PAYS]
+        """Build the `solution`, with the notes that any renewal model's may need.
+
+        `maintains` says whether the policy ever does PM.
+        """
+        model = self.model
+        notes = [] if maintains else [NEVER_PAYS]
         if error > TARGET_ERROR * cost:
-            caveats.append(
+            notes.append(
                 f"The optimum is known only to about {error / cost:.2%}; smaller gaps mean little."
             )
-        if (
-            model.discount_rate * model.max_interval > 10
-        ):  # as with a yearly rate and lives in hours
-            caveats.append(
+        if model.discount_rate * model.max_interval > SUSPECT_DISCOUNTING:
+            notes.append(
                 f"At discount_rate = {model.discount_rate:g}, a cost after a time of "
                 f"{model.max_interval:g} counts for next to nothing. Check that the rate is for "
                 "the model's own unit of time, and not for a year."
             )
-        return Solution(cost, error, policy, notes=tuple(caveats))
+        return Solution(cost=cost, error=error, policy=policy, notes=tuple(notes))
 
     @property
     def rule_notes(self) -> tuple[str, ...]:
-        note = f"Rules are scored as played here, with waits in ticks of {self.model.tick:g}."
-        return () if self.model.continuous else (note,)
+        if self.model.continuous:
+            return ()
+        return (f"Rules are scored as played here, with waits in ticks of {self.model.tick:g}.",)
 
     @cached_property
     def tick_notes(self) -> tuple[str, ...]:
         return self.kept(self._tick_notes, packed_data, unpacked_data, variant="ticks")
 
     def _tick_notes(self) -> tuple[str, ...]:
-        model, tick = self.model, self.model.tick
+        """Return a note on what whole ticks cost and how to recover that, if they cost much."""
+        model = self.model
         if model.continuous:
             return ()
-        free = model.replace(actions="continuous", tick=tick, max_interval=model.max_interval)
-        least, at_tick, finest = self.tick_costs(free)
-        if least <= 0 or (loss := at_tick(tick) / least - 1) <= WORTH_A_NOTE:
+        tick = model.tick
+        unrounded = model.replace(actions="continuous", tick=tick, max_interval=model.max_interval)
+        costs = self.tick_costs(unrounded)
+        if costs.unrounded <= 0:
             return ()
-        shorter, left = tick, loss
-        for _ in range(MOST_TICKS_TRIED):
-            # A delayed retry loses in proportion to the tick.
-            guess = _rounded_down(max(shorter * RECOVERED / left, 2.5 * finest))
-            if guess >= shorter:
-                break
-            shorter, left = guess, at_tick(guess) / least - 1
-            if left <= RECOVERED:
-                break
+        loss = costs.at_tick(tick) / costs.unrounded - 1
+        if loss <= WORTH_A_NOTE:
+            return ()
+
+        shorter, remaining_loss = _shorter_tick(costs, tick, loss)
         fix = 'actions = "continuous"'
-        fix = f"tick = {shorter:g}, or {fix}," if left < WORTH_A_NOTE else fix
+        if remaining_loss < WORTH_A_NOTE:
+            fix = f"tick = {shorter:g}, or {fix},"
         return (
             f"Waiting in whole ticks of {tick:g} costs {loss:.1%} more than waiting freely would. "
             f"Set {fix} to recover that.",
@@ -155,8 +180,25 @@ class RenewalSolver(Solver[R], Generic[R, T]):
         )
 
 
+def _shorter_tick(costs: TickCosts, tick: float, loss: float) -> tuple[float, float]:
+    """Search for a tick that recovers most of the `loss` at `tick`. Return it and its own loss.
+
+    A loss is a share of the optimum with continuous actions.
+    """
+    for _ in range(MOST_TICKS_TRIED):
+        # A delayed retry loses in proportion to the tick. Rounding down divides by less than 2.5.
+        guess = _rounded_down(max(tick * RECOVERED / loss, 2.5 * costs.finest))
+        if guess >= tick:
+            break
+        tick = guess
+        loss = costs.at_tick(tick) / costs.unrounded - 1
+        if loss <= RECOVERED:
+            break
+    return tick, loss
+
+
 def _rounded_down(tick: float) -> float:
-    """To 1, 2 or 5 times a power of ten."""
+    """Round a tick down to 1, 2 or 5 times a power of ten."""
     power = math.floor(math.log10(tick))
     choices = (float(f"{digit}e{power}") for digit in (1, 2, 5))
     return max((choice for choice in choices if choice <= tick), default=tick)

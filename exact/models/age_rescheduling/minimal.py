@@ -15,7 +15,7 @@ from scipy.interpolate import CubicHermiteSpline
 
 from maintgym.envs.models.age_rescheduling import AgeRescheduling
 from maintgym.exact.models.age_rescheduling.solver import AgeSolver
-from maintgym.exact.renewal.discounting import length, uncut
+from maintgym.exact.renewal.discounting import discount_factor, discounted_length
 from maintgym.exact.renewal.solver import NEVER_PAYS
 from maintgym.exact.renewal.survival import Survival, clean_knots, panels
 from maintgym.exact.results import Solution
@@ -34,13 +34,13 @@ class RepairedLife(Survival):
             min(float(model.lifetime.ppf(1e-9)), self.horizon / 1e3), 1e-20 * self.horizon
         )
         self.knots = clean_knots(np.geomspace(youngest, self.horizon, round(3000 * fineness)))
-        self.mean = float(length(model, self.horizon))
+        self.mean = float(discounted_length(model, self.horizon))
         nodes, weights = panels(self.knots, 3)
         so_far = np.append(0, (self._discounted(nodes) * weights).sum(axis=1).cumsum())
         self._spline = CubicHermiteSpline(self.knots, so_far, self._discounted(self.knots))
 
     def _discounted(self, ages: np.ndarray) -> np.ndarray:
-        return -self._model.lifetime.logsf(ages) * uncut(self._model, ages)
+        return -self._model.lifetime.logsf(ages) * discount_factor(self._model, ages)
 
     def _failures_by(self, ages: ArrayLike) -> np.ndarray:
         """The integral of the discount factor against H, by parts."""
@@ -49,14 +49,16 @@ class RepairedLife(Survival):
 
     def sf(self, ages: ArrayLike) -> np.ndarray:
         within = np.less(ages, self.horizon * (1 - 1e-12))
-        return uncut(self._model, np.minimum(ages, self.horizon)) * within
+        return discount_factor(self._model, np.minimum(ages, self.horizon)) * within
 
     def failures(self, ages: ArrayLike) -> np.ndarray:
         return self._failures_by(self.horizon) - self._failures_by(ages)
 
     def remaining(self, ages: ArrayLike) -> np.ndarray:
         ages = np.minimum(ages, self.horizon)
-        return uncut(self._model, ages) * length(self._model, self.horizon - ages)
+        return discount_factor(self._model, ages) * discounted_length(
+            self._model, self.horizon - ages
+        )
 
 
 @AgeSolver.add_variant(lambda model: model.repair == "minimal")

@@ -25,7 +25,7 @@ from maintgym.envs.engine.compiling import jit
 from maintgym.envs.models.age_rescheduling import AgeRescheduling
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
 from maintgym.exact.renewal.age_based import AgeBasedSolver
-from maintgym.exact.renewal.discounting import cuts
+from maintgym.exact.renewal.discounting import cut_laws
 from maintgym.exact.renewal.paths import DecisionPath, Schedule
 from maintgym.exact.renewal.refusals import Refusals, block_edges
 from maintgym.exact.renewal.survival import Survival, support
@@ -77,7 +77,7 @@ def _induce(
 class AgeSolver(AgeBasedSolver[AgeRescheduling], model=AgeRescheduling):
     @cached_property
     def life(self) -> Survival:
-        return Survival(self.model.lifetime, *cuts(self.model), fineness=self.fineness)
+        return Survival(self.model.lifetime, *cut_laws(self.model), fineness=self.fineness)
 
     @property
     def refund(self) -> float:

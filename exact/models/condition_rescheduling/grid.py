@@ -11,8 +11,8 @@ import numpy as np
 
 from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
 from maintgym.exact.models.condition_rescheduling import wear
-from maintgym.exact.renewal.discounting import length, uncut
-from maintgym.exact.renewal.refusals import MOST, Blocks, Refusals
+from maintgym.exact.renewal.discounting import discount_factor, discounted_length
+from maintgym.exact.renewal.refusals import HIGHEST_COUNT, Blocks, Refusals
 
 SINGLES = 32
 
@@ -31,7 +31,10 @@ class WearGrid:
         self.cells = round(wear.cell_count(model, 400 if model.continuous else 800) * fineness)
         self.edges = np.linspace(0, model.failure_level, self.cells + 1)
         self.waits, self.candidates = _waits(model, fineness) if waits is None else _all_of(waits)
-        self.lengths, self._uncut = length(model, self.waits), uncut(model, self.waits)[:, None]
+        self.lengths, self._uncut = (
+            discounted_length(model, self.waits),
+            discount_factor(model, self.waits)[:, None],
+        )
         self.inspection_cost = model.inspection_cost * self._uncut[:, 0]
 
         self._ready = np.zeros(len(self.waits), dtype=bool)
@@ -119,7 +122,7 @@ def _levels(blocks: Blocks) -> Levels:
     return Levels(blocks.edges[:-1], np.floor(blocks.middle), blocks.successes / attempts, onward)
 
 
-def scoring_levels(refusals: Refusals, fineness: float, most: float = MOST) -> Levels:
+def scoring_levels(refusals: Refusals, fineness: float, most: float = HIGHEST_COUNT) -> Levels:
     """Any policy may change at any count, so each block spans only a 32nd of its count."""
     return _levels(refusals.blocks(most, round(SINGLES * fineness)))
 

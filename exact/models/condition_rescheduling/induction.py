@@ -10,7 +10,7 @@ from maintgym.envs.engine.compiling import jit
 from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
 from maintgym.exact.models.condition_rescheduling.grid import Levels, WearGrid
-from maintgym.exact.renewal.discounting import uncut
+from maintgym.exact.renewal.discounting import discount_factor
 
 BLOCK = 32  # cells
 
@@ -182,7 +182,7 @@ def pair_values(
     return np.select(
         [operation == LEAVE, operation == ATTEMPT],
         [
-            model.inspection_cost * uncut(model, waits) + waiting,
+            model.inspection_cost * discount_factor(model, waits) + waiting,
             free * model.pm_cost + (1 - free) * (model.reschedule_cost + waiting),
         ],
         model.pm_cost + model.shutdown_cost,

@@ -23,7 +23,7 @@ from maintgym.envs.simulation.policies import Policy
 from maintgym.exact.models.condition_rescheduling import wear
 from maintgym.exact.models.condition_rescheduling.base import ERROR_FLOOR, at_max_interval
 from maintgym.exact.models.condition_rescheduling.solver import ConditionSolver
-from maintgym.exact.renewal.discounting import length, uncut
+from maintgym.exact.renewal.discounting import discount_factor, discounted_length
 from maintgym.exact.renewal.refusals import block_edges
 from maintgym.exact.renewal.search import axis, minimise
 from maintgym.exact.results import PmCurve, Solution
@@ -55,7 +55,7 @@ def _rates(
         model.pm_cost + model.shutdown_cost if force_level < model.failure_level else model.cm_cost
     )
     waits = np.append(intervals, retries)
-    kept = uncut(model, waits)[:, None]
+    kept = discount_factor(model, waits)[:, None]
     risk = (model.cm_cost - ending) * wear.failure(model, waits, edges) * kept
     risk += wear.downtime(model, waits, edges)
 
@@ -63,22 +63,22 @@ def _rates(
     for row, interval in enumerate(retries):
         blocks = solver.refusals.blocks(longest / interval + 1, resolution)
         times = blocks.middle * interval
-        within = wear.mean_cdf(model, times, edges) * uncut(model, times)[:, None]
+        within = wear.mean_cdf(model, times, edges) * discount_factor(model, times)[:, None]
         served, refused = blocks.successes @ within, blocks.refusals @ within
         each = model.reschedule_cost + risk[len(intervals) + row, :-1]
         retrying[0, row] = (model.pm_cost - ending) * served[::-1] + wear.ahead(
             wear.moves(refused), each
         )
-        retrying[1, row] = length(model, interval) * refused[::-1]
+        retrying[1, row] = discounted_length(model, interval) * refused[::-1]
 
     rates = np.empty((len(intervals), len(retries), len(edges)))
     moves = wear.moves(wear.mean_cdf(model, intervals, edges)) * kept[: len(intervals)]
     for row, interval in enumerate(intervals):
         counts = block_edges(longest / interval + 1, 4 * resolution)
         times = interval * (counts[1:] + counts[:-1] + 1) / 2
-        arrivals = np.diff(wear.cdf(model, times, edges)) * uncut(model, times)[:, None]
+        arrivals = np.diff(wear.cdf(model, times, edges)) * discount_factor(model, times)[:, None]
         charges = model.inspection_cost * kept[row] + risk[row]
-        own = np.array([charges, np.full(len(edges), length(model, interval))])[:, None]
+        own = np.array([charges, np.full(len(edges), discounted_length(model, interval))])[:, None]
         delay = np.diff(counts) @ arrivals * own[..., :-1]
         # These differences can be huge. They cancel only under the visits of the very same moves.
         visits = _visits(arrivals[0], moves[row])

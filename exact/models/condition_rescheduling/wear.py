@@ -13,7 +13,7 @@ from scipy.interpolate import CubicSpline, PPoly
 from scipy.special import gammainc, gammaincinv, gammaln, xlogy
 
 from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
-from maintgym.exact.renewal.discounting import length, uncut
+from maintgym.exact.renewal.discounting import discount_factor, discounted_length
 
 
 def _shapes_and_gaps(
@@ -86,9 +86,9 @@ def downtime(model: ConditionRescheduling, waits: np.ndarray, edges: np.ndarray)
     # and to each e-fold of discounting.
     count = int(np.clip(4 * end * (1 / life_spread(model) + model.discount_rate), 6, 300))
     knots, integrals = _unit_spline(count)
-    weights = end * integrals(np.minimum(waits / end, 1)) * uncut(model, end * knots)
+    weights = end * integrals(np.minimum(waits / end, 1)) * discount_factor(model, end * knots)
     spent = weights @ failure(model, end * knots, edges)
-    beyond = uncut(model, end) * length(model, np.maximum(waits - end, 0))
+    beyond = discount_factor(model, end) * discounted_length(model, np.maximum(waits - end, 0))
     return model.downtime_cost * (np.maximum(spent, 0) + beyond[:, None])
 
 

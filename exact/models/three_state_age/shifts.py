@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from maintgym.envs.models.three_state_age import ThreeStateAge
-from maintgym.exact.renewal.discounting import cuts, uncut
+from maintgym.exact.renewal.discounting import cut_laws, discount_factor
 from maintgym.exact.renewal.survival import Survival, clean_knots, panels, quantile_knots, tail_sums
 
 _DEEP = 1e-12
@@ -20,8 +20,8 @@ _DEEP = 1e-12
 class Shifts:
     def __init__(self, model: ThreeStateAge, fineness: float) -> None:
         self._model, step = model, 0.75 / fineness
-        self.after = Survival(model.failure_after_shift, *cuts(model), fineness=fineness)
-        cut_knots = [quantile_knots(law, step) for law in cuts(model)]
+        self.after = Survival(model.failure_after_shift, *cut_laws(model), fineness=fineness)
+        cut_knots = [quantile_knots(law, step) for law in cut_laws(model)]
         self._after_knots = np.concatenate(
             [quantile_knots(model.failure_after_shift, step), *cut_knots]
         )
@@ -80,7 +80,7 @@ class Shifts:
         mass = (
             -np.diff(model.shift.sf(edges))[:, None] * density / density.sum(axis=1, keepdims=True)
         )
-        mass *= model.direct_failure.sf(shift) * uncut(model, shift)
+        mass *= model.direct_failure.sf(shift) * discount_factor(model, shift)
         return shift, mass, np.searchsorted(edges, np.minimum(clean, end))
 
     def pairs(self, clean: np.ndarray, ages: np.ndarray, survivors: bool = False) -> np.ndarray:
@@ -98,7 +98,7 @@ class Shifts:
         law = self._model.failure_after_shift
         with np.errstate(invalid="ignore"):
             lasts = np.nan_to_num(np.exp(np.minimum(law.logsf(later) - law.logsf(earlier), 0)))
-        return lasts * uncut(self._model, later - earlier)
+        return lasts * discount_factor(self._model, later - earlier)
 
     def _residual_life(self, ages: np.ndarray) -> np.ndarray:
         alive = self.after.sf(ages)

@@ -28,7 +28,7 @@ from maintgym.envs.simulation.policies import Policy
 from maintgym.exact.models.three_state_age.shifts import Shifts
 from maintgym.exact.renewal import discounting
 from maintgym.exact.renewal.age_based import QUADRATURE_ERROR, AgeBasedSolver
-from maintgym.exact.renewal.discounting import cuts
+from maintgym.exact.renewal.discounting import cut_laws
 from maintgym.exact.renewal.paths import DecisionPath, Schedule, age_and_memory, reached_age
 from maintgym.exact.renewal.search import axis, minimise
 from maintgym.exact.renewal.solver import NEVER_PAYS
@@ -44,12 +44,12 @@ AS_GOOD = 1e-6
 class ThreeStateSolver(AgeBasedSolver[ThreeStateAge], model=ThreeStateAge):
     @cached_property
     def in_control(self) -> Survival:
-        laws = self.model.shift, self.model.direct_failure, *cuts(self.model)
+        laws = self.model.shift, self.model.direct_failure, *cut_laws(self.model)
         return Survival(*laws, fineness=self.fineness)
 
     @cached_property
     def _pm_time(self) -> float:
-        return float(discounting.length(self.model, self.model.pm_time))
+        return float(discounting.discounted_length(self.model, self.model.pm_time))
 
     @cached_property
     def shifts(self) -> Shifts:
@@ -99,7 +99,7 @@ class ThreeStateSolver(AgeBasedSolver[ThreeStateAge], model=ThreeStateAge):
         alive, in_time = self.in_control.sf(age) + out, -self.in_control.remaining(age)
         running = model.in_control_cost * in_time + model.out_of_control_cost * out_time
         failures = -alive - model.discount_rate * (in_time + out_time)
-        repairing = discounting.length(model, model.cm_time) * failures
+        repairing = discounting.discounted_length(model, model.cm_time) * failures
         return np.array([running + model.cm_cost * failures, in_time + out_time + repairing])
 
     def step_totals(self, steps: DecisionPath) -> tuple[np.ndarray, np.ndarray]:
@@ -136,7 +136,7 @@ class ThreeStateSolver(AgeBasedSolver[ThreeStateAge], model=ThreeStateAge):
         return np.array([rate(interval) for interval in intervals])
 
     def simplest(self, policy: Policy) -> Policy:
-        events = self._events(policy) if self.model.inspects else np.zeros(0)
+        events = self._event_ages(policy) if self.model.inspects else np.zeros(0)
         if len(events) < 2 or events[0] < self.in_control.horizon / MOST_INSPECTIONS:
             return policy
         even = self.rule("periodic-inspection", interval=float(events[0]))

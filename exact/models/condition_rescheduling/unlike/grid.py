@@ -16,7 +16,7 @@ from maintgym.envs.errors import TooLargeError
 from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
 from maintgym.exact.models.condition_rescheduling import wear
 from maintgym.exact.models.condition_rescheduling.prediction import prediction
-from maintgym.exact.renewal.discounting import length, uncut
+from maintgym.exact.renewal.discounting import discount_factor, discounted_length
 
 CELLS = 240
 TAIL = 1e-8
@@ -60,7 +60,10 @@ class AgeGrid:
         self._logs = np.linspace(0, math.log1p(model.failure_level / self._offset), self.cells + 1)
         self.edges = self._offset * np.expm1(self._logs)
         self.size = fft.next_fast_len(2 * self.cells, real=True)
-        self.lengths, kept = length(model, model.waits), uncut(model, model.waits)
+        self.lengths, kept = (
+            discounted_length(model, model.waits),
+            discount_factor(model, model.waits),
+        )
         self.inspection_cost = model.inspection_cost * kept
 
         ages = model.tick * np.arange(self.ages)
@@ -97,7 +100,10 @@ class AgeGrid:
             round(np.clip(8 * steepness, 6, 60) * fineness)
         )
         times = model.tick * (nodes + 1) / 2
-        weights, whole = model.tick * weights / 2 * uncut(model, times), length(model, model.tick)
+        weights, whole = (
+            model.tick * weights / 2 * discount_factor(model, times),
+            discounted_length(model, model.tick),
+        )
         in_a_tick = np.array(
             [
                 weights @ (1 - self._within(model.tick * age, times)[:, ::-1])

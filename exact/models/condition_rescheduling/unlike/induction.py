@@ -13,7 +13,7 @@ from maintgym.envs.models.rescheduling import ATTEMPT
 from maintgym.exact.models.condition_rescheduling.grid import Levels
 from maintgym.exact.models.condition_rescheduling.induction import expected_values, level_of
 from maintgym.exact.models.condition_rescheduling.unlike.grid import AgeGrid, places
-from maintgym.exact.renewal.discounting import length, uncut
+from maintgym.exact.renewal.discounting import discount_factor, discounted_length
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,9 @@ def _beyond(grid: AgeGrid, rate: float) -> np.ndarray:
     shape, known = model.inverse_scale(wear, ages[:, None])
     remaining = (model.failure_level - wear) * shape / known / model.shape_rate
     net = grid.inspection_cost[-1] / grid.lengths[-1] - rate
-    return model.pm_cost * uncut(model, remaining) + net * length(model, remaining)
+    return model.pm_cost * discount_factor(model, remaining) + net * discounted_length(
+        model, remaining
+    )
 
 
 def backwards(

@@ -21,65 +21,84 @@ from maintgym.exact.renewal.survival import Survival, clean_knots, panels
 from maintgym.exact.results import Solution
 
 MOST_DISCOUNTING = 30
-"""In e-folds, beyond which nothing counts."""
+"""The e-folds of discounting beyond which nothing counts."""
+CONSTANT_HAZARD = 1e-9
+"""A hazard that changes by less than this share is taken to be constant."""
 
 
 class RepairedLife(Survival):
     """A cycle that failures do not end. It lasts to the `horizon`, or until discounting cuts it."""
 
     def __init__(self, model: AgeRescheduling, fineness: float) -> None:
-        self._model, rate = model, model.discount_rate
-        self.horizon = min(model.oldest, MOST_DISCOUNTING / rate) if rate else model.oldest
-        youngest = max(
-            min(float(model.lifetime.ppf(1e-9)), self.horizon / 1e3), 1e-20 * self.horizon
-        )
-        self.knots = clean_knots(np.geomspace(youngest, self.horizon, round(3000 * fineness)))
+        self._model = model
+        self.horizon = model.oldest
+        if model.discount_rate:
+            self.horizon = min(model.oldest, MOST_DISCOUNTING / model.discount_rate)
         self.mean = float(discounted_length(model, self.horizon))
-        nodes, weights = panels(self.knots, 3)
-        so_far = np.append(0, (self._discounted(nodes) * weights).sum(axis=1).cumsum())
-        self._spline = CubicHermiteSpline(self.knots, so_far, self._discounted(self.knots))
 
-    def _discounted(self, ages: np.ndarray) -> np.ndarray:
+        # The knots start before any likely failure, and span from 3 to 20 powers of ten.
+        youngest = min(float(model.lifetime.ppf(1e-9)), self.horizon / 1e3)
+        youngest = max(youngest, 1e-20 * self.horizon)
+        self.knots = clean_knots(np.geomspace(youngest, self.horizon, round(3000 * fineness)))
+
+        nodes, weights = panels(self.knots, 3)
+        by_panel = (self._discounted_hazard(nodes) * weights).sum(axis=1)
+        integral = np.append(0, by_panel.cumsum())
+        self._spline = CubicHermiteSpline(self.knots, integral, self._discounted_hazard(self.knots))
+
+    def _discounted_hazard(self, ages: np.ndarray) -> np.ndarray:
+        """Return the cumulative hazard H at each age, times its discount factor."""
         return -self._model.lifetime.logsf(ages) * discount_factor(self._model, ages)
 
     def _failures_by(self, ages: ArrayLike) -> np.ndarray:
-        """The integral of the discount factor against H, by parts."""
+        """Return the discounted number of failures by each age.
+
+        That is the integral of the discount factor against H, which is taken by parts.
+        """
         ages = np.minimum(ages, self.horizon)
-        return self._discounted(ages) + self._model.discount_rate * self._spline(ages)
+        return self._discounted_hazard(ages) + self._model.discount_rate * self._spline(ages)
 
     def sf(self, ages: ArrayLike) -> np.ndarray:
+        """Return the probability that the cycle lasts beyond each age."""
         within = np.less(ages, self.horizon * (1 - 1e-12))
         return discount_factor(self._model, np.minimum(ages, self.horizon)) * within
 
     def failures(self, ages: ArrayLike) -> np.ndarray:
+        """Return the discounted number of failures from each age to the horizon."""
         return self._failures_by(self.horizon) - self._failures_by(ages)
 
     def remaining(self, ages: ArrayLike) -> np.ndarray:
+        """Return the discounted time from each age to the horizon."""
+        model = self._model
         ages = np.minimum(ages, self.horizon)
-        return discount_factor(self._model, ages) * discounted_length(
-            self._model, self.horizon - ages
-        )
+        return discount_factor(model, ages) * discounted_length(model, self.horizon - ages)
 
 
 @AgeSolver.add_variant(lambda model: model.repair == "minimal")
 class MinimalRepairSolver(AgeSolver):
+    """The solver for a machine that only PM renews."""
+
     @cached_property
     def life(self) -> Survival:
         return RepairedLife(self.model, self.fineness)
 
     @property
     def refund(self) -> float:
-        return 0
+        return 0  # this `life` never takes a cut for a failure
 
     @property
     def usual_life(self) -> float:
-        return self.model.features[0].unit
+        age_feature = self.model.features[0]
+        return age_feature.unit
 
     def failures_between(self, ends: np.ndarray, survive: np.ndarray) -> np.ndarray:
+        """Return the expected failures between the ages `ends`, in a cycle that reaches each."""
         alive = self.life.sf(ends[:-1])
-        return np.divide(-np.diff(self.life.failures(ends)), alive, out=0 * alive, where=alive > 0)
+        failures = -np.diff(self.life.failures(ends))
+        return np.divide(failures, alive, out=np.zeros_like(alive), where=alive > 0)
 
     def unfailed(self, age: np.ndarray, memory: np.ndarray) -> np.ndarray:
+        """Return exp(-H), whose ratio between two ages is the probability of no failure."""
         return self.model.lifetime.sf(age)
 
     @cached_property
@@ -89,30 +108,43 @@ class MinimalRepairSolver(AgeSolver):
         return whole / half / 2
 
     @property
+    def _hazard_keeps_rising(self) -> bool:
+        return self._late_rise > 1 + CONSTANT_HAZARD
+
+    @property
     def usable_rules(self) -> list[str]:
-        """Without PM, a hazard that keeps rising has no finite cost rate to report."""
-        endless = self._late_rise > 1 + 1e-9 and self.life.horizon == self.model.oldest
-        return [name for name in super().usable_rules if not (endless and name == "run-to-failure")]
+        """The rules with a finite cost rate. Without PM, a hazard that keeps rising has none."""
+        names = super().usable_rules
+        # A horizon before the oldest age is set by discounting, which keeps the cost finite.
+        if self._hazard_keeps_rising and self.life.horizon == self.model.oldest:
+            return [name for name in names if name != "run-to-failure"]
+        return names
 
     @property
     def _cut_off(self) -> str:
+        """The opening of a note on the oldest age."""
         return f"A cycle with no PM is followed only to age {self.model.oldest:.4g}"
 
     @property
     def rule_notes(self) -> tuple[str, ...]:
+        if self.model.availability == 1:
+            return super().rule_notes
         note = f"{self._cut_off}. Where refusals can last that long, a rule's true cost is higher."
-        return super().rule_notes + (note,) * (self.model.availability != 1)
+        return (*super().rule_notes, note)
 
     @cached_property
     def solution(self) -> Solution:
+        """The optimum. If it never does PM, its notes say why in terms of the hazard."""
         found = super().solution
         if NEVER_PAYS not in found.notes:
             return found
-        notes = ["PM never pays, since failures come no faster with age: repair each as it comes."]
-        if self._late_rise > 1 + 1e-9:
-            notes = [
-                "Failures come faster with age, but too slowly for PM to pay at any age followed."
-            ]
-        if abs(self._late_rise - 1) > 1e-9:
+
+        if self._hazard_keeps_rising:
+            why = "Failures come faster with age, but too slowly for PM to pay at any age followed."
+        else:
+            why = "PM never pays, since failures come no faster with age: repair each as it comes."
+        notes = [why]
+        if abs(self._late_rise - 1) > CONSTANT_HAZARD:
             notes.append(f"{self._cut_off}, and the cost is the mean up to there.")
-        return replace(found, notes=(*notes, *(n for n in found.notes if n != NEVER_PAYS)))
+        notes += [note for note in found.notes if note != NEVER_PAYS]
+        return replace(found, notes=tuple(notes))

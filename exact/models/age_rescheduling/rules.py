@@ -1,8 +1,6 @@
-"""The rules P1 to P3 of Zhu et al., by renewal theory in continuous time.
+"""The rules P1 to P3 of Zhu et al.: their tuning, and their policies.
 
-Attempt n falls at age t_n = first_attempt + n * retry_interval, and is the first to find the
-machine free with probability w_n = E[p (1 - p)^n]. The cycle then ends with PM with probability
-sum w_n S(t_n), and lasts sum w_n E[min(life, t_n)].
+Each is a plan of attempts at PM, perhaps with a forced stop. `retry_costs` gives a plan's cost.
 """
 
 import math
@@ -16,119 +14,112 @@ from maintgym.envs.engine.compiling import Numbers
 from maintgym.envs.models.age_rescheduling import AgeRescheduling
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
 from maintgym.envs.simulation.policies import Policy
+from maintgym.exact.models.age_rescheduling.retry_costs import (
+    RetryPlan,
+    attempt_terms,
+    most_attempts,
+    plan_rate,
+    rate_from_terms,
+    rate_without_pm,
+    unforced_rates,
+)
 from maintgym.exact.models.age_rescheduling.solver import AgeSolver
 from maintgym.exact.renewal.age_based import QUADRATURE_ERROR
 from maintgym.exact.renewal.paths import age_and_memory, reached_age
-from maintgym.exact.renewal.refusals import Blocks, block_edges
+from maintgym.exact.renewal.refusals import block_edges
 from maintgym.exact.renewal.search import axis, minimise, polish
 from maintgym.exact.renewal.solver import NEVER_PAYS
 from maintgym.exact.results import PmCurve, Solution
 
-SCAN, POLISH, FINAL = 8, 64, 1024  # resolutions of the series
+# Resolutions of the series over attempts: to scan a grid, to polish a minimum, and to report it.
+SCAN = 8
+POLISH = 64
+FINAL = 1024
+
+LONGEST_INTERVAL = 1e100
+"""Stands for an infinite retry interval, which times 0 would put the first attempt at NaN."""
 
 
-def _attempts(solver: AgeSolver, blocks: Blocks, first: Numbers, interval: Numbers) -> np.ndarray:
-    """Along a last axis, what each block of attempts adds to the cost and takes off the length."""
-    model, life = solver.model, solver.life
-    ages = np.asarray(first)[..., None] + np.asarray(interval)[..., None] * blocks.middle
-    alive, spared = life.sf(ages), model.cm_cost * blocks.successes * life.failures(ages)
-    price = model.pm_cost * blocks.successes + model.reschedule_cost * blocks.refusals
-    return np.array([price * alive - spared, blocks.successes * life.remaining(ages)])
+# From a plan to a policy and its cost.
 
 
-def _rate(
-    solver: AgeSolver, attempts: np.ndarray, unserved: Numbers, force_age: Numbers
-) -> np.ndarray:
-    """The cost rate, given the sums over attempts and the probability that all were refused."""
-    model, life = solver.model, solver.life
-    cost, length = model.cm_cost * life.failures(0) + attempts[0], life.mean - attempts[1]
-    if np.any(np.isfinite(force_age)):
-        forcing = (model.pm_cost + model.shutdown_cost) * life.sf(force_age)
-        cost = cost + unserved * (forcing - model.cm_cost * life.failures(force_age))
-        length = length - unserved * life.remaining(force_age)
-    return cost / length - solver.refund
+def _on_ticks(solver: AgeSolver, plan: RetryPlan) -> RetryPlan:
+    """Return a plan that can be played in whole ticks.
+
+    Attempts cannot come faster than ticks. Spread out, they start and stop where that pays.
+    """
+    tick = solver.model.tick
+    if solver.model.continuous or plan.retry_interval >= tick or plan.attempts in (0, math.inf):
+        return plan
+    ticks_earlier = block_edges(min(plan.attempts, 64), 2)
+    starts = tick * np.maximum(round(plan.first_attempt / tick) - ticks_earlier, 1)
+    counts = block_edges(plan.attempts, 3)[1:]
+    candidates = [
+        RetryPlan(first_attempt=start, retry_interval=tick, force_age=start + tick * count)
+        for start in starts
+        for count in counts
+    ]
+    return min(candidates, key=lambda candidate: plan_rate(solver, candidate, SCAN))
 
 
-def _count(first: float, interval: float, force_age: float) -> float:
-    """The attempts before the forced stop. One that would fall on it is not made."""
-    if first >= force_age:
-        return 0
-    return max(1, np.ceil((force_age - first) / interval - 1e-9))
-
-
-def _cost(
-    solver: AgeSolver, first: float, interval: float, force_age: float, resolution: int
-) -> float:
-    count = min(_count(first, interval, force_age), solver.horizon / interval + 1)
-    blocks = solver.refusals.blocks(count, resolution)
-    attempts = _attempts(solver, blocks, first, interval).sum(axis=-1)
-    return float(_rate(solver, attempts, blocks.reached[-1], force_age))
-
-
-def _unforced(
-    solver: AgeSolver, firsts: np.ndarray, interval: float, resolution: int
-) -> np.ndarray:
-    """`_cost` with no forced stop, for many first attempts at once."""
-    blocks = solver.refusals.blocks(solver.horizon / interval + 1, resolution)
-    return _rate(solver, _attempts(solver, blocks, firsts, interval).sum(axis=-1), 0, math.inf)
-
-
-def _on_ticks(
-    solver: AgeSolver, first: float, interval: float, force_age: float
-) -> tuple[float, float, float]:
-    """Attempts cannot come faster than ticks. Spread out, they start and stop where that pays."""
-    tick, count = solver.model.tick, _count(first, interval, force_age)
-    if solver.model.continuous or interval >= tick or count in (0, math.inf):
-        return first, interval, force_age
-    starts = tick * np.maximum(round(first / tick) - block_edges(min(count, 64), 2), 1)
-    plans = [(s, tick, s + tick * n) for s in starts for n in block_edges(count, 3)[1:]]
-    return min(plans, key=lambda plan: _cost(solver, plan[0], tick, plan[2], SCAN))
-
-
-def _policy(model: AgeRescheduling, first: float, interval: float, force_age: float) -> Policy:
-    count = _count(first, interval, force_age)
+def _policy(model: AgeRescheduling, plan: RetryPlan) -> Policy:
+    """Return the policy that follows a plan."""
+    first, interval, force_age = plan
+    attempts = plan.attempts
     overdue = force_age + model.tick  # an attempt that rounds onto the stop is still made
 
     def act(observations: np.ndarray) -> np.ndarray:
         age, refusals = age_and_memory(model, observations)
-        now = np.where(age > 0, reached_age(model, age), -1)
-        due = (first + refusals * interval <= now) & (refusals < count)
-        forced = np.where(refusals < count, overdue, force_age) <= now
+        now = np.where(age > 0, reached_age(model, age), -1)  # nothing is due on a new machine
+        has_attempts = refusals < attempts
+        due = (first + refusals * interval <= now) & has_attempts
+        forced = np.where(has_attempts, overdue, force_age) <= now
+        operation = np.where(forced, FORCE, np.where(due, ATTEMPT, LEAVE))
+
         made = refusals + due
-        wait = np.where(made < count, first + made * interval, force_age) - age
+        next_age = np.where(made < attempts, first + made * interval, force_age)
+        wait = next_age - age
         if model.continuous:  # the exact interval, free of the observed age's rounding
-            wait = np.where(due & (made < count), interval, wait)
-        return model.action(np.where(forced, FORCE, np.where(due, ATTEMPT, LEAVE)), wait)
+            wait = np.where(due & (made < attempts), interval, wait)
+        return model.action(operation, wait)
 
     return Policy(model, act)
 
 
-def _solution(
-    solver: AgeSolver, first: float, interval: float, force_age: float | None
-) -> Solution:
-    stop = math.inf if force_age is None else force_age
-    cost, error = solver.estimate(
-        lambda each: _cost(each, first, interval, stop, round(FINAL * each.fineness))
+def _solution(solver: AgeSolver, plan: RetryPlan, lists_force_age: bool = True) -> Solution:
+    """Return a plan's cost in continuous time, with a policy that plays it."""
+    cost, error = solver.estimate(lambda each: plan_rate(each, plan, round(FINAL * each.fineness)))
+    parameters = plan._asdict()
+    if not lists_force_age:
+        del parameters["force_age"]
+    never_maintains = min(plan.first_attempt, plan.force_age) == math.inf
+    return Solution(
+        cost=cost,
+        error=error,
+        policy=_policy(solver.model, _on_ticks(solver, plan)),
+        parameters=parameters,
+        notes=(NEVER_PAYS,) if never_maintains else (),
     )
-    parameters = {"first_attempt": first, "retry_interval": interval}
-    if force_age is not None:
-        parameters["force_age"] = force_age
-    notes = (NEVER_PAYS,) if min(first, stop) == math.inf else ()
-    policy = _policy(solver.model, *_on_ticks(solver, first, interval, stop))
-    return Solution(cost, error, policy, parameters, notes)
 
 
-def _axes(
+# The rules.
+
+
+def _attempt_axes(
     solver: AgeSolver, first: float | None, interval: float | None, ages: int = 160
-) -> list[np.ndarray]:
-    model, shortest = solver.model, solver.model.shortest_wait
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first attempts and the retry intervals to try. One that is given is held fixed.
+
+    There are about `ages` of the first.
+    """
+    model = solver.model
+    shortest = model.shortest_wait
     if interval is None and model.availability == 1:
         interval = model.tick  # never used
-    intervals = np.geomspace(shortest, max(4 * solver.usual_life, 2 * shortest), 30)
-    return [
-        axis("first_attempt", first, solver.trial_ages(ages), shortest),
-        np.minimum(axis("retry_interval", interval, intervals, shortest), 1e100),
-    ]
+    grid = np.geomspace(shortest, max(4 * solver.usual_life, 2 * shortest), 30)
+    firsts = axis("first_attempt", first, solver.trial_ages(ages), shortest)
+    intervals = axis("retry_interval", interval, grid, shortest)
+    return firsts, np.minimum(intervals, LONGEST_INTERVAL)
 
 
 @AgeSolver.add_rule("retry")
@@ -137,15 +128,16 @@ def retry(
 ) -> Solution:
     """P1: attempt PM at an age, then at a fixed interval until it succeeds or the machine fails."""
 
-    def grid(firsts: np.ndarray, intervals: np.ndarray, resolution: int = POLISH) -> np.ndarray:
-        return np.column_stack([_unforced(solver, firsts, w, resolution) for w in intervals])
+    def rates(firsts: np.ndarray, intervals: np.ndarray, resolution: int = POLISH) -> np.ndarray:
+        columns = [unforced_rates(solver, firsts, interval, resolution) for interval in intervals]
+        return np.column_stack(columns)
 
-    axes = _axes(solver, first_attempt, retry_interval)
-    cost, (first, interval) = minimise(grid, axes, scan=partial(grid, resolution=SCAN))
-    failing = solver.model.cm_cost * solver.life.failures(0) / solver.life.mean
-    if first_attempt is None and cost + solver.refund >= failing * (1 - QUADRATURE_ERROR):
+    axes = _attempt_axes(solver, first_attempt, retry_interval)
+    cost, (first, interval) = minimise(rates, axes, scan=partial(rates, resolution=SCAN))
+    never_pays = cost + solver.refund >= rate_without_pm(solver) * (1 - QUADRATURE_ERROR)
+    if first_attempt is None and never_pays:
         first = math.inf
-    return _solution(solver, first, interval, None)
+    return _solution(solver, RetryPlan(first, interval), lists_force_age=False)
 
 
 @AgeSolver.add_rule("retry-then-force")
@@ -156,72 +148,112 @@ def retry_then_force(
     force_age: float | None = None,
 ) -> Solution:
     """P2: as `retry`, with a forced shutdown at `force_age`."""
-    axes = _axes(solver, first_attempt, retry_interval, ages=100)
-    stops = axis("force_age", force_age, solver.trial_ages(160), solver.model.shortest_wait)
-
-    def grid(*values: np.ndarray) -> np.ndarray:
-        return np.vectorize(partial(_cost, solver, resolution=2 * SCAN))(*np.ix_(*values))
-
+    firsts, intervals = _attempt_axes(solver, first_attempt, retry_interval, ages=100)
+    force_ages = axis("force_age", force_age, solver.trial_ages(160), solver.model.shortest_wait)
     if force_age is not None:
-        return _solution(solver, *minimise(grid, [*axes, stops])[1])
+        return _solution(solver, _best_on_axes(solver, firsts, intervals, force_ages))
 
+    # There are three kinds of plan: never forcing, forcing after attempts, and forcing with none.
     given = {"first_attempt": first_attempt, "retry_interval": retry_interval}
-    unforced = solver.rule("retry", **{k: v for k, v in given.items() if v is not None})
-    interval = unforced.parameters["retry_interval"]
-    candidates = (
-        [_solution(solver, *_best_with_attempts(solver, axes))] if first_attempt != math.inf else []
-    )
-    if first_attempt is None or first_attempt == math.inf:  # forcing without any attempt
-        point = minimise(grid, [np.array([math.inf]), np.array([interval]), stops])[1]
-        candidates.append(_solution(solver, *point))
-    best = min(candidates, key=lambda solution: solution.cost)
+    given = {name: value for name, value in given.items() if value is not None}
+    unforced = solver.rule("retry", **given)
+    plans = []
+    if first_attempt != math.inf:
+        plans.append(_best_with_attempts(solver, firsts, intervals))
+    if first_attempt is None or first_attempt == math.inf:
+        never = np.array([math.inf])
+        unused_interval = np.array([unforced.parameters["retry_interval"]])
+        plans.append(_best_on_axes(solver, never, unused_interval, force_ages))
+
+    best = min((_solution(solver, plan) for plan in plans), key=lambda solution: solution.cost)
     if best.cost < unforced.cost * (1 - QUADRATURE_ERROR):
         return best
     return replace(unforced, parameters={**unforced.parameters, "force_age": math.inf})
 
 
-def _best_with_attempts(solver: AgeSolver, axes: list[np.ndarray]) -> tuple[float, float, float]:
-    """The cost jumps with the number of attempts, and is smooth while that is fixed.
+def _best_on_axes(
+    solver: AgeSolver, firsts: np.ndarray, intervals: np.ndarray, force_ages: np.ndarray
+) -> RetryPlan:
+    """Return the best plan within these axes, by costing one plan at a time."""
 
-    So the stop is placed by that number, and by the share of an interval that follows the last.
+    def rate(*parameters: float) -> float:
+        return plan_rate(solver, RetryPlan(*parameters), resolution=2 * SCAN)
+
+    def rates(*axes: np.ndarray) -> np.ndarray:
+        return np.vectorize(rate)(*np.ix_(*axes))
+
+    _, point = minimise(rates, [firsts, intervals, force_ages])
+    return RetryPlan(*point)
+
+
+def _best_with_attempts(solver: AgeSolver, firsts: np.ndarray, intervals: np.ndarray) -> RetryPlan:
+    """Return the best plan that forces PM after at least one attempt.
+
+    The cost jumps with the number of attempts, and is smooth while that is fixed. So the stop is
+    placed by that number, and by the share of an interval that follows the last attempt. A point of
+    the search is a first attempt, an interval and that share.
     """
-    shortest = solver.model.shortest_wait
 
-    def stop(first: Numbers, interval: Numbers, share: Numbers, count: Numbers) -> np.ndarray:
-        return first + (count - 1) * interval + np.maximum(share * interval, shortest)
+    def at_best_count(firsts: np.ndarray, intervals: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        by_count = (_rates_by_count(solver, firsts, each, shares)[0] for each in intervals)
+        return np.stack([rates.min(axis=-1) for rates in by_count], axis=1)
 
-    def by_count(first: Numbers, interval: float, share: Numbers) -> tuple[np.ndarray, np.ndarray]:
-        blocks = solver.refusals.blocks(solver.horizon / interval + 1, SCAN)
-        first, counts = np.asarray(first)[..., None], blocks.edges[1:]
-        attempts = _attempts(solver, blocks, first, interval).cumsum(axis=-1)
-        ages = stop(first[..., None], interval, np.asarray(share)[..., None], counts)
-        return _rate(solver, attempts, blocks.reached[1:], ages), counts
+    def polished(count: int, start: list[float]) -> tuple[float, list[float]]:
+        return polish(partial(_rates_at_count, solver, count), axes, start)
 
-    def any_count(firsts: np.ndarray, intervals: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        return np.stack([by_count(firsts, w, shares)[0].min(axis=-1) for w in intervals], axis=1)
-
-    def at_count(count: int, start: list[float]) -> tuple[float, list[float]]:
-        def cost(firsts: np.ndarray, intervals: np.ndarray, shares: np.ndarray) -> np.ndarray:
-            blocks = solver.refusals.blocks(count, POLISH)
-            first, interval, share = np.ix_(firsts, intervals, shares)
-            attempts = _attempts(solver, blocks, first, interval).sum(axis=-1)
-            return _rate(solver, attempts, blocks.reached[-1], stop(first, interval, share, count))
-
-        return polish(cost, axes, start)
-
-    axes = [*axes, np.array([0, 0.5, 1])]
-    point = minimise(any_count, axes)[1]
-    rates, counts = by_count(*point)
+    axes = [firsts, intervals, np.array([0, 0.5, 1])]
+    _, point = minimise(at_best_count, axes)
+    rates, counts = _rates_by_count(solver, *point)
     count = int(counts[rates.argmin()])
-    cost, point = at_count(count, point)
+    cost, point = polished(count, point)
+
+    # Walk to more attempts, and then to fewer, for as long as that pays.
     for direction in (1, -1):
         for _ in range(20):  # strides of a sixteenth reach counts three times larger or smaller
             neighbour = count + direction * max(1, count // 16)
-            trial = at_count(neighbour, point) if neighbour > 0 else (math.inf, point)
-            if trial[0] >= cost * (1 - QUADRATURE_ERROR):
+            if neighbour <= 0:
                 break
-            count, (cost, point) = neighbour, trial
-    return point[0], point[1], float(stop(point[0], point[1], point[2], count))
+            trial_cost, trial_point = polished(neighbour, point)
+            if trial_cost >= cost * (1 - QUADRATURE_ERROR):
+                break
+            count = neighbour
+            cost = trial_cost
+            point = trial_point
+
+    first, interval, share = point
+    force_age = float(_force_age(solver, first, interval, share, count))
+    return RetryPlan(first_attempt=first, retry_interval=interval, force_age=force_age)
+
+
+def _force_age(
+    solver: AgeSolver, first: Numbers, interval: Numbers, share: Numbers, count: Numbers
+) -> np.ndarray:
+    """Return the age that is a `share` of an interval after the last of `count` attempts."""
+    last_attempt = first + (count - 1) * interval
+    return last_attempt + np.maximum(share * interval, solver.model.shortest_wait)
+
+
+def _rates_by_count(
+    solver: AgeSolver, firsts: Numbers, interval: float, shares: Numbers
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return rough cost rates by first attempt, share and count of attempts; and those counts."""
+    blocks = solver.refusals.blocks(most_attempts(solver, interval), SCAN)
+    counts = blocks.edges[1:]
+    firsts = np.asarray(firsts)[..., None]
+    sums = attempt_terms(solver, blocks, firsts, interval).cumsum(axis=-1)
+    ages = _force_age(solver, firsts[..., None], interval, np.asarray(shares)[..., None], counts)
+    return rate_from_terms(solver, sums, blocks.reached[1:], ages), counts
+
+
+def _rates_at_count(
+    solver: AgeSolver, count: int, firsts: np.ndarray, intervals: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
+    """Return the cost rates of forcing PM after `count` attempts, by first, interval and share."""
+    blocks = solver.refusals.blocks(count, POLISH)
+    first, interval, share = np.ix_(firsts, intervals, shares)
+    sums = attempt_terms(solver, blocks, first, interval).sum(axis=-1)
+    ages = _force_age(solver, first, interval, share, count)
+    return rate_from_terms(solver, sums, blocks.reached[-1], ages)
 
 
 @AgeSolver.add_rule("ignore-unavailability")
@@ -239,18 +271,25 @@ AgeSolver.add_rule("run-to-failure")(AgeSolver.run_to_failure)
 
 
 def pm_curve(solver: AgeSolver, tuned: AgeSolver) -> PmCurve:
-    """Against the age of the first attempt or forced stop. A later forced stop moves with it."""
-    plan = tuned.rule("retry-then-force").parameters
-    first, interval, stop = plan["first_attempt"], plan["retry_interval"], plan["force_age"]
-    ages = _axes(solver, None, interval)[0]
-    never = float(solver.model.cm_cost * solver.life.failures(0) / solver.life.mean - solver.refund)
-    if stop == math.inf:
-        return PmCurve(
-            "retry", "PM age", ages, lambda at: _unforced(solver, at, interval, POLISH), never
-        )
+    """Return the cost rate against the age of the first attempt, or of a forced stop with none.
+
+    The rest of the plan is as the solver `tuned` has it. A later forced stop moves with that age.
+    """
+    first, interval, force_age = RetryPlan(**tuned.rule("retry-then-force").parameters)
+    ages, _ = _attempt_axes(solver, None, interval)
+    forces = force_age != math.inf
 
     def rates(firsts: np.ndarray) -> np.ndarray:
-        delay = max(stop - first, 0)
-        return np.array([_cost(solver, age, interval, age + delay, POLISH) for age in firsts])
+        if not forces:
+            return unforced_rates(solver, firsts, interval, POLISH)
+        delay = max(force_age - first, 0)
+        plans = (RetryPlan(age, interval, force_age=age + delay) for age in firsts)
+        return np.array([plan_rate(solver, plan, POLISH) for plan in plans])
 
-    return PmCurve("retry-then-force", "PM age", ages, rates, never)
+    return PmCurve(
+        rule="retry-then-force" if forces else "retry",
+        parameter="PM age",
+        values=ages,
+        rates=rates,
+        run_to_failure=rate_without_pm(solver) - solver.refund,
+    )

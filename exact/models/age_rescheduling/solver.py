@@ -30,7 +30,8 @@ from maintgym.exact.renewal.paths import DecisionPath, Schedule
 from maintgym.exact.renewal.refusals import Refusals, block_edges
 from maintgym.exact.renewal.survival import Survival, support
 
-MAX_REFUSALS = 2_000  # columns of the table; the last stands for all higher counts
+MAX_REFUSALS = 2_000
+"""The highest count that has a column in the table. The last stands for all higher counts."""
 
 
 @jit
@@ -43,40 +44,49 @@ def _induce(
     reschedule_cost: float,
     tries: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Backward induction over ages. The names are those of the equations above.
+    """Return the best operations and V, by age and count of refusals, by backward induction.
+
+    The names are those of the equations above. `free` is by count, and the other arrays by age.
 
     The last count of refusals stands for all higher ones. `tries` is how many attempts fit in
     before the next age: where that is above 1, a refusal may be followed by another at once,
     so V(i, k + 1) takes the place of W. At the last count the probability no longer changes, and
     that series of attempts is geometric: `until_free` is its cost if it could go on for ever.
     """
-    ages, counts = len(survive), len(free)
+    ages = len(survive)
+    counts = len(free)
     values = np.zeros((ages + 1, counts))
     operations = np.zeros((ages, counts), dtype=np.int8)
     for i in range(ages - 1, -1, -1):
         for k in range(counts - 1, -1, -1):
             best = wait_value[i] + survive[i] * values[i + 1, k]
-            if 0 < i < ages - 1:
-                refused = wait_value[i] + survive[i] * values[i + 1, min(k + 1, counts - 1)]
+            if 0 < i < ages - 1:  # a cycle opens with a wait, and the last age is the horizon
                 if force_cost < best:
-                    best, operations[i, k] = force_cost, FORCE
+                    best = force_cost
+                    operations[i, k] = FORCE
+
+                refused = wait_value[i] + survive[i] * values[i + 1, min(k + 1, counts - 1)]
                 if tries[i] > 1 and k + 1 < counts:
                     refused = values[i, k + 1]
                 elif tries[i] > 1 and free[k] > 0:
                     until_free = pm_cost + reschedule_cost * (1 - free[k]) / free[k]
-                    refused = min(
-                        best, until_free + (1 - free[k]) ** (tries[i] - 1) * (refused - until_free)
-                    )
+                    all_refused = (1 - free[k]) ** (tries[i] - 1)
+                    refused = min(best, until_free + all_refused * (refused - until_free))
+
                 attempt = free[k] * pm_cost + (1 - free[k]) * (reschedule_cost + refused)
                 if attempt < best - 1e-13 * abs(best):  # a tie, to rounding, goes to leaving
-                    best, operations[i, k] = attempt, ATTEMPT
+                    best = attempt
+                    operations[i, k] = ATTEMPT
             values[i, k] = best
     return operations, values[:-1]
 
 
 class AgeSolver(AgeBasedSolver[AgeRescheduling], model=AgeRescheduling):
+    """The solver for a machine that each failure renews."""
+
     @cached_property
     def life(self) -> Survival:
+        """The length of a cycle with no PM, which failure or discounting's cut ends."""
         return Survival(self.model.lifetime, *cut_laws(self.model), fineness=self.fineness)
 
     @property
@@ -86,10 +96,12 @@ class AgeSolver(AgeBasedSolver[AgeRescheduling], model=AgeRescheduling):
 
     @property
     def usual_life(self) -> float:
+        """The scale of time for the search over retry intervals."""
         return self.life.mean
 
     @cached_property
     def refusals(self) -> Refusals:
+        """The law of the number of refusals."""
         return Refusals(self.model.availability, self.fineness)
 
     @property
@@ -110,54 +122,86 @@ class AgeSolver(AgeBasedSolver[AgeRescheduling], model=AgeRescheduling):
 
     @property
     def run_up(self) -> np.ndarray:
-        return block_edges(MAX_REFUSALS, 16)  # each refused attempt takes one
+        return block_edges(MAX_REFUSALS, 16)  # each refused attempt takes one shortest wait
 
     @staticmethod
     def next_memory(age: np.ndarray, memory: np.ndarray, operation: np.ndarray) -> np.ndarray:
+        """Return the count of refusals after an operation. An attempt that goes on was refused."""
         return memory + (operation == ATTEMPT)
 
     def state_probability(self, age: np.ndarray, memory: np.ndarray) -> np.ndarray:
+        """Return the probability of surviving to `age`, and of `memory` refusals in a row."""
         return self.life.sf(age) * self.refusals.run(memory)
 
     def step_totals(self, steps: DecisionPath) -> tuple[np.ndarray, np.ndarray]:
-        model, (age, refusals, operation, wait, _) = self.model, steps
-        alive, before = self.life.sf(age), self.refusals.run(refusals)
+        """Return each step's expected cost and time, multiplied by its `state_probability`."""
+        model = self.model
+        life = self.life
+        age, refusals, operation, wait, _ = steps
+
+        # The probabilities that no PM has been done, before the operation and after it.
+        before = self.refusals.run(refusals)
         after = self.refusals.run(self.next_memory(age, refusals, operation)) * (operation != FORCE)
-        cost = alive * (
+
+        cost = life.sf(age) * (
             model.pm_cost * (before - after)
             + model.reschedule_cost * after * (operation == ATTEMPT)
             + model.shutdown_cost * before * (operation == FORCE)
         )
-        cost += model.cm_cost * after * (self.life.failures(age) - self.life.failures(age + wait))
-        time = after * (self.life.remaining(age) - self.life.remaining(age + wait))
+        cost += model.cm_cost * after * (life.failures(age) - life.failures(age + wait))
+        time = after * (life.remaining(age) - life.remaining(age + wait))
         return cost - self.refund * time, time
 
     def failures_between(self, ends: np.ndarray, survive: np.ndarray) -> np.ndarray:
-        """From each age to the next, for a cycle that has got there."""
+        """Return the expected failures between the ages `ends`, in a cycle that reaches each.
+
+        `survive` is the probability that the cycle goes on from each of those ages to the next.
+        """
         return 1 - survive
 
-    def induction(self, ages: np.ndarray) -> Callable[[float], Schedule]:
-        model, ends = self.model, np.append(ages, np.inf)
+    def _counts_of_refusals(self, ages: np.ndarray) -> np.ndarray:
+        """Return the counts that a table for decisions at `ages` needs columns for."""
+        model = self.model
         most = MAX_REFUSALS if model.continuous else min(MAX_REFUSALS, len(ages))
+        # A success saves the shutdown, or else the excess of a failure over PM if that is less.
         gain = min(model.shutdown_cost, max(model.cm_cost - model.pm_cost, 0))
-        counts = np.arange(self.refusals.worth_counting(gain, model.reschedule_cost, most) + 1.0)
+        return np.arange(self.refusals.worth_counting(gain, model.reschedule_cost, most) + 1.0)
+
+    def induction(self, ages: np.ndarray) -> Callable[[float], Schedule]:
+        """Return the dynamic programme for decisions at `ages`, as a function of a trial rate."""
+        model = self.model
+        counts = self._counts_of_refusals(ages)
+        free = self.refusals.free(counts)
+
+        # What happens from each age to the next, in a cycle that has got there.
+        ends = np.append(ages, np.inf)
         alive = np.maximum(self.life.sf(ends), 1e-300)
         survive = np.where(alive[1:] > 1e-300, alive[1:] / alive[:-1], 0)
-        time = -np.diff(self.life.remaining(ends)) / alive[:-1] * (alive[:-1] > 1e-14)
+        has_digits = alive[:-1] > 1e-14  # below that, the remaining life is mostly rounding
+        time = -np.diff(self.life.remaining(ends)) / alive[:-1] * has_digits
         failures = self.failures_between(ends, survive)
+        if model.continuous:
+            tries = np.rint(np.diff(ends) / model.shortest_wait)
+        else:
+            tries = np.ones(len(ages))
 
         def improve(rate: float) -> Schedule:
             operations, values = _induce(
-                survive,
-                model.cm_cost * failures - (rate + self.refund) * time,
-                self.refusals.free(counts),
-                model.pm_cost,
-                model.pm_cost + model.shutdown_cost,
-                model.reschedule_cost,
-                np.rint(np.diff(ends) / model.shortest_wait)
-                if model.continuous
-                else np.ones(len(ages)),
+                survive=survive,
+                wait_value=model.cm_cost * failures - (rate + self.refund) * time,
+                free=free,
+                pm_cost=model.pm_cost,
+                force_cost=model.pm_cost + model.shutdown_cost,
+                reschedule_cost=model.reschedule_cost,
+                tries=tries,
             )
-            return Schedule(model, self.next_memory, ages, counts, operations, values)
+            return Schedule(
+                model=model,
+                next_memory=self.next_memory,
+                ages=ages,
+                memories=counts,
+                operations=operations,
+                values=values,
+            )
 
         return improve

@@ -1,3 +1,5 @@
-from maintgym.exact.models.three_state_age import solver
+"""The solver and rules of the three-state system. Importing them registers them."""
 
-__all__ = ["solver"]
+from maintgym.exact.models.three_state_age import rules, solver
+
+__all__ = ["rules", "solver"]

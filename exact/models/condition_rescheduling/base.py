@@ -17,7 +17,7 @@ from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
 from maintgym.envs.progress import Progress
 from maintgym.envs.simulation.policies import Act, Policy
 from maintgym.exact.capabilities import EXACT
-from maintgym.exact.models.condition_rescheduling.grid import Levels, planning_levels
+from maintgym.exact.models.condition_rescheduling.levels import Levels, planning_levels
 from maintgym.exact.renewal.dinkelbach import Cycle, RateSolution, TrialPolicy, minimise_rate
 from maintgym.exact.renewal.refusals import Refusals
 from maintgym.exact.renewal.solver import RenewalSolver

@@ -1,177 +1,181 @@
-"""The rules P4 to P6 of Zhu et al., by renewal theory in continuous time.
+"""The rules P4 to P6 of Zhu et al.: their tuning, and their policies.
 
-Let v(x) be the cost (or time) still to come if attempts at PM begin at wear x, and U the expected
-inspections at each wear. Every inspection below the threshold puts the attempts off by one
-interval, so a cycle costs
-
-    E[v(wear at the first inspection)] + integral to the threshold of U(dx) (E[v(next) | x] - v(x))
-
-with each interval's own charges included. One cumulative sum gives every threshold.
+Each inspects at even intervals, attempts PM from a threshold of wear on, and may force it at a
+higher level. `threshold_costs` gives their cost rates.
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular, toeplitz
 
 from maintgym.envs.core.renewal import LEAVE
+from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
 from maintgym.envs.simulation.policies import Policy
 from maintgym.exact.models.condition_rescheduling import wear
 from maintgym.exact.models.condition_rescheduling.base import ERROR_FLOOR, at_max_interval
 from maintgym.exact.models.condition_rescheduling.solver import ConditionSolver
-from maintgym.exact.renewal.discounting import discount_factor, discounted_length
-from maintgym.exact.renewal.refusals import block_edges
+from maintgym.exact.models.condition_rescheduling.threshold_costs import (
+    Accuracy,
+    at_best_threshold,
+    at_threshold,
+    threshold_rates,
+)
 from maintgym.exact.renewal.search import axis, minimise
 from maintgym.exact.results import PmCurve, Solution
 
-# Cells of wear, and the resolution of the series over visits.
-SCAN, POLISH, CHECK, FINAL = (48, 4), (96, 8), (400, 32), (800, 64)
+# To scan a grid, to polish a minimum, to estimate the error of the result, and to report it.
+SCAN = Accuracy(cells=48, resolution=4)
+POLISH = Accuracy(cells=96, resolution=8)
+CHECK = Accuracy(cells=400, resolution=32)
+FINAL = Accuracy(cells=800, resolution=64)
 
 
-def _visits(first: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    """The expected inspections in each cell, by the renewal equation."""
-    return solve_triangular(
-        toeplitz(np.eye(1, len(moves))[0] - moves), first, lower=True, check_finite=False
+class ThresholdPlan(NamedTuple):
+    """A rule's parameters. A `force_level` at the failure level stands for never forcing PM."""
+
+    threshold: float
+    inspection_interval: float
+    retry_interval: float
+    force_level: float
+
+
+class ThresholdAxes(NamedTuple):
+    """The values to try for each parameter but the threshold, of which all come at once."""
+
+    force_levels: np.ndarray
+    intervals: np.ndarray
+    retries: np.ndarray
+
+
+def _policy(model: ConditionRescheduling, plan: ThresholdPlan) -> Policy:
+    """Return the policy that follows a plan."""
+    threshold, interval, retry_interval, force_level = plan
+    ever_forces = force_level < model.failure_level
+
+    def act(observations: np.ndarray) -> np.ndarray:
+        state = model.read(observations)
+        operation = np.where(state.wear >= threshold, ATTEMPT, LEAVE)
+        operation = np.where((state.wear >= force_level) & ever_forces, FORCE, operation)
+        operation = np.where(state.new, LEAVE, operation)
+        return model.action(operation, np.where(operation == LEAVE, interval, retry_interval))
+
+    return Policy(model, act)
+
+
+def _axes(
+    model: ConditionRescheduling,
+    interval: float | None,
+    retry_interval: float | None,
+    force_level: float | None,
+) -> ThresholdAxes:
+    """Return the values to try for each parameter. One that is given is held fixed."""
+    top = model.failure_level
+    shortest, longest = model.shortest_wait, model.max_interval
+    useful = min(longest, wear.longest_life(model))
+
+    # The scan needs about five intervals to each standard deviation of the life, to part the local
+    # minima. Force levels crowd towards failure, where the best ones lie.
+    count = int(np.clip(5 * useful / wear.life_spread(model), 24, 100))
+    short_intervals = np.geomspace(shortest, useful / count, 6)
+    intervals = np.concatenate([short_intervals, np.linspace(0, useful, count + 1)[2:], [longest]])
+    short_retries = np.geomspace(shortest, useful / 8, 9)
+    retries = np.concatenate([short_retries, np.linspace(0, useful, 5)[1:], [longest]])
+    force_levels = top * (1 - np.linspace(0.97, 0, 12) ** 1.5)
+    return ThresholdAxes(
+        force_levels=np.minimum(axis("force_level", force_level, force_levels, top * 1e-6), top),
+        intervals=axis("inspection_interval", interval, intervals, shortest, longest),
+        retries=axis("retry_interval", retry_interval, retries, shortest, longest),
     )
 
 
-def _rates(
+def _at(rates: np.ndarray, threshold: float | None, force_level: float) -> np.ndarray:
+    """Return `threshold_rates` at this threshold, or at the best one if it is None."""
+    if threshold is None:
+        return at_best_threshold(rates)
+    return at_threshold(rates, share=min(threshold / force_level, 1))
+
+
+def _by_threshold(
     solver: ConditionSolver,
     force_level: float,
-    intervals: np.ndarray,
-    retries: np.ndarray,
-    quality: tuple[int, int],
+    interval: float,
+    retry_interval: float,
+    accuracy: Accuracy,
 ) -> np.ndarray:
-    """By inspection and retry interval, the rate at each threshold from 0 to the force level."""
-    model, (cells, resolution) = solver.model, quality
-    edges = np.linspace(0, force_level, wear.cell_count(model, cells) + 1)
-    longest = wear.longest_life(model)
-    # Costs are counted from that of an ending past the force level.
-    ending = (
-        model.pm_cost + model.shutdown_cost if force_level < model.failure_level else model.cm_cost
-    )
-    waits = np.append(intervals, retries)
-    kept = discount_factor(model, waits)[:, None]
-    risk = (model.cm_cost - ending) * wear.failure(model, waits, edges) * kept
-    risk += wear.downtime(model, waits, edges)
-
-    retrying = np.empty((2, len(retries), len(edges) - 1))
-    for row, interval in enumerate(retries):
-        blocks = solver.refusals.blocks(longest / interval + 1, resolution)
-        times = blocks.middle * interval
-        within = wear.mean_cdf(model, times, edges) * discount_factor(model, times)[:, None]
-        served, refused = blocks.successes @ within, blocks.refusals @ within
-        each = model.reschedule_cost + risk[len(intervals) + row, :-1]
-        retrying[0, row] = (model.pm_cost - ending) * served[::-1] + wear.ahead(
-            wear.moves(refused), each
-        )
-        retrying[1, row] = discounted_length(model, interval) * refused[::-1]
-
-    rates = np.empty((len(intervals), len(retries), len(edges)))
-    moves = wear.moves(wear.mean_cdf(model, intervals, edges)) * kept[: len(intervals)]
-    for row, interval in enumerate(intervals):
-        counts = block_edges(longest / interval + 1, 4 * resolution)
-        times = interval * (counts[1:] + counts[:-1] + 1) / 2
-        arrivals = np.diff(wear.cdf(model, times, edges)) * discount_factor(model, times)[:, None]
-        charges = model.inspection_cost * kept[row] + risk[row]
-        own = np.array([charges, np.full(len(edges), discounted_length(model, interval))])[:, None]
-        delay = np.diff(counts) @ arrivals * own[..., :-1]
-        # These differences can be huge. They cancel only under the visits of the very same moves.
-        visits = _visits(arrivals[0], moves[row])
-        delay = delay + visits * (wear.ahead(moves[row], retrying) - retrying)
-        initial = own[..., -1] + retrying @ arrivals[0]
-        cost, time = np.concatenate([initial[..., None], delay], axis=-1).cumsum(axis=-1)
-        rates[row] = (ending + cost) / time - model.discount_rate * ending  # a cut is free
-    return rates
-
-
-def _at(rates: np.ndarray, share: float | None) -> np.ndarray:
-    """The rates at a threshold given as a share of the force level, or at the best threshold."""
-    last = rates.shape[-1] - 1
-    if share is not None:
-        below = min(int(share * last), last - 1)
-        return rates[..., below] + (share * last - below) * (
-            rates[..., below + 1] - rates[..., below]
-        )
-    # A parabola through the lowest three keeps the result smooth in the other parameters.
-    lowest = rates.argmin(axis=-1)[..., None]
-    around = np.take_along_axis(rates, (lowest + np.array([-1, 0, 1])).clip(0, last), axis=-1)
-    left, middle, right = np.moveaxis(around, -1, 0)
-    vertex_drop = (right - left) ** 2 / (8 * np.maximum((left - middle) + (right - middle), 1e-300))
-    return middle - vertex_drop * (lowest[..., 0] % last > 0)
+    """Return the cost rates at even thresholds up to `force_level`, for one pair of intervals."""
+    intervals = np.array([interval])
+    retries = np.array([retry_interval])
+    return threshold_rates(solver, force_level, intervals, retries, accuracy)[0, 0]
 
 
 def _tune(
     solver: ConditionSolver,
     threshold: float | None,
     interval: float | None,
-    retry: float | None,
+    retry_interval: float | None,
     force_level: float | None,
 ) -> Solution:
+    """Return the rule with the parameters that are given, and the best of those that are None."""
     model = solver.model
-    top, shortest, longest = model.failure_level, model.shortest_wait, model.max_interval
     if threshold is not None:
-        threshold = axis("threshold", threshold, np.zeros(1), 0).item()
-    if retry is None and (model.availability == 1 or (threshold or 0) >= top):
-        retry = model.tick  # never used
-    useful = min(longest, wear.longest_life(model))
-    # The scan needs about five intervals to each standard deviation of the life, to part the local
-    # minima. Force levels crowd towards failure, where the best ones lie.
-    count = int(np.clip(5 * useful / wear.life_spread(model), 24, 100))
-    intervals = np.concatenate(
-        [np.geomspace(shortest, useful / count, 6), np.linspace(0, useful, count + 1)[2:]]
-    )
-    retries = np.append(np.geomspace(shortest, useful / 8, 9), np.linspace(0, useful, 5)[1:])
-    levels = top * (1 - np.linspace(0.97, 0, 12) ** 1.5)
-    axes = [
-        np.minimum(axis("force_level", force_level, levels, top * 1e-6), top),
-        axis("inspection_interval", interval, np.append(intervals, longest), shortest, longest),
-        axis("retry_interval", retry, np.append(retries, longest), shortest, longest),
-    ]
+        threshold = axis("threshold", threshold, np.zeros(1), 0).item()  # which checks it
+    never_attempts = threshold is not None and threshold >= model.failure_level
+    if retry_interval is None and (model.availability == 1 or never_attempts):
+        retry_interval = model.tick  # never used
+    axes = _axes(model, interval, retry_interval, force_level)
 
-    def share(level: float) -> float | None:
-        return None if threshold is None else min(threshold / level, 1)
-
-    def grid(
-        levels: np.ndarray,
-        intervals: np.ndarray,
-        retries: np.ndarray,
-        quality: tuple[int, int] = POLISH,
+    def rates(
+        levels: np.ndarray, intervals: np.ndarray, retries: np.ndarray, accuracy: Accuracy = POLISH
     ) -> np.ndarray:
-        return np.array(
-            [_at(_rates(solver, z, intervals, retries, quality), share(z)) for z in levels]
-        )
+        by_level = []
+        for level in levels:
+            by_threshold = threshold_rates(solver, level, intervals, retries, accuracy)
+            by_level.append(_at(by_threshold, threshold, level))
+        return np.array(by_level)
 
-    level, interval, retry = minimise(grid, axes, 3, partial(grid, quality=SCAN))[1]
-    fine, rough = (
-        _rates(solver, level, np.array([interval]), np.array([retry]), q)[0, 0]
-        for q in (FINAL, CHECK)
-    )
+    _, point = minimise(rates, axes, starts=3, scan=partial(rates, accuracy=SCAN))
+    force_level, interval, retry_interval = point
+    solution = _solution(solver, threshold, interval, retry_interval, force_level)
+
+    near_bound = 0.999 * model.max_interval
+    interval_is_held_back = len(axes.intervals) > 1 and interval > near_bound
+    retry_is_held_back = len(axes.retries) > 1 and retry_interval > near_bound
+    if interval_is_held_back or retry_is_held_back:
+        return at_max_interval(model, solution)
+    return solution
+
+
+def _solution(
+    solver: ConditionSolver,
+    threshold: float | None,
+    interval: float,
+    retry_interval: float,
+    force_level: float,
+) -> Solution:
+    """Return the rule's cost, error and policy. If `threshold` is None, the best one is taken."""
+    fine = _by_threshold(solver, force_level, interval, retry_interval, FINAL)
+    rough = _by_threshold(solver, force_level, interval, retry_interval, CHECK)
     if threshold is None:
-        threshold = float(level * fine.argmin() / (len(fine) - 1))
-    cost = float(_at(fine, share(level)))
-    error = abs(cost - float(_at(rough, share(level)))) + ERROR_FLOOR * cost
+        threshold = float(force_level * fine.argmin() / (len(fine) - 1))
+    cost = float(_at(fine, threshold, force_level))
+    error = abs(cost - float(_at(rough, threshold, force_level))) + ERROR_FLOOR * cost
 
-    def act(observations: np.ndarray) -> np.ndarray:
-        state = model.read(observations)
-        due = np.where(state.wear >= threshold, ATTEMPT, LEAVE)
-        forced = (state.wear >= level) & (level < top)
-        operation = np.where(state.new, LEAVE, np.where(forced, FORCE, due))
-        return model.action(operation, np.where(operation == LEAVE, interval, retry))
-
-    parameters = {"threshold": threshold, "inspection_interval": interval, "retry_interval": retry}
-    solution = Solution(cost, error, Policy(model, act), {**parameters, "force_level": level})
-    tuned = [
-        value for value, values in zip((interval, retry), axes[1:], strict=True) if len(values) > 1
-    ]
-    return at_max_interval(model, solution) if max(tuned, default=0) > 0.999 * longest else solution
+    plan = ThresholdPlan(
+        threshold=threshold,
+        inspection_interval=interval,
+        retry_interval=retry_interval,
+        force_level=force_level,
+    )
+    policy = _policy(solver.model, plan)
+    return Solution(cost=cost, error=error, policy=policy, parameters=plan._asdict())
 
 
 def _only(solution: Solution, *names: str) -> Solution:
+    """Return the solution with only these of its parameters."""
     return replace(solution, parameters={name: solution.parameters[name] for name in names})
 
 
@@ -183,7 +187,7 @@ def retry(
     retry_interval: float | None = None,
 ) -> Solution:
     """P4: inspect periodically; from a threshold of wear, attempt PM until it succeeds."""
-    solution = _tune(solver, threshold, inspection_interval, retry_interval, math.inf)
+    solution = _tune(solver, threshold, inspection_interval, retry_interval, force_level=math.inf)
     return _only(solution, "threshold", "inspection_interval", "retry_interval")
 
 
@@ -204,12 +208,12 @@ def retry_then_force(
         "inspection_interval": inspection_interval,
         "retry_interval": retry_interval,
     }
-    unforced = solver.rule("retry", **{k: v for k, v in given.items() if v is not None})
+    given = {name: value for name, value in given.items() if value is not None}
+    unforced = solver.rule("retry", **given)
     if solution.cost < unforced.cost:
         return solution
-    return replace(
-        unforced, parameters={**unforced.parameters, "force_level": solver.model.failure_level}
-    )
+    never = solver.model.failure_level
+    return replace(unforced, parameters={**unforced.parameters, "force_level": never})
 
 
 @ConditionSolver.add_rule("ignore-unavailability")
@@ -228,22 +232,28 @@ def ignore_unavailability(
 @ConditionSolver.add_rule("run-to-failure")
 def run_to_failure(solver: ConditionSolver, inspection_interval: float | None = None) -> Solution:
     """Never do PM. A failure is still found only by inspecting."""
-    return _only(retry(solver, math.inf, inspection_interval), "inspection_interval")
+    solution = retry(solver, threshold=math.inf, inspection_interval=inspection_interval)
+    return _only(solution, "inspection_interval")
 
 
 def pm_curve(solver: ConditionSolver, tuned: ConditionSolver) -> PmCurve:
-    """Against the threshold, up to the level at which PM is forced."""
-    top, plan = solver.model.failure_level, tuned.rule("retry-then-force").parameters
-    level, retries = plan["force_level"], np.array([plan["retry_interval"]])
+    """Return the cost rate against the threshold, up to the level at which PM is forced.
 
-    def by_threshold(level: float, parameters: Mapping[str, float]) -> np.ndarray:
-        intervals = np.array([parameters["inspection_interval"]])
-        return _rates(solver, level, intervals, retries, CHECK)[0, 0]
+    The other parameters are as the solver `tuned` has them.
+    """
+    top = solver.model.failure_level
+    plan = ThresholdPlan(**tuned.rule("retry-then-force").parameters)
+    _, interval, retry_interval, force_level = plan
+    rates = _by_threshold(solver, force_level, interval, retry_interval, CHECK)
+    thresholds = np.linspace(0, force_level, len(rates))
 
-    rates = by_threshold(level, plan)
-    never = float(by_threshold(top, tuned.rule("run-to-failure").parameters)[-1])
-    thresholds = np.linspace(0, level, len(rates))
-    rule = "retry-then-force" if level < top else "retry"
+    # Running to failure is a threshold at the failure level, with its own inspection interval.
+    idle_interval = tuned.rule("run-to-failure").parameters["inspection_interval"]
+    unforced = _by_threshold(solver, top, idle_interval, retry_interval, CHECK)
     return PmCurve(
-        rule, "wear threshold", thresholds, lambda at: np.interp(at, thresholds, rates), never
+        rule="retry-then-force" if force_level < top else "retry",
+        parameter="wear threshold",
+        values=thresholds,
+        rates=lambda at: np.interp(at, thresholds, rates),
+        run_to_failure=float(unforced[-1]),
     )

@@ -32,14 +32,11 @@ from maintgym.exact.models.condition_rescheduling.base import (
     BaseConditionSolver,
     CycleTotals,
 )
-from maintgym.exact.models.condition_rescheduling.grid import (
-    Levels,
-    WearGrid,
-    rough_grid,
-    scoring_levels,
-)
+from maintgym.exact.models.condition_rescheduling.grid import WearGrid, rough_grid
 from maintgym.exact.models.condition_rescheduling.induction import WearTable, improve, pair_values
+from maintgym.exact.models.condition_rescheduling.levels import Levels, scoring_levels
 from maintgym.exact.models.condition_rescheduling.occupancy import (
+    NEW,
     LevelVisits,
     occupancy,
     policy_values,
@@ -175,7 +172,7 @@ class ConditionSolver(BaseConditionSolver[WearTable], model=ConditionReschedulin
         grid = self._grid
         table = self.best.table
         regrets = rows.cost - self.solution.cost * rows.time
-        if rows.level < 0:  # a cycle opens at value 0
+        if rows.level == NEW:  # a cycle opens at value 0
             return regrets + grid.from_new(rows.wait) @ table.values[0]
 
         # The table has the planning levels, and the rows have the scoring levels.

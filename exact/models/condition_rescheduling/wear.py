@@ -18,52 +18,69 @@ from maintgym.exact.renewal.discounting import discount_factor, discounted_lengt
 
 def _shapes_and_gaps(
     model: ConditionRescheduling, times: np.ndarray, gaps: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """In units of the scale, and where the CDF is not simply 0 or 1. Special functions are slow."""
-    shape, z = np.broadcast_arrays(
-        np.maximum(model.shape_rate * times, 1e-300)[:, None], gaps / model.scale
-    )
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the growth's shape, and the gap in units of its scale, both by time and gap."""
+    shapes = np.maximum(model.shape_rate * times, 1e-300)
+    shape, scaled_gap = np.broadcast_arrays(shapes[:, None], gaps / model.scale)
+    return shape, scaled_gap
+
+
+def _in_bulk(shape: np.ndarray, scaled_gap: np.ndarray) -> np.ndarray:
+    """Return where the CDF is not simply 0 or 1. Only there are slow special functions used."""
     # Both tails are below 1e-16 at 9 standard deviations, plus 36 for a small shape's long tail.
     margin = 9 * np.sqrt(shape[:, :1])
-    return shape, z, (z > shape - margin) & (z < shape + margin + 36)
+    return (scaled_gap > shape - margin) & (scaled_gap < shape + margin + 36)
 
 
 def cdf(model: ConditionRescheduling, times: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """By time and gap, the probability that wear grows by less than the gap."""
-    shape, z, unsure = _shapes_and_gaps(model, times, gaps)
-    probabilities = (z > shape).astype(float)
-    probabilities[unsure] = gammainc(shape[unsure], z[unsure])
+    """Return, by time and gap, the probability that wear grows by less than the gap."""
+    shape, scaled_gap = _shapes_and_gaps(model, times, gaps)
+    bulk = _in_bulk(shape, scaled_gap)
+    probabilities = (scaled_gap > shape).astype(float)
+    probabilities[bulk] = gammainc(shape[bulk], scaled_gap[bulk])
     return probabilities
 
 
 def mean_cdf(model: ConditionRescheduling, times: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """`cdf`, averaged over each interval between neighbouring gaps."""
-    shape, z, unsure = _shapes_and_gaps(model, times, gaps)
-    integral, a, x = np.maximum(z - shape, 0), shape[unsure], z[unsure]
-    log_factorial = np.broadcast_to(gammaln(shape[:, :1] + 1), shape.shape)[unsure]
-    integral[unsure] = (x - a) * gammainc(a, x) + a * np.exp(xlogy(a, x) - x - log_factorial)
+    """Return, by time, the mean of `cdf` over each interval between neighbouring gaps.
+
+    With P the gamma CDF of shape a, its integral up to x is (x - a) P(a, x) + a x^a exp(-x) / a!.
+    """
+    shape, scaled_gap = _shapes_and_gaps(model, times, gaps)
+    bulk = _in_bulk(shape, scaled_gap)
+    a = shape[bulk]
+    x = scaled_gap[bulk]
+    log_factorial = np.broadcast_to(gammaln(shape[:, :1] + 1), shape.shape)[bulk]
+
+    integral = np.maximum(scaled_gap - shape, 0)
+    integral[bulk] = (x - a) * gammainc(a, x) + a * np.exp(xlogy(a, x) - x - log_factorial)
     return np.clip(np.diff(integral) / np.diff(gaps / model.scale), 0, 1)
 
 
 def moves(within: np.ndarray) -> np.ndarray:
-    """The probability of moving up 0, 1, 2... cells, from `mean_cdf` at the cells' edges."""
+    """Return the probability of moving up 0, 1, 2... cells, along the last axis.
+
+    `within` is that of moving up at most so many, which is `mean_cdf` at the cells' edges.
+    """
     return np.maximum(np.diff(within, prepend=0), 0)
 
 
 def failure(model: ConditionRescheduling, times: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """By time, the probability of failure from each cell and, in a last column, from new."""
+    """Return, by time, the probability of failure from each cell and, last, from new."""
     level = np.array([model.failure_level])
-    cells = mean_cdf(model, times, np.maximum(level - edges[::-1], 0))[:, ::-1]
-    return 1 - np.hstack([cells, cdf(model, times, level)])
+    rising_gaps = np.maximum(level - edges[::-1], 0)
+    from_cells = mean_cdf(model, times, rising_gaps)[:, ::-1]
+    from_new = cdf(model, times, level)
+    return 1 - np.hstack([from_cells, from_new])
 
 
 def life_spread(model: ConditionRescheduling) -> float:
-    """About the standard deviation of the time to failure."""
+    """Return roughly the standard deviation of the time to failure."""
     return math.sqrt(model.failure_level / model.scale + 0.5) / model.shape_rate
 
 
 def longest_life(model: ConditionRescheduling) -> float:
-    """A time by which failure is all but certain."""
+    """Return a time by which failure is all but certain."""
     # The time to a level is close to gamma itself. The 10 is a margin for where it is not.
     shape = model.failure_level / model.scale + 1
     return float(gammaincinv(shape, 1 - 1e-13) + 10) / model.shape_rate
@@ -71,39 +88,48 @@ def longest_life(model: ConditionRescheduling) -> float:
 
 @lru_cache(maxsize=32)
 def _unit_spline(count: int) -> tuple[np.ndarray, PPoly]:
-    """Knots from 0 to 1, and each one's weight in a spline's integral up to any point."""
+    """Return knots from 0 to 1, and each one's weight in a spline's integral up to any point.
+
+    There are `count` even steps, of which the first two are cut finer.
+    """
     early = np.geomspace(0.01, 1.5, 8) / count
     knots = np.concatenate([[0], early, np.linspace(0, 1, count + 1)[2:]])
     return knots, CubicSpline(knots, np.eye(len(knots))).antiderivative()
 
 
 def downtime(model: ConditionRescheduling, waits: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The expected cost of time spent failed in each wait, laid out as `failure`."""
+    """Return, by wait, the expected cost of downtime from each cell and, last, from new."""
     if not model.downtime_cost:
         return np.zeros((len(waits), len(edges)))
-    end = min(waits.max(), longest_life(model))
+
     # A spline in time through the probability of failure, with four knots to a standard deviation,
     # and to each e-fold of discounting.
+    end = min(waits.max(), longest_life(model))
     count = int(np.clip(4 * end * (1 / life_spread(model) + model.discount_rate), 6, 300))
     knots, integrals = _unit_spline(count)
-    weights = end * integrals(np.minimum(waits / end, 1)) * discount_factor(model, end * knots)
-    spent = weights @ failure(model, end * knots, edges)
-    beyond = discount_factor(model, end) * discounted_length(model, np.maximum(waits - end, 0))
-    return model.downtime_cost * (np.maximum(spent, 0) + beyond[:, None])
+    times = end * knots
+    weights = end * integrals(np.minimum(waits / end, 1)) * discount_factor(model, times)
+    before_end = weights @ failure(model, times, edges)
+
+    # Past the longest life, every machine is down.
+    after_end = discount_factor(model, end) * discounted_length(model, np.maximum(waits - end, 0))
+    return model.downtime_cost * (np.maximum(before_end, 0) + after_end[:, None])
 
 
 def ahead(probabilities: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """From each cell, the expected value after a move; 0 beyond the last cell. Broadcasts."""
+    """Return, from each cell, the expected value after a move. Beyond the last cell it is 0.
+
+    The last axes hold the `probabilities` of moving up 0, 1, 2... cells, and each cell's value.
+    The other axes broadcast.
+    """
     cells = values.shape[-1]
     size = fft.next_fast_len(2 * cells, real=True)
-    return fft.irfft(fft.rfft(probabilities, size).conj() * fft.rfft(values, size), size)[
-        ..., :cells
-    ]
+    spectrum = fft.rfft(probabilities, size).conj() * fft.rfft(values, size)
+    return fft.irfft(spectrum, size)[..., :cells]
 
 
 def cell_count(model: ConditionRescheduling, usual: int) -> int:
-    """More cells where wear is so steady that its spread is a small part of its range.
-
-    The square root is the range in standard deviations. Up to 12 of them, the usual cells do.
-    """
-    return usual * int(np.clip(math.sqrt(model.failure_level / model.scale) / 12, 1, 4))
+    """Return the `usual` number of cells, or up to four times that where wear is very steady."""
+    # This is the range of wear in standard deviations. Up to 12 of them, the usual cells do.
+    deviations = math.sqrt(model.failure_level / model.scale)
+    return usual * int(np.clip(deviations / 12, 1, 4))

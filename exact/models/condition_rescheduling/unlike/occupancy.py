@@ -1,4 +1,7 @@
-"""Follows any policy through the grid, an age at a time."""
+"""Follows any policy through the grid, an age at a time.
+
+Ages and waits are in ticks: the wait of index w leads from age t to age t + w + 1.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,8 +13,9 @@ from maintgym.envs.core.renewal import LEAVE
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
 from maintgym.envs.simulation.policies import Act
 from maintgym.exact.choices import choices
-from maintgym.exact.models.condition_rescheduling.grid import Levels
-from maintgym.exact.models.condition_rescheduling.occupancy import JUMP, action_summary
+from maintgym.exact.models.condition_rescheduling.base import CycleTotals
+from maintgym.exact.models.condition_rescheduling.levels import Levels
+from maintgym.exact.models.condition_rescheduling.pieces import action_summary, jumps_between
 from maintgym.exact.models.condition_rescheduling.unlike.grid import AgeGrid
 from maintgym.exact.models.condition_rescheduling.unlike.induction import AgeTable
 
@@ -29,102 +33,188 @@ class AgeDecisions(NamedTuple):
     observations: np.ndarray
     actions: np.ndarray
     mass: np.ndarray
+    """The probability that a cycle makes the decision."""
 
 
 class AgeVisits(NamedTuple):
+    """A policy's decisions at one age, and what they add to a cycle."""
+
     rows: AgeDecisions
-    cost: float
-    time: float
-    maintained: float
-    at_longest: float
-    """These two are the probabilities of PM, and of making the longest wait."""
-    dropped: float
-    """The probability of the states that are too rare or too old to follow."""
+    totals: CycleTotals
 
 
 def decisions(
     grid: AgeGrid, levels: Levels, policy: Act, age: int, level: np.ndarray, cell: np.ndarray
 ) -> AgeDecisions:
-    """`mass` is each row's share of its cell. The states come in order of level and cell."""
-    model, widths = grid.model, np.diff(grid.edges)
+    """Return what the policy does in these states. `mass` is for now each row's share of its cell.
 
-    def asked(level: np.ndarray, cell: np.ndarray, place: np.ndarray | float) -> AgeDecisions:
+    The states must come in order of level and cell. The policy is asked at each cell's middle, and
+    again at several points in a cell where it may switch.
+    """
+    model = grid.model
+    widths = np.diff(grid.edges)
+
+    def ask(
+        level: np.ndarray, cell: np.ndarray, place: np.ndarray | float
+    ) -> tuple[np.ndarray, AgeDecisions]:
+        """Ask at a `place` from 0 to 1 within each cell. Return each row's state, and the rows."""
         wear = grid.edges[cell] + place * widths[cell]
         seen = model.observe(wear=wear, refusals=levels.middle[level], age=age * model.tick)
-        rows, actions, probabilities = choices(model, seen, policy(seen))
-        return AgeDecisions(rows, cell[rows], seen[rows], actions, probabilities)
+        states, actions, probabilities = choices(model, seen, policy(seen))
+        return states, AgeDecisions(
+            level=level[states],
+            cell=cell[states],
+            observations=seen[states],
+            actions=actions,
+            mass=probabilities,
+        )
 
-    whole = asked(level, cell, 0.5)
-    rows, whole = whole.level, whole._replace(level=level[whole.level])
+    states, whole = ask(level, cell, 0.5)
     if isinstance(policy, AgeTable) and policy.actions.shape[2] == grid.cells:
         return whole  # it has one action in a cell
-    summary = action_summary(model, rows, whole.actions, whole.mass)
-    jumps = abs(np.diff(summary, axis=0)).max(axis=1) > JUMP
-    split = np.append(jumps, False) | np.append(False, jumps) | (cell % (grid.cells - 1) == 0)
+
+    # Split the cells on both sides of a switch, and the two end cells, which lack a neighbour.
+    jumps = jumps_between(action_summary(model, states, whole.actions, whole.mass))
+    is_at_an_end = (cell == 0) | (cell == grid.cells - 1)
+    split = np.append(jumps, False) | np.append(False, jumps) | is_at_an_end
     if not split.any():
         return whole
-    level, cell = level[split].repeat(PIECES), cell[split].repeat(PIECES)
-    parts = asked(level, cell, np.resize(np.arange(0.5, PIECES) / PIECES, len(cell)))
-    parts = parts._replace(level=level[parts.level], mass=parts.mass / PIECES)
-    kept = ~split[rows]
-    return AgeDecisions(*(np.concatenate([a[kept], b]) for a, b in zip(whole, parts, strict=True)))
+
+    places = np.tile(np.arange(0.5, PIECES) / PIECES, np.count_nonzero(split))
+    _, pieces = ask(level[split].repeat(PIECES), cell[split].repeat(PIECES), places)
+    pieces = pieces._replace(mass=pieces.mass / PIECES)
+    kept = ~split[states]
+    columns = zip(whole, pieces, strict=True)
+    return AgeDecisions(*(np.concatenate([old[kept], new]) for old, new in columns))
 
 
-def _first_visit(grid: AgeGrid, policy: Act, arriving: np.ndarray) -> AgeVisits:
-    seen = grid.model.observe(new=[1])
-    rows, waits, mass = choices(grid.model, seen, policy(seen))
-    spectra = fft.rfft(mass[:, None] * grid.new_moves[waits], grid.size)
-    np.add.at(arriving[:, 0], (waits + 1) % len(arriving), spectra)
-    cost, time = mass @ (grid.inspection_cost + grid.new_cost)[waits], mass @ grid.lengths[waits]
-    at_longest = mass @ (waits == len(grid.lengths) - 1)
-    return AgeVisits(
-        AgeDecisions(rows, rows, seen[rows], waits, mass), cost, time, 0, at_longest, 0
-    )
+class _Arrivals:
+    """The probability that is on its way to each of the next ages, by level and cell.
+
+    It is held as spectra over the cells, in which a move is a product. Only the ages that one wait
+    can reach are held: age t is at t modulo the number of waits.
+    """
+
+    def __init__(self, grid: AgeGrid, level_count: int) -> None:
+        self._grid = grid
+        self._waits = len(grid.lengths)
+        self._level_count = level_count
+        self._levels_reached = 1
+        self._spectra = np.zeros((self._waits, level_count + 1, grid.fft_size // 2 + 1), complex)
+
+    def send_new(self, wait: np.ndarray, mass: np.ndarray) -> None:
+        """Send new units on their first waits, each with its probability `mass`."""
+        spectra = fft.rfft(mass[:, None] * self._grid.new_moves[wait], self._grid.fft_size)
+        np.add.at(self._spectra[:, 0], (wait + 1) % self._waits, spectra)
+
+    def send(
+        self, age: int, wait: np.ndarray, level: np.ndarray, cell: np.ndarray, mass: np.ndarray
+    ) -> None:
+        """Send each probability `mass` from its `cell` at this `age`, on its `wait` and `level`."""
+        grid = self._grid
+        going = mass > 0
+        if not going.any():
+            return
+
+        # All that shares a wait and a level is spread over the cells, and moves as one.
+        stride = self._level_count + 1
+        groups, group = np.unique((wait * stride + level)[going], return_inverse=True)
+        group_wait, group_level = np.divmod(groups, stride)
+        places = group * grid.cells + cell[going]
+        leaving = np.bincount(places, mass[going], len(groups) * grid.cells)
+        leaving = leaving.reshape(len(groups), -1)
+
+        moves = grid.moves[age, group_wait]
+        spectra = fft.rfft(leaving, grid.fft_size) * fft.rfft(moves, grid.fft_size)
+        self._spectra[(age + group_wait + 1) % self._waits, group_level] += spectra
+        reached = max(self._levels_reached, group_level.max() + 1)
+        self._levels_reached = min(reached, self._level_count)
+
+    def take(self, age: int) -> np.ndarray | None:
+        """Remove and return the probability at this age by level and cell, or None if it is 0."""
+        due = self._spectra[age % self._waits, : self._levels_reached]
+        if not due.any():
+            return None
+        probability = fft.irfft(due, self._grid.fft_size)[:, : self._grid.cells]
+        due[:] = 0
+        return probability
 
 
 def occupancy(grid: AgeGrid, levels: Levels, policy: Act) -> Iterator[AgeVisits]:
-    model, waits, count = grid.model, len(grid.lengths), len(levels.free)
-    # A ring of the spectra of the mass that is due at each of the next ages.
-    arriving, top = np.zeros((waits, count + 1, grid.size // 2 + 1), complex), 1
-    yield (visits := _first_visit(grid, policy, arriving))
-    nothing = AgeDecisions(*(column[:0] for column in visits.rows))
-    for age in range(1, grid.ages + waits):
-        if not (due := arriving[age % waits, :top]).any():
+    """Yield a policy's decisions in one cycle: for a new unit, and then at each age it reaches."""
+    arrivals = _Arrivals(grid, len(levels.free))
+    first = _first_visit(grid, policy, arrivals)
+    yield first
+
+    no_rows = AgeDecisions(*(column[:0] for column in first.rows))
+    for age in range(1, grid.ages + len(grid.lengths)):
+        here = arrivals.take(age)
+        if here is None:
             continue
-        here, due[:] = fft.irfft(due, grid.size)[:, : grid.cells], 0
         level, cell = np.nonzero((here > NEGLIGIBLE) & (age < grid.ages))
         dropped = max(here.sum() - here[level, cell].sum(), 0)
         if not len(cell):
-            yield AgeVisits(nothing, 0, 0, 0, 0, dropped)
+            totals = CycleTotals(cost=0, time=0, maintained=0, longest_waits=0, dropped=dropped)
+            yield AgeVisits(no_rows, totals)
             continue
+
         rows = decisions(grid, levels, policy, age, level, cell)
-        level, cell, mass = rows.level, rows.cell, rows.mass * here[rows.level, rows.cell]
-        operation, wait = np.divmod(rows.actions, waits)
-        left, tried = mass * (operation == LEAVE), mass * (operation == ATTEMPT)
-        refused, onward = tried * (1 - levels.free[level]), tried * levels.onward[level]
-        waiting = left + refused
+        rows = rows._replace(mass=rows.mass * here[rows.level, rows.cell])
+        totals = _play(grid, levels, age, rows, arrivals)
+        yield AgeVisits(rows, totals._replace(dropped=dropped))
 
-        # What sets out with each wait towards each level, spread over the cells.
-        targets = np.append(wait * (count + 1) + level, wait * (count + 1) + level + 1)
-        sent = np.append(waiting - onward, onward)
-        if (going := sent > 0).any():
-            used, which = np.unique(targets[going], return_inverse=True)
-            places = which * grid.cells + np.tile(cell, 2)[going]
-            sets_out = np.bincount(places, sent[going], len(used) * grid.cells).reshape(
-                len(used), -1
-            )
-            made, reached = np.divmod(used, count + 1)
-            spectra = fft.rfft(sets_out, grid.size) * fft.rfft(grid.moves[age, made], grid.size)
-            arriving[(age + made + 1) % waits, reached] += spectra
-            top = min(max(top, reached.max() + 1), count)
 
-        maintained = (mass - waiting).sum()
-        cost = (
-            left @ grid.inspection_cost[wait]
-            + waiting @ grid.wait_cost[age, wait, cell]
-            + model.reschedule_cost * refused.sum()
-            + model.shutdown_cost * mass @ (operation == FORCE)
-            + model.pm_cost * maintained
-        )
-        time, at_longest = waiting @ grid.lengths[wait], waiting @ (wait == waits - 1)
-        yield AgeVisits(rows._replace(mass=mass), cost, time, maintained, at_longest, dropped)
+def _first_visit(grid: AgeGrid, policy: Act, arrivals: _Arrivals) -> AgeVisits:
+    """Play the policy on a new unit, which can only wait, and send that on to `arrivals`."""
+    seen = grid.model.observe(new=[1])
+    zeros, wait, mass = choices(grid.model, seen, policy(seen))  # every choice is of row 0
+    arrivals.send_new(wait, mass)
+    rows = AgeDecisions(level=zeros, cell=zeros, observations=seen[zeros], actions=wait, mass=mass)
+    totals = CycleTotals(
+        cost=mass @ (grid.inspection_cost + grid.new_cost)[wait],
+        time=mass @ grid.lengths[wait],
+        maintained=0,
+        longest_waits=mass @ (wait == len(grid.lengths) - 1),
+        dropped=0,
+    )
+    return AgeVisits(rows, totals)
+
+
+def _play(
+    grid: AgeGrid, levels: Levels, age: int, rows: AgeDecisions, arrivals: _Arrivals
+) -> CycleTotals:
+    """Return what one age's decisions add to a cycle, and send the waiting units to `arrivals`."""
+    model = grid.model
+    waits = len(grid.lengths)
+    level, cell, _, actions, mass = rows
+    operation, wait = np.divmod(actions, waits)
+
+    left = mass * (operation == LEAVE)
+    tried = mass * (operation == ATTEMPT)
+    refused = tried * (1 - levels.free[level])
+    onward = tried * levels.onward[level]
+    waiting = left + refused
+    # Each row sends some on its own level, and some on the next.
+    arrivals.send(
+        age,
+        wait=np.append(wait, wait),
+        level=np.append(level, level + 1),
+        cell=np.append(cell, cell),
+        mass=np.append(waiting - onward, onward),
+    )
+
+    maintained = (mass - waiting).sum()
+    cost = (
+        left @ grid.inspection_cost[wait]
+        + waiting @ grid.wait_cost[age, wait, cell]
+        + model.reschedule_cost * refused.sum()
+        + model.shutdown_cost * mass @ (operation == FORCE)
+        + model.pm_cost * maintained
+    )
+    return CycleTotals(
+        cost=cost,
+        time=waiting @ grid.lengths[wait],
+        maintained=maintained,
+        longest_waits=waiting @ (wait == waits - 1),
+        dropped=0,
+    )

@@ -27,7 +27,7 @@ from maintgym.exact.models.condition_rescheduling.base import (
     BaseConditionSolver,
     CycleTotals,
 )
-from maintgym.exact.models.condition_rescheduling.grid import Levels, scoring_levels
+from maintgym.exact.models.condition_rescheduling.levels import Levels, scoring_levels
 from maintgym.exact.models.condition_rescheduling.solver import ConditionSolver
 from maintgym.exact.models.condition_rescheduling.unlike.grid import AgeGrid, sizes, too_large
 from maintgym.exact.models.condition_rescheduling.unlike.induction import (
@@ -125,8 +125,7 @@ class UnlikeUnitsSolver(BaseConditionSolver[AgeTable]):
     # Any policy's cost, values and regret.
 
     def _stages(self, levels: Levels, policy: Act) -> Iterator[CycleTotals]:
-        for visits in occupancy(self._grid, levels, policy):
-            yield CycleTotals(*visits[1:])
+        return (visits.totals for visits in occupancy(self._grid, levels, policy))
 
     def _dropped_error(self, totals: CycleTotals) -> float:
         # A dropped unit might live as long again, with a visit at every tick, and then fail.
@@ -166,9 +165,8 @@ class UnlikeUnitsSolver(BaseConditionSolver[AgeTable]):
         parts = []
         bands_of_parts = []
         cycle_length = 0.0
-        for visits in occupancy(self._grid, self._scoring_levels, policy):
-            rows = visits.rows
-            cycle_length += visits.time
+        for rows, totals in occupancy(self._grid, self._scoring_levels, policy):
+            cycle_length += totals.time
             seen = rows.observations
             if not len(seen):
                 continue

@@ -25,8 +25,11 @@ def test_the_reference_figures(row):
 
 def test_an_optimum_that_leans_on_the_bound_warns():
     with pytest.warns(exact.BoundWarning, match="max_interval = 70"):
-        exact.solve(PAPER)
+        assert exact.solve(PAPER).active_bound == "max_interval"
     assert exact.solve(ConditionRescheduling.preset("hard")).active_bound is None
+
+
+def test_a_rule_refuses_an_interval_beyond_the_bound():
     with pytest.raises(InputError, match=r"inspection_interval must be a number from 0\.001 to 70"):
         exact.rule(PAPER, "retry", inspection_interval=71)
 

@@ -81,23 +81,36 @@ def test_age_rescheduling_draws_a_poisson_number_of_minimal_repairs(age):
         assert np.mean(counts <= k) == pytest.approx(stats.poisson(mean).cdf(k), abs=0.014)
 
 
-@pytest.mark.parametrize("shape", [1, 0.8])
-def test_age_rescheduling_says_when_pm_never_pays_under_minimal_repair(shape):
-    best = exact.solve(minimal(shape, availability=1))
+def test_age_rescheduling_only_repairs_under_a_constant_hazard():
+    best = exact.solve(minimal(1, availability=1))
     assert "PM never pays" in best.notes[0]
-    assert (
-        best.cost == pytest.approx(1000 / 50) if shape == 1 else "mean up to there" in best.notes[1]
-    )
+    assert "mean up to there" not in " ".join(best.notes)
+    assert best.cost == pytest.approx(1000 / 50)
 
 
-def test_age_rescheduling_advises_and_reports_under_minimal_repair():
+def test_age_rescheduling_only_repairs_under_a_falling_hazard_and_says_how_far_it_looked():
+    model = minimal(0.8, availability=1)
+    best = exact.solve(model)
+    assert "PM never pays" in best.notes[0]
+    assert "mean up to there" in best.notes[1]
+    assert best.cost == pytest.approx(1000 * (model.oldest / 50) ** 0.8 / model.oldest)
+
+
+def test_age_rescheduling_advises_under_minimal_repair():
     model = minimal(availability=1, pm_cost=4000)
     (unit,) = maintgym.advise(model, {"age": [70]}).machines
     assert (unit.action, unit.when) == ("attempt PM", 30)
     assert unit.risk == pytest.approx(1 - np.exp((70**2 - 100**2) / 50**2))
+
+
+def test_age_rescheduling_compares_no_rule_whose_repairs_cost_ever_more():
     arguments = "--set repair=minimal --set availability=1 --episodes 2000 --report page.html"
     outcome = command("compare", "age-rescheduling", *arguments.split())
     assert outcome.code == 0, outcome.err
+    assert "\noptimum " in outcome.out
     assert "run-to-failure " not in outcome.out
+
+
+def test_age_rescheduling_refuses_minimal_repair_of_a_bounded_life():
     with pytest.raises(InputError, match="can end at any age"):
         minimal(lifetime={"family": "uniform", "low": 0, "high": 9})

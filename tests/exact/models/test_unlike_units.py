@@ -80,13 +80,19 @@ def test_condition_rescheduling_leaves_very_slow_units_alone_up_to_the_grids_end
     assert set(exact.solve(SMALL).policy(seen)) == {SMALL.action("leave", 6).item()}
 
 
-def test_condition_rescheduling_refuses_what_it_cannot_solve_or_play():
+def test_condition_rescheduling_refuses_what_it_cannot_solve():
     with pytest.raises(InputError, match='only for actions="discrete"'):
         gym.make("maintgym/ConditionRescheduling-v0", preset="unlike-units", actions="continuous")
     with pytest.raises(TooLargeError, match="Raise tick"):
         exact.solve(UNLIKE.replace(tick=0.02))
+
+
+def test_condition_rescheduling_with_one_rate_refuses_a_policy_that_reads_the_age():
     with pytest.raises(InputError, match="The policy reads age"):
         exact.evaluate(SMALL.replace(scale_spread=0), exact.solve(SMALL))
+
+
+def test_condition_rescheduling_refuses_a_negative_spread():
     with pytest.raises(InputError, match="scale_spread"):
         UNLIKE.replace(scale_spread=-0.1)
 

@@ -8,6 +8,7 @@ import maintgym
 from maintgym import InputError, agents, exact
 from maintgym.envs import AgeRescheduling, ConditionRescheduling, ThreeStateAge
 from maintgym.envs.core.renewal import LEAVE
+from maintgym.exact.lookup import solver_for
 from support import assert_simulation_agrees, command, random_policy, vector_of
 
 ALWAYS_FREE = AgeRescheduling.preset(availability=1, discount_rate=0.03)
@@ -19,6 +20,11 @@ MODELS = {
     "three states by age": ThreeStateAge.preset(clock="age", cm_time=30, discount_rate=0.04),
 }
 every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+
+
+def cost_of(model, policy):
+    """The cost alone. `exact.evaluate` would also solve the model, to give a gap."""
+    return solver_for(model).evaluate(policy).cost
 
 
 @pytest.mark.parametrize("rate", [1e-9, 0.03, 0.3])
@@ -52,14 +58,20 @@ def test_age_replacement_matches_relife():
 
 @pytest.mark.slow
 @every_model
-def test_the_solver_the_rules_and_the_simulator_agree(model):
+def test_the_solver_and_the_simulator_agree(model):
     best = exact.solve(model)
     assert_simulation_agrees(model, best, best.cost, 300_000)
     assert_simulation_agrees(model, random_policy(model), episodes=30_000)
+
+
+@pytest.mark.slow
+@every_model
+def test_each_rule_plays_as_its_formula_says_and_no_better_than_the_optimum(model):
+    best = exact.solve(model)
     free = model.replace(actions="continuous")
     for name in exact.rules(model):
         rule = exact.tune(free, name)
-        assert exact.evaluate(free, rule).cost == pytest.approx(rule.cost, 3e-4), name
+        assert cost_of(free, rule.policy) == pytest.approx(rule.cost, 3e-4), name
         assert exact.evaluate(model, rule).cost >= best.cost - best.error
     played = maintgym.play(model, rule, 5000)
     assert abs(played.cost - exact.evaluate(model, rule).cost) <= 4 * played.stderr
@@ -79,7 +91,7 @@ def test_cutting_cycles_gives_the_present_value_of_cycles_that_are_never_cut():
         clock += info["elapsed"]
         values += closing * np.exp(-0.02 * clock)
     assert (model.decode(actions)[0] != LEAVE).any()
-    expected = model.present_value(exact.evaluate(model, rule).cost)
+    expected = model.present_value(cost_of(model, rule.policy))
     assert abs(values.mean() - expected) < 4 * stats.sem(values) < 0.02 * expected
 
 

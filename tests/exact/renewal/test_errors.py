@@ -139,10 +139,16 @@ def test_a_costly_tick_is_named_with_the_one_that_recovers_it(model):
 
 
 def test_the_commands_say_what_the_tick_costs_and_when_to_retry_at_once(tmp_path):
-    fields = [f"--set={name}={getattr(HURRIED, name)}" for name in prices(np.random.default_rng(0))]
+    changed = "availability", "reschedule_cost", "shutdown_cost"
+    fields = [f"--set={name}={getattr(HURRIED, name)}" for name in changed]
     arguments = "age-rescheduling", "--set=lifetime.shape=8", *fields
     compared = command("compare", *arguments, "--episodes=1000", "--report=r.html").out
     for words in command("solve", *arguments).out, compared, (tmp_path / "r.html").read_text():
         assert "Waiting in whole ticks of" in words
     assert re.search(r"retry: first_attempt \S+, retry at once", compared)
-    assert "whole ticks" not in command("solve", "age-rescheduling").out
+
+
+def test_a_cheap_tick_gets_no_note():
+    outcome = command("solve", "age-rescheduling")
+    assert outcome.code == 0, outcome.err
+    assert "whole ticks" not in outcome.out

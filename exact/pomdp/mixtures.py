@@ -14,20 +14,35 @@ from maintgym.envs.engine.threads import in_parts
 MEAN_ERROR = 1e-10
 """The most by which a mixture's mean is off, summed over the states."""
 ENTRIES_AT_ONCE = 1_000_000
+"""Beliefs times entries of the tableau, in one thread's share."""
 _OVERSHOOT = MEAN_ERROR / 100
+"""How far below 0 a step may take a weight, for the sake of a larger pivot."""
+_LEAST_GAIN = 1e-11
+"""A gain below this share of the largest at the start counts as none."""
+_LEAST_WEIGHT = 1e-15
+"""A smaller weight is rounding, and would cost time."""
+_PIVOTS_A_STATE = 20
+"""The method may cycle, and stopping it early is safe."""
 
 
 def mixtures(points: np.ndarray, estimates: np.ndarray, beliefs: np.ndarray) -> sparse.csr_array:
-    """The weights, by belief and point. `points` must open with the corners, in order."""
+    """Return the best mixture for each belief, as weights by belief and point.
+
+    `points` and `beliefs` have a column for each state. `points` must open with the corners, which
+    are the certain beliefs, in order. `estimates` has one for each point.
+    """
     beliefs = np.ascontiguousarray(beliefs)
-    chosen, weights = np.empty(beliefs.shape, int), np.empty(beliefs.shape)
+    chosen = np.empty(beliefs.shape, int)
+    weights = np.empty(beliefs.shape)
 
     def job(rows: slice) -> None:
         _solve(points, estimates, beliefs[rows], chosen[rows], weights[rows])
 
     in_parts(job, len(beliefs), max(1, ENTRIES_AT_ONCE // points.size))
     used = np.nonzero(weights)
-    return sparse.csr_array((weights[used], (used[0], chosen[used])), (len(beliefs), len(points)))
+    rows, _ = used
+    entries = weights[used], (rows, chosen[used])
+    return sparse.csr_array(entries, shape=(len(beliefs), len(points)))
 
 
 def _simplex(
@@ -37,66 +52,87 @@ def _simplex(
     chosen: np.ndarray,
     weights: np.ndarray,
 ) -> None:
-    """The simplex method, from the mixture of corners.
+    """Solve each belief's programme by the simplex method, from the mixture of corners.
+
+    A solution has as many points as there are states. It fills a row of `chosen` with their
+    numbers, and a row of `weights` with their weights.
 
     There are thousands of these tiny programmes, and a library's solver takes longer to set one up.
     """
     count, states = points.shape
-    columns = points.T.copy()
-    at_corners, least_gain = estimates[:count].copy(), 0.0
+    first_tableau = points.T.copy()
+
+    # A point's gain is its estimate, less that of the basis's mixture with the same mean.
+    first_gains = estimates[:count].copy()
+    least_gain = 0.0
     for g in range(count):  # array expressions take seconds longer to compile
-        mixed = 0.0
+        from_corners = 0.0
         for k in range(states):
-            mixed += points[g, k] * estimates[k]
-        at_corners[g] -= mixed
-        least_gain = max(least_gain, 1e-11 * abs(at_corners[g]))
+            from_corners += points[g, k] * estimates[k]
+        first_gains[g] -= from_corners
+        least_gain = max(least_gain, _LEAST_GAIN * abs(first_gains[g]))
+
     for row, belief in enumerate(beliefs):
-        basis, amounts, gains = np.arange(states), belief.copy(), at_corners.copy()
-        tableau = columns.copy()
-        for _ in range(20 * states):  # it may cycle, and stopping early is safe
-            if _mean_error(points, basis, amounts, belief) <= MEAN_ERROR:
+        basis = np.arange(states)
+        basis_weights = belief.copy()
+        gains = first_gains.copy()
+        tableau = first_tableau.copy()
+        for _ in range(_PIVOTS_A_STATE * states):
+            # Rounding can spoil a pivot, so the answer is the last mixture whose mean was right.
+            if _mean_error(points, basis, basis_weights, belief) <= MEAN_ERROR:
                 for k in range(states):
-                    chosen[row, k], weights[row, k] = basis[k], amounts[k]
+                    chosen[row, k] = basis[k]
+                    weights[row, k] = basis_weights[k]
+
             entering = _steepest(gains)
-            leaving = _blocking(tableau[:, entering], amounts)
+            leaving = _blocking(tableau[:, entering], basis_weights)
             if gains[entering] <= least_gain or leaving < 0:
                 break
-            _pivot(tableau, gains, amounts, leaving, entering)
+            _pivot(tableau, gains, basis_weights, leaving, entering)
             basis[leaving] = entering
 
 
 @jit
 def _mean_error(
-    points: np.ndarray, basis: np.ndarray, amounts: np.ndarray, belief: np.ndarray
+    points: np.ndarray, basis: np.ndarray, weights: np.ndarray, belief: np.ndarray
 ) -> float:
+    """Return how far the mean of the points in `basis` is from `belief`, summed over the states."""
     total = 0.0
     for state in range(len(belief)):
         mean = 0.0
         for k in range(len(basis)):
-            mean += amounts[k] * points[basis[k], state]
+            mean += weights[k] * points[basis[k], state]
         total += abs(mean - belief[state])
     return total
 
 
 @jit
 def _steepest(gains: np.ndarray) -> int:
-    """Quicker than `argmax`, which looks out for NaN."""
-    best, most = 0, gains[0]
+    """Return the point with the largest gain. `argmax` is slower, since it looks out for NaN."""
+    best = 0
+    most = gains[0]
     for g in range(len(gains)):
         if gains[g] > most:
-            best, most = g, gains[g]
+            best = g
+            most = gains[g]
     return best
 
 
 @jit
-def _blocking(column: np.ndarray, amounts: np.ndarray) -> int:
-    """Harris's ratio test: the largest pivot among those that block first, or nearly first."""
-    reach, leaving = np.inf, -1
+def _blocking(column: np.ndarray, weights: np.ndarray) -> int:
+    """Return the row that leaves the basis as this `column` of the tableau enters, or else -1.
+
+    By Harris's ratio test, it has the largest pivot among the rows whose weights reach 0 first, or
+    nearly first.
+    """
+    longest_step = np.inf
     for k in range(len(column)):
         if column[k] > 0:
-            reach = min(reach, (amounts[k] + _OVERSHOOT) / column[k])
+            longest_step = min(longest_step, (weights[k] + _OVERSHOOT) / column[k])
+
+    leaving = -1
     for k in range(len(column)):
-        blocks = column[k] > 0 and amounts[k] <= reach * column[k]
+        blocks = column[k] > 0 and weights[k] <= longest_step * column[k]
         if blocks and (leaving < 0 or column[k] > column[leaving]):
             leaving = k
     return leaving
@@ -104,18 +140,24 @@ def _blocking(column: np.ndarray, amounts: np.ndarray) -> int:
 
 @jit
 def _pivot(
-    tableau: np.ndarray, gains: np.ndarray, amounts: np.ndarray, leaving: int, entering: int
+    tableau: np.ndarray, gains: np.ndarray, weights: np.ndarray, leaving: int, entering: int
 ) -> None:
-    scale, gain = 1 / tableau[leaving, entering], gains[entering]
-    amounts[leaving] *= scale
+    """Bring the point `entering` into the basis at the row `leaving`. Update the arrays in place.
+
+    `tableau` is by row of the basis and point, `gains` by point, and `weights` by row.
+    """
+    scale = 1 / tableau[leaving, entering]
+    gain = gains[entering]
+    weights[leaving] *= scale
     for g in range(len(gains)):
         tableau[leaving, g] *= scale
         gains[g] -= gain * tableau[leaving, g]
-    for k in range(len(amounts)):
+
+    for k in range(len(weights)):
         if k != leaving:
             share = tableau[k, entering]
-            left = amounts[k] - share * amounts[leaving]
-            amounts[k] = left if left > 1e-15 else 0.0  # less is rounding, and would cost time
+            left = weights[k] - share * weights[leaving]
+            weights[k] = left if left > _LEAST_WEIGHT else 0.0
             for g in range(len(gains)):
                 tableau[k, g] -= share * tableau[leaving, g]
 

@@ -3,15 +3,14 @@
 A backup finds the best conditional plan at each of some sampled belief points. The policy takes the
 first action of the plan that is cheapest at its true belief. Each alpha vector is at least the cost
 of its action followed by the next period's V, so by induction the policy costs at most V.
+`controllers` extends that to an infinite horizon.
 
-With an infinite horizon, that argument needs a closed set of plans, whose successors are each
-other: a finite-state controller. If one more evaluation would raise no alpha vector by more than r,
-then adding r / (1 - discount) to all of them makes the argument hold.
+Beliefs are by row, component and state. A pattern says which components are known to have failed.
 """
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +22,7 @@ from maintgym.exact.pomdp.alpha_vectors import (
     best_plans,
     packed_vectors,
 )
-from maintgym.exact.pomdp.plans import ConditionalPlans, alphas_of, chosen_plans, controller_alphas
+from maintgym.exact.pomdp.plans import ConditionalPlans, alphas_of, chosen_plans
 from maintgym.exact.pomdp.problem import OPERATIONS, BeliefSpace, FactoredPOMDP, checkpoints
 
 FEW_SLOTS = 250
@@ -35,31 +34,27 @@ SAMPLES = 8
 """Beliefs drawn for each that is kept."""
 BLUR = 1e-6
 """A belief point gives every state some probability, so that its plan suits any signal."""
+FEWEST_WALKS = 100
 LONGEST_WALK = 200
-
-IMPROVEMENTS, UNSETTLED = 3, 3e-3
-"""A round has more improvements than this only while they gain more than this share."""
-SETTLED = 10
-"""Improvement stops once the estimated gain still to be had is under this many times the slack.
-
-That estimate, the spread of a backup's gains times the horizon, errs high by more than this."""
-POOR, LONGEST_CYCLE = 0.02, 100
-"""If closing the plans into a controller adds over `POOR` to their cost, one that cycles through
-up to `LONGEST_CYCLE` backups is tried, where there is time."""
-SLOW_EVALUATIONS, MOST_EVALUATIONS = 100, 2_000
-"""Repeated evaluation settles only at the rate of the discount if a controller goes round a cycle,
-or has parts that never meet. So after the first of these, its linear equations are solved."""
+LAST_DISCOUNT = 0.01
+"""Without a horizon, a walk ends once the discount has fallen to this."""
 
 
 class Upper(NamedTuple):
+    """An upper bound on the optimum, with the alpha vectors of a policy that costs no more."""
+
     bound: float
     vector_sets: list[AlphaVectors]
     """One for each period and one of zeros after the last; or without a horizon, just one."""
 
 
 class PlanSet(NamedTuple):
+    """The alpha vectors of some plans, in both of the forms that a backup needs."""
+
     vectors: AlphaVectors
+    """Packed for the search."""
     alphas: np.ndarray
+    """By plan and joint state."""
 
 
 class Stage(NamedTuple):
@@ -67,252 +62,235 @@ class Stage(NamedTuple):
 
     plan_set: PlanSet
     plans: ConditionalPlans
-    owners: np.ndarray
+    point_of_plan: np.ndarray
     """For each plan, a belief point that it was chosen at."""
-    numbers: np.ndarray
-    """For each belief point, its plan."""
+    plan_of_point: np.ndarray
 
     @property
     def actions(self) -> np.ndarray:
-        """For each belief point."""
-        return self.plans.actions[self.numbers]
+        """The first action at each belief point."""
+        return self.plans.actions[self.plan_of_point]
 
 
 def choice_allowance(problem: FactoredPOMDP) -> float:
-    """A factor for what the policy may lose by rounded beliefs and by comparing rounded sums."""
-    observed = problem.components * float(np.finfo(np.float32).eps)
-    summed = 2 * problem.components * (problem.states + 1) * problem.unit_roundoff
-    return 1 + (observed + summed) * (problem.horizon + 1)
+    """Return a factor, just above 1, for what the policy may lose by choosing on rounded numbers.
+
+    It observes beliefs in single precision, and compares sums that are rounded too.
+    """
+    belief_error = problem.components * float(np.finfo(np.float32).eps)
+    sum_error = 2 * problem.components * (problem.states + 1) * problem.unit_roundoff
+    return 1 + (belief_error + sum_error) * (problem.horizon + 1)
 
 
 def initial_value(space: BeliefSpace, vectors: AlphaVectors) -> float:
-    return best_plans(space, vectors, space.problem.initial[None])[0].item()
+    """Return the cost of the cheapest plan at the initial belief."""
+    values, _ = best_plans(space, vectors, space.problem.initial[None])
+    return values.item()
 
 
 def upper_of(space: BeliefSpace, vector_sets: list[AlphaVectors]) -> Upper:
-    return Upper(
-        initial_value(space, vector_sets[0]) * choice_allowance(space.problem), vector_sets
-    )
+    """Return the bound that these alpha vectors prove, with the allowance for rounding."""
+    bound = initial_value(space, vector_sets[0]) * choice_allowance(space.problem)
+    return Upper(bound=bound, vector_sets=vector_sets)
+
+
+# Belief points.
 
 
 def sampled_points(space: BeliefSpace, vector_sets: list[AlphaVectors], count: int) -> np.ndarray:
-    """Up to `count` beliefs, the most visited first, and then one on each pattern."""
-    problem, rng = space.problem, np.random.default_rng(count)
-    length = min(problem.periods or math.ceil(math.log(0.01, problem.discount)), LONGEST_WALK)
-    walks = max(SAMPLES * count // length, 100)
-    belief, seen, rows = np.tile(problem.initial, (walks, 1, 1)), [], np.arange(walks)
+    """Return up to `count` beliefs that a policy meets, and then one on each pattern.
+
+    The policy is that of `vector_sets`, or a random one if that is empty. The most visited beliefs
+    tend to come first.
+    """
+    problem = space.problem
+    rng = np.random.default_rng(count)
+    periods = problem.periods or math.ceil(math.log(LAST_DISCOUNT, problem.discount))
+    length = min(periods, LONGEST_WALK)
+    walks = max(SAMPLES * count // length, FEWEST_WALKS)
+    visited = _visited_beliefs(space, vector_sets, walks, length, rng)
+    discounts = np.repeat(problem.discount ** np.arange(length), walks)
+
+    # Beliefs that round alike count as one. Square roots keep small probabilities apart.
+    rounded = np.rint(np.sqrt(visited * count)).astype(np.uint8).reshape(len(visited), -1)
+    as_bytes = rounded.view(f"V{rounded.shape[1]}")
+    _, firsts, cells = np.unique(as_bytes, return_index=True, return_inverse=True)
+    visits = np.bincount(cells.ravel(), discounts + 1e-300)  # a discount can underflow to 0
+
+    # Sorting by these keys is sampling without replacement, in proportion to the visits.
+    keys = rng.exponential(size=len(firsts)) / visits
+    chosen = visited[firsts[np.argsort(keys)[:count]]]
+    of_each_pattern = np.eye(problem.states)[space.parts[space.listed, 0]]
+    return space.blurred(np.concatenate([chosen, of_each_pattern]), BLUR)
+
+
+def _visited_beliefs(
+    space: BeliefSpace,
+    vector_sets: list[AlphaVectors],
+    walks: int,
+    length: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Simulate the policy, with some exploration. Return all walks' beliefs, period by period."""
+    problem = space.problem
+    exploration = EXPLORATION if vector_sets else 1
+    rows = np.arange(walks)
+    belief = np.tile(problem.initial, (walks, 1, 1))
+    visited = []
     for period in range(length):
-        seen.append(belief.copy())
-        operations = np.zeros((walks, problem.components), int)
+        visited.append(belief.copy())
+
         if vector_sets:
             vectors = vector_sets[period if problem.periods else 0]
-            operations = problem.operations(vectors.actions[best_plans(space, vectors, belief)[1]])
-        straying = np.flatnonzero(rng.random(walks) < (EXPLORATION if vector_sets else 1))
-        strays = rng.integers([[problem.components], [OPERATIONS]], size=(2, len(straying)))
-        operations[straying, strays[0]] = strays[1]
+            _, plans = best_plans(space, vectors, belief)
+            operations = problem.operations(vectors.actions[plans])
+        else:
+            operations = np.zeros((walks, problem.components), int)
+        exploring = np.flatnonzero(rng.random(walks) < exploration)
+        limits = [[problem.components], [OPERATIONS]]
+        components, random_operations = rng.integers(limits, size=(2, len(exploring)))
+        operations[exploring, components] = random_operations
+
         for i in range(problem.components):
             probabilities, posteriors = problem.posteriors(i, belief[:, i])
             signals = drawn_from(probabilities[rows, operations[:, i]], rng)
             belief[:, i] = posteriors[rows, operations[:, i], signals]
+    return np.concatenate(visited)
 
-    pooled, weights = np.concatenate(seen), np.repeat(problem.discount ** np.arange(length), walks)
-    # Beliefs that round alike count as one. Square roots keep small probabilities apart.
-    cells = np.rint(np.sqrt(pooled * count)).astype(np.uint8).reshape(len(pooled), -1)
-    _, first, cell = np.unique(cells.view(f"V{cells.shape[1]}"), True, True)
-    # Sampling without replacement, in proportion to the visits.
-    keys = rng.exponential(size=len(first)) / np.bincount(cell.ravel(), weights + 1e-300)
-    of_each_pattern = np.eye(problem.states)[space.parts[space.listed, 0]]
-    chosen = pooled[first[np.argsort(keys)[:count]]]
-    return space.blurred(np.concatenate([chosen, of_each_pattern]), BLUR)
+
+# Backups.
 
 
 def free_plans(space: BeliefSpace) -> PlanSet:
-    """A plan for each pattern that costs nothing."""
-    problem, count = space.problem, len(space.listed)
+    """Return a plan for each pattern that costs nothing, for the first backup to start from."""
+    problem = space.problem
+    count = len(space.listed)
     alphas = np.zeros((count, problem.state_costs.size), problem.precision)
-    return PlanSet(packed_vectors(space, alphas, np.arange(count), np.zeros(count, int)), alphas)
+    vectors = packed_vectors(space, alphas, np.arange(count), actions=np.zeros(count, int))
+    return PlanSet(vectors=vectors, alphas=alphas)
 
 
 def backup(
     space: BeliefSpace, points: np.ndarray, later: PlanSet, actions: np.ndarray | None
 ) -> Stage:
-    """The best plan at each belief point: of any first action, or of those given."""
-    plans, in_pattern = chosen_plans(space, later.vectors, points, actions), space.of(points)
-    owners, numbers = _distinct(plans, in_pattern)
-    plans = plans.of(owners)
+    """Find the best plan at each belief point, with its successors among `later`.
+
+    `actions` fixes each point's first action. If it is None, all actions are tried.
+    """
+    point_plans = chosen_plans(space, later.vectors, points, actions)
+    point_patterns = space.pattern_of(points)
+    point_of_plan, plan_of_point = _distinct_plans(point_plans, point_patterns)
+
+    plans = point_plans.take(point_of_plan)
     alphas = alphas_of(space.problem, plans, later.alphas)
-    vectors = packed_vectors(space, alphas, in_pattern[owners], plans.actions)
-    return Stage(PlanSet(vectors, alphas), plans, owners, numbers)
+    vectors = packed_vectors(space, alphas, point_patterns[point_of_plan], plans.actions)
+    return Stage(
+        plan_set=PlanSet(vectors=vectors, alphas=alphas),
+        plans=plans,
+        point_of_plan=point_of_plan,
+        plan_of_point=plan_of_point,
+    )
 
 
-def _distinct(plans: ConditionalPlans, point_patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One point for each distinct plan, by action; and for every point, its plan's number."""
+def _distinct_plans(
+    plans: ConditionalPlans, point_patterns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct ones among the points' `plans`, in order of pattern and then of action.
+
+    Return one point for each number, and each point's number.
+    """
     numbers: dict[tuple[int, int, bytes], int] = {}
-    numbered = np.empty(len(point_patterns), int)
-    for row in np.lexsort((plans.actions, point_patterns)).tolist():
-        key = point_patterns[row], plans.actions[row], plans.successors[row].tobytes()
-        numbered[row] = numbers.setdefault(key, len(numbers))
-    return np.unique(numbered, return_index=True)[1], numbered
+    plan_of_point = np.empty(len(point_patterns), int)
+    for point in np.lexsort((plans.actions, point_patterns)).tolist():
+        key = point_patterns[point], plans.actions[point], plans.successors[point].tobytes()
+        plan_of_point[point] = numbers.setdefault(key, len(numbers))
+    _, point_of_plan = np.unique(plan_of_point, return_index=True)
+    return point_of_plan, plan_of_point
 
 
 def backward_pass(space: BeliefSpace, points: np.ndarray, periods: int) -> Upper:
-    """Trying every action is costly, so between checkpoints each belief point keeps its action."""
-    later, actions = free_plans(space), None
-    cheap = space.width**space.problem.components <= FEW_SLOTS
-    vector_sets, searched = [later.vectors], range(periods) if cheap else checkpoints(periods)
+    """Bound a problem with a horizon, by one backup for each period from the last.
+
+    Where trying every action is costly, each belief point keeps its action between checkpoints.
+    """
+    is_cheap = space.width**space.problem.components <= FEW_SLOTS
+    fully_searched = range(periods) if is_cheap else checkpoints(periods)
+    later = free_plans(space)
+    actions = None
+    vector_sets = [later.vectors]
     for period in reversed(range(periods)):
-        stage = backup(space, points, later, None if period in searched else actions)
-        later, actions = stage.plan_set, stage.actions
+        stage = backup(space, points, later, None if period in fully_searched else actions)
+        later = stage.plan_set
+        actions = stage.actions
         vector_sets.append(later.vectors)
     return upper_of(space, vector_sets[::-1])
 
 
-def repeats(discount: float) -> int:
-    """Backups that keep their actions, after each that tries them all."""
-    return min(max(round(0.2 / (1 - discount)), 1), 10)
-
-
-def improved(
-    space: BeliefSpace, points: np.ndarray, later: PlanSet, slack: float, most: int
-) -> tuple[Upper, PlanSet]:
-    """After up to `most` improvements of `later`: the best bound, and the plans to go on from."""
-    problem, best = space.problem, Upper(math.inf, [])
-    backups_a_turn = 1 + repeats(problem.discount)
-    spare_backups = (most - IMPROVEMENTS) * backups_a_turn
-    for turn in range(1, most + 1):
-        stages = [backup(space, points, later, None)]
-        at_stake = _spread_of_gains(space, points, later, stages[0].plan_set) * problem.horizon
-        for _ in range(backups_a_turn - 1):
-            last = stages[-1]
-            stages = [last, backup(space, points, last.plan_set, last.actions)]
-        closed = _closed(space, points, stages, slack)
-
-        length = min(round(3 * problem.horizon), LONGEST_CYCLE, spare_backups)
-        if length > 1 and _is_poor(space, initial_value(space, closed.vectors), stages):
-            for _ in range(length):
-                stages.append(backup(space, points, stages[-1].plan_set, None))
-            closed = _closed(space, points, stages, slack)
-            spare_backups -= length
-
-        upper = upper_of(space, [closed.vectors])
-        gaining = turn < IMPROVEMENTS or upper.bound < best.bound * (1 - UNSETTLED)
-        best = min(best, upper, key=lambda each: each.bound)
-        poor = _is_poor(space, upper.bound, stages)
-        later = stages[-1].plan_set if poor else closed
-        done = not poor and (at_stake <= SETTLED * slack * best.bound or not gaining)
-        spare_backups -= backups_a_turn * (turn >= IMPROVEMENTS)
-        if done or spare_backups < 0:
-            break
-    return best, later
-
-
-def _spread_of_gains(space: BeliefSpace, points: np.ndarray, old: PlanSet, new: PlanSet) -> float:
-    before, after = (best_plans(space, each.vectors, points)[0] for each in (old, new))
-    return float(np.std(before - after))
-
-
-def _is_poor(space: BeliefSpace, cost: float, stages: list[Stage]) -> bool:
-    """Whether `cost` is well above where the initial belief's value is heading, stage by stage."""
-    old, new = (initial_value(space, stage.plan_set.vectors) for stage in stages[-2:])
-    return cost > (old + (new - old) * space.problem.horizon) * (1 + POOR)
-
-
-def _closed(space: BeliefSpace, points: np.ndarray, stages: list[Stage], slack: float) -> PlanSet:
-    """The plans of all stages but the first, as a cycle.
-
-    Each plan of the first gives way to the last stage's plan at its belief point. That can lose a
-    step of a count-down to a repair. In a cycle of one stage the repair may then never come; in a
-    longer one it comes a little late.
-    """
-    first, *cycle = stages
-    starts = np.cumsum([0, *(len(stage.owners) for stage in cycle)])
-    successors = [starts[-2] + cycle[-1].numbers[first.owners][cycle[0].plans.successors]]
-    successors += [
-        start + stage.plans.successors for start, stage in zip(starts, cycle[1:], strict=False)
-    ]
-    actions = np.concatenate([stage.plans.actions for stage in cycle])
-    plans = ConditionalPlans(actions, np.concatenate(successors))
-    alphas = np.concatenate([stage.plan_set.alphas for stage in cycle])
-    in_pattern = np.concatenate([space.of(points[stage.owners]) for stage in cycle])
-
-    # Keep what the last stage can lead to, numbered in order of pattern.
-    kept = _reachable(plans.successors, first_root=starts[-2])
-    order = kept[np.argsort(in_pattern[kept], kind="stable")]
-    numbers = np.zeros(starts[-1], np.int32)
-    numbers[order] = np.arange(len(order))
-    plans = ConditionalPlans(actions[order], numbers[plans.successors[order]])
-    alphas = _evaluated(space.problem, plans, alphas[order], slack)
-    return PlanSet(packed_vectors(space, alphas, in_pattern[order], plans.actions), alphas)
-
-
-def _reachable(successors: np.ndarray, first_root: int) -> np.ndarray:
-    """The plans from `first_root` on, and all that they can lead to."""
-    reached = np.arange(len(successors)) >= first_root
-    new = np.flatnonzero(reached)
-    while len(new) and not reached.all():
-        new = np.setdiff1d(successors[new], np.flatnonzero(reached))
-        reached[new] = True
-    return np.flatnonzero(reached)
-
-
-def _evaluated(
-    problem: FactoredPOMDP, plans: ConditionalPlans, alphas: np.ndarray, slack: float
-) -> np.ndarray:
-    """Costs that one more evaluation would not raise, within the share `slack` of the least."""
-    for count in range(MOST_EVALUATIONS):
-        if count == SLOW_EVALUATIONS and (solved := controller_alphas(problem, plans)) is not None:
-            alphas = solved  # no bound rests on it, since it is evaluated like any other
-        later, alphas = alphas, alphas_of(problem, plans, alphas)
-        change = alphas - later
-        least, most = float(change.min()), float(change.max())
-        level = float(alphas.min()) + problem.horizon * max(most, 0)
-        noise = 8 * problem.unit_roundoff * float(alphas.max())
-        if most - least <= max(slack * level / problem.horizon, noise):
-            break
-    # Storing the sum rounds it, which is allowed for as one more change.
-    rounding = 4 * problem.unit_roundoff * (float(later.max()) + problem.horizon * abs(most))
-    return np.maximum(later + problem.precision((most + rounding) * problem.horizon), 0)
+# The policy.
 
 
 class BeliefPolicy:
     """The upper bound's policy and values, at any beliefs.
 
-    Beliefs are by row, component and state. Without a horizon, every period is 0.
+    Its methods take a period for each row of beliefs. Without a horizon, every period is 0.
     """
 
     def __init__(self, problem: FactoredPOMDP, vector_sets: list[AlphaVectors]) -> None:
         problem = dataclasses.replace(problem, precision=vector_sets[0].tables.dtype.type)
-        self._space, self._vector_sets = BeliefSpace(problem), vector_sets
+        self._space = BeliefSpace(problem)
+        self._vector_sets = vector_sets
         self._scale = choice_allowance(problem)
 
     def actions(self, periods: np.ndarray, belief: np.ndarray) -> np.ndarray:
-        return _once_each(lambda t, b, _: self._best(t, b)[1], periods, belief).astype(int)
+        """Return the policy's action at each belief."""
+
+        def in_period(period: int, distinct: np.ndarray, _: np.ndarray) -> np.ndarray:
+            _, actions = self._values_and_actions(period, distinct)
+            return actions
+
+        return _once_each(in_period, periods, belief).astype(int)
 
     def values(self, periods: np.ndarray, belief: np.ndarray) -> np.ndarray:
-        """At least what the policy costs from there."""
-        return _once_each(lambda t, b, _: self._best(t, b)[0], periods, belief)
+        """Return an upper bound on what the policy costs from each belief."""
+
+        def in_period(period: int, distinct: np.ndarray, _: np.ndarray) -> np.ndarray:
+            values, _ = self._values_and_actions(period, distinct)
+            return values
+
+        return _once_each(in_period, periods, belief)
 
     def action_values(
         self, periods: np.ndarray, belief: np.ndarray, actions: np.ndarray
     ) -> np.ndarray:
-        return _once_each(lambda *given: self._ahead(*given)[:, 0], periods, belief, actions)
+        """Return an upper bound on the cost of each row's action, followed by the policy."""
 
-    def _best(self, period: int, belief: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def in_period(period: int, distinct: np.ndarray, given: np.ndarray) -> np.ndarray:
+            return self._q_values(period, distinct, given)[:, 0]
+
+        return _once_each(in_period, periods, belief, actions)
+
+    def _values_and_actions(self, period: int, belief: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cost and the first action of the best plan at each belief."""
         vectors = self._vector_sets[period]
         values, plans = best_plans(self._space, vectors, belief)
-        values, actions = self._scale * values, vectors.actions[plans]
+        values = self._scale * values
+        actions = vectors.actions[plans]
+
         # A belief that mixes patterns has no stored plan, but each of its successors has.
-        between = self._space.split & (belief[..., -1] % 1 > 0).any(axis=1)
-        if between.any():
-            options = self._ahead(period, belief[between], None)
-            values[between], actions[between] = options.min(axis=1), options.argmin(axis=1)
+        unsure_of_failure = belief[..., -1] % 1 > 0
+        mixed = self._space.split & unsure_of_failure.any(axis=1)
+        if mixed.any():
+            by_action = self._q_values(period, belief[mixed], None)
+            values[mixed] = by_action.min(axis=1)
+            actions[mixed] = by_action.argmin(axis=1)
         return values, actions
 
-    def _ahead(self, period: int, belief: np.ndarray, actions: np.ndarray | None) -> np.ndarray:
-        last = self._space.problem.periods
-        if period == last:
+    def _q_values(self, period: int, belief: np.ndarray, actions: np.ndarray | None) -> np.ndarray:
+        """Return Q by row, with a column for the row's own action, or else for every action."""
+        periods = self._space.problem.periods
+        if period == periods:
             return np.zeros((len(belief), 1))
-        later = self._vector_sets[period + 1 if last else 0]
+        later = self._vector_sets[period + 1 if periods else 0]
         return action_values(self._space, later, belief, actions, self._scale)
 
 
@@ -322,16 +300,18 @@ def _once_each(
     belief: np.ndarray,
     actions: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Call `function` by period on the distinct rows. Many episodes share their beliefs."""
-    actions = np.zeros(len(belief), int) if actions is None else actions
+    """Return `function(period, beliefs, actions)` for every row, working out equal rows once.
+
+    Many episodes share their beliefs.
+    """
+    if actions is None:
+        actions = np.zeros(len(belief), int)
     results = np.empty(len(belief))
-    for period, rows in _by_period(periods):
-        keys = np.ascontiguousarray(np.c_[belief[rows].reshape(len(rows), -1), actions[rows]])
-        _, first, same = np.unique(keys.view(f"V{keys[0].nbytes}")[:, 0], True, True)
-        results[rows] = function(period, belief[rows[first]], actions[rows[first]])[same]
-    return results
-
-
-def _by_period(periods: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     for period in np.unique(periods).tolist():
-        yield period, np.flatnonzero(periods == period)
+        rows = np.flatnonzero(periods == period)
+        keys = np.ascontiguousarray(np.c_[belief[rows].reshape(len(rows), -1), actions[rows]])
+        as_bytes = keys.view(f"V{keys[0].nbytes}")[:, 0]
+        _, firsts, cases = np.unique(as_bytes, return_index=True, return_inverse=True)
+        distinct = rows[firsts]
+        results[rows] = function(period, belief[distinct], actions[distinct])[cases]
+    return results

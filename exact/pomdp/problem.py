@@ -3,6 +3,8 @@
 Components move and are observed independently, and are tied only by their costs. Under operation
 a, component i moves by the matrix M_i[a], and then gives signal o with probability L_i[a, o]. Its
 belief b becomes proportional to (b M_i[a]) * L_i[a, o], and the joint belief stays a product.
+
+An action gives each component an operation. A component's last state is failure.
 """
 
 import functools
@@ -15,27 +17,32 @@ from typing import NamedTuple
 import numpy as np
 
 OPERATIONS = 3
-"""For each component. The first is to wait, which needs no setup."""
+"""How many each component has. The first is to wait, which needs no setup."""
 
 
 @dataclass(frozen=True, eq=False)
 class FactoredPOMDP:
-    """Arrays are indexed by component first. No cost is negative."""
+    """A POMDP of independent components, whose costs are never negative."""
 
     moves: np.ndarray
-    """M, by operation, state and next state."""
+    """M, by component, operation, state and next state."""
     likelihoods: np.ndarray
-    """L, by operation, signal and next state."""
+    """L, by component, operation, signal and next state."""
     operation_costs: np.ndarray
+    """By component and operation."""
     initial: np.ndarray
+    """The first belief, by component and state."""
     state_costs: np.ndarray
     """What a period costs that starts in each joint state, with an axis for each component."""
     setup_cost: float
+    """Paid once in each period in which any component does not wait."""
     discount: float
     periods: int | None
+    """None for an infinite horizon."""
     unit: float = 1.0
     """What a cost of 1 stands for in the model's money."""
     precision: type[np.floating] = np.float32
+    """The type in which values are stored."""
 
     @property
     def components(self) -> int:
@@ -43,6 +50,7 @@ class FactoredPOMDP:
 
     @property
     def states(self) -> int:
+        """The number of states of one component."""
         return self.initial.shape[1]
 
     @property
@@ -53,19 +61,23 @@ class FactoredPOMDP:
 
     @property
     def unit_roundoff(self) -> float:
+        """The largest relative error of one rounding to `precision`."""
         return float(np.finfo(self.precision).eps) / 2
 
     def operations(self, actions: np.ndarray) -> np.ndarray:
-        """Each component's operation, along a new last axis. They are an action's digits."""
-        return actions[..., None] // OPERATIONS ** np.arange(self.components)[::-1] % OPERATIONS
+        """Return each component's operation, along a new last axis. They are an action's digits."""
+        digit_values = OPERATIONS ** np.arange(self.components)[::-1]
+        return actions[..., None] // digit_values % OPERATIONS
 
     @cached_property
     def action_costs(self) -> np.ndarray:
+        """The cost of each action: its operations, and any setup."""
         costs = functools.reduce(np.add.outer, self.operation_costs).ravel()
-        return costs + self.setup_cost * (np.arange(len(costs)) > 0)
+        needs_setup = np.arange(len(costs)) > 0
+        return costs + self.setup_cost * needs_setup
 
     def expected_state_cost(self, belief: np.ndarray) -> np.ndarray:
-        """For beliefs by row, component and state."""
+        """Return the mean of `state_costs` at each belief, given by row, component and state."""
         costs = belief[:, 0] @ self.state_costs.reshape(self.states, -1)
         for component in range(1, self.components):
             by_state = costs.reshape(len(belief), self.states, -1)
@@ -73,41 +85,63 @@ class FactoredPOMDP:
         return costs[:, 0]
 
     def posteriors(self, component: int, belief: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By row of `belief`, operation and signal: the signal's probability, and the posterior."""
-        ahead = np.einsum("rs,ast->rat", belief, self.moves[component])
-        joint = ahead[:, :, None] * self.likelihoods[component]
+        """Return each signal's probability, and the belief that follows it, for one component.
+
+        `belief` is by row and state. Both results are by row, operation and signal, and the second
+        then by state. A signal that cannot occur has a posterior of zeros.
+        """
+        predicted = np.einsum("rs,ast->rat", belief, self.moves[component])
+        joint = predicted[:, :, None] * self.likelihoods[component]
         probabilities = joint.sum(axis=-1)
-        return probabilities, joint / np.where(probabilities > 0, probabilities, 1)[..., None]
+        divisors = np.where(probabilities > 0, probabilities, 1)
+        return probabilities, joint / divisors[..., None]
 
 
 def most_terms(likelihoods: np.ndarray) -> int:
-    """How many entries of an action's joint L can be above 0."""
-    return math.prod(np.count_nonzero(likelihoods, axis=(2, 3)).max(axis=1).tolist())
+    """Return the most pairs of joint signal and joint state that one action makes possible."""
+    by_component = np.count_nonzero(likelihoods, axis=(2, 3)).max(axis=1)
+    return math.prod(by_component.tolist())
 
 
 def checkpoints(periods: int) -> list[int]:
-    """The periods with 1, 2, 3, 5, 8 and so on to go. A policy changes most near the horizon."""
-    left, before, chosen = 1, 1, []
+    """List the periods with 1, 2, 3, 5, 8 and so on to go. A policy changes most near the end."""
+    chosen = []
+    previous, left = 1, 1
     while left <= periods:
         chosen.append(periods - left)
-        left, before = left + before, left
+        previous, left = left, left + previous
     return chosen
 
 
 def failures_known(likelihoods: np.ndarray, initial: np.ndarray) -> bool:
-    """Whether it is always certain which components have failed."""
+    """Return whether it is always certain which components have failed."""
     rows = np.concatenate([likelihoods.reshape(-1, initial.shape[1]), initial])
-    return not np.any(rows[:, :-1].any(axis=1) & (rows[:, -1] > 0))
+    may_work = rows[:, :-1].any(axis=1)
+    may_have_failed = rows[:, -1] > 0
+    return not np.any(may_work & may_have_failed)
 
 
 def slots_of(likelihoods: np.ndarray, split: bool) -> np.ndarray:
-    """Number the beliefs that can follow one, by component, operation and signal.
+    """Number the posteriors that can follow a belief, by component, operation and signal.
 
-    Each has a slot of its own, save that all which show a failure share the last.
+    A posterior's number is its slot. Each has its own, unless failures are always seen (`split`):
+    all signals that show a failure then lead to one belief, and share the last slot.
     """
-    own = (likelihoods[..., :-1] if split else likelihoods).sum(axis=-1) > 0
-    slots = own.reshape(len(own), -1).cumsum(axis=1).reshape(own.shape) - 1
-    return np.where(own, slots, slots.max() + split)
+    uncertain_states = likelihoods[..., :-1] if split else likelihoods
+    has_own_slot = uncertain_states.sum(axis=-1) > 0
+    counted = has_own_slot.reshape(len(has_own_slot), -1).cumsum(axis=1)
+    slots = counted.reshape(has_own_slot.shape) - 1
+    last_slot = slots.max() + 1 if split else slots.max()
+    return np.where(has_own_slot, slots, last_slot)
+
+
+class Ahead(NamedTuple):
+    """The beliefs that can follow some beliefs, and how likely each is."""
+
+    posteriors: np.ndarray
+    """By row, component, slot and state. A slot that cannot occur has zeros."""
+    probabilities: np.ndarray
+    """By row, component, operation and slot."""
 
 
 class BeliefSpace:
@@ -116,61 +150,68 @@ class BeliefSpace:
     If failures are always seen, a component's states `split` into two parts, working and failed,
     and a pattern names a part for each component. An alpha vector then needs comparing only with
     others of its pattern, on that pattern's states. Otherwise there is one pattern, of all states.
+
+    Its methods take beliefs by row, component and state.
     """
 
     def __init__(self, problem: FactoredPOMDP) -> None:
-        self.problem, states = problem, problem.states
+        self.problem = problem
         self.split = failures_known(problem.likelihoods, problem.initial)
+
+        states = problem.states
         ends = [0, states - 1, states] if self.split else [0, states]
         self.parts = np.array(list(itertools.pairwise(ends)))
         """Each part's first state, and one past its last."""
-        listed = itertools.product(range(len(self.parts)), repeat=problem.components)
-        self.listed = np.array(list(listed))
-        """By pattern and component, the part."""
+        patterns = itertools.product(range(len(self.parts)), repeat=problem.components)
+        self.listed = np.array(list(patterns))
+        """Every pattern: the part that it names, by pattern and component."""
+
         self.slots = slots_of(problem.likelihoods, self.split)
+        """The number of each posterior, by component, operation and signal."""
         self.width = int(self.slots.max()) + 1
         """How many slots each component has."""
 
-    def of(self, belief: np.ndarray) -> np.ndarray:
-        """The likeliest pattern of each belief, given by row, component and state."""
+    def pattern_of(self, belief: np.ndarray) -> np.ndarray:
+        """Return the number of each belief's likeliest pattern."""
         failed = self.split & (belief[..., -1] > 0.5)
         return failed @ 2 ** np.arange(belief.shape[1])[::-1]
 
-    @functools.cached_property
+    @cached_property
     def joint_states(self) -> list[np.ndarray]:
         """For each pattern, its states' indices among all joint states."""
-        every = np.arange(self.problem.state_costs.size).reshape(self.problem.state_costs.shape)
-        return [
-            every[tuple(slice(*ends) for ends in self.parts[pattern])].ravel()
-            for pattern in self.listed
-        ]
+        indices = np.arange(self.problem.state_costs.size).reshape(self.problem.state_costs.shape)
+        by_pattern = []
+        for pattern in self.listed:
+            ranges = tuple(slice(first, stop) for first, stop in self.parts[pattern])
+            by_pattern.append(indices[ranges].ravel())
+        return by_pattern
 
     def blurred(self, belief: np.ndarray, share: float) -> np.ndarray:
-        """Each belief, mixed with a `share` of the uniform belief over its pattern's states."""
-        even = np.zeros((len(self.parts), self.problem.states))
+        """Mix each belief with a `share` of the uniform belief over its pattern's states."""
+        uniform = np.zeros((len(self.parts), self.problem.states))
         for part, (first, stop) in enumerate(self.parts):
-            even[part, first:stop] = 1 / (stop - first)
-        return (1 - share) * belief + share * even[self.listed[self.of(belief)]]
+            uniform[part, first:stop] = 1 / (stop - first)
+        parts = self.listed[self.pattern_of(belief)]
+        return (1 - share) * belief + share * uniform[parts]
 
-    def ahead(self, belief: np.ndarray, operations: np.ndarray | None) -> "Ahead":
-        """What can follow each belief under its `operations`, or under any."""
-        problem, rows = self.problem, len(belief)
-        posteriors = np.zeros((rows, problem.components, self.width, problem.states))
-        probabilities = np.zeros((rows, problem.components, OPERATIONS, self.width))
+    def ahead(self, belief: np.ndarray, operations: np.ndarray | None) -> Ahead:
+        """Return what can follow each belief.
+
+        `operations` is by row and component. If it is None, every operation is considered.
+        """
+        problem = self.problem
+        shape = (len(belief), problem.components)
+        posteriors = np.zeros((*shape, self.width, problem.states))
+        probabilities = np.zeros((*shape, OPERATIONS, self.width))
         for i in range(problem.components):
             by_signal, after = problem.posteriors(i, belief[:, i])
             if operations is not None:
-                by_signal *= (operations[:, i, None] == np.arange(OPERATIONS))[..., None]
+                is_played = operations[:, i, None] == np.arange(OPERATIONS)
+                by_signal *= is_played[..., None]
             for operation, signal in np.argwhere(by_signal.any(axis=0)):
                 slot = self.slots[i, operation, signal]
                 probability = by_signal[:, operation, signal]
+                possible = probability > 0
                 probabilities[:, i, operation, slot] += probability
-                posteriors[probability > 0, i, slot] = after[probability > 0, operation, signal]
-        return Ahead(posteriors, probabilities)
-
-
-class Ahead(NamedTuple):
-    posteriors: np.ndarray
-    """By row, component, slot and state. A slot that cannot occur has zeros."""
-    probabilities: np.ndarray
-    """By row, component, operation and slot."""
+                posteriors[possible, i, slot] = after[possible, operation, signal]
+        return Ahead(posteriors=posteriors, probabilities=probabilities)

@@ -2,6 +2,8 @@
 
 Independent plans cannot value an inspection for what it tells about the other components' work. So
 every joint operation is tried with every joint signal, and the central step values what follows.
+
+A branch is one component's operation with one of its signals. A joint branch has one for each.
 """
 
 import itertools
@@ -16,62 +18,101 @@ from maintgym.exact.best_response.problem import System, probability_down
 from maintgym.exact.best_response.search import Plan
 
 MOST_BRANCHES = 64
-MOST_REMEMBERED, AT_ONCE = 200_000, 256
+"""A system with more joint branches than this is played without looking ahead."""
+MOST_REMEMBERED = 200_000
+ROWS_AT_ONCE = 256
 
 
 def joint_branches(system: System) -> int:
+    """Count the joint branches of one period."""
     return math.prod(len(system.kinds[kind].operations) for kind in system.kind_of)
 
 
 class LookingAhead(Replanning):
+    """The policy that takes the action whose period, followed by the central step, costs least."""
+
     def __init__(self, model: InspectedSystem, system: System, plan: Plan) -> None:
         super().__init__(model, system, plan)
         self._decided: dict[bytes, np.ndarray] = {}
 
-    def operations(self, period: int, own: np.ndarray) -> np.ndarray:
-        """It remembers its decisions, since a small system keeps meeting the same states."""
-        rows, cases = distinct_rows(own.reshape(len(own), -1))
-        keys = [row.tobytes() for row in rows]
-        found = {key: self._decided[key] for key in keys if key in self._decided}
-        if new := [number for number, key in enumerate(keys) if key not in found]:
-            parts = np.array_split(rows[new].reshape(-1, *own.shape[1:]), -(-len(new) // AT_ONCE))
-            best = np.vstack([self._best(period, part) for part in parts])
-            found.update(zip((keys[number] for number in new), best, strict=True))
+    def operations(self, period: int, seen: np.ndarray) -> np.ndarray:
+        """Return the operations by row and component, given what each observes in `seen`.
+
+        It remembers its decisions, since a small system keeps meeting the same states.
+        """
+        distinct, distinct_of_row = distinct_rows(seen.reshape(len(seen), -1))
+        keys = [row.tobytes() for row in distinct]
+        decisions = {key: self._decided[key] for key in keys if key in self._decided}
+
+        new = [number for number, key in enumerate(keys) if key not in decisions]
+        if new:
+            undecided = distinct[new].reshape(-1, *seen.shape[1:])
+            batches = np.array_split(undecided, math.ceil(len(new) / ROWS_AT_ONCE))
+            best = np.vstack([self._best_operations(period, batch) for batch in batches])
+            for number, operations in zip(new, best, strict=True):
+                decisions[keys[number]] = operations
             if len(self._decided) < MOST_REMEMBERED:
-                self._decided.update(found)
-        return np.array([found[key] for key in keys])[cases]
+                self._decided.update(decisions)
+        return np.array([decisions[key] for key in keys])[distinct_of_row]
 
-    def _best(self, period: int, own: np.ndarray) -> np.ndarray:
-        system, (rows, count, width) = self.system, own.shape
-        kinds = [system.kinds[kind] for kind in system.kind_of]
-        branches = np.array(list(itertools.product(*(range(len(k.operations)) for k in kinds))))
-        played = np.column_stack([k.operations[b] for k, b in zip(kinds, branches.T, strict=True)])
-        actions, action_of = np.unique(played, axis=0, return_inverse=True)
+    def _best_operations(self, period: int, seen: np.ndarray) -> np.ndarray:
+        """Try every action on each row, and return the cheapest one's operations by component."""
+        system = self.system
+        rows, count, width = seen.shape
+        components = [system.kinds[kind] for kind in system.kind_of]
 
-        later, chances = np.zeros((rows, len(branches), count, width), np.float32), 1.0
-        events, costs = np.empty((rows, len(actions), len(system.weights), count)), 0.0
-        for i, kind in enumerate(kinds):
-            state = self.states(period, own[:, i])
-            ages, beliefs = state[:, 0].astype(int).clip(0, len(kind.steps) - 1), state[:, 1:]
-            reached = (beliefs[:, None, None] @ kind.steps[ages])[:, :, 0]
-            each = reached.sum(axis=2, keepdims=True)
-            posteriors = np.divide(reached, each, out=0 * reached + kind.initial, where=each > 0)
-            size = len(kind.initial)
-            later[:, :, i, -size:] = posteriors[:, branches[:, i]]
-            later[:, :, i, 1:-size] = kind.next_ages[ages][:, played[:, i], None] / system.periods
-            chances = chances * each[:, branches[:, i], 0]
-            events[..., i] = np.einsum("rojs,rs->roj", kind.events[ages], beliefs)[:, actions[:, i]]
-            costs = costs + kind.costs[actions[:, i]]
+        # `branches` and `played` are by joint branch and component, and `actions` by action.
+        own_branches = [range(len(component.operations)) for component in components]
+        branches = np.array(list(itertools.product(*own_branches)))
+        played = np.column_stack(
+            [component.operations[branches[:, i]] for i, component in enumerate(components)]
+        )
+        actions, action_of_branch = np.unique(played, axis=0, return_inverse=True)
 
-        shared = [
-            probability_down(events[:, :, j], count + 1 - m)
-            for j, m in enumerate(system.thresholds)
-        ]
-        if system.published_risk:
-            down = probability_down(own[..., -1].astype(float), count + 1 - system.thresholds[0])
-            shared[:2] = np.vectorize(published_risk)(down[:, None], shared[0]), 0 * shared[1]
-        totals = costs + np.tensordot(system.weights, shared, 1)
+        seen_next = np.zeros((rows, len(branches), count, width), np.float32)
+        joint_chances = 1.0  # by row and joint branch
+        events = np.empty((rows, len(actions), len(system.weights), count))
+        operation_costs = 0.0  # by action
+        for i, component in enumerate(components):
+            states = self.states(period, seen[:, i])
+            ages = states[:, 0].astype(int).clip(0, len(component.steps) - 1)
+            beliefs = states[:, 1:]
+
+            # A branch that cannot occur gets the initial belief, so that it can still be valued.
+            reached = (beliefs[:, None, None] @ component.steps[ages])[:, :, 0]
+            chances = reached.sum(axis=2, keepdims=True)
+            posteriors = np.zeros_like(reached) + component.initial
+            np.divide(reached, chances, out=posteriors, where=chances > 0)
+            joint_chances = joint_chances * chances[:, branches[:, i], 0]
+
+            size = len(component.initial)
+            next_ages = component.next_ages[ages][:, played[:, i], None]
+            seen_next[:, :, i, 1:-size] = next_ages / system.periods
+            seen_next[:, :, i, -size:] = posteriors[:, branches[:, i]]
+
+            by_operation = np.einsum("rojs,rs->roj", component.events[ages], beliefs)
+            events[..., i] = by_operation[:, actions[:, i]]
+            operation_costs = operation_costs + component.costs[actions[:, i]]
+
+        totals = operation_costs + _shared_costs(system, events, failed=seen[..., -1])
         if period + 1 < system.periods:
-            ahead = self.replanned(period + 1, later.reshape(-1, count, width))[1].reshape(rows, -1)
-            totals += system.discount * (chances * ahead) @ np.eye(len(actions))[action_of]
+            _, later = self.replanned(period + 1, seen_next.reshape(-1, count, width))
+            weighted = joint_chances * later.reshape(rows, -1)
+            totals += system.discount * weighted @ np.eye(len(actions))[action_of_branch]
         return actions[totals.argmin(axis=1)]
+
+
+def _shared_costs(system: System, events: np.ndarray, failed: np.ndarray) -> np.ndarray:
+    """Return one period's expected cost of the shared terms, by row and action.
+
+    `events` has the events' probabilities by row, action, term and component. `failed` has the
+    probability of having failed already, by row and component.
+    """
+    # An event befalls at least its threshold of components if it spares fewer than this many.
+    required = len(system.kind_of) + 1 - system.thresholds
+    chances = [probability_down(events[:, :, term], each) for term, each in enumerate(required)]
+    if system.published_risk:  # it takes the place of the first two terms
+        down_now = probability_down(failed.astype(float), required[0])
+        chances[0] = np.vectorize(published_risk)(down_now[:, None], chances[0])
+        chances[1] = np.zeros_like(chances[1])
+    return np.tensordot(system.weights, chances, 1)

@@ -7,6 +7,7 @@ With the other components fixed, each shared term is linear in this one's event,
 
 The backups are those of Pineau, Gordon and Thrun (2003). Each alpha vector is a conditional plan,
 and the plans make up a finite-state controller, whose cost and events are then worked out exactly.
+A branch is an operation with one of its signals.
 """
 
 import functools
@@ -21,6 +22,7 @@ LEAST_GAIN = 1e-4
 """A belief point gets a plan of its own if that saves this share of its value."""
 
 kernel = functools.partial(jit, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+"""Compiles one of the planner's functions. Sums may be reordered, so that they are vectorised."""
 
 
 class Controller(NamedTuple):
@@ -29,9 +31,11 @@ class Controller(NamedTuple):
     spans: np.ndarray
     """By period and age, the first of its plans and the one after its last."""
     operations: np.ndarray
+    """Each plan's first operation."""
     successors: np.ndarray
     """By plan and branch, the plan that follows."""
     alphas: np.ndarray
+    """By plan and state, the cost to the horizon at the `prices`."""
     prices: np.ndarray
     """By period and term, what it is the best response to."""
 
@@ -45,27 +49,44 @@ class Points(NamedTuple):
     """By age, branch, state and point: the next belief times the branch's probability."""
 
 
-def points_of(own: Component, beliefs: np.ndarray) -> Points:
+def points_of(component: Component, beliefs: np.ndarray) -> Points:
+    """Prepare belief points, given by age, point and state, for the backups."""
     by_state = np.ascontiguousarray(beliefs.swapaxes(1, 2))
-    return Points(by_state, own.steps.swapaxes(2, 3) @ by_state[:, None])
+    reached = component.steps.swapaxes(2, 3) @ by_state[:, None]
+    return Points(beliefs=by_state, reached=reached)
 
 
 def best_response(
-    own: Component, points: Points, prices: np.ndarray, discount: float
+    component: Component, points: Points, prices: np.ndarray, discount: float
 ) -> Controller:
-    ages, states, count = points.beliefs.shape
-    most = 1 + count * sum(min(period + 1, ages) for period in range(len(prices)))
-    spans = np.zeros((len(prices) + 1, ages, 2), int)
-    spans[-1, :, 1] = 1
-    successors, alphas = np.zeros((most, len(own.operations)), int), np.zeros((most, states))
-    plans = Controller(spans, np.zeros(most, int), successors, alphas, prices)
-    used = _back_up(own, points, plans, discount)
-    kept = (part[:used].copy() for part in (plans.operations, successors, alphas))
-    return Controller._make((spans, *kept, prices))
+    """Return the controller that is cheapest at the belief points, at these prices.
+
+    `prices` is by period and term, and is not discounted.
+    """
+    ages, states, point_count = points.beliefs.shape
+    periods = len(prices)
+    most_plans = 1 + point_count * sum(min(period + 1, ages) for period in range(periods))
+    spans = np.zeros((periods + 1, ages, 2), int)
+    spans[-1, :, 1] = 1  # at the horizon, every age has plan 0 alone
+    plans = Controller(
+        spans=spans,
+        operations=np.zeros(most_plans, int),
+        successors=np.zeros((most_plans, len(component.operations)), int),
+        alphas=np.zeros((most_plans, states)),
+        prices=prices,
+    )
+
+    used = _back_up(component, points, plans, discount)
+    return plans._replace(
+        operations=plans.operations[:used].copy(),
+        successors=plans.successors[:used].copy(),
+        alphas=plans.alphas[:used].copy(),
+    )
 
 
 @kernel
 def _at_points(vector: np.ndarray, points: np.ndarray, values: np.ndarray) -> None:
+    """Set `values` to `vector @ points`, where `points` is by state and point."""
     values[:] = 0
     for state in range(len(vector)):
         for point in range(len(values)):
@@ -73,50 +94,61 @@ def _at_points(vector: np.ndarray, points: np.ndarray, values: np.ndarray) -> No
 
 
 @kernel
-def _back_up(own: Component, points: Points, plans: Controller, discount: float) -> int:
-    """Fill in `plans`, and count them."""
-    (ages, branches, states, count), used = points.reached.shape, 1
-    immediate, values = np.empty((len(own.costs), states)), np.empty((len(own.costs), count))
-    chosen = np.zeros((branches, count), np.int64)
-    least, tried = np.empty(count), np.empty(count)
+def _back_up(component: Component, points: Points, plans: Controller, discount: float) -> int:
+    """Fill in the empty `plans` from the last period to the first, and return how many it used."""
+    ages, branches, states, count = points.reached.shape
+    operations = len(component.costs)
+    immediate = np.empty((operations, states))  # this period's cost, with the prices
+    values = np.empty((operations, count))  # Q at each point
+    best_successors = np.zeros((branches, count), np.int64)
+    least = np.empty(count)  # at each point, the cost of the cheapest plan so far
+    tried = np.empty(count)
+    used = 1
     for period in range(len(plans.prices) - 1, -1, -1):
         for age in range(min(period + 1, ages)):
-            for operation in range(len(own.costs)):
+            # Start each operation's Q from what it costs in this period.
+            for operation in range(operations):
                 for state in range(states):
-                    immediate[operation, state] = own.costs[operation]
+                    immediate[operation, state] = component.costs[operation]
                     for term, price in enumerate(plans.prices[period]):
-                        immediate[operation, state] += (
-                            price * own.events[age, operation, term, state]
-                        )
+                        event = component.events[age, operation, term, state]
+                        immediate[operation, state] += price * event
                 _at_points(immediate[operation], points.beliefs[age], values[operation])
 
-            for branch, operation in enumerate(own.operations):
-                span = plans.spans[period + 1, own.next_ages[age, operation]]
+            # Add the cost of the next period's cheapest plan, on each branch.
+            for branch, operation in enumerate(component.operations):
+                span = plans.spans[period + 1, component.next_ages[age, operation]]
                 least[:] = np.inf
                 for plan in range(span[0], span[1]):
                     _at_points(plans.alphas[plan], points.reached[age, branch], tried)
                     for point in range(count):
                         if tried[point] < least[point]:
-                            least[point], chosen[branch, point] = tried[point], plan
+                            least[point] = tried[point]
+                            best_successors[branch, point] = plan
                 for point in range(count):
                     values[operation, point] += discount * least[point]
 
-            plans.spans[period, age, 0], least[:] = used, np.inf
+            # Give each point its best plan, unless one that is already stored is nearly as good.
+            plans.spans[period, age, 0] = used
+            least[:] = np.inf
             for point in range(count):
                 best = 0
-                for operation in range(len(values)):
+                for operation in range(operations):
                     best = operation if values[operation, point] < values[best, point] else best
                 if least[point] - values[best, point] <= LEAST_GAIN * abs(values[best, point]):
                     continue
+
                 plans.operations[used] = best
                 for state in range(states):
                     plans.alphas[used, state] = immediate[best, state]
                 for branch in range(branches):
-                    if own.operations[branch] == best:
-                        plans.successors[used, branch] = after = chosen[branch, point]
+                    if component.operations[branch] == best:
+                        after = best_successors[branch, point]
+                        plans.successors[used, branch] = after
                         for state in range(states):
-                            ahead = dot(own.steps[age, branch, state], plans.alphas[after])
+                            ahead = dot(component.steps[age, branch, state], plans.alphas[after])
                             plans.alphas[used, state] += discount * ahead
+
                 _at_points(plans.alphas[used], points.beliefs[age], tried)
                 for other in range(count):
                     least[other] = min(least[other], tried[other])
@@ -127,6 +159,7 @@ def _back_up(own: Component, points: Points, plans: Controller, discount: float)
 
 @kernel
 def dot(one: np.ndarray, other: np.ndarray) -> float:
+    """Return the dot product of `one` and as much of `other`, which may be longer."""
     total = 0.0
     for k in range(len(one)):
         total += one[k] * other[k]
@@ -135,7 +168,7 @@ def dot(one: np.ndarray, other: np.ndarray) -> float:
 
 @kernel
 def add_product(total: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> None:
-    """total += weights @ rows, where many weights are 0."""
+    """Add `weights @ rows` to `total`, skipping the many weights that are 0."""
     for row in range(len(weights)):
         if weights[row] != 0:
             for k in range(len(total)):
@@ -144,33 +177,44 @@ def add_product(total: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> Non
 
 @kernel
 def cheapest_plan(alphas: np.ndarray, span: np.ndarray, belief: np.ndarray) -> int:
-    best, least = span[0], np.inf
+    """Return the plan that costs least at `belief`, from `span[0]` up to but not `span[1]`."""
+    best = span[0]
+    least = np.inf
     for plan in range(span[0], span[1]):
         value = dot(alphas[plan], belief)
         if value < least:
-            best, least = plan, value
+            best = plan
+            least = value
     return best
 
 
 @kernel
-def outcome_of(own: Component, plans: Controller, discount: float) -> np.ndarray:
-    """From the initial belief: each column's probability of the event, then the own cost."""
-    (periods, terms), masses = plans.prices.shape, np.zeros(plans.alphas.shape)
+def outcome_of(component: Component, plans: Controller, discount: float) -> np.ndarray:
+    """Return the exact outcome of following a controller from the initial belief.
+
+    An outcome has the probability of each term's event, period by period, and last the discounted
+    cost of the component's own operations.
+    """
+    periods, terms = plans.prices.shape
+    masses = np.zeros(plans.alphas.shape)  # the probability of each plan with each state
     outcome = np.zeros(periods * terms + 1)
-    first = cheapest_plan(plans.alphas, plans.spans[0, 0], own.initial)
-    for state, mass in enumerate(own.initial):
+    first = cheapest_plan(plans.alphas, plans.spans[0, 0], component.initial)
+    for state, mass in enumerate(component.initial):
         masses[first, state] = mass
+
     for period in range(periods):
         for age, span in enumerate(plans.spans[period]):
             for plan in range(span[0], span[1]):
-                operation, reach = plans.operations[plan], masses[plan].sum()
-                if reach == 0:
+                operation = plans.operations[plan]
+                probability = masses[plan].sum()
+                if probability == 0:
                     continue
-                outcome[-1] += discount**period * reach * own.costs[operation]
+
+                outcome[-1] += discount**period * probability * component.costs[operation]
                 for term in range(terms):
-                    events = own.events[age, operation, term]
+                    events = component.events[age, operation, term]
                     outcome[period * terms + term] += dot(masses[plan], events)
                 for branch, after in enumerate(plans.successors[plan]):
-                    if own.operations[branch] == operation:
-                        add_product(masses[after], masses[plan], own.steps[age, branch])
+                    if component.operations[branch] == operation:
+                        add_product(masses[after], masses[plan], component.steps[age, branch])
     return outcome

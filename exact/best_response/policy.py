@@ -4,6 +4,10 @@ Planned alone, a component knows only the others' mean risks. Their actual belie
 failure matter far more, or far less. So each gets some candidates: an operation now, followed by
 one of its kind's controllers. Coordinate descent then picks one for each, by the exact cost of
 keeping to them until the horizon, and the first operations are played.
+
+A candidate's outcome has the probability of each shared term's event in each period that is left,
+and last the cost of its operations. Components of one kind that observe the same are one case, and
+share their candidates.
 """
 
 import math
@@ -34,141 +38,226 @@ from maintgym.exact.best_response.problem import Component, System, TermColumns
 from maintgym.exact.best_response.search import Plan
 
 CELLS_AT_ONCE = 2**22
-"""Numbers in the outcomes of a batch's candidates."""
+"""The most numbers in the outcomes of a batch's candidates."""
 
 
 class PlanOutcomes(NamedTuple):
-    """A controller's, by plan and state. A plan's rows cover only the periods that it has left."""
+    """The outcome of each of a controller's plans, from each state."""
 
     values: np.ndarray
+    """For each plan in turn, a row for each state. It covers only the periods that are left."""
     starts: np.ndarray
+    """Where each plan begins in `values`, and where the last ends."""
+
+
+class _CaseCandidates(NamedTuple):
+    """What each case may choose from."""
+
+    outcomes: np.ndarray
+    """A row for each case, controller and first operation, the operation changing fastest."""
+    spans: np.ndarray
+    """For each case, its first row and the one after its last."""
+    preferred: np.ndarray
+    """By case, controller and whether it must pay the setup alone: the operation it would pick."""
 
 
 class Replanning:
-    """A function of observations. A component's own are the period, any age, and its belief."""
+    """The central step, as a function from a batch of observations to their actions.
+
+    A component's own observation is the period, any age, and its belief.
+    """
 
     def __init__(self, model: InspectedSystem, system: System, plan: Plan) -> None:
-        self._model, self.system, self._first = model, system, plan.choices
+        self._model = model
+        self.system = system
+        self._first = plan.choices
+        """The controllers that the descent may start from, by joint plan and component."""
         self._controllers = plan.controllers
         self._outcomes = [
-            [_tabulated(own, plans, system.discount) for plans in each]
-            for own, each in zip(system.kinds, plan.controllers, strict=True)
+            [_tabulated(component, controller, system.discount) for controller in controllers]
+            for component, controllers in zip(system.kinds, plan.controllers, strict=True)
         ]
 
     def __call__(self, observations: np.ndarray) -> np.ndarray:
-        model, horizon = self._model, self.system.periods
+        model = self._model
         columns = components_of(model).columns
         if observations.shape[1] != columns.max() + 1 or not observations.min(initial=0) >= 0:
-            model.read(observations)
+            model.read(observations)  # it has the better message, if the width is wrong
             raise InputError("An observation must hold numbers of at least 0.")
+
         observations = observations.astype(np.float32, copy=False)
+        horizon = self.system.periods
         periods = np.rint(observations[:, 0] * horizon).clip(0, horizon - 1).astype(int)
         operations = np.zeros((len(observations), model.components), int)
         for period in np.unique(periods):
-            rows = slice(None) if (periods == period).all() else periods == period
+            in_period = periods == period
+            rows = slice(None) if in_period.all() else in_period  # a slice spares a copy
             operations[rows] = self.operations(period, observations[rows].take(columns, axis=1))
         return model.action(repair=operations == REPAIR, inspect=operations == INSPECT)
 
     def states(self, period: int, seen: np.ndarray) -> np.ndarray:
-        """From components' own observations to rows of their age and belief."""
+        """Turn rows of components' own observations into rows of the age, and then the belief."""
         size = len(self.system.kinds[0].initial)
-        beliefs, ages = seen[:, -size:].astype(float), seen[:, 1:-size].sum(axis=1)
+        beliefs = seen[:, -size:].astype(float)
         if not beliefs.any(axis=1).all():
             raise InputError("belief must hold probabilities that sum to 1, for each component.")
-        ages = np.rint(ages * self.system.periods).clip(0, period)
+        scaled_ages = seen[:, 1:-size].sum(axis=1)  # one column, or none if there are no ages
+        ages = np.rint(scaled_ages * self.system.periods).clip(0, period)
         return np.column_stack([ages, normalised(beliefs)])
 
-    def operations(self, period: int, own: np.ndarray) -> np.ndarray:
-        """`own` has, by row and component, what that one observes."""
-        return self.replanned(period, own)[0]
+    def operations(self, period: int, seen: np.ndarray) -> np.ndarray:
+        """Return the operations by row and component, given what each observes in `seen`."""
+        operations, _ = self.replanned(period, seen)
+        return operations
 
-    def replanned(self, period: int, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The operations, and the plans' cost. Few components differ, so each case is done once."""
-        system, cases, by_kind = self.system, np.empty(own.shape[:2], int), list[np.ndarray]()
+    def replanned(self, period: int, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Choose the components' plans. Return their first operations, and each row's cost to go.
+
+        `seen` has each component's own observation, by row and component.
+        """
+        system = self.system
+        cases, states_by_kind = self._cases(period, seen)
+        most_controllers = max(map(len, self._controllers))
+        outcome_length = 1 + (system.periods - period) * len(system.weights)
+        shape = (cases.max() + 1, most_controllers, OPERATIONS, outcome_length)
+        if len(seen) > 1 and math.prod(shape) > CELLS_AT_ONCE:
+            halves = [self.replanned(period, half) for half in np.array_split(seen, 2)]
+            operations_by_half, costs_by_half = zip(*halves, strict=True)
+            return np.vstack(operations_by_half), np.concatenate(costs_by_half)
+
+        candidates = self._candidates(period, states_by_kind, shape)
+        cases, distinct_of_row = distinct_rows(cases)
+        starts = self._starts(candidates, cases)
+        failed = np.concatenate([states[:, -1] for states in states_by_kind])[cases]
+        costs = _choose(
+            candidates.outcomes,
+            candidates.spans[cases],
+            starts,
+            system.columns(period),
+            failed,
+            system.published_risk,
+        )
+        operations = starts[:, 0] % OPERATIONS  # `_choose` left its choices in the first start
+        return operations[distinct_of_row], costs[distinct_of_row]
+
+    def _cases(self, period: int, seen: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Number the cases, kind by kind. Few components differ, so there are few.
+
+        Return the case by row and component, and for each kind its cases' ages and beliefs.
+        """
+        system = self.system
+        rows, components, width = seen.shape
+        cases = np.empty((rows, components), int)
+        states_by_kind = []
+        first_case = 0
         for kind in range(len(system.kinds)):
             members = system.kind_of == kind if len(system.kinds) > 1 else slice(None)
-            seen, numbers = distinct_rows(own[:, members].reshape(-1, own.shape[2]))
-            cases[:, members] = sum(map(len, by_kind)) + numbers.reshape(len(own), -1)
-            by_kind.append(self.states(period, seen))
-        width = 1 + (system.periods - period) * len(system.weights)
-        shape = (cases.max() + 1, max(map(len, self._controllers)), OPERATIONS, width)
-        if len(own) > 1 and math.prod(shape) > CELLS_AT_ONCE:
-            first, second = (self.replanned(period, half) for half in np.array_split(own, 2))
-            return np.vstack([first[0], second[0]]), np.append(first[1], second[1])
-
-        outcomes, usual, spans = self._candidates(period, by_kind, shape)
-        cases, repeats = distinct_rows(cases)
-        # By row, joint plan and component; and then for each way of seeing the setup.
-        starts = spans[cases, 0][:, None] + OPERATIONS * self._first
-        starts = (starts[..., None] + usual[cases[:, None], self._first]).swapaxes(2, 3)
-        starts = np.ascontiguousarray(starts.reshape(len(cases), -1, len(system.kind_of)))
-        failed = np.concatenate([states[:, -1] for states in by_kind])[cases]
-        costs = _choose(
-            outcomes, spans[cases], starts, system.columns(period), failed, system.published_risk
-        )
-        return (starts[:, 0] % OPERATIONS)[repeats], costs[repeats]
+            distinct, numbers = distinct_rows(seen[:, members].reshape(-1, width))
+            cases[:, members] = first_case + numbers.reshape(rows, -1)
+            states_by_kind.append(self.states(period, distinct))
+            first_case += len(distinct)
+        return cases, states_by_kind
 
     def _candidates(
-        self, period: int, by_kind: list[np.ndarray], shape: tuple[int, int, int, int]
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The outcomes in rows; by case, each controller's own operations; and its span of rows."""
-        system, outcomes, at = self.system, np.zeros(shape), 0
-        usual = np.zeros((*shape[:2], 1 + system.has_setup), int)
-        spans = np.outer(np.arange(shape[0]), [shape[1] * OPERATIONS] * 2)
-        for kind, states in enumerate(by_kind):
-            rows, at = slice(at, at + len(states)), at + len(states)
-            spans[rows, 1] += OPERATIONS * len(self._controllers[kind])
-            common = (
-                system.discount,
-                system.weights[-1],
-                period,
-                states,
-                outcomes[rows],
-                usual[rows],
-            )
-            for number, plans in enumerate(self._controllers[kind]):
-                _look_ahead(
-                    system.kinds[kind], plans, self._outcomes[kind][number], number, *common
+        self, period: int, states_by_kind: list[np.ndarray], shape: tuple[int, int, int, int]
+    ) -> _CaseCandidates:
+        """Work out every candidate's outcome.
+
+        `shape` is that of the outcomes by case, controller and operation.
+        """
+        system = self.system
+        case_count, most_controllers, _, outcome_length = shape
+        outcomes = np.zeros(shape)
+        preferred = np.zeros((case_count, most_controllers, 2 if system.has_setup else 1), int)
+        first_rows = np.arange(case_count) * (most_controllers * OPERATIONS)
+        spans = np.column_stack([first_rows, first_rows])
+
+        first_case = 0
+        for kind, states in enumerate(states_by_kind):
+            cases = slice(first_case, first_case + len(states))
+            first_case = cases.stop
+            spans[cases, 1] += OPERATIONS * len(self._controllers[kind])
+            for number, controller in enumerate(self._controllers[kind]):
+                _fill_candidates(
+                    system.kinds[kind],
+                    controller,
+                    self._outcomes[kind][number],
+                    number,
+                    system.discount,
+                    system.weights[-1],
+                    period,
+                    states,
+                    outcomes[cases],
+                    preferred[cases],
                 )
-        return outcomes.reshape(-1, shape[-1]), usual, spans
+        return _CaseCandidates(
+            outcomes=outcomes.reshape(-1, outcome_length), spans=spans, preferred=preferred
+        )
+
+    def _starts(self, candidates: _CaseCandidates, cases: np.ndarray) -> np.ndarray:
+        """Return the candidates that the descent may start from, by row, start and component.
+
+        There is a start for each joint plan and each way of seeing the setup. In it, each component
+        takes its controller's preferred operation. `cases` is by row and component.
+        """
+        rows, components = cases.shape
+        # These two are by row, joint plan and component; the second then by the view of the setup.
+        controller_rows = candidates.spans[cases, 0][:, None] + OPERATIONS * self._first
+        operations = candidates.preferred[cases[:, None], self._first]
+        starts = (controller_rows[..., None] + operations).swapaxes(2, 3)
+        return np.ascontiguousarray(starts.reshape(rows, -1, components))
 
 
-def _tabulated(own: Component, plans: Controller, discount: float) -> PlanOutcomes:
+def _tabulated(component: Component, plans: Controller, discount: float) -> PlanOutcomes:
+    """Return the outcome of each of the controller's plans, from each state."""
     periods, terms = plans.prices.shape
-    counts = np.diff(plans.spans[:-1]).sum(axis=(1, 2))[::-1]
-    widths = 1 + terms * np.repeat(np.arange(periods + 1), np.append(1, counts))
-    starts = np.append(0, np.cumsum(widths * len(own.initial)))
-    found = PlanOutcomes(np.zeros(starts[-1], np.float32), starts)
-    _tabulate(own, plans, found, discount)
-    return found
+    plans_by_period = np.diff(plans.spans[:-1]).sum(axis=(1, 2))
+    # Plan 0 has no periods left. The last period's plans follow it, and the first's come last.
+    periods_left = np.repeat(np.arange(periods + 1), np.append(1, plans_by_period[::-1]))
+    table_sizes = (1 + terms * periods_left) * len(component.initial)
+    starts = np.append(0, np.cumsum(table_sizes))
+
+    outcomes = PlanOutcomes(values=np.zeros(starts[-1], np.float32), starts=starts)
+    _tabulate(component, plans, outcomes, discount)
+    return outcomes
 
 
 @kernel
 def _table(outcomes: PlanOutcomes, plan: int, states: int) -> np.ndarray:
+    """Return a view of one plan's outcomes, with a row for each state."""
     return outcomes.values[outcomes.starts[plan] : outcomes.starts[plan + 1]].reshape(states, -1)
 
 
 @kernel
-def _tabulate(own: Component, plans: Controller, found: PlanOutcomes, discount: float) -> None:
-    (periods, terms), states = plans.prices.shape, len(own.initial)
+def _tabulate(
+    component: Component, plans: Controller, outcomes: PlanOutcomes, discount: float
+) -> None:
+    """Fill in the `outcomes`, which start as zeros, from the last period to the first."""
+    periods, terms = plans.prices.shape
+    states = len(component.initial)
     for period in range(periods - 1, -1, -1):
         for age, span in enumerate(plans.spans[period]):
             for plan in range(span[0], span[1]):
-                operation, table = plans.operations[plan], _table(found, plan, states)
+                operation = plans.operations[plan]
+                table = _table(outcomes, plan, states)
+
+                # The later periods are the mean of the successors' outcomes.
                 for branch, after in enumerate(plans.successors[plan]):
-                    if own.operations[branch] == operation:
-                        later = _table(found, after, states)
+                    if component.operations[branch] == operation:
+                        later = _table(outcomes, after, states)
                         for state in range(states):
-                            add_product(table[state, terms:], own.steps[age, branch, state], later)
+                            weights = component.steps[age, branch, state]
+                            add_product(table[state, terms:], weights, later)
+
                 for state in range(states):
-                    table[state, -1] = own.costs[operation] + discount * table[state, -1]
+                    table[state, -1] = component.costs[operation] + discount * table[state, -1]
                     for term in range(terms):
-                        table[state, term] = own.events[age, operation, term, state]
+                        table[state, term] = component.events[age, operation, term, state]
 
 
 @kernel
-def _look_ahead(
-    own: Component,
+def _fill_candidates(
+    component: Component,
     plans: Controller,
     tables: PlanOutcomes,
     number: int,
@@ -177,38 +266,47 @@ def _look_ahead(
     period: int,
     states: np.ndarray,
     candidates: np.ndarray,
-    usual: np.ndarray,
+    preferred: np.ndarray,
 ) -> None:
-    """For controller `number`, fill in each operation's outcome in each state, and its own choice.
+    """For each case, fill in the outcome of each operation followed by the controller `plans`.
 
-    With a setup cost it has two: for if that is paid anyway, and for if it must pay it alone.
+    `states` has each case's age and belief. The results are by case and controller, and this
+    controller has the given `number`. `candidates` gets the outcomes, by operation. `preferred`
+    gets the operation that is cheapest at the controller's own prices. With a setup cost it gets
+    two: for if that is paid anyway, and for if the component must pay it alone.
     """
-    terms, reached, values = plans.prices.shape[1], np.empty(len(own.initial)), np.empty(OPERATIONS)
+    terms = plans.prices.shape[1]
+    reached = np.empty(len(component.initial))
+    values = np.empty(OPERATIONS)  # Q at the controller's prices, without this period's setup
     for row, state in enumerate(states):
-        age, belief, outcomes = (
-            min(int(state[0]), len(own.steps) - 1),
-            state[1:],
-            candidates[row, number],
-        )
-        values[:], own_choices = 0, usual[row, number]
-        for branch, operation in enumerate(own.operations):
+        age = min(int(state[0]), len(component.steps) - 1)
+        belief = state[1:]
+        outcomes = candidates[row, number]
+        values[:] = 0
+        picks = preferred[row, number]
+
+        # The later periods: each branch goes on with the plan that is cheapest at its posterior.
+        for branch, operation in enumerate(component.operations):
             reached[:] = 0
-            add_product(reached, belief, own.steps[age, branch])
-            span = plans.spans[period + 1, own.next_ages[age, operation]]
+            add_product(reached, belief, component.steps[age, branch])
+            span = plans.spans[period + 1, component.next_ages[age, operation]]
             plan = cheapest_plan(plans.alphas, span, reached)
             add_product(outcomes[operation, terms:], reached, _table(tables, plan, len(belief)))
             values[operation] += discount * dot(plans.alphas[plan], reached)
+
+        # This period.
+        risk_terms = terms + 1 - len(picks)  # a second pick means that the last term is the setup
         for operation, outcome in enumerate(outcomes):
-            outcome[-1] = own.costs[operation] + discount * outcome[-1]
-            values[operation] += own.costs[operation]
+            outcome[-1] = component.costs[operation] + discount * outcome[-1]
+            values[operation] += component.costs[operation]
             for term in range(terms):
-                outcome[term] = dot(belief, own.events[age, operation, term])
-            for term in range(terms + 1 - len(own_choices)):
+                outcome[term] = dot(belief, component.events[age, operation, term])
+            for term in range(risk_terms):
                 values[operation] += plans.prices[period, term] * outcome[term]
-            for pays, best in enumerate(own_choices):
-                extra = pays * setup_cost * (outcome[terms - 1] - outcomes[best, terms - 1])
-                if values[operation] + extra < values[best]:
-                    own_choices[pays] = operation
+            for pays, best in enumerate(picks):
+                extra_setup = pays * setup_cost * (outcome[terms - 1] - outcomes[best, terms - 1])
+                if values[operation] + extra_setup < values[best]:
+                    picks[pays] = operation
 
 
 @kernel
@@ -220,18 +318,27 @@ def _choose(
     failed: np.ndarray,
     published: bool,
 ) -> np.ndarray:
-    """By row, the cost of descending from the cheapest of the `starts`. The first gets the end."""
-    count, most = starts.shape[2], columns.thresholds.max()
-    room, scratch = np.empty((count + 1, most, len(columns.weights))), np.empty(count)
+    """For each row, descend from the cheapest of its `starts`, and return the cost at the end.
+
+    `starts` names candidates in `outcomes`, by row, start and component. Each row's first start is
+    overwritten with the final choices. By row and component, `spans` has the range of candidates,
+    and `failed` the probability of having failed, which is read if the risk is the `published` one.
+    """
+    components = starts.shape[2]
+    largest_threshold = columns.thresholds.max()
+    required = components + 1 - largest_threshold
+    room = np.empty((components + 1, largest_threshold, len(columns.weights)))
+    scratch = np.empty(components)
     costs = np.empty(len(starts))
-    for row, tried in enumerate(starts):
-        down = probability_down(failed[row], count + 1 - most, scratch) if published else LINEAR
+    for row, row_starts in enumerate(starts):
+        down = probability_down(failed[row], required, scratch) if published else LINEAR
         least = np.inf
-        for choices in tried:
+        for choices in row_starts:
             cost = joint_cost(outcomes, choices, columns, down, room[0])
             if cost < least:
                 least = cost
-                for i in range(count):
-                    tried[0, i] = choices[i]
-        costs[row] = least - descend(outcomes, spans[row], tried[0], columns, down, room)
+                for i in range(components):
+                    row_starts[0, i] = choices[i]
+        saving = descend(outcomes, spans[row], row_starts[0], columns, down, room)
+        costs[row] = least - saving
     return costs

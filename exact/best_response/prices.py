@@ -1,9 +1,13 @@
 """The exact cost of giving each component a plan of its own, and the search among such choices.
 
-Components that ignore each other stay independent. So the expected cost follows from each one's
-*outcome*: the probability of each column's event, and last the cost of its operations. That cost is
-linear in any one outcome. A column's price is its weight times the probability that the other
-components fall exactly one short of its threshold.
+A column is one shared term in one period. Components that ignore each other stay independent. So
+the expected cost follows from each one's *outcome*: the probability of each column's event, and
+last the cost of its operations. That cost is linear in any one outcome. A column's price is its
+weight times the probability that the other components fall exactly one short of its threshold.
+
+The one exception is the published risk of `CrackGrowth`. It can be charged for the present period,
+in place of the first two columns. It is a function of the probability that the system is down now,
+`down`, and of the first column: the probability that it is down at the period's end.
 """
 
 import functools
@@ -15,15 +19,43 @@ from maintgym.exact.best_response.plans import dot, kernel
 from maintgym.exact.best_response.problem import System, TermColumns
 
 MOST_SWEEPS = 3
+"""The most times that coordinate descent goes round the components."""
 ROUNDING = 1e-9
+"""A component changes its plan only to save more than this share."""
 LINEAR = -1.0
-"""For `down`. Any other value is the probability that the system is down now, and then the first
-two columns give way to the published risk."""
+"""Given as `down`, it means that the published risk is not charged."""
+
+
+def total_cost(system: System, outcomes: np.ndarray) -> float:
+    """Return the system's expected cost, given a row of `outcomes` for each component."""
+    cost, _ = _cost_and_counts(system, outcomes)
+    return cost
+
+
+def prices_from(system: System, others: np.ndarray) -> np.ndarray:
+    """Return the prices for one component, given a row of outcomes for each of the `others`.
+
+    They are by period and term, and are not discounted.
+    """
+    _, counts = _cost_and_counts(system, others)
+    one_short = counts[-1].reshape(system.periods, -1)
+    return one_short * system.weights
+
+
+def _cost_and_counts(system: System, outcomes: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return `joint_cost` for all rows of `outcomes`, and the counts that it leaves."""
+    counts = np.empty((system.thresholds.max(), outcomes.shape[1] - 1))
+    every_row = np.arange(len(outcomes))
+    cost = joint_cost(outcomes, every_row, system.columns(), LINEAR, counts)
+    return cost, counts
 
 
 @kernel
-def _head_start(thresholds: np.ndarray, counts: np.ndarray) -> None:
-    """Start each column's count so that all reach their thresholds just past the last row."""
+def _start_counts(thresholds: np.ndarray, counts: np.ndarray) -> None:
+    """Reset `counts`, the distribution of the number of events by count and column, to no events.
+
+    Each column starts at its own row, so that all reach their thresholds just past the last row.
+    """
     counts[:] = 0
     for column in range(counts.shape[1]):
         counts[len(counts) - thresholds[column], column] = 1
@@ -31,7 +63,7 @@ def _head_start(thresholds: np.ndarray, counts: np.ndarray) -> None:
 
 @functools.partial(kernel, inline="always")
 def _count_in(counts: np.ndarray, outcome: np.ndarray) -> None:
-    """Bring one more component into the distribution, which is by count and column."""
+    """Bring one more component's `outcome` into the distribution, which is by count and column."""
     for count in range(len(counts) - 1, 0, -1):
         for column in range(counts.shape[1]):
             here = counts[count, column]
@@ -44,32 +76,24 @@ def _count_in(counts: np.ndarray, outcome: np.ndarray) -> None:
 def joint_cost(
     outcomes: np.ndarray, choices: np.ndarray, columns: TermColumns, down: float, counts: np.ndarray
 ) -> float:
-    """Of these rows of `outcomes`. It leaves in `counts` those that are below the thresholds."""
-    reached, cost = np.zeros(len(columns.weights)), 0.0
-    _head_start(columns.thresholds, counts)
+    """Return the expected cost if each component has the row of `outcomes` that `choices` names.
+
+    `down` is the probability that the system is down now, or else `LINEAR`. `counts` is left with
+    the distribution of events below the thresholds, whose last row is one short of them.
+    """
+    reached = np.zeros(len(columns.weights))  # the probability of each column's threshold
+    own_costs = 0.0
+    _start_counts(columns.thresholds, counts)
     for row in choices:
         for column in range(len(reached)):
             reached[column] += counts[-1, column] * outcomes[row, column]
         _count_in(counts, outcomes[row])
-        cost += outcomes[row, -1]
+        own_costs += outcomes[row, -1]
+
     if down >= 0:
-        reached[0], reached[1] = published_risk(down, reached[0]), 0
-    return cost + dot(reached, columns.weights)
-
-
-def _counted(system: System, outcomes: np.ndarray) -> tuple[float, np.ndarray]:
-    counts = np.empty((system.thresholds.max(), outcomes.shape[1] - 1))
-    return joint_cost(outcomes, np.arange(len(outcomes)), system.columns(), LINEAR, counts), counts
-
-
-def total_cost(system: System, outcomes: np.ndarray) -> float:
-    """Of the components' `outcomes`, in rows."""
-    return _counted(system, outcomes)[0]
-
-
-def prices_from(system: System, others: np.ndarray) -> np.ndarray:
-    """By period and term, not discounted, for a component beside these outcomes of the `others`."""
-    return _counted(system, others)[1][-1].reshape(system.periods, -1) * system.weights
+        reached[0] = published_risk(down, reached[0])
+        reached[1] = 0
+    return own_costs + dot(reached, columns.weights)
 
 
 @kernel
@@ -81,47 +105,66 @@ def descend(
     down: float,
     later: np.ndarray,
 ) -> float:
-    """Coordinate descent: each component in turn takes the cheapest row in its span of `outcomes`.
+    """Let each component in turn take its cheapest row of `outcomes`, and return the saving.
 
-    It changes `choices` in place, and returns the saving. `later` is room for the counts of the
-    components after each.
+    This is coordinate descent on `choices`, which has each component's row and is changed in place.
+    `spans` has each one's first allowed row, and the one after its last. `down` is the probability
+    that the system is down now, or else `LINEAR`.
+
+    `later` is room to work in, by component (and one more), count and column. `later[i]` gets the
+    distribution of the number of events among the components from i on.
     """
-    (_, most, width), (weights, thresholds) = later.shape, columns
-    earlier, prices = np.empty((most, width)), np.ones(width + 1)
-    later[-1], later[-1, 0], flat = 0, 1, later.reshape(len(later), -1)
+    _, most, width = later.shape
+    weights, thresholds = columns
+    earlier = np.empty((most, width))  # the distribution among those that have had their turn
+    prices = np.ones(width + 1)  # the last is for the component's own cost
+    later[-1] = 0
+    later[-1, 0] = 1
+    flat_later = later.reshape(len(later), -1)
     saving = 0.0
     for _ in range(MOST_SWEEPS):
-        after, changed = 0.0, False
+        # Count from the last component back. For the published risk, `down_after` follows the
+        # probability that the first column reaches its threshold.
+        down_after = 0.0
+        changed = False
         for i in range(len(choices) - 1, -1, -1):
             for cell in range(most * width):
-                flat[i, cell] = flat[i + 1, cell]
+                flat_later[i, cell] = flat_later[i + 1, cell]
             _count_in(later[i], outcomes[choices[i]])
-            after += later[i + 1, -1, 0] * outcomes[choices[i], 0]
-        _head_start(thresholds, earlier)
+            down_after += later[i + 1, -1, 0] * outcomes[choices[i], 0]
+
+        _start_counts(thresholds, earlier)
         for i, present in enumerate(choices):
+            # Price each column by the chance that the earlier and the later fall one short.
             prices[:-1] = 0
             for count in range(most):
                 for column in range(width):
                     prices[column] += (
                         earlier[count, column] * later[i + 1, most - 1 - count, column]
                     )
-            decisive = prices[0]
+            decisive = prices[0]  # the chance that the system is down if and only if this one is
             for column in range(width):
                 prices[column] *= weights[column]
             if down >= 0:
                 prices[:2] = 0
-            others, least = after - decisive * outcomes[present, 0], np.inf
+
+            # Take the cheapest row at those prices.
+            down_anyway = down_after - decisive * outcomes[present, 0]
+            least = np.inf
             for row in range(spans[i, 0], spans[i, 1]):
                 cost = dot(prices, outcomes[row])
                 if down >= 0:
-                    cost += weights[0] * published_risk(down, others + decisive * outcomes[row, 0])
+                    down_with_row = down_anyway + decisive * outcomes[row, 0]
+                    cost += weights[0] * published_risk(down, down_with_row)
                 if row == present:
                     cost -= ROUNDING * abs(cost)
                     saving += cost
                 if cost < least:
-                    least, choices[i] = cost, row
+                    least = cost
+                    choices[i] = row
             saving -= least
-            after = others + decisive * outcomes[choices[i], 0]
+
+            down_after = down_anyway + decisive * outcomes[choices[i], 0]
             changed |= choices[i] != present
             _count_in(earlier, outcomes[choices[i]])
         if not changed:

@@ -7,6 +7,7 @@ A period costs each component's operation, plus for each shared term j
 The risk of a k-out-of-n system is such a term, and so is a setup cost, whose threshold is 1.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -21,6 +22,25 @@ OPERATION_RATES = np.array(
     [[1, 0.03, 0.1], [1, 0.03, 0.3], [1, 0.1, 0.1], [1, 0.1, 1], [1, 0.1, 5]]
 )
 """The odds of waiting, repairing and inspecting in the random policies that find belief points."""
+SIGNAL_POWER = 0.7
+"""Rare signals call for the costliest decisions, so signals are drawn by this power of their
+probabilities."""
+
+
+class SharedTerm(NamedTuple):
+    """A cost of `weight`, paid if an event happens to at least `threshold` components."""
+
+    weight: float
+    threshold: int
+    events: np.ndarray
+    """The probability of the event for one component, by age, operation and state."""
+
+
+def setup_term(setup_cost: float, ages: int, states: int) -> SharedTerm:
+    """Return the term for a cost that is paid once if any component does not wait."""
+    is_work = np.arange(OPERATIONS) != WAIT
+    events = np.broadcast_to(is_work[:, None], (ages, OPERATIONS, states))
+    return SharedTerm(weight=setup_cost, threshold=1, events=events)
 
 
 class Component(NamedTuple):
@@ -29,51 +49,64 @@ class Component(NamedTuple):
     steps: np.ndarray
     """By age, branch, state and next state: the probability of that state with that signal."""
     operations: np.ndarray
-    """Of each branch."""
+    """The operation of each branch."""
     next_ages: np.ndarray
     """By age and operation."""
     costs: np.ndarray
     """By operation."""
     initial: np.ndarray
+    """The belief at the start, when the age is 0."""
     events: np.ndarray
     """By age, operation, term and state: the probability of the term's event."""
 
 
-def component(
+def build_component(
+    *,
     moves: np.ndarray,
     likelihoods: np.ndarray,
     next_ages: np.ndarray,
     costs: np.ndarray,
     initial: np.ndarray,
-    events: np.ndarray,
+    terms: Sequence[SharedTerm],
 ) -> Component:
-    """`moves` is by age, operation, state and next state; `likelihoods` by operation and signal."""
+    """Build a component, with a branch for each signal that an operation can give.
+
+    `moves` is by age, operation, state and next state, and `likelihoods` by operation, signal and
+    next state.
+    """
     operations, signals = np.nonzero(likelihoods.any(axis=2))
     steps = moves[:, operations] * likelihoods[operations, signals, None]
-    parts = steps, operations, next_ages, 1.0 * costs, initial, 1.0 * events
-    return Component(*(np.array(part, order="C") for part in parts))
-
-
-def busy_events(ages: int, states: int) -> np.ndarray:
-    """The event of a setup cost, by age, operation and state."""
-    return np.broadcast_to((np.arange(OPERATIONS) != WAIT)[:, None], (ages, OPERATIONS, states))
+    events = np.stack([term.events for term in terms], axis=2)
+    # Fresh arrays of one layout and type, so that the kernels are compiled once for all models.
+    return Component(
+        steps=np.array(steps, order="C"),
+        operations=np.array(operations, order="C"),
+        next_ages=np.array(next_ages, order="C"),
+        costs=np.array(costs, float, order="C"),
+        initial=np.array(initial, order="C"),
+        events=np.array(events, float, order="C"),
+    )
 
 
 class TermColumns(NamedTuple):
-    """A column is a shared term in a period."""
+    """The shared terms over some periods. A column is one term in one period, period by period."""
 
     weights: np.ndarray
+    """Discounted to the first of the periods."""
     thresholds: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class System:
+    """Components of a few kinds, with the shared terms that join their costs."""
+
     kinds: tuple[Component, ...]
     kind_of: np.ndarray
     """For each component, its place in `kinds`."""
     weights: np.ndarray
+    """By term."""
     thresholds: np.ndarray
-    """These two are by term."""
+    """By term."""
     periods: int
     discount: float
     has_setup: bool
@@ -84,48 +117,67 @@ class System:
     @property
     def is_risk(self) -> np.ndarray:
         """By term, whether it is any but the setup."""
-        return np.arange(len(self.weights)) < len(self.weights) - self.has_setup
+        terms = len(self.weights)
+        return np.arange(terms) < (terms - 1 if self.has_setup else terms)
 
     def with_risk_times(self, factor: float) -> "System":
+        """Return the system with every weight but the setup's multiplied by `factor`."""
         return replace(self, weights=self.weights * np.where(self.is_risk, factor, 1))
 
     def columns(self, first: int = 0) -> TermColumns:
-        """From the period `first`, to which they are discounted."""
-        left = self.periods - first
-        weights = np.outer(self.discount ** np.arange(left), self.weights)
-        return TermColumns(weights.ravel(), np.tile(self.thresholds, left))
+        """Return the terms of each period from `first` on, discounted to that period."""
+        periods_left = self.periods - first
+        weights = np.outer(self.discount ** np.arange(periods_left), self.weights)
+        thresholds = np.tile(self.thresholds, periods_left)
+        return TermColumns(weights=weights.ravel(), thresholds=thresholds)
 
 
-def belief_points(own: Component, periods: int, count: int) -> np.ndarray:
-    """By age, `count` beliefs that random policies reach: the commonest, and then any others."""
-    rng, lives = np.random.default_rng(0), np.arange(SAMPLED_LIVES)
-    odds = OPERATION_RATES[lives % len(OPERATION_RATES)]
-    beliefs, ages = np.tile(own.initial, (len(lives), 1)), np.zeros(len(lives), int)
-    met = [np.column_stack([ages, beliefs])]
-    for _ in range(periods - 1):
-        operations = drawn_from(odds, rng)
-        reached = np.empty((len(lives), *own.steps.shape[1:3]))
-        for age in np.unique(ages):
-            reached[ages == age] = (beliefs[ages == age] @ own.steps[age]).swapaxes(0, 1)
-        # Rare signals call for the costliest decisions, so they are drawn more than they happen.
-        chances = reached.sum(axis=2) * (own.operations == operations[:, None])
-        branches = drawn_from(chances**0.7, rng)
-        beliefs = reached[lives, branches] / chances[lives, branches, None]
-        ages = own.next_ages[ages, operations]
-        met.append(np.column_stack([ages, beliefs]))
+def belief_points(component: Component, periods: int, count: int) -> np.ndarray:
+    """Return the `count` commonest beliefs that random policies reach, by age, point and state.
 
-    rows, cases = distinct_rows(np.vstack(met))
-    priority = np.bincount(cases) + rng.random(len(rows))
+    An age with too few repeats them, and one with none takes those of the age before.
+    """
+    rng = np.random.default_rng(0)
+    rows, cases = distinct_rows(_random_lives(component, periods, rng))
+    priority = np.bincount(cases) + rng.random(len(rows))  # ties are broken at random
     rows = rows[np.argsort(-priority)]
-    points = np.empty((len(own.steps), count, len(own.initial)))
+    ages, beliefs = rows[:, 0], rows[:, 1:]
+
+    points = np.empty((len(component.steps), count, len(component.initial)))
     for age in range(len(points)):
-        found = rows[rows[:, 0] == age, 1:]
+        found = beliefs[ages == age]
         points[age] = np.resize(found, points[age].shape) if len(found) else points[age - 1]
     return points
 
 
+def _random_lives(component: Component, periods: int, rng: np.random.Generator) -> np.ndarray:
+    """Simulate random policies. Return a row for each life and period: the age, then the belief."""
+    lives = np.arange(SAMPLED_LIVES)
+    odds = OPERATION_RATES[lives % len(OPERATION_RATES)]
+    _, branch_count, states, _ = component.steps.shape
+    beliefs = np.tile(component.initial, (SAMPLED_LIVES, 1))
+    ages = np.zeros(SAMPLED_LIVES, int)
+    visited = [np.column_stack([ages, beliefs])]
+    for _ in range(periods - 1):
+        operations = drawn_from(odds, rng)
+        reached = np.empty((SAMPLED_LIVES, branch_count, states))
+        for age in np.unique(ages):
+            reached[ages == age] = (beliefs[ages == age] @ component.steps[age]).swapaxes(0, 1)
+
+        chances = reached.sum(axis=2) * (component.operations == operations[:, None])
+        branches = drawn_from(chances**SIGNAL_POWER, rng)
+        beliefs = reached[lives, branches] / chances[lives, branches, None]
+        ages = component.next_ages[ages, operations]
+        visited.append(np.column_stack([ages, beliefs]))
+    return np.vstack(visited)
+
+
 def probability_down(failed: np.ndarray, required: int) -> np.ndarray:
-    """From each component's own probability of having failed, along a last axis."""
+    """Return the probability that fewer than `required` independent components work.
+
+    `failed` has each one's probability of having failed, along a last axis.
+    """
+    # working[k] is the probability that exactly k of the components so far work.
     working = np.zeros((required, *failed.shape[:-1]))
     working[0] = 1
     for probability in np.moveaxis(failed, -1, 0):

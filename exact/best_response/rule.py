@@ -1,8 +1,8 @@
 """The rule `best-response`: plan, tune, score and store.
 
 The components' controllers are planned as if each kept to its own, and the central step then does
-better than that. So the search can misjudge how much caution pays, and a few are
-tried by simulation.
+better than that. So the search can misjudge how much caution pays, and a few cautions are tried by
+simulation. A caution is a factor on the cost of failure, for planning only.
 """
 
 import math
@@ -18,11 +18,7 @@ from maintgym.envs.progress import Progress, showing_progress
 from maintgym.envs.simulation.policies import Policy
 from maintgym.envs.simulation.summary import Simulation, simulate_policy
 from maintgym.exact import cache
-from maintgym.exact.best_response.lookahead import (
-    MOST_BRANCHES,
-    LookingAhead,
-    joint_branches,
-)
+from maintgym.exact.best_response.lookahead import MOST_BRANCHES, LookingAhead, joint_branches
 from maintgym.exact.best_response.plans import Controller
 from maintgym.exact.best_response.policy import Replanning
 from maintgym.exact.best_response.problem import System
@@ -33,16 +29,20 @@ from maintgym.exact.tuning import SCORING_SEED, TUNING_SEED
 
 NAME = "best-response"
 CAUTIONS = (1.0, 1.15, 1.35)
+MAX_CAUTION = 1000
 MAX_SIZE = 12_000_000
+"""The limit on `Size.numbers`."""
 PRECISION = 0.0027
 """The standard error that scoring aims for, as a share of the cost."""
 TUNING_WORK, SCORING_WORK = 4e9, 2e10
 """Each allows so many episodes times the work of one, which is about 2e6 at 100 components."""
-MOST_TUNED, LEAST_EPISODES, MOST_EPISODES = 10_000, 100, 100_000
+LEAST_EPISODES = 100
+MOST_TUNING_EPISODES = 10_000
+MOST_SCORING_EPISODES = 100_000
 
 
 class Size(NamedTuple):
-    """Of a `System`, which is known before it is built."""
+    """The size of a `System`, which is known before it is built."""
 
     components: int
     kinds: int
@@ -53,21 +53,19 @@ class Size(NamedTuple):
 
     @property
     def numbers(self) -> int:
-        """About a hundredth of the bytes that the plans take; or as much, of the work to score."""
-        cells = sum(min(period + 1, self.ages) for period in range(self.periods))
-        return max(
-            self.components * self.periods**2,
-            self.kinds
-            * cells
-            * self.states
-            * (3 * self.periods + self.signals * self.states // 10),
-        )
+        """The larger of the work to score, and about a hundredth of the bytes that plans take."""
+        scoring = self.components * self.periods**2
+        periods_and_ages = sum(min(period + 1, self.ages) for period in range(self.periods))
+        for_each_state = 3 * self.periods + self.signals * self.states // 10
+        memory = self.kinds * periods_and_ages * self.states * for_each_state
+        return max(scoring, memory)
 
     @property
     def fits(self) -> bool:
         return self.numbers <= MAX_SIZE
 
     def require_fit(self) -> None:
+        """Raise `TooLargeError` if the system is too large to plan for."""
         if not self.fits:
             raise TooLargeError(
                 f"This system is {self.numbers / MAX_SIZE:.3g} times too large for {NAME}. Use "
@@ -75,36 +73,79 @@ class Size(NamedTuple):
             )
 
 
+class _Trial(NamedTuple):
+    """The plan for one caution, and its simulation on the tuning seed."""
+
+    plan: Plan
+    caution: float
+    run: Simulation
+
+
 class _ScoredPlan(NamedTuple):
+    """The chosen plan, with its cost on fresh episodes. This is what the cache keeps."""
+
     plan: Plan
     caution: float
     cost: float
     stderr: float
 
 
-def _episodes(system: System, work: float, most: int) -> int:
-    each = len(system.kind_of) * system.periods**2 * (20 + system.thresholds.max())
-    if len(system.kinds[0].steps) == 1 and joint_branches(system) <= MOST_BRANCHES:
-        each *= joint_branches(system)  # without ages, looking ahead seldom meets a state twice
-    return int(np.clip(work / each, LEAST_EPISODES, most))
+def best_response_rule(
+    solver: Solver[InspectedSystem], system: System, caution: object
+) -> Solution:
+    """Plan for `system`, which states the solver's model, and score the policy by simulation.
+
+    It plans as if a failure cost `caution` times what it does. If that is None, it is tuned.
+    """
+    cautions = CAUTIONS if caution is None else (_checked_caution(caution),)
+    model = solver.model
+    found = solver.kept(
+        lambda: _tuned_and_scored(model, system, cautions),
+        _to_arrays,
+        _from_arrays,
+        variant=(NAME, cautions),
+    )
+    return Solution(
+        cost=found.cost,
+        error=found.stderr,
+        policy=_policy(model, system, found.plan, found.caution),
+        parameters={"caution": found.caution},
+        notes=("The rule is tuned and scored by simulation.",),
+        simulated=True,
+    )
 
 
-def _policy(model: InspectedSystem, system: System, plan: Plan, caution: float) -> Policy:
-    if joint_branches(system) <= MOST_BRANCHES:  # it sees for itself what caution allows for
-        policy = Policy(model, LookingAhead(model, system, plan))
-    else:
-        policy = Policy(model, Replanning(model, system.with_risk_times(caution), plan))
-    policy._most_episodes = _episodes(system, SCORING_WORK, 10**9)
-    return policy
+def _checked_caution(caution: object) -> float:
+    if not isinstance(caution, bool) and isinstance(caution, Real):
+        number = float(caution)
+        if 0 < number <= MAX_CAUTION:
+            return number
+    raise InputError(
+        f"caution must be a number above 0 and up to {MAX_CAUTION:,}, not {caution!r}."
+    )
+
+
+def _tuned_and_scored(
+    model: InspectedSystem, system: System, cautions: tuple[float, ...]
+) -> _ScoredPlan:
+    """Keep the caution whose plan costs least, and score it on enough fresh episodes."""
+    best = min(_trials(model, system, cautions), key=lambda trial: trial.run.cost)
+    trial = best.run
+    needed = trial.episodes * (trial.stderr / (PRECISION * trial.cost)) ** 2 if trial.cost else 0
+    wanted = min(max(math.ceil(needed), trial.episodes), MOST_SCORING_EPISODES)
+    episodes = _affordable_episodes(system, SCORING_WORK, wanted)
+
+    policy = _policy(model, system, best.plan, best.caution)
+    run = simulate_policy(model, policy, episodes, SCORING_SEED)
+    return _ScoredPlan(plan=best.plan, caution=best.caution, cost=run.cost, stderr=run.stderr)
 
 
 def _trials(
     model: InspectedSystem, system: System, cautions: tuple[float, ...]
-) -> Iterator[tuple[Simulation, Plan, float]]:
-    progress, episodes = (
-        Progress(f"Planning {model.slug()}"),
-        _episodes(system, TUNING_WORK, MOST_TUNED),
-    )
+) -> Iterator[_Trial]:
+    """Plan with each caution in turn, and simulate the plans on common random numbers."""
+    progress = Progress(f"Planning {model.slug()}")
+    episodes = _affordable_episodes(system, TUNING_WORK, MOST_TUNING_EPISODES)
     for number, caution in enumerate(cautions):
         progress(f"{number} of {len(cautions)} plans")
         search = PlanSearch(system.with_risk_times(caution))
@@ -112,54 +153,52 @@ def _trials(
         policy = _policy(model, system, plan, caution)
         with showing_progress(False):
             run = simulate_policy(model, policy, episodes, TUNING_SEED)
-        yield run, plan, caution
+        yield _Trial(plan=plan, caution=caution, run=run)
 
 
-def _planned(model: InspectedSystem, system: System, cautions: tuple[float, ...]) -> _ScoredPlan:
-    trial, plan, caution = min(_trials(model, system, cautions), key=lambda each: each[0].cost)
-    needed = trial.episodes * (trial.stderr / (PRECISION * trial.cost)) ** 2 if trial.cost else 0
-    episodes = _episodes(
-        system, SCORING_WORK, min(max(math.ceil(needed), trial.episodes), MOST_EPISODES)
-    )
-    run = simulate_policy(model, _policy(model, system, plan, caution), episodes, SCORING_SEED)
-    return _ScoredPlan(plan, caution, run.cost, run.stderr)
+def _policy(model: InspectedSystem, system: System, plan: Plan, caution: float) -> Policy:
+    """Return the policy that plays a plan. It looks ahead if the system is small enough."""
+    if joint_branches(system) <= MOST_BRANCHES:  # it sees for itself what caution allows for
+        policy = Policy(model, LookingAhead(model, system, plan))
+    else:
+        policy = Policy(model, Replanning(model, system.with_risk_times(caution), plan))
+    policy._most_episodes = _affordable_episodes(system, SCORING_WORK, most=10**9)
+    return policy
+
+
+def _affordable_episodes(system: System, work: float, most: int) -> int:
+    """Return how many episodes this much `work` pays for, from `LEAST_EPISODES` up to `most`."""
+    episode_work = len(system.kind_of) * system.periods**2 * (20 + system.thresholds.max())
+    has_ages = len(system.kinds[0].steps) > 1
+    if not has_ages and joint_branches(system) <= MOST_BRANCHES:
+        # Without ages, looking ahead seldom meets a state twice.
+        episode_work *= joint_branches(system)
+    return int(np.clip(work / episode_work, LEAST_EPISODES, most))
 
 
 def _to_arrays(found: _ScoredPlan) -> cache.Arrays:
-    arrays = {"choices": found.plan.choices, "figures": np.array(found[1:])}
-    arrays["counts"] = np.array([len(each) for each in found.plan.controllers])
-    flat = [part for each in found.plan.controllers for controller in each for part in controller]
-    return arrays | cache.packed("controllers", flat)
+    """Pack a scored plan for the cache."""
+    by_kind = found.plan.controllers
+    arrays = {
+        "choices": found.plan.choices,
+        "figures": np.array([found.caution, found.cost, found.stderr]),
+        "counts": np.array([len(controllers) for controllers in by_kind]),
+    }
+    fields: list[np.ndarray] = []
+    for controllers in by_kind:
+        for controller in controllers:
+            fields.extend(controller)
+    return arrays | cache.packed("controllers", fields)
 
 
 def _from_arrays(arrays: cache.Arrays) -> _ScoredPlan:
-    parts = iter(cache.unpacked("controllers", arrays))
-    controllers = [
-        [Controller(*(next(parts) for _ in Controller._fields)) for _ in range(count)]
-        for count in arrays["counts"]
-    ]
-    return _ScoredPlan(Plan(controllers, arrays["choices"]), *arrays["figures"].tolist())
+    """Rebuild the scored plan that `_to_arrays` packed."""
+    fields = iter(cache.unpacked("controllers", arrays))
 
+    def next_controller() -> Controller:
+        return Controller._make([next(fields) for _ in Controller._fields])
 
-def best_response_rule(
-    solver: Solver[InspectedSystem], system: System, caution: object
-) -> Solution:
-    """It plans as if a failure cost `caution` times what it does."""
-    cautions: tuple[float, ...] = CAUTIONS
-    if caution is not None:
-        if isinstance(caution, bool) or not (
-            isinstance(caution, Real) and 0 < float(caution) <= 1000
-        ):
-            raise InputError(f"caution must be a number above 0 and up to 1,000, not {caution!r}.")
-        cautions = (float(caution),)
-    model = solver.model
-    found = solver.kept(
-        lambda: _planned(model, system, cautions),
-        _to_arrays,
-        _from_arrays,
-        variant=(NAME, cautions),
-    )
-    policy = _policy(model, system, found.plan, found.caution)
-    note = "The rule is tuned and scored by simulation."
-    parameters = {"caution": found.caution}
-    return Solution(found.cost, found.stderr, policy, parameters, (note,), simulated=True)
+    by_kind = [[next_controller() for _ in range(count)] for count in arrays["counts"]]
+    plan = Plan(controllers=by_kind, choices=arrays["choices"])
+    caution, cost, stderr = arrays["figures"].tolist()
+    return _ScoredPlan(plan=plan, caution=caution, cost=cost, stderr=stderr)

@@ -9,19 +9,30 @@ from maintgym.envs.errors import InputError
 from maintgym.envs.models.crack_growth import CrackGrowth
 from maintgym.envs.simulation.policies import Policy
 from maintgym.exact.best_response import rule as planner
-from maintgym.exact.best_response.problem import System, busy_events, component, probability_down
+from maintgym.exact.best_response.problem import (
+    SharedTerm,
+    System,
+    build_component,
+    probability_down,
+    setup_term,
+)
 from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.models.inspected import InspectAndRepair, tuned_inspections, wait
 from maintgym.exact.results import Solution
 from maintgym.exact.solver import Solver
 from maintgym.exact.tuning import Tuned
 
-CLOSER = 25
-"""The last search's effort, as `inspected.CLOSER`. Close intervals differ by about 1%."""
+FINAL_EFFORT = 25
+"""Tuning ends on this many times the episodes, since close intervals differ by about 1%."""
 LONGEST_INTERVAL = 40
+SIGNALS = 2
+"""An inspection misses a crack, or detects it."""
+DETECTED = 1
 
 
 class CrackGrowthSolver(Solver[CrackGrowth], model=CrackGrowth):
+    """Scores policies by simulation, against the cheapest of the rules."""
+
     has_best_known = True
 
     @property
@@ -37,68 +48,106 @@ class CrackGrowthSolver(Solver[CrackGrowth], model=CrackGrowth):
 
 @CrackGrowthSolver.add_rule("do-nothing")
 def do_nothing(solver: CrackGrowthSolver) -> Solution:
-    """Never repair or inspect. The two risks are then the same."""
+    """Never repair or inspect. The cost is exact, and the same for both definitions of risk."""
     model = solver.model
-    failed = np.repeat(model.uninspected[:, -1:], model.components, axis=1)
+    failed = np.repeat(model.uninspected[:, -1:], model.components, axis=1)  # by year
     onsets = np.diff(probability_down(failed, model.required)).clip(0)
     cost = model.failure_cost * float(onsets @ model.discount ** np.arange(model.periods))
-    error = 1e-15 * (model.periods + model.components) * cost
-    return Solution(cost, error, Policy(model, partial(wait, model)))
+    rounding = 1e-15 * (model.periods + model.components) * cost
+    return Solution(cost=cost, error=rounding, policy=Policy(model, partial(wait, model)))
 
 
 @CrackGrowthSolver.add_rule("inspect-and-repair")
 def inspect_and_repair(
     solver: CrackGrowthSolver, interval: int | None = None, inspected: int | None = None
 ) -> Tuned:
-    """The heuristic of IMP-MARL, which `InspectAndRepair` describes. It repairs what it detects."""
-    model, intervals = (
-        solver.model,
-        [solver.model.periods, *range(min(solver.model.periods - 1, LONGEST_INTERVAL), 0, -1)],
+    """Every `interval` years, inspect the `inspected` components likeliest to have failed.
+
+    Repair those in which a crack was detected. This is the heuristic of IMP-MARL.
+    """
+    model = solver.model
+    never = model.periods
+    longest = min(model.periods - 1, LONGEST_INTERVAL)
+    best = tuned_inspections(
+        model,
+        interval=interval,
+        inspected=inspected,
+        threshold=DETECTED,
+        usual_intervals=[never, *range(longest, 0, -1)],
+        signals=SIGNALS,
+        final_effort=FINAL_EFFORT,
     )
-    best = tuned_inspections(model, (interval, inspected, 1), intervals, 2, CLOSER)
-    policy = InspectAndRepair(model, **best)
-    return Tuned(
-        act=policy, parameters={"interval": policy.interval, "inspected": policy.inspected}
-    )
+    parameters = {"interval": best["interval"], "inspected": best["inspected"]}
+    return Tuned(act=InspectAndRepair(model, **best), parameters=parameters)
 
 
 def _size(model: CrackGrowth) -> planner.Size:
-    return planner.Size(model.components, 1, model.periods, model.periods, model.bins, 2)
+    return planner.Size(
+        components=model.components,
+        kinds=1,
+        periods=model.periods,
+        ages=model.periods,
+        states=model.bins,
+        signals=SIGNALS,
+    )
 
 
 @CrackGrowthSolver.add_rule(planner.NAME, fits=lambda model: _size(model).fits, stores_policy=True)
 def best_response(solver: CrackGrowthSolver, caution: float | None = None) -> Solution:
-    """Each component's best response to the others, chosen anew in each period."""
+    """Play each component's best response to the others, chosen anew in each period."""
     _size(solver.model).require_fit()
     return planner.best_response_rule(solver, system_of(solver.model), caution)
 
 
 def system_of(model: CrackGrowth) -> System:
-    """The onset of failure is two terms: being down after the growth, less after the repairs."""
-    ages, bins, failed = model.periods, model.bins, np.arange(model.bins) == model.bins - 1
+    """State the model for the best-response planner. All its components are of one kind."""
+    ages = model.periods
     moves = np.repeat(model.chains[:, None], OPERATIONS, axis=1)
     moves[:, REPAIR] = model.initial
-    likelihoods = np.zeros((OPERATIONS, 2, bins))
-    likelihoods[[WAIT, REPAIR], 0], likelihoods[INSPECT] = 1, model.signal_probabilities.T
-    is_repair = np.arange(OPERATIONS) == REPAIR
-    next_ages = np.outer(np.arange(1, ages + 1).clip(0, ages - 1), ~is_repair)
 
-    fatal = model.components - model.required + 1
-    terms = [
-        (model.failure_cost, fatal, moves[..., -1]),
-        (-model.failure_cost, fatal, np.where(is_repair[:, None], moves[..., -1], failed)),
-        *[(model.setup_cost, 1, busy_events(ages, bins))] * (model.setup_cost > 0),
-    ]
-    weights, thresholds, events = zip(*terms, strict=True)
-    costs = np.array([0, model.repair_cost, model.inspection_cost])
-    own = component(moves, likelihoods, next_ages, costs, model.initial, np.stack(events, axis=2))
+    likelihoods = np.zeros((OPERATIONS, SIGNALS, model.bins))
+    likelihoods[[WAIT, REPAIR], 0] = 1
+    likelihoods[INSPECT] = model.signal_probabilities.T
+
+    a_year_older = np.arange(1, ages + 1).clip(0, ages - 1)
+    next_ages = np.outer(a_year_older, np.arange(OPERATIONS) != REPAIR)
+
+    terms = _onset_terms(model, moves)
+    has_setup = model.setup_cost > 0
+    if has_setup:
+        terms.append(setup_term(model.setup_cost, ages, model.bins))
+
+    component = build_component(
+        moves=moves,
+        likelihoods=likelihoods,
+        next_ages=next_ages,
+        costs=np.array([0, model.repair_cost, model.inspection_cost]),
+        initial=model.initial,
+        terms=terms,
+    )
     return System(
-        (own,),
-        np.zeros(model.components, int),
-        np.array(weights, float),
-        np.array(thresholds),
-        model.periods,
-        model.discount,
-        has_setup=model.setup_cost > 0,
+        kinds=(component,),
+        kind_of=np.zeros(model.components, int),
+        weights=np.array([term.weight for term in terms], float),
+        thresholds=np.array([term.threshold for term in terms]),
+        periods=model.periods,
+        discount=model.discount,
+        has_setup=has_setup,
         published_risk=model.risk == "published",
     )
+
+
+def _onset_terms(model: CrackGrowth, moves: np.ndarray) -> list[SharedTerm]:
+    """Write the onset of failure as two terms: being down after the growth, less after repairs.
+
+    `moves` is by age, operation, bin and next bin.
+    """
+    is_repair = np.arange(OPERATIONS) == REPAIR
+    is_failed = np.arange(model.bins) == model.bins - 1
+    after_growth = moves[..., -1]
+    after_repairs = np.where(is_repair[:, None], after_growth, is_failed)
+    fatal = model.components - model.required + 1
+    return [
+        SharedTerm(weight=model.failure_cost, threshold=fatal, events=after_growth),
+        SharedTerm(weight=-model.failure_cost, threshold=fatal, events=after_repairs),
+    ]

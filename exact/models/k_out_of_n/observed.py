@@ -4,11 +4,12 @@
     P(z | x, a) = product over components i of M_i[a_i](x_i, z_i)
 
 An inspection tells nothing new here, and moves the wear as waiting does. So an expectation is one
-small matrix product along each component's axis, for its two cases: repaired or not.
+small matrix product along each component's axis, for when it is repaired and when it is not.
 """
 
 import functools
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -25,91 +26,136 @@ from maintgym.exact.tabular.solver import MDPSolver
 from maintgym.exact.tuning import Tuned
 
 
+class _PairParts(NamedTuple):
+    """A pair's cost and its case's number are each a part for the action plus one for the state."""
+
+    action_costs: np.ndarray
+    state_costs: np.ndarray
+    action_offsets: np.ndarray
+    state_offsets: np.ndarray
+
+
 class ObservedMDP(PeriodMDP[KOutOfN]):
-    """A case is a state with a set of repairs. It has an entry (repaired, wear) a component."""
+    """The MDP on the components' wear.
+
+    A case is a state with a set of repairs, which is all that the next state depends on. Its number
+    has a digit for each component: the wear, plus the number of states if it is repaired.
+    """
 
     @cached_property
     def _moves(self) -> np.ndarray:
-        """By component, its entry of a case, and its next state."""
+        """The transition probabilities, by component, its digit of a case, and its next state."""
         size = max(self.model.states)
         return moves(self.model)[:, [WAIT, REPAIR]].reshape(-1, 2 * size, size)
 
     @cached_property
-    def _parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The cost of each action and of each state; then what each adds to a case's number."""
-        model, p, size = self.model, self.model.parameters, max(self.model.states)
-        chosen, wear = model.decision(self.grid.actions), self.grid.fields(0).wear
-        prices = chosen.repair @ p.repair_cost + chosen.inspect @ p.inspection_cost
-        prices += p.setup_cost * (chosen.repair | chosen.inspect).any(axis=1)
-        down = (wear < size - 1).sum(axis=1) < model.required
-        places = (2 * size) ** np.arange(model.components)[::-1]
-        return prices, p.failure_cost * down, size * chosen.repair @ places, wear @ places
+    def _parts(self) -> _PairParts:
+        model = self.model
+        p = model.parameters
+        size = max(model.states)
+        chosen = model.decision(self.grid.actions)
+        action_costs = chosen.repair @ p.repair_cost + chosen.inspect @ p.inspection_cost
+        action_costs += p.setup_cost * (chosen.repair | chosen.inspect).any(axis=1)
 
-    def _pairs(self, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        prices, penalties, of_actions, of_states = self._parts
-        return prices[actions] + penalties[states], of_actions[actions] + of_states[states]
+        wear = self.grid.fields(0).wear
+        is_down = (wear < size - 1).sum(axis=1) < model.required
+        digit_values = (2 * size) ** np.arange(model.components)[::-1]
+        return _PairParts(
+            action_costs=action_costs,
+            state_costs=p.failure_cost * is_down,
+            action_offsets=size * chosen.repair @ digit_values,
+            state_offsets=wear @ digit_values,
+        )
+
+    def _costs_and_cases(
+        self, states: np.ndarray, actions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the period's cost and the case's number, for each pair of state and action."""
+        parts = self._parts
+        costs = parts.action_costs[actions] + parts.state_costs[states]
+        cases = parts.action_offsets[actions] + parts.state_offsets[states]
+        return costs, cases
+
+    def _expected(self, values: np.ndarray) -> np.ndarray:
+        """Return the mean of the next state's `values` in each case."""
+        return along_each_axis(list(self._moves), values).ravel()
 
     def action_values(self, period: int, ahead: np.ndarray) -> np.ndarray:
-        every = np.arange(len(self.grid.actions))[:, None]
-        costs, cases = self._pairs(np.arange(self.grid.count(period)), every)
-        return costs + along_each_axis(list(self._moves), ahead).ravel()[cases]
+        """Return Q by action and state. `ahead` has the next period's values, discounted."""
+        every_state = np.arange(self.grid.count(period))
+        every_action = np.arange(len(self.grid.actions))[:, None]
+        costs, cases = self._costs_and_cases(every_state, every_action)
+        return costs + self._expected(ahead)[cases]
 
     def pair_values(self, period: int, later: np.ndarray) -> PairValues:
-        expected = self.model.gamma * along_each_axis(list(self._moves), later).ravel()
+        """Return Q as a function of states and actions, given the next period's values."""
+        expected = self.model.gamma * self._expected(later)
 
-        def of(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-            costs, cases = self._pairs(states, actions)
+        def values_of(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+            costs, cases = self._costs_and_cases(states, actions)
             return costs + expected[cases]
 
-        return of
+        return values_of
 
     def advance(
         self, period: int, states: np.ndarray, actions: np.ndarray, mass: np.ndarray
     ) -> tuple[float, np.ndarray]:
-        costs, cases = self._pairs(states, actions)
-        by_case = np.bincount(cases, mass, self._moves.shape[1] ** self.model.components)
-        return float(mass @ costs), along_each_axis([m.T for m in self._moves], by_case).ravel()
+        """Return the expected cost and the next states' probabilities, given each pair's `mass`."""
+        costs, cases = self._costs_and_cases(states, actions)
+        components, digits, _ = self._moves.shape
+        mass_by_case = np.bincount(cases, mass, minlength=digits**components)
+        next_mass = along_each_axis([matrix.T for matrix in self._moves], mass_by_case)
+        return float(mass @ costs), next_mass.ravel()
 
     def matrix(
         self, period: int, states: np.ndarray, actions: np.ndarray
     ) -> tuple[np.ndarray, sparse.csr_array]:
-        costs, cases = self._pairs(states, actions)
-        entries = np.unravel_index(cases, [self._moves.shape[1]] * self.model.components)
-        return costs, product_rows([m[rows] for m, rows in zip(self._moves, entries, strict=True)])
+        """Return the cost and the row of transition probabilities, for each state and action."""
+        costs, cases = self._costs_and_cases(states, actions)
+        components, digits, _ = self._moves.shape
+        by_component = np.unravel_index(cases, [digits] * components)
+        rows = [matrix[own] for matrix, own in zip(self._moves, by_component, strict=True)]
+        return costs, product_rows(rows)
 
 
 @KOutOfNSolver.add_variant(lambda model: model.observation == "state")
 class ObservedSolver(MDPSolver[KOutOfN]):
+    """Finds the exact optimum of a system whose wear is observed."""
+
     @cached_property
     def state_grid(self) -> StateGrid:
         shape = (max(self.model.states),) * self.model.components
-        return StateGrid(self.model, [shape] * ((self.model.periods or 1) + 1))
+        periods = self.model.periods or 1  # without a horizon, one period repeats
+        return StateGrid(self.model, [shape] * (periods + 1))
 
     @cached_property
     def period_mdp(self) -> ObservedMDP:
         mass = functools.reduce(np.multiply.outer, self.model.initial).ravel()
-        initial = InitialDistribution(np.flatnonzero(mass), mass[mass > 0], None)
+        initial = InitialDistribution(
+            states=np.flatnonzero(mass), probabilities=mass[mass > 0], draws=None
+        )
         return ObservedMDP(self.model, self.state_grid, initial, repeats=not self.model.periods)
 
 
 def _repair_from(model: KOutOfN, threshold: int) -> Act:
+    """Return the policy that repairs each component whose wear is at least `threshold`."""
     return lambda observations: model.action(repair=model.read(observations).wear >= threshold)
 
 
 @ObservedSolver.add_rule("do-nothing")
 def do_nothing(solver: ObservedSolver) -> Tuned:
     """Never repair."""
-    return Tuned(_repair_from(solver.model, max(solver.model.states)))
+    beyond_failure = max(solver.model.states)
+    return Tuned(act=_repair_from(solver.model, threshold=beyond_failure))
 
 
 @ObservedSolver.add_rule("control-limit")
 def control_limit(solver: ObservedSolver, threshold: int | None = None) -> Tuned:
     """Repair each component whose wear is at least `threshold`."""
     failed = max(solver.model.states) - 1
-    limits = (
-        range(failed, 0, -1)
-        if threshold is None
-        else [whole_number("threshold", threshold, 0, failed)]
-    )
+    if threshold is None:
+        limits = list(range(failed, 0, -1))
+    else:
+        limits = [whole_number("threshold", threshold, 0, failed)]
     rule = functools.partial(_repair_from, solver.model)
     return solver.cheapest(rule, [{"threshold": limit} for limit in limits])

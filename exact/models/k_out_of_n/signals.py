@@ -25,6 +25,7 @@ from maintgym.exact.solver import Solver
 
 
 def _refuse(observations: np.ndarray) -> np.ndarray:
+    """Raise the error for a call that gives the policy observations without its state."""
     raise InputError(
         "The policy keeps a belief, so it has memory. Score it with maintgym.play, or ask it with "
         "predict(observation, state, episode_start), and pass on the state that it returns."
@@ -42,6 +43,7 @@ class FilteringPolicy(Policy):
         self.inner = inner
 
     def _for_model(self, model: Model) -> Policy:
+        """Return this policy for its own model, and the policy of beliefs for any other."""
         return self if model == self.model else self.inner
 
     def _plays_as(self, other: Policy) -> bool:
@@ -55,22 +57,35 @@ class FilteringPolicy(Policy):
         deterministic: bool = True,
         action_masks: ArrayLike | None = None,
     ) -> tuple[np.ndarray, object]:
-        """The actions, and the `state` to pass next time. A first observation shows as one."""
-        model, named = self.model, vars(self.model.read(np.atleast_2d(observation)))
-        seen = named.pop("seen")
-        starts, evidence = ~seen.any(axis=(1, 2)), evidence_in(seen, model.failures_seen)
-        belief, memory = np.tile(model.initial, (len(seen), 1, 1)), None
+        """Return the actions, and the `state` to pass next time.
+
+        That state is the beliefs, with the inner policy's own state. `episode_start` is not needed,
+        since a first observation is the only kind that shows nothing at all.
+        """
+        model = self.model
+        features = vars(model.read(np.atleast_2d(observation)))
+        seen = features.pop("seen")
+        starts = ~seen.any(axis=(1, 2))
+        evidence = evidence_in(seen, model.failures_seen)
+
+        belief = np.tile(model.initial, (len(seen), 1, 1))
+        inner_state = None
         if not starts.all():
-            before, memory = state or _refuse(seen)
-            belief[~starts] = posterior(model.parameters, before, evidence)[~starts]
-        heard: dict[str, Any] = {"signals": evidence.signals} if self.inner.has_memory else {}
-        believed = self.inner.model.observe(**named, belief=belief)
-        actions, memory = self.inner.predict(believed, memory, starts, **heard)
-        return actions[0] if np.ndim(observation) == 1 else actions, (belief, memory)
+            if not state:
+                _refuse(seen)
+            last_belief, inner_state = state
+            belief[~starts] = posterior(model.parameters, last_belief, evidence)[~starts]
+
+        with_beliefs = self.inner.model.observe(**features, belief=belief)
+        extras: dict[str, Any] = {"signals": evidence.signals} if self.inner.has_memory else {}
+        actions, inner_state = self.inner.predict(with_beliefs, inner_state, starts, **extras)
+        return (actions[0] if np.ndim(observation) == 1 else actions), (belief, inner_state)
 
 
 @KOutOfNSolver.add_variant(lambda model: model.observation == "signals")
 class SignalsSolver(Solver[KOutOfN]):
+    """Passes each question to the solver for beliefs, and puts a filter before each policy."""
+
     @cached_property
     def _believing(self) -> Solver[Model]:
         """The solver of the same system, with its beliefs observed."""
@@ -91,6 +106,7 @@ class SignalsSolver(Solver[KOutOfN]):
         return self._believing.as_data()
 
     def _filtering(self, solution: Solution) -> Solution:
+        """Return a solution for beliefs with its policy made to play on signals."""
         return replace(solution, policy=FilteringPolicy(self.model, solution.policy))
 
     def solve(self, progress: bool = True) -> Solution:
@@ -112,9 +128,11 @@ class SignalsSolver(Solver[KOutOfN]):
         return self._believing.bound()
 
     def _beliefs(self, known: np.ndarray) -> np.ndarray:
-        named = split(known_features(self.model), decode(known_features(self.model), known))
-        del named["seen"]
-        return self._believing.model.observe(**named)
+        """Turn rows that hold both the signals and the beliefs into observations of beliefs."""
+        features = known_features(self.model)
+        by_name = split(features, decode(features, known))
+        del by_name["seen"]
+        return self._believing.model.observe(**by_name)
 
     def state_values(self, observations: np.ndarray) -> np.ndarray:
         return self._believing.state_values(self._beliefs(observations))

@@ -45,14 +45,22 @@ def test_results_give_the_cost_above_the_best_known_and_no_gap():
     assert table.cells()[0] == ["policy", "simulated (95%)", "above best known"]
     assert min(row["above_best_known"] for row in table.to_dict()["rows"]) == 0
     assert "a cheaper one may exist" in table.report("page.html").read_text()
-    for function in exact.solve, exact.bound:
-        with pytest.raises(InputError, match=r"no optimum and no bound.*best-response"):
-            function(model)
+
+
+@pytest.mark.parametrize("function", [exact.solve, exact.bound])
+def test_there_is_no_optimum_or_bound_and_the_refusal_names_the_planner(function):
+    with pytest.raises(InputError, match=r"no optimum and no bound.*best-response"):
+        function(tiny(3))
 
 
 @pytest.mark.slow
-def test_the_commands_follow_the_best_known_policy(tmp_path):
+def test_the_solve_command_draws_the_best_known_policy_and_claims_no_optimum(tmp_path):
     assert "a cheaper one may exist" in command("solve", *SMALL, "--plot", "policy.png").out
+    assert (tmp_path / "policy.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_benchmark_command_measures_from_the_best_known_policy(tmp_path):
     options = "--algorithm rollout --steps 2000 --seeds 0 --workers 1 --checkpoints 0 --table t.csv"
     assert "above best known" in command("benchmark", *SMALL, *options.split()).out
     assert "cost_seed_0,above_best_known_seed_0" in (tmp_path / "t.csv").read_text()

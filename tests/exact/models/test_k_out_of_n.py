@@ -1,6 +1,8 @@
 """The bracket against enumeration, the fully observed problem, simulation and the papers."""
 
 import pickle
+import re
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -18,6 +20,7 @@ from support import command, vector_of
 from support.systems import PUBLISHED, observed_optimum, random_system, tree_cost, tree_optimum
 
 PAIR = KOutOfN.preset("1-of-2")
+SINGLE = PAIR.replace(components=1)
 
 
 def ends(solution):
@@ -177,16 +180,23 @@ def test_dense_inspections_count_against_the_size_limit():
 
 @pytest.mark.long
 def test_tuning_finds_the_published_rule_and_thresholds_near_it():
-    assert exact.rules(PAIR) == ("do-nothing", "inspect-and-repair", "threshold")
     found = exact.tune(PAIR, "inspect-and-repair").parameters
     assert found == {"interval": 1, "inspected": 1, "threshold": 2}
     rule = exact.tune(PAIR, "threshold")
     assert exact.rule(PAIR, "threshold", **rule.parameters).cost == rule.cost
     assert exact.evaluate(PAIR, rule).gap < 0.1
+
+
+def test_repair_on_failure_needs_failures_to_be_seen():
+    assert exact.rules(PAIR) == ("do-nothing", "inspect-and-repair", "threshold")
     with pytest.raises(InputError, match="needs failures_seen = true"):
         exact.tune(PAIR, "repair-on-failure")
+
+
+@pytest.mark.parametrize("risk", ["soon", -0.1, [0.1, 0.2, 0.3]], ids=str)
+def test_a_bad_threshold_is_named(risk):
     with pytest.raises(InputError, match="repair_at must be a probability"):
-        exact.rule(PAIR, "threshold", repair_at="soon")
+        exact.rule(PAIR, "threshold", repair_at=risk)
 
 
 def test_regret_gives_a_known_cost_and_its_gap_as_a_range():
@@ -218,7 +228,7 @@ def test_a_tenth_of_a_percent_shows():
 
 def test_the_answer_is_the_same_each_time_on_any_number_of_cores(monkeypatch):
     model = KOutOfN.preset("2-of-3")
-    first = exact.solve(model, cache=False)
+    first = exact.solve(model)  # on every core, by this test or an earlier one
     monkeypatch.setattr(threads, "MOST_THREADS", 1)
     assert ends(exact.solve(model, cache=False)) == ends(first)
 
@@ -336,28 +346,73 @@ def test_a_bad_tolerance_is_named(tolerance):
         exact.solve(PAIR, tolerance=tolerance)
 
 
-@pytest.mark.slow
-def test_it_goes_through_every_command(monkeypatch):
+@pytest.fixture
+def scenario():
+    """The file of a system of one component. Its solver remembers its results between tests."""
     assert command("init", "k-out-of-n", "m.toml", "--set", "components=1").code == 0
-    best = command("solve", "m.toml", "--json", "--plot", "best.png").json
-    assert (best["lower_bound"], best["cost"]) == ends(exact.solve(PAIR.replace(components=1)))
-    assert command("solve", "m.toml", "--rule", "inspect-and-repair").code == 0
-    arguments = "--algorithm", "q-learning", "--steps", 20_000, "--out", "q.agent", "--json"
-    least, most = command("train", "m.toml", *arguments, "--setting", "rounds=200").json[
-        "gap_range"
-    ]
-    assert 0 < least < most
-    assert command("regret", "m.toml", "--agent", "q.agent", "--plot", "r.png", "--json").json[
-        "worst"
-    ]
-    table = command(
-        "compare", "m.toml", "--agent", "q.agent", "--episodes", 200, "--report", "r.html"
-    )
-    assert table.out.count("% to ") == 5
-    assert "The optimum is proven to be from 91.8" in table.out
-    swept = command("sweep", "m.toml", "--set", "periods=2", "--vary", "setup_cost=2,", "--json")
-    assert [row["policy"] for row in swept.json["rows"]][:2] == ["lower bound", "best found"]
+    return "m.toml"
 
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    """The file of an agent for that system, and what the train command said of it."""
+    path = tmp_path_factory.mktemp("trained") / "q.agent"
+    options = "--set components=1 --algorithm q-learning --steps 20000 --setting rounds=200 --json"
+    return path, command("train", "k-out-of-n", *options.split(), "--out", path).json
+
+
+@pytest.mark.slow
+def test_the_solve_command_gives_the_bracket_and_draws_its_policy(scenario):
+    best = command("solve", scenario, "--json", "--plot", "best.png").json
+    assert (best["lower_bound"], best["cost"]) == ends(exact.solve(SINGLE))
+    assert Path("best.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_solve_command_tunes_inspect_and_repair(scenario):
+    outcome = command("solve", scenario, "--rule", "inspect-and-repair")
+    assert outcome.code == 0
+    for name, value in exact.tune(SINGLE, "inspect-and-repair").parameters.items():
+        assert re.search(rf"{name} {value}\b", outcome.out)
+
+
+@pytest.mark.slow
+def test_the_train_command_gives_the_gap_as_a_range(trained):
+    _, result = trained
+    least, most = result["gap_range"]
+    assert 0 < least < most
+
+
+@pytest.mark.slow
+def test_the_regret_command_lists_and_draws_an_agents_mistakes(scenario, trained):
+    agent, _ = trained
+    assert command("regret", scenario, "--agent", agent, "--plot", "r.png", "--json").json["worst"]
+    assert Path("r.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_compare_command_gives_each_policy_a_range_of_gaps(scenario, trained):
+    agent, _ = trained
+    options = "--agent", agent, "--episodes", 200, "--report", "r.html"
+    printed = command("compare", scenario, *options).out
+    ranged = [line for line in printed.splitlines() if re.search(r"[\d.]+% to [\d.]+%", line)]
+    names = {re.split(r"\s{2,}", line.strip())[0] for line in ranged}
+    assert names == {"best found", *exact.rules(SINGLE), "q.agent"}
+    assert "The optimum is proven to be from 91.8" in printed
+    assert "The optimum is proven to be from 91.8" in Path("r.html").read_text()
+
+
+@pytest.mark.slow
+def test_the_sweep_command_gives_both_ends_of_the_bracket(scenario):
+    swept = command("sweep", scenario, "--set", "periods=2", "--vary", "setup_cost=2,", "--json")
+    lower, upper = swept.json["rows"][:2]
+    assert (lower["policy"], upper["policy"]) == ("lower bound", "best found")
+    best = exact.solve(SINGLE.replace(periods=2, setup_cost=2))
+    assert (lower["cost"], upper["cost"]) == pytest.approx(ends(best), rel=1e-12)
+
+
+@pytest.mark.slow
+def test_the_reproduce_command_agrees_with_the_paper(monkeypatch):
     monkeypatch.setattr(bhustali, "PRESETS", ("1-of-2",))
     verdicts = command("reproduce", "bhustali", "--json").json["papers"]["bhustali"]["verdicts"]
     assert verdicts["agrees"] == sum(verdicts.values()) == 4
@@ -454,13 +509,16 @@ def test_a_slow_discount_is_bracketed_around_the_best_periodic_repair(wear, repa
     """Inspections tell nothing, so the optimum is a schedule: here, a repair every k periods."""
     model = BLIND.replace(transitions=[[1 - wear, wear], [0, 1]], repair_cost=repair_cost)
 
+    wait = np.array([[1 - wear, wear], [0, 1]])
+    repair = np.array([[1, 0], [0.9, 0.1]]) @ wait
+
     def periodic(k):
-        working, cost = 1.0, 0.0
-        for period in range(150_000):
-            repairs = period % k == k - 1
-            cost += 0.9999**period * (100 * (1 - working) + repair_cost * repairs)
-            working = (0.9 + 0.1 * working if repairs else working) * (1 - wear)
-        return cost
+        """From each state, one cycle has a cost and a discounted move. Cycles then repeat."""
+        cost, move = np.zeros(2), np.eye(2)
+        for repairs in [False] * (k - 1) + [True]:
+            cost += move @ (np.array([0, 100]) + repair_cost * repairs)
+            move = 0.9999 * move @ (repair if repairs else wait)
+        return np.linalg.solve(np.eye(2) - move, cost)[0]
 
     lower, upper = ends(exact.solve(model))
     best = min(map(periodic, range(2, 20)))
@@ -479,9 +537,9 @@ def test_regret_gives_the_right_cost_where_a_rule_tops_the_bracket(monkeypatch):
     monkeypatch.setattr(point_based, "choice_allowance", lambda problem: 1.2)
     model = BLIND.replace(repair_cost=5000, discount=0.79)
     monkeypatch.setenv("MAINTGYM_CACHE", "off")
-    best = exact.solve(model)
+    best = exact.solve(model, tolerance=0.25)  # that allowance rules out a narrower one
     assert best.value(model.observe(belief=[[[1, 0]]])) > 1.1 * best.cost
-    assert exact.evaluate(model, best).cost == pytest.approx(best.cost, 1e-4)
+    assert exact.evaluate(model, best, tolerance=0.25).cost == pytest.approx(best.cost, 1e-4)
 
 
 @pytest.mark.parametrize(

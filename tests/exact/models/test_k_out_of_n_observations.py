@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -89,16 +90,27 @@ def test_the_solution_plays_in_a_loop_of_ones_own():
         policy(seen)
 
 
-def test_a_policy_without_memory_has_the_gap_that_its_cost_shows():
-    model = SYSTEMS["seen"].replace(observation="signals")
+def reacting(model):
+    """A policy of the last signals alone."""
 
     def react(observations):
         seen = model.read(observations).seen
         return model.action(repair=seen[..., 5:].any(axis=-1), inspect=seen[..., 0])
 
+    return react
+
+
+def test_a_policy_without_memory_has_the_gap_that_its_cost_shows():
+    model = SYSTEMS["seen"].replace(observation="signals")
+    react = reacting(model)
     result, run = exact.evaluate(model, react), maintgym.simulate(model, react, 100_000)
     assert abs(result.cost - run.cost) < 4 * math.hypot(result.error, run.stderr)
     assert result.gap > 0.05
+
+
+def test_a_policy_of_signals_has_no_table_of_regret_and_cannot_play_on_beliefs():
+    model = SYSTEMS["seen"].replace(observation="signals")
+    react = reacting(model)
     with pytest.raises(InputError, match="depends on the belief"):
         exact.regret(model, react)
     with pytest.raises(InputError, match='made for observation="signals"'):
@@ -142,27 +154,55 @@ def test_the_observed_optimum_is_quantecons(model):
     assert best.cost < exact.bound(model).cost
     assert exact.evaluate(observed, best).gap == pytest.approx(0, abs=1e-9)
     assert_simulation_agrees(observed, best, episodes=20_000)
+
+
+@every_system
+def test_a_control_limits_regret_adds_up_to_its_excess_cost(model):
+    observed = model.replace(observation="state")
     rule = exact.rule(observed, "control-limit", threshold=0)
-    assert exact.regret(observed, rule).losses.sum() == pytest.approx(rule.cost - best.cost)
-    assert exact.tune(observed, "do-nothing").cost == pytest.approx(
-        exact.tune(model, "do-nothing").cost
-    )
+    excess = rule.cost - exact.solve(observed).cost
+    assert exact.regret(observed, rule).losses.sum() == pytest.approx(excess)
+
+
+@every_system
+def test_doing_nothing_costs_the_same_whatever_is_observed(model):
+    observed = model.replace(observation="state")
+    hidden_cost = exact.tune(model, "do-nothing").cost
+    assert exact.tune(observed, "do-nothing").cost == pytest.approx(hidden_cost)
+
+
+@every_system
+def test_a_policy_of_beliefs_is_scored_on_the_observed_state(model):
+    observed = model.replace(observation="state")
     assert_simulation_agrees(observed, exact.solve(model), episodes=5_000)
 
 
-@pytest.mark.parametrize("observation", ["signals", "state"])
-def test_the_commands_work_on_each_observation(observation):
-    chosen = "k-out-of-n", "--set", f"observation={observation}"
-    assert "Component 1 is" in command("solve", *chosen).out
-    assert (
-        command(
-            "export", *chosen[:1], "x.npz" if observation == "state" else "x.pomdp", *chosen[1:]
-        ).code
-        == 0
-    )
-    agents.train(KOutOfN.preset(observation=observation), "rollout", 2000, progress=False).save("a")
-    outcome = command("compare", *chosen, "--agent", "a", "--episodes", 100, "--report", "r.html")
+each_observation = pytest.mark.parametrize("observation", ["signals", "state"])
+
+
+@each_observation
+def test_the_solve_command_describes_the_policy(observation):
+    outcome = command("solve", "k-out-of-n", "--set", f"observation={observation}")
+    assert "Component 1 is" in outcome.out
+
+
+@pytest.mark.parametrize(("observation", "name"), [("signals", "x.pomdp"), ("state", "x.npz")])
+def test_the_export_command_writes_a_pomdp_or_an_mdp(observation, name):
+    assert command("export", "k-out-of-n", name, "--set", f"observation={observation}").code == 0
+    assert Path(name).stat().st_size > 0
+
+
+@each_observation
+def test_the_compare_command_reports_on_an_agent_and_every_rule(observation):
+    model = KOutOfN.preset(observation=observation, discount=0.5)  # short episodes tune quickly
+    agents.train(model, "rollout", 2000, progress=False).save("learnt")
+    chosen = "k-out-of-n", "--set", f"observation={observation}", "--set", "discount=0.5"
+    options = "--agent", "learnt", "--episodes", 100, "--report", "r.html"
+    outcome = command("compare", *chosen, *options)
     assert outcome.code == 0, outcome.err
+    for name in "learnt", *exact.rules(model):
+        assert name in outcome.out
+        assert name in Path("r.html").read_text()
 
 
 def test_wear_is_in_info_only_on_request():

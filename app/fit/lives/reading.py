@@ -12,7 +12,7 @@ from maintgym.envs.files.tables.entries import is_absent, labels
 from maintgym.envs.files.tables.layout import matches
 from maintgym.fit import unused
 from maintgym.fit.hazards import Spells
-from maintgym.fit.lives import ages, logs, outcomes, repeats, rows
+from maintgym.fit.lives import ages, logs, outcomes, questions, repeats, rows
 from maintgym.fit.records import Condition, holding, select, unit_numbers
 
 Headings = Mapping[str, str | None]
@@ -127,10 +127,10 @@ def _from_lives(
     failed = outcome.failed & ~age.overtaken
     if gaps:
         if not given["unit"]:
-            rows.ask_for_units(table, may_be_lives=True)
+            questions.ask_for_units(table, may_be_lives=True)
         age, ask = rows.one_after_another(table, age, failure, ask), False
     if ask and given["unit"] != "none":
-        rows.ask_if_unclear(table, age, failed, failure)
+        questions.ask_if_unclear(table, age, failed, failure)
 
     if "unit" in table.columns:
         lives = np.unique(unit_numbers(table) + 1j * age.starts, return_inverse=True)[1]
@@ -143,7 +143,7 @@ def _from_lives(
     elif ask and not (given["unit"] or "count" in table.columns or age.entry.any()):
         logs.warn_if_log(table, age.time, failed)
 
-    rows.warn_of_truncation(table, age.time, failed)
+    questions.warn_of_truncation(table, age.time, failed)
     return table, _spells(table, role, age, outcome._replace(failed=failed), count), age.starts
 
 
@@ -167,7 +167,7 @@ def _from_many_rows(
     if not (has_outcomes or given["event"]):
         outcomes.question_others(table, 1.0 + nowhere)
     if not given["unit"]:
-        rows.ask_for_units(table)
+        questions.ask_for_units(table)
     outcomes.note_coding(table, 1.0 + nowhere)
     failed = outcomes.read(table, failure, nowhere).failed
     if kind == "readings":

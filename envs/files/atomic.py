@@ -19,20 +19,25 @@ from maintgym.envs.errors import InputError
 _uses: ContextVar[list[tuple[Path, bool]] | None] = ContextVar("uses", default=None)
 """The files of the running command, each with whether it is an output."""
 
+_NAME_KEPT = 100
+"""Characters of a file's name that go into a longer name, which the file system must allow."""
+
 
 class WriteError(InputError):
-    """It holds the content, so that the work need not be lost."""
+    """A file could not be written. The error holds the content, so the work need not be lost."""
 
     def __init__(self, path: Path, reason: str | None, content: bytes) -> None:
         super().__init__(f"Cannot write {path}: {reason}. Choose another path.")
-        self.path, self.reason, self.content = path, reason, content
+        self.path = path
+        self.reason = reason
+        self.content = content
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return WriteError, (self.path, self.reason, self.content)
 
     def rescue(self) -> str:
         """Save the content in the temporary folder or else the working one, and say where."""
-        name = f"maintgym-{uuid.uuid4().hex[:8]}-{self.path.name[-100:]}"
+        name = f"maintgym-{uuid.uuid4().hex[:8]}-{self.path.name[-_NAME_KEPT:]}"
         for folder in tempfile.gettempdir, Path.cwd:
             with contextlib.suppress(OSError, WriteError):
                 saved = write_atomically(Path(folder(), name), self.content)
@@ -41,36 +46,50 @@ class WriteError(InputError):
 
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> Path:
-    path, content = Path(path), content.encode() if isinstance(content, str) else content
+    """Write a file whole or not at all, make any missing folders, and return the path.
+
+    Text is written as UTF-8. A failure raises `WriteError`.
+    """
+    path = Path(path)
+    if isinstance(content, str):
+        content = content.encode()
     target = Path(os.path.realpath(path))  # a link stays a link
-    draft = target.parent / f".{target.name[:100]}.{uuid.uuid4().hex}.part"
     try:
         if _is_stream(path):
             path.write_bytes(content)
-            return path
-        target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with draft.open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            if target.is_file():
-                shutil.copymode(target, draft)
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+        else:
+            _replace_with_draft(target, content)
     except OSError as error:
         raise WriteError(path, error.strerror, content) from None
     return path
 
 
+def _replace_with_draft(target: Path, content: bytes) -> None:
+    """Write a draft beside the target and rename it, keeping the target's permissions."""
+    draft = target.parent / f".{target.name[:_NAME_KEPT]}.{uuid.uuid4().hex}.part"
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
 def _is_stream(path: Path) -> bool:
-    """Such as /dev/null or a pipe, which must not be replaced by a file."""
+    """Return whether the path is a device or a pipe, which must not be replaced by a file."""
     return path.is_char_device() or path.is_fifo()
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
-    """Fail before long work rather than after it. Permissions alone would not tell, so it tries."""
+    """Refuse a path that cannot be written, so that a command fails before its long work.
+
+    Permissions alone would not tell, so this writes a trial file.
+    """
     target = Path(os.path.realpath(path))
     try:
         if target.is_dir():
@@ -98,7 +117,8 @@ def protecting_inputs() -> Iterator[None]:
 
 def claim(path: str | os.PathLike[str], *, output: bool = False) -> None:
     """Note that the running command reads this file, or will write it."""
-    uses, path = _uses.get(), Path(path)
+    uses = _uses.get()
+    path = Path(path)
     if uses is None or _is_stream(path):
         return
     for other, written in uses:
@@ -109,6 +129,7 @@ def claim(path: str | os.PathLike[str], *, output: bool = False) -> None:
 
 
 def _same_file(one: Path, other: Path) -> bool:
+    """Return whether two paths lead to one file, which need not exist yet."""
     try:
         return one.samefile(other)
     except OSError:

@@ -14,6 +14,12 @@ from maintgym.envs.errors import InputError
 ROUNDING = 0.02
 """A fitted value may be edited by this share, and still count as the fit's."""
 StepColumn = Literal["ages", "shares", "failures"]
+"""The keys of `FitRecord.survival`."""
+
+_GAUGE_NOTE = re.compile(
+    r"Wear is (?:(?P<falls_from>[\d.e+-]+) less the reading"
+    r"|the reading less (?P<rises_from>[\d.e+-]+))\."
+)
 
 
 class GaugeRecord(BaseModel):
@@ -59,15 +65,19 @@ class FitRecord(BaseModel):
     paths: PathsRecord | None = None
 
     def holds_for(self, model: object) -> bool:
+        """Return whether the model still has the fitted values, to within `ROUNDING`."""
         return all(_alike(getattr(model, name, None), value) for name, value in self.values.items())
 
     @property
     def origin(self) -> str:
-        names = " and ".join(self.values).replace(" and ", ", ", max(len(self.values) - 2, 0))
+        """The opening of a sentence about this fit: "The fit of a, b and c to wear.csv"."""
+        commas = max(len(self.values) - 2, 0)
+        names = " and ".join(self.values).replace(" and ", ", ", commas)
         return f"The fit of {names} to {self.records}"
 
 
 def _alike(actual: object, fitted: Any) -> bool:
+    """Return whether a field's value matches a stored one, with each number within `ROUNDING`."""
     actual = actual.to_dict() if hasattr(actual, "to_dict") else actual
     if isinstance(fitted, dict) and isinstance(actual, dict):
         return all(_alike(actual.get(key), item) for key, item in fitted.items())
@@ -79,6 +89,7 @@ def _alike(actual: object, fitted: Any) -> bool:
 
 
 def parse_fits(tables: object) -> list[FitRecord]:
+    """Check the tables under a scenario's `[fits]`, and return them as records."""
     fix = "Fit again with --into, or remove that table. A model's fields go under [fields]."
     if not isinstance(tables, dict):
         raise InputError(f"fits must hold tables, such as [fits.lifetime]. {fix}")
@@ -93,54 +104,64 @@ def parse_fits(tables: object) -> list[FitRecord]:
     return fits
 
 
-def fits_of(model: Model) -> list[FitRecord]:
-    """The fits of the scenario that a model was read from, as far as it still has their values."""
+def _stored_fits(model: Model) -> list[FitRecord]:
+    """Return every fit in the scenario that the model was read from, if it came from one."""
     source = source_of(model)
-    return [fit for fit in source if fit.holds_for(model)] if isinstance(source, list) else []
+    return source if isinstance(source, list) else []
+
+
+def fits_of(model: Model) -> list[FitRecord]:
+    """Return the fits in the model's scenario, leaving out any whose values it no longer has."""
+    return [fit for fit in _stored_fits(model) if fit.holds_for(model)]
 
 
 def time_unit_of(model: Model) -> str | None:
-    """Such as "day", if the records of a fit showed it."""
+    """Return the model's unit of time, such as "day", if the records of a fit showed it."""
     return next((fit.time_unit for fit in fits_of(model) if fit.time_unit), None)
 
 
 def gauge_of(model: Model) -> GaugeRecord | None:
-    """That of a fit of wear. It outlasts the fit's values, on which it does not depend."""
-    source = source_of(model)
-    for fit in source if isinstance(source, list) else ():
+    """Return the gauge of the scenario's fit of wear, if it has one.
+
+    The gauge does not depend on the fitted values, so it holds even after they are changed.
+    """
+    for fit in _stored_fits(model):
         if fit.gauge:
             return fit.gauge
         for note in fit.notes:  # format 2 had only this sentence
-            if said := re.fullmatch(
-                r"Wear is (?:([\d.e+-]+) less the reading|the reading less ([\d.e+-]+))\.", note
-            ):
-                return GaugeRecord(
-                    baseline=float(said[1] or said[2]), direction=-1 if said[1] else 1
-                )
+            said = _GAUGE_NOTE.fullmatch(note)
+            if said and said["falls_from"]:
+                return GaugeRecord(baseline=float(said["falls_from"]), direction=-1)
+            if said:
+                return GaugeRecord(baseline=float(said["rises_from"]), direction=1)
     return None
 
 
 def fit_warnings(model: Model) -> tuple[str, ...]:
+    """Return the warnings of the model's fits, each opening with the fit that it came from."""
     return tuple(f"{fit.origin}: {warning}" for fit in fits_of(model) for warning in fit.warnings)
 
 
 def fit_notes(model: Model) -> tuple[str, ...]:
-    """Each fit's uncertainty, and then its own notes."""
+    """Return sentences on each fit's intervals, its own notes, and any doubt about wear-out."""
     sentences = []
     for fit in fits_of(model):
-        if ranges := [f"{name} {a:.4g} to {b:.4g}" for name, (a, b) in fit.intervals.items()]:
+        ranges = [f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in fit.intervals.items()]
+        if ranges:
             sentences.append(f"{fit.origin} has 95% intervals of {'; '.join(ranges)}.")
         sentences += fit.notes
     return (*sentences, *wear_out_notes(model))
 
 
 def wear_out_notes(model: Model) -> Iterator[str]:
-    """Where a fitted lifetime does not wear out, but one in its confidence region does."""
+    """Yield a note if a fitted lifetime does not wear out but one in its confidence region does."""
     for fit in fits_of(model):
-        for law in (value for value in fit.values.values() if isinstance(value, dict)):
-            steady = law.get("family") == "exponential" or law.get("shape", math.inf) <= 1
-            edges = fit.edge, *fit.rivals.values()
-            if steady and any(shape > 1 for edge in edges for shape in edge.get("shape", ())):
+        edges = fit.edge, *fit.rivals.values()
+        may_wear_out = any(shape > 1 for edge in edges for shape in edge.get("shape", ()))
+        lifetimes = [value for value in fit.values.values() if isinstance(value, dict)]
+        for law in lifetimes:
+            no_wear_out = law.get("family") == "exponential" or law.get("shape", math.inf) <= 1
+            if no_wear_out and may_wear_out:
                 yield (
                     f"{fit.origin} shows no wear-out, but the records do not rule it out. So PM "
                     "may still pay: compare says how much."

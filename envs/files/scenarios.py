@@ -12,7 +12,7 @@ from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model, with_source
 from maintgym.envs.errors import InputError, unknown
 from maintgym.envs.files.fits import parse_fits
-from maintgym.envs.files.tables import cells, read_table
+from maintgym.envs.files.tables import Table, cells, read_table
 from maintgym.envs.files.tables.sources import decode, read_bytes
 from maintgym.envs.suites.fixed import suite
 from maintgym.envs.suites.suite import class_named
@@ -67,15 +67,19 @@ def load_scenario(path: str | os.PathLike[str], **fields: object) -> Model:
 
 
 def open_model(name: str | os.PathLike[str], preset: str | None = None) -> Model:
-    """A model by its name or as `module:Class`, a fixed suite, or a scenario file's model."""
+    """Return the model that `name` stands for.
+
+    It may be a fixed suite (with an @), `module:Class`, a model's name or a scenario file.
+    """
     path = Path(name)
-    if isinstance(name, str) and "@" in name and not (path.suffix or path.is_file()):
+    looks_like_file = bool(path.suffix) or path.is_file()
+    if isinstance(name, str) and "@" in name and not looks_like_file:
         if preset is not None:
             raise InputError(f"{name} is a suite, which has no presets. Leave out --preset.")
         return suite(*name.split("@", 1))
     if isinstance(name, str) and catalog.is_reference(name) and not path.is_file():
         return catalog.imported(name).preset(preset)
-    if not (path.suffix or path.is_file()) or str(name) in catalog.slugs():
+    if not looks_like_file or str(name) in catalog.slugs():
         return class_named(str(name)).preset(preset)
     if preset is not None:
         raise InputError(f"--preset is for a model's name. In {path}, write preset = {preset!r}.")
@@ -83,27 +87,31 @@ def open_model(name: str | os.PathLike[str], preset: str | None = None) -> Model
 
 
 def read_text(path: Path) -> str:
+    """Return a scenario file's text, in whichever encoding it was saved."""
     return decode(read_bytes(path, MAX_BYTES), path)
 
 
 def parse(text: str, path: Path, changes: Mapping[str, object]) -> Model:
-    """The model in a scenario's text. Tables are sought beside `path`."""
+    """Return the model in a scenario's text, with `changes` in place of those fields.
+
+    Errors name `path`, and tables are sought beside it.
+    """
     stored = checked_document(text, path)
     with naming_file(path):
         given = stored.get("fields", {}).items()
         fields = {name: with_table_read(name, value, path.parent) for name, value in given}
         fields.update(changes)
         model_class = class_named(stored["model"])
-        model = (
-            model_class.preset(stored["preset"], **fields)
-            if "preset" in stored
-            else model_class(**fields)
-        )
+        if "preset" in stored:
+            model = model_class.preset(stored["preset"], **fields)
+        else:
+            model = model_class(**fields)
         return with_source(model, parse_fits(stored.get("fits", {})))
 
 
 @contextlib.contextmanager
 def naming_file(path: Path) -> Iterator[None]:
+    """Put the path before the message of any `InputError` that is raised inside."""
     try:
         yield
     except InputError as error:
@@ -111,6 +119,7 @@ def naming_file(path: Path) -> Iterator[None]:
 
 
 def checked_document(text: str, path: Path) -> PlainData:
+    """Parse a scenario's TOML, and check its version and its top-level keys."""
     try:
         stored = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -136,7 +145,7 @@ def checked_document(text: str, path: Path) -> PlainData:
 
 
 def with_table_read(name: str, value: object, folder: Path) -> object:
-    """Read a field given as `{ file = "...", column = "..." }`."""
+    """Return a field's value, read from its table if it is `{ file = "...", column = "..." }`."""
     if not (isinstance(value, dict) and "file" in value):
         return value
     for key, item in value.items():
@@ -144,14 +153,26 @@ def with_table_read(name: str, value: object, folder: Path) -> object:
             raise unknown(f"key of {name}", key, _COLUMN_KEYS)
         if not isinstance(item, str):
             raise InputError(f"{name}.{key} must be text in quotes, not {item!r}.")
-    wanted = {name: value.get("column", name)}
+
     table = read_table(
-        folder / value["file"], wanted, None, value.get("sheet"), value.get("decimal")
+        folder / value["file"],
+        required={name: value.get("column", name)},
+        sheet=value.get("sheet"),
+        decimal=value.get("decimal"),
     )
-    # In a lone column a blank line may be a missing value, and closing it up would shift the rest.
-    gaps = [a + 1 for a, b in pairwise([table.header_line, *table.lines]) if b > a + 1]
-    if gaps and not table.unused and len(gaps) < len(table.lines):  # all: it is double-spaced
-        raise InputError(
-            f"{table.name}, line {gaps[0]} is blank. Write 0 there, or remove the line."
-        )
+    _refuse_blank_lines(table)
     return cells.numbers(table, name).tolist()
+
+
+def _refuse_blank_lines(table: Table) -> None:
+    """Refuse a blank line in a lone column.
+
+    It may be a missing value, and closing it up would shift the rest.
+    """
+    neighbours = pairwise([table.header_line, *table.lines])
+    blanks = [line + 1 for line, following in neighbours if following > line + 1]
+    is_double_spaced = len(blanks) == len(table.lines)
+    if blanks and not table.unused and not is_double_spaced:
+        raise InputError(
+            f"{table.name}, line {blanks[0]} is blank. Write 0 there, or remove the line."
+        )

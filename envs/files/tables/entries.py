@@ -22,11 +22,12 @@ _ABSENT = {"", "*", "-", "--", "na", "n/a", "<na>", "nan", "nat", "null", "none"
 
 
 def is_absent(cell: Cell) -> bool:
-    """Blank, or what databases and statistics programs write for that."""
+    """Return whether a cell is blank, or holds a word for a missing value, such as NA or null."""
     return str(cell).casefold() in _ABSENT
 
 
 def numbers_or_nan(table: Table, role: str) -> np.ndarray:
+    """Return a column as numbers, with NaN where a cell is absent."""
     absent = {cell for cell in set(table.columns[role]) if is_absent(cell)}
     filled = np.array([cell not in absent for cell in table.columns[role]])
     values = np.full(len(filled), math.nan)
@@ -36,13 +37,14 @@ def numbers_or_nan(table: Table, role: str) -> np.ndarray:
 
 
 def spelling(cell: object) -> str:
-    """What entries that mean the same have in common: "Heavy" and "heavy.", or 2 and "2.0"."""
-    text = re.sub(r"(?<=[^\W\d])[.,;]$", "", " ".join(tidy(str(cell)).casefold().split()))
-    return re.sub(r"^([+-]?\d+)(?:([.,]\d*[1-9])|[.,])0*$", r"\1\2", text)
+    """Return one spelling for entries that mean the same: "Heavy" and "heavy.", or 2 and "2.0"."""
+    text = " ".join(tidy(str(cell)).casefold().split())
+    text = re.sub(r"(?<=[^\W\d])[.,;]$", "", text)  # a stop after a word
+    return re.sub(r"^([+-]?\d+)(?:([.,]\d*[1-9])|[.,])0*$", r"\1\2", text)  # trailing zeros
 
 
 def labels(column: Sequence[Cell]) -> tuple[list[str], np.ndarray]:
-    """The different entries as first written, and each row's place among them."""
+    """Return a column's different entries as first written, and each row's place among them."""
     spelt = {cell: spelling(cell) for cell in dict.fromkeys(column)}
     names: dict[str, str] = {}
     for cell, text in spelt.items():
@@ -53,20 +55,30 @@ def labels(column: Sequence[Cell]) -> tuple[list[str], np.ndarray]:
 
 
 def meanings(entries: Iterable[Cell], words: bool = True) -> list[bool | None]:
-    """Yes, no or neither for each entry. With `words`, "failed" is yes and "censored" is no."""
+    """Return whether each entry means yes, or no; or None if it means neither.
+
+    With `words`, outcomes count too: "failed" is yes and "censored" is no.
+    """
     spelt = [tidy(str(entry)).casefold() for entry in entries]
     known = {**_ANSWERS, **(_OUTCOMES if words else {})}
-    # F is a failure beside S or C, and false beside T.
-    beside = set(spelt) & {"s", "c", "t"}
-    if beside and ("t" not in beside or len(beside) == 1):
-        known["f"] = "t" not in beside
+
+    # F is a failure beside S or C, and false beside T. Beside both or neither, it is unclear.
+    beside_survivors = "s" in spelt or "c" in spelt
+    beside_true = "t" in spelt
+    if beside_survivors != beside_true:
+        known["f"] = beside_survivors
+
     for text in spelt:
-        if re.fullmatch(r"\+?0*[01]([.,]0*)?(e\+?0+)?", text):
+        if re.fullmatch(r"\+?0*[01]([.,]0*)?(e\+?0+)?", text):  # 0 or 1, however written
             known[text] = "1" in text
     return [known.get(text) for text in spelt]
 
 
 def flags(table: Table, role: str, words: bool = True, fix: str = "Write 1 or 0.") -> np.ndarray:
+    """Return a column of yes and no as booleans.
+
+    `words` is as in `meanings`. `fix` ends the error for a cell that is neither.
+    """
     names, codes = labels(table.columns[role])
     meant = meanings(names, words)
     known = np.array([meaning is not None for meaning in meant])

@@ -22,6 +22,7 @@ class NamedColumns(Protocol):
 
 
 def _as_cell(value: Any) -> Cell:
+    """Return a value as a file's cell would hold it. Any kind of blank becomes the empty string."""
     if type(value).__name__ in ("NAType", "NaTType"):  # pandas's own blanks
         return ""
     if isinstance(value, float):
@@ -31,19 +32,20 @@ def _as_cell(value: Any) -> Cell:
 
 
 def _as_cells(values: Any) -> list[Cell]:
-    if getattr(getattr(values, "dtype", None), "kind", "") in ("M", "m"):
-        values = np.asarray(values)  # nanoseconds would come out as bare integers
-        values = values.astype(f"{values.dtype.kind}8[us]") if values.dtype != object else values
+    """Return a sequence, an array or a frame's column as a list of cells."""
+    holds_times = getattr(getattr(values, "dtype", None), "kind", "") in ("M", "m")
+    if holds_times:
+        values = np.asarray(values)
+        if values.dtype != object:  # nanoseconds would come out as bare integers
+            values = values.astype(f"{values.dtype.kind}8[us]")
     listed = values.tolist() if hasattr(values, "tolist") else list(values)
     if set(map(type, listed)) <= {int, bool}:
         return listed
     return list(map(_as_cell, listed))
 
 
-def from_columns(
-    data: NamedColumns, required: Mapping[str, str], optional: Mapping[str, str] | None = None
-) -> Table:
-    """The same from a dict of sequences, a data frame or a structured array."""
+def _header(data: NamedColumns) -> list[Any]:
+    """Return the names of the columns."""
     names = getattr(getattr(data, "dtype", None), "names", None)
     if names is None and hasattr(data, "keys"):
         names = data.keys()
@@ -51,29 +53,50 @@ def from_columns(
         names = getattr(data, "columns", None)  # polars
     if names is None:
         raise InputError(f"data must be a path, or columns by name; not {data!r:.60}.")
-    header = list(names)
-    columns, headings = {}, {}
+    return list(names)
+
+
+def from_columns(
+    data: NamedColumns, required: Mapping[str, str], optional: Mapping[str, str] | None = None
+) -> Table:
+    """Make a table from columns in memory. `required` and `optional` map roles to headings."""
+    header = _header(data)
+    columns = {}
+    headings = {}
     for role, name in {**required, **(optional or {})}.items():
-        if found := matches(header, name):
-            values, headings[role] = data[header[found[0]]], str(header[found[0]])
+        found = matches(header, name)
+        if found:
+            heading = header[found[0]]
+            values = data[heading]
             if len(values) > MAX_ROWS:
                 raise TooLargeError(f"{name} has {len(values):,} rows; the limit is {MAX_ROWS:,}.")
+            headings[role] = str(heading)
             columns[role] = _as_cells(values)
         elif role in required:
             raise unknown("column", name, map(str, header))
+
     if not columns:
         raise InputError(f"The data need one of the columns {', '.join(optional or {})}.")
     lengths = {len(column) for column in columns.values()}
     if len(lengths) > 1 or lengths == {0}:
         raise InputError("The columns must have one length, and at least one row.")
     length = lengths.pop()
+
     unused = {str(name): data[name] for name in header if str(name) not in headings.values()}
     others = {name: _as_cells(values) for name, values in unused.items() if _keeps(values, length)}
-    return Table("data", columns, headings, range(1, length + 1), list(unused), others, decimal=".")
+    return Table(
+        name="data",
+        columns=columns,
+        headings=headings,
+        lines=range(1, length + 1),
+        unused=list(unused),
+        others=others,
+        decimal=".",
+    )
 
 
 def _keeps(values: object, length: int) -> bool:
-    """Whether an unused column is whole, and its first rows are not all different."""
+    """Return whether to keep an unused column: it has every row, and few enough different ones."""
     if not isinstance(values, Sized) or len(values) != length:
         return False
     first = itertools.islice(values, 2 * MOST_ENTRIES)  # type: ignore[call-overload]

@@ -17,16 +17,23 @@ MAX_ROWS = 5_000_000
 MOST_ENTRIES = 20_000
 """An unused column with more different entries is no grouping, and would only fill the memory."""
 CHUNK = 500
+"""Rows are turned into columns this many at a time."""
 
 
 @dataclass(frozen=True)
 class Table:
-    """Text is trimmed, and a blank cell is the empty string."""
+    """Columns of cells, each under the role that the caller gave it, such as "time".
+
+    Text is trimmed, and a blank cell is the empty string.
+    """
 
     name: str
+    """What errors call the file."""
     columns: Mapping[str, list[Cell]]
     headings: Mapping[str, str]
+    """Each role's heading, as the file writes it."""
     lines: Sequence[int]
+    """Each row's line in the file."""
     unused: Sequence[str] = ()
     """The headings of the other columns."""
     others: Mapping[str, list[Cell]] = field(default_factory=dict)
@@ -38,12 +45,14 @@ class Table:
     """What cells that hold durations are turned into, if that is known from elsewhere."""
     header_line: int = 0
     may_end_in_summary: bool = False
+    """Whether the last row's label suggests a total or a mean, which `cells.numbers` checks."""
     notes: list[str] = field(default_factory=list)
     """What was assumed while reading, for the result to pass on. Derived tables share the list."""
     warnings: list[str] = field(default_factory=list)
     """Likewise, what may make the result wrong."""
 
     def error(self, role: str, row: int, problem: str) -> InputError:
+        """Return an error that quotes one cell and its place. `problem` continues the sentence."""
         cell = self.columns[role][row]
         shown = "a blank cell" if cell == "" else f"{cell!r:.60}"
         return InputError(
@@ -51,7 +60,7 @@ class Table:
         )
 
     def using(self, role: str, heading: str) -> Self:
-        """With one of `others` given a role."""
+        """Return the table with the unused column `heading` given a role."""
         cells = self.others[heading]
         if UNSTORED in cells:
             raise unstored(self.name, self.lines[cells.index(UNSTORED)])
@@ -64,16 +73,21 @@ class Table:
         )
 
     def rows(self, chosen: np.ndarray) -> Self:
-        """With only these rows, given as flags or as positions."""
+        """Return the table with only the chosen rows, which are given as flags or as positions."""
         if chosen.dtype == bool and chosen.all():
             return self
         places = (np.flatnonzero(chosen) if chosen.dtype == bool else chosen).tolist()
-        columns, others = (
-            {name: [cells[place] for place in places] for name, cells in part.items()}
-            for part in (self.columns, self.others)
+
+        def cut(columns: Mapping[str, list[Cell]]) -> dict[str, list[Cell]]:
+            return {name: [cells[place] for place in places] for name, cells in columns.items()}
+
+        return replace(
+            self,
+            columns=cut(self.columns),
+            others=cut(self.others),
+            lines=[self.lines[place] for place in places],
+            may_end_in_summary=False,
         )
-        lines = [self.lines[place] for place in places]
-        return replace(self, columns=columns, others=others, lines=lines, may_end_in_summary=False)
 
 
 def read_table(
@@ -83,58 +97,60 @@ def read_table(
     sheet: str | None = None,
     decimal: str | None = None,
 ) -> Table:
-    """`required` and `optional` map each role to the heading of its column."""
+    """Read a CSV, TSV or xlsx file. `required` and `optional` map each role to its heading."""
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
-    source, header_line, header = locate(Path(path), list(required.values()), sheet)
-    places = _places(str(path), header, {**required, **(optional or {})})
-    spare = [place for place in range(len(header)) if place not in places.values()]
+    header = locate(Path(path), list(required.values()), sheet)
+    titles = [str(clean(cell)) for cell in header.cells]
+    places = _places(str(path), header.cells, {**required, **(optional or {})})
+    spare = [place for place in range(len(titles)) if place not in places.values()]
 
-    kept: dict[int, list[Cell]] = {place: [] for place in range(len(header))}
-    entries: dict[int, dict[Cell, Cell]] = {place: {} for place in spare}
+    kept: dict[int, list[Cell]] = {place: [] for place in range(len(titles))}
+    distinct: dict[int, dict[Cell, Cell]] = {place: {} for place in spare}
     lines: list[int] = []
     notes: list[str] = []
     last_two: Sequence[Sequence[Cell]] = [[], []]
-    rows = data_rows(str(path), source, header_line, header, [*places.values()], notes)
+    rows = data_rows(str(path), header, [*places.values()], notes)
     while chunk := list(itertools.islice(rows, CHUNK)):
-        numbers, cells = zip(*chunk, strict=True)
-        lines += numbers
+        chunk_lines, chunk_rows = zip(*chunk, strict=True)
+        lines += chunk_lines
         if len(lines) > MAX_ROWS:
             raise TooLargeError(
                 f"{path} has more than {MAX_ROWS:,} rows, which is the limit. Split it."
             )
-        last_two = [*last_two, *cells[-2:]][-2:]
-        for place, column in enumerate(zip(*cells, strict=True)):
-            if place not in entries:
+        last_two = [*last_two, *chunk_rows[-2:]][-2:]
+        for place, column in enumerate(zip(*chunk_rows, strict=True)):
+            if place not in distinct:
                 kept[place] += column
-            elif len(entries[place]) <= MOST_ENTRIES:  # equal cells then share their memory
-                kept[place] += map(entries[place].setdefault, column, column)
+            elif len(distinct[place]) <= MOST_ENTRIES:  # equal cells then share their memory
+                kept[place] += map(distinct[place].setdefault, column, column)
     if not lines:
         raise InputError(f"{path} has a header but no rows under it.")
 
-    titles = [str(clean(cell)) for cell in header]
     unused = {
         place: titles[place] or f"column {place + 1}"
         for place in spare
-        if titles[place] or set(entries[place]) != {""}
+        if titles[place] or set(distinct[place]) != {""}
     }
+    others = {name: kept[place] for place, name in unused.items() if len(kept[place]) == len(lines)}
+    before_last, last = last_two
     return Table(
-        str(path),
-        {role: kept[place] for role, place in places.items()},
-        {role: titles[place] for role, place in places.items()},
-        lines,
-        list(unused.values()),
-        {name: kept[place] for place, name in unused.items() if len(kept[place]) == len(lines)},
-        source.separator,
-        decimal,
-        header_line=header_line,
-        may_end_in_summary=may_be_summary(last_two[1], last_two[0]),
+        name=str(path),
+        columns={role: kept[place] for role, place in places.items()},
+        headings={role: titles[place] for role, place in places.items()},
+        lines=lines,
+        unused=list(unused.values()),
+        others=others,
+        separator=header.source.separator,
+        decimal=decimal,
+        header_line=header.line,
+        may_end_in_summary=may_be_summary(last, before_last),
         notes=notes,
     )
 
 
 def _places(name: str, header: Sequence[Cell], wanted: Mapping[str, str]) -> dict[str, int]:
-    """Where each role's column is, if it is there."""
+    """Return the place of each role's column, for those that the file `name` has."""
     places = {}
     for role, heading in wanted.items():
         found = matches(header, heading)

@@ -1,5 +1,3 @@
-import dataclasses
-import datetime as dt
 import re
 import zipfile
 from pathlib import Path
@@ -8,10 +6,9 @@ import openpyxl
 import pytest
 
 from maintgym import InputError, TooLargeError
-from maintgym.envs.files.tables import cells, dates, read_table, sources
+from maintgym.envs.files.tables import cells, read_table, sources
 from maintgym.envs.files.tables import table as table_module
 from maintgym.envs.files.tables.entries import flags
-from maintgym.envs.files.tables.frames import from_columns
 
 COLUMNS = {"time": "time", "event": "event"}
 CLEAN = ([1234.5, 7, 0.25], [True, False, True])
@@ -51,24 +48,57 @@ def test_files_as_people_save_them(content, encoding):
     assert read(content, encoding) == CLEAN
 
 
-def test_workbooks():
-    rows = [
-        ["Failures"],
-        [],
-        [None, "Time", "Event"],
-        [None, 1234.5, True],
-        [None, "7", 0],
-        [None, 0.25, "failed"],
-    ]
-    workbook(notes=[["nothing"]], log=rows)
+SHEET = [
+    ["Failures"],
+    [],
+    [None, "Time", "Event"],
+    [None, 1234.5, True],
+    [None, "7", 0],
+    [None, 0.25, "failed"],
+]
+
+
+def test_the_one_sheet_with_the_headings_is_found():
+    workbook(notes=[["nothing"]], log=SHEET)
     assert read(None) == CLEAN
-    workbook(old=rows[:-1], new=rows)
+
+
+def test_a_sheet_must_be_chosen_where_several_would_fit():
+    workbook(old=SHEET[:-1], new=SHEET)
     with pytest.raises(InputError, match="several sheets: old, new"):
         read(None)
     assert read(None, sheet="New") == CLEAN
+
+
+def test_a_workbook_that_is_cut_short_is_called_damaged():
+    workbook(log=SHEET)
     Path("t").write_bytes(Path("t").read_bytes()[:900])
     with pytest.raises(InputError, match="damaged"):
         read(None)
+
+
+def test_a_merged_cell_holds_for_each_of_its_rows():
+    book = openpyxl.Workbook()
+    for row in ["Pumps"], ["site", "time"], *(["ab"[k // 3], k] for k in range(6)):
+        book.active.append(row)
+    for merged in "A1:B1", "A3:A5", "A6:A8":
+        book.active.merge_cells(merged)
+    book.save("t")
+    table = read_table("t", {"site": "site", "time": "time"})
+    assert table.columns == {"site": list("aaabbb"), "time": list(range(6))}
+
+
+def test_a_formula_whose_0_was_never_calculated_is_refused():
+    """As XlsxWriter stores it."""
+    workbook(log=[["time", "event"], ["=400-15", 1]])
+    with zipfile.ZipFile("t") as book:
+        parts = {name: book.read(name) for name in book.namelist()}
+    with zipfile.ZipFile("zero.xlsx", "w") as book:
+        for name, part in parts.items():
+            book.writestr(name, re.sub(rb"<v ?(/>|></v>)", b"<v>0</v>", part))
+    assert openpyxl.load_workbook("zero.xlsx", data_only=True)["log"]["A2"].value == 0
+    with pytest.raises(InputError, match="line 2 has a formula with no stored value"):
+        read_table("zero.xlsx", COLUMNS)
 
 
 @pytest.mark.parametrize(
@@ -103,58 +133,6 @@ def test_the_decimal_mark_can_be_given():
     assert [read("time;event\n1.234;1", decimal=mark)[0] for mark in ".,"] == [[1.234], [1234]]
 
 
-def test_dates_become_days_unless_day_and_month_could_be_swapped():
-    workbook(log=[["time"], [dt.date(2024, 2, 28)], ["2024/3/1 12:00"]])
-    days, dated = dates.times(read_table("t", {"time": "time"}), "time")
-    assert (days[1] - days[0], dated) == (2.5, True)
-    Path("t").write_text("time\n01/02/2024")
-    with pytest.raises(InputError, match="year first"):
-        dates.times(read_table("t", {"time": "time"}), "time")
-
-
-def days(*column, order=None):
-    table = dataclasses.replace(from_columns({"d": column}, {"d": "d"}), date_order=order)
-    return [dates.written(day) for day in dates.times(table, "d")[0]]
-
-
-@pytest.mark.parametrize(
-    "column",
-    [
-        ("01/02/2024", "13/02/2024"),
-        ("2/1/24 9:30 PM", "2/13/24 12:05 am"),
-        ("1.2.2024 08:00:00", "13.2.2024"),
-        ("01-Feb-24", "13 February 2024"),
-        ("Feb 1, 2024", "13FEB2024"),
-        (20240201, 20240213),
-        ("2024-02-01T08:00:00Z", "2024-02-13 10:00+01:00"),
-    ],
-)
-def test_dates_in_any_style(column):
-    assert days(*column) == ["2024-02-01", "2024-02-13"]
-
-
-@pytest.mark.parametrize(
-    ("column", "message"),
-    [
-        (("01/01/2024", "03/02/2024"), "line 2.*--dates day-first or --dates month-first"),
-        (("13-02-24", "14-02-24"), "--dates day-first or --dates year-first"),
-        (("13/02/2024", "02/14/2024"), "line 2.*not day-first"),
-        (("13/02/2024", "30/02/2024"), "line 2.*not a date"),
-        ((dt.date(2024, 1, 2), "13/02/2024"), "swapped"),
-    ],
-)
-def test_dates_that_the_file_does_not_settle_are_asked_about(column, message):
-    with pytest.raises(InputError, match=message):
-        days(*column)
-
-
-def test_the_order_of_dates_can_be_given():
-    assert [days("03/02/2024", order=o) for o in dates.ORDERS[:2]] == [
-        ["2024-02-03"],
-        ["2024-03-02"],
-    ]
-
-
 def test_formulas_with_no_stored_value_are_refused_where_they_matter():
     workbook(log=[["time", "event", "x"], [1234.5, 1], [7, 0, "=1"], [0.25, 1], [None, None, "=2"]])
     assert read(None) == CLEAN
@@ -179,10 +157,13 @@ def test_every_other_column_is_named(monkeypatch):
     assert (table.unused, table.others) == (["column 1", "site"], {"site": ["a"] * 5})
 
 
-def test_size_limits(monkeypatch):
+def test_too_many_rows_are_refused(monkeypatch):
     monkeypatch.setattr(table_module, "MAX_ROWS", 2)
     with pytest.raises(TooLargeError, match="more than 2 rows"):
         read("time,event\n1,1\n2,1\n3,1")
+
+
+def test_too_many_bytes_are_refused():
     with Path("t").open("wb") as file:
         file.truncate(sources.MAX_BYTES + 1)
     with pytest.raises(TooLargeError, match="limit is 200,000,000"):

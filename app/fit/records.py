@@ -22,11 +22,14 @@ Where: TypeAlias = Mapping[str, object] | str | Sequence[str] | None
 
 
 class Condition(NamedTuple):
+    """A choice of rows: those in which the column `heading` holds one of the `entries`."""
+
     heading: str
     entries: list[object]
 
     @property
     def role(self) -> str:
+        """The role under which a table holds this condition's column."""
         return f"where {self.heading}"
 
     def __str__(self) -> str:
@@ -34,20 +37,28 @@ class Condition(NamedTuple):
 
 
 def listed(entries: object) -> list[object]:
+    """Return an argument that may be one entry or several as a list."""
     return list(entries) if isinstance(entries, list | tuple | set) else [entries]
 
 
 def conditions(where: Where) -> list[Condition]:
-    pairs = list(where.items()) if isinstance(where, Mapping) else []
-    for pair in listed(where) if where and not pairs else ():
-        heading, equals, entry = str(pair).partition("=")
-        if not (equals and heading.strip()):
-            raise InputError(f"where takes COLUMN=VALUE, such as duty=heavy; not {pair!r}.")
-        pairs.append((heading.strip(), entry.strip()))
+    """Parse a `where` argument into one condition for each column that it names."""
+    if not where:
+        return []
+    pairs = where.items() if isinstance(where, Mapping) else map(_heading_and_entry, listed(where))
     by_column: dict[str, Condition] = {}
     for heading, entries in pairs:
-        by_column.setdefault(key(heading), Condition(heading, [])).entries.extend(listed(entries))
+        condition = by_column.setdefault(key(heading), Condition(heading=heading, entries=[]))
+        condition.entries.extend(listed(entries))
     return list(by_column.values())
+
+
+def _heading_and_entry(pair: object) -> tuple[str, str]:
+    """Split "COLUMN=VALUE"."""
+    heading, equals, entry = str(pair).partition("=")
+    if not (equals and heading.strip()):
+        raise InputError(f"where takes COLUMN=VALUE, such as duty=heavy; not {pair!r}.")
+    return heading.strip(), entry.strip()
 
 
 def load(
@@ -60,7 +71,10 @@ def load(
     decimal: str | None,
     dates: str | None,
 ) -> Table:
-    """Every row, with the columns that `where` needs."""
+    """Read every row of the records, with the columns that `where` needs. `select` applies it.
+
+    `required` and `optional` map roles to headings, and `dates` is the order of day and month.
+    """
     if dates is not None and dates not in ORDERS:
         raise unknown("order of dates", dates, ORDERS)
     required = {**required, **{condition.role: condition.heading for condition in where}}
@@ -70,7 +84,7 @@ def load(
 
 
 def holding(table: Table, role: str, entries: Sequence[object]) -> np.ndarray:
-    """The rows in which a column holds one of the entries, each of which must occur."""
+    """Mark the rows in which a column holds one of the entries. Refuse an entry that none holds."""
     names, codes = labels(table.columns[role])
     places = {spelling(name): place for place, name in enumerate(names)}
     for entry in entries:
@@ -80,6 +94,7 @@ def holding(table: Table, role: str, entries: Sequence[object]) -> np.ndarray:
 
 
 def select(table: Table, where: Sequence[Condition]) -> Table:
+    """Return the rows that meet every condition, and note how many were kept."""
     for condition in where:
         chosen = holding(table, condition.role, condition.entries)
         table.notes.append(
@@ -90,7 +105,7 @@ def select(table: Table, where: Sequence[Condition]) -> Table:
 
 
 def origin(table: Table, where: Sequence[Condition]) -> str:
-    """What a scenario calls these records."""
+    """Return what a scenario calls these records: the file's name, and any choice of rows."""
     name = Path(table.name).name
     return f"{name} (where {' and '.join(map(str, where))})" if where else name
 
@@ -99,53 +114,86 @@ class Pairs(NamedTuple):
     """Each unit's consecutive records, unit by unit."""
 
     before: np.ndarray
+    """The table's row for the earlier record of each pair."""
     after: np.ndarray
-    """Both are rows of the table."""
+    """Its row for the later one."""
     units: np.ndarray
     starts: np.ndarray
+    """The time of the earlier record."""
     gaps: np.ndarray
+    """The time between the two, which is never 0."""
     dated: bool
+    """Whether the times were dates, and so are in days."""
 
 
 def unit_numbers(table: Table) -> np.ndarray:
-    """Each row's unit, counted from 0 in order of appearance."""
+    """Return each row's unit, counted from 0 in order of appearance.
+
+    A blank name is refused, and so are two names that differ only in case.
+    """
     column = table.columns["unit"]
-    names = {c: f"{c:.15g}" if isinstance(c, float) else str(c) for c in dict.fromkeys(column)}
+    names = {
+        cell: f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+        for cell in dict.fromkeys(column)
+    }
     spellings: dict[str, str] = {}
     for cell, name in names.items():
         if name in ("", "nan"):
             problem = "names no unit. Fill in the unit on every row."
             raise table.error("unit", column.index(cell), problem)
-        if (other := spellings.setdefault(name.casefold(), name)) != name:
-            problem = f"may or may not be {other!r}. Spell one unit one way."
+        first_spelling = spellings.setdefault(name.casefold(), name)
+        if first_spelling != name:
+            problem = f"may or may not be {first_spelling!r}. Spell one unit one way."
             raise table.error("unit", column.index(cell), problem)
+
     numbers = {name: number for number, name in enumerate(spellings.values())}
     by_cell = {cell: numbers[name] for cell, name in names.items()}
     return np.fromiter(map(by_cell.__getitem__, column), int, len(column))
 
 
-def opens(units: np.ndarray) -> np.ndarray:
-    """Which entries of an array that goes unit by unit are their unit's first."""
+def first_of_unit(units: np.ndarray) -> np.ndarray:
+    """Mark each unit's first entry, in an array of unit numbers that goes unit by unit."""
     return np.diff(units, prepend=-1) != 0
 
 
-def consecutive(table: Table, values: np.ndarray, renewals: bool = False) -> Pairs:
-    """Rows may come in any order. A row that repeats another is dropped.
+def split_by_unit(values: np.ndarray, units: np.ndarray) -> list[np.ndarray]:
+    """Split values that go unit by unit into one array for each unit."""
+    return np.split(values, np.flatnonzero(first_of_unit(units))[1:])
 
-    With `renewals`, two values at one time are a finding and the maintenance that followed it.
+
+def least_by_unit(values: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Return each unit's least value. The rows may come in any order."""
+    least = np.full(units.max() + 1, np.inf)
+    np.minimum.at(least, units, values)
+    return least
+
+
+def evenly_spaced(count: int, most: int) -> np.ndarray:
+    """Return up to `most` places among `count`, evenly spread from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+
+
+def consecutive(table: Table, values: np.ndarray, renewals: bool = False) -> Pairs:
+    """Pair each record with its unit's next. `values` has each row's reading or state.
+
+    Rows may come in any order, and one that repeats another is dropped. Two values at one time are
+    refused, unless `renewals` lets them be a finding and the maintenance that followed it.
     """
-    (times, dated), units = dates.times(table, "time"), unit_numbers(table)
+    times, dated = dates.times(table, "time")
+    units = unit_numbers(table)
     order = np.lexsort((-values, times, units))
-    same = units[order[1:]] == units[order[:-1]]
-    before, after = order[:-1][same], order[1:][same]
+    same_unit = units[order[1:]] == units[order[:-1]]
+    before = order[:-1][same_unit]
+    after = order[1:][same_unit]
     gaps = times[after] - times[before]
-    clash = np.flatnonzero((gaps == 0) & (values[after] != values[before]))
-    if len(clash) and not renewals:
-        line = table.lines[before[clash[0]]]
+
+    clashes = np.flatnonzero((gaps == 0) & (values[after] != values[before]))
+    if len(clashes) and not renewals:
+        line = table.lines[before[clashes[0]]]
         problem = (
             f"is also this unit's time on line {line}, with another reading. Correct one of them."
         )
-        raise table.error("time", after[clash[0]], problem)
+        raise table.error("time", after[clashes[0]], problem)
     if not gaps.any():
         raise InputError(
             f"{table.name} has no unit with records at two times. If the units were new at time 0, "
@@ -153,5 +201,14 @@ def consecutive(table: Table, values: np.ndarray, renewals: bool = False) -> Pai
         )
     if dated:
         table.notes.append("Times are dates, so the unit of time is a day.")
-    before, after = before[gaps > 0], after[gaps > 0]
-    return Pairs(before, after, units[before], times[before], gaps[gaps > 0], dated)
+
+    apart = gaps > 0
+    before = before[apart]
+    return Pairs(
+        before=before,
+        after=after[apart],
+        units=units[before],
+        starts=times[before],
+        gaps=gaps[apart],
+        dated=dated,
+    )

@@ -4,32 +4,25 @@ from __future__ import annotations
 
 import functools
 import os
-import re
-import shlex
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.errors import InputError, TooLargeError, unknown
 from maintgym.envs.files.fits import FitRecord
-from maintgym.envs.files.tables import Table, cells, entries
-from maintgym.envs.files.tables.dates import are_dates
-from maintgym.envs.files.tables.entries import is_absent
-from maintgym.envs.files.tables.sources import Cell
+from maintgym.envs.files.tables import Table
 from maintgym.explain import text
 from maintgym.fit import records, unused
-from maintgym.fit.chains import checks
-from maintgym.fit.chains.panel import Moves, fit_probabilities, fit_rates
+from maintgym.fit.chains import checks, reading
+from maintgym.fit.chains.panel import Chain, Moves, fit_probabilities, fit_rates
 from maintgym.fit.records import Records, Where, consecutive
 from maintgym.scenarios import write_fit
 
 MAX_STEPS = 10_000
 FIELDS = {"rates": "rates", "probabilities": "transitions"}
-
-MAX_STATES = 20
-_YEAR = re.compile(r"(\D*)((?:19|20)\d\d)(\D*)")
+"""The model's field that takes each kind of matrix."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +57,7 @@ class StatesFit:
     _origin: str = field(repr=False, compare=False)
 
     def to_dict(self) -> PlainData:
-        """The result as plain data, as `--json` prints it."""
+        """Return the result as plain data, as `--json` prints it."""
         rest = {
             name: value for name, value in vars(self).items() if name not in ("matrix", "_origin")
         }
@@ -96,8 +89,11 @@ class StatesFit:
 
     def __str__(self) -> str:
         def cell(before: str, after: str, entry: float) -> str:
-            limits = self.intervals.get(f"{before} to {after}") if entry > 0 else None
-            return f"{entry:.4g}" + (f"\n({limits[0]:.2g} to {limits[1]:.2g})" if limits else "")
+            limits = self.intervals.get(f"{before} to {after}")
+            if limits and entry > 0:
+                low, high = limits
+                return f"{entry:.4g}\n({low:.2g} to {high:.2g})"
+            return f"{entry:.4g}"
 
         rows = [
             [label, *(cell(label, *entry) for entry in zip(self.labels, row, strict=True))]
@@ -160,58 +156,60 @@ def states(
         raise unknown("kind", kind, FIELDS)
     if kind == "probabilities" and not 0 < step < np.inf:
         raise InputError(f"step must be a positive number, not {step!r}.")
-    conditions, columns = records.conditions(where), {"unit": unit, "time": time, "state": state}
+    conditions = records.conditions(where)
     load = functools.partial(
         records.load, data, optional={}, where=conditions, sheet=sheet, decimal=decimal, dates=dates
     )
-    try:
-        table = load(columns)
-    except InputError:
-        if (by_time := _with_a_column_for_each_time(load, unit)) is None:
-            raise
-        table = by_time
+    table = reading.inspections(load, {"unit": unit, "time": time, "state": state})
     table = records.select(table, conditions)
-    levels, labels = numbered(table) if order is None else named(table, order)
+    levels, labels = reading.numbered(table) if order is None else reading.named(table, order)
+
     pairs = consecutive(table, levels, renewals=True)
     start, end = levels[pairs.before], levels[pairs.after]
-    check_direction(table, end - start, labels)
-    if renewed := np.count_nonzero(end < start):
+    reading.check_direction(table, end - start, labels)
+    renewed = np.count_nonzero(end < start)
+    if renewed:
         table.notes.append(
             f"{renewed:,} pairs in which the state improved were left out as maintenance."
         )
     kept = (end >= start) & (start < len(labels) - 1)
-    moves = Moves(start[kept], end[kept], pairs.gaps[kept])
+    before, after = pairs.before[kept], pairs.after[kept]
+    moves = Moves(start=start[kept], end=end[kept], gaps=pairs.gaps[kept])
     _require_every_state(table, moves, labels)
     table.notes.append(f"State {labels[-1]} is taken as failure.")
 
-    if kind == "rates" or exact_failures:
+    if kind == "rates":
         chain = fit_rates(moves, len(labels), exact_failures)
-        chain = chain if kind == "rates" else chain.over(step)
+    elif exact_failures:
+        chain = fit_rates(moves, len(labels), exact_failures).over(step)
     else:
-        chain = fit_probabilities(_in_steps(table, moves, pairs.after[kept], step), len(labels))
+        chain = fit_probabilities(_in_steps(table, moves, after, step), len(labels))
+
     unused.warn_of_counts(table, "Repeat such rows, under new names for the units.")
     unused.name_them(table)
-    most = 1.0 if kind == "probabilities" else np.inf
     return StatesFit(
-        kind,
-        (chain.matrix + 0.0).tolist(),
-        labels,
-        chain.log_likelihood,
-        len(moves.gaps),
-        tuple(table.notes),
-        (
-            *table.warnings,
-            *checks.warnings(table, moves, pairs.before[kept], pairs.after[kept], exact_failures),
-        ),
-        {
-            f"{labels[before]} to {labels[after]}": (low, min(high, most))
-            for (before, after), (low, high) in chain.limits().items()
-        },
-        records.origin(table, conditions),
+        kind=kind,
+        matrix=(chain.matrix + 0.0).tolist(),  # adding 0 turns -0.0 into 0.0
+        labels=labels,
+        log_likelihood=chain.log_likelihood,
+        pairs=len(moves.gaps),
+        notes=tuple(table.notes),
+        warnings=(*table.warnings, *checks.warnings(table, moves, before, after, exact_failures)),
+        intervals=_intervals(chain, labels, most=1.0 if kind == "probabilities" else np.inf),
+        _origin=records.origin(table, conditions),
     )
 
 
+def _intervals(chain: Chain, labels: Sequence[str], most: float) -> dict[str, tuple[float, float]]:
+    """Return each move's 95% interval, cut off at `most`, by a name such as "0 to 1"."""
+    return {
+        f"{labels[start]} to {labels[end]}": (low, min(high, most))
+        for (start, end), (low, high) in chain.limits().items()
+    }
+
+
 def _require_every_state(table: Table, moves: Moves, labels: Sequence[str]) -> None:
+    """Refuse records with no failure, or with a working state in which no move starts."""
     if not np.any(moves.end == len(labels) - 1):
         raise InputError(f"{table.name} has no failures: no unit moves into state {labels[-1]}.")
     for level, label in enumerate(labels[:-1]):
@@ -223,117 +221,18 @@ def _require_every_state(table: Table, moves: Moves, labels: Sequence[str]) -> N
 
 
 def _in_steps(table: Table, moves: Moves, rows: np.ndarray, step: float) -> Moves:
+    """Return the moves with their gaps in whole steps. `rows` has the row that ends each."""
     steps = np.rint(moves.gaps / step)
-    odd = (abs(moves.gaps / step - steps) > 1e-6) | (steps == 0)
-    if odd.any():
-        only_failures = (moves.end[odd] == moves.end.max()).all()
+    uneven = (abs(moves.gaps / step - steps) > 1e-6) | (steps == 0)
+    if uneven.any():
         fix = "Set step, or fit rates."
-        fix += " If failures were logged as they happened, give --exact-failures." * bool(
-            only_failures
-        )
+        only_failures = (moves.end[uneven] == moves.end.max()).all()
+        if only_failures:
+            fix += " If failures were logged as they happened, give --exact-failures."
         problem = f"is not a whole number of steps of {step:g} after the record before. {fix}"
-        raise table.error("time", rows[odd][0], problem)
+        raise table.error("time", rows[uneven][0], problem)
     if steps.max() > MAX_STEPS:
         raise TooLargeError(
             f"A gap is {steps.max():,.0f} steps; the limit is {MAX_STEPS:,}. Raise step."
         )
     return moves._replace(gaps=steps.astype(int))
-
-
-def _check_count(count: float) -> None:
-    if count > MAX_STATES:
-        raise TooLargeError(
-            f"There are {count:,.0f} states; the limit is {MAX_STATES}. Merge some."
-        )
-
-
-def numbered(table: Table) -> tuple[np.ndarray, tuple[str, ...]]:
-    try:
-        numbers = cells.numbers(table, "state")
-    except InputError as error:
-        raise InputError(
-            f"{error} If states have names, list them from new to failed with --order."
-        ) from None
-    cells.require(
-        table,
-        "state",
-        numbers % 1 == 0,
-        "is not a whole number. Number the states from new to failed.",
-    )
-    _check_count(np.ptp(numbers) + 1)
-    first, last = int(numbers.min()), int(numbers.max())
-    return (numbers - first).astype(int), tuple(map(str, range(first, last + 1)))
-
-
-def named(table: Table, order: Sequence[str]) -> tuple[np.ndarray, tuple[str, ...]]:
-    labels = tuple(
-        str(name).strip() for name in (order.split(",") if isinstance(order, str) else order)
-    )
-    _check_count(len(labels))
-    places = {entries.spelling(label): place for place, label in enumerate(labels)}
-    if len(places) < max(len(labels), 2):
-        raise InputError("order must name at least two states, each once.")
-    names, codes = entries.labels(table.columns["state"])
-    levels = np.array([places.get(entries.spelling(name), -1) for name in names])[codes]
-    cells.require(
-        table, "state", levels >= 0, f"is not among {', '.join(labels)}. Add it to order."
-    )
-    return levels, labels
-
-
-def check_direction(table: Table, changes: np.ndarray, labels: Sequence[str]) -> None:
-    """Each repair undoes at least one step of wear, so there cannot be many more of them."""
-    better, worse = np.count_nonzero(changes < 0), np.count_nonzero(changes > 0)
-    if better > max(1.5 * worse, 2):
-        raise InputError(
-            f"In {table.name} the state improves {better:,} times, and worsens {worse:,} times. If "
-            f"{labels[-1]} is best, list the states from new to failed: --order "
-            f"{shlex.quote(','.join(reversed(labels)))}"
-        )
-
-
-def _times_in(headings: Sequence[str]) -> dict[str, str]:
-    """By heading: numbers and dates; or else years with the same words around them, as Y2011."""
-    plain = {h: h for h in headings if re.fullmatch(r"\d+([.,]\d+)?", h) or are_dates([h])}
-    series: dict[str, dict[str, str]] = {}
-    for year in filter(None, map(_YEAR.fullmatch, headings)):
-        series.setdefault(unused.words(f"{year[1]} {year[3]}"), {})[year[0]] = year[2]
-    found = [each for each in series.values() if len(each) > 1]
-    if len(plain) > 1 or not found:
-        return plain
-    if len(found) > 1:
-        firsts = " or ".join(repr(next(iter(each))) for each in found)
-        raise InputError(f"Are the states in the columns like {firsts}? Remove the others.")
-    return found[0]
-
-
-def _with_a_column_for_each_time(load: Callable[..., Table], unit: str) -> Table | None:
-    """With a row for each filled cell; None unless several headings are times."""
-    try:
-        wide = load({"unit": unit})
-    except InputError:
-        return None
-    time_of = _times_in(list(wide.others))
-    if len(times := list(time_of)) < 2:
-        return None
-    filled = [
-        (row, h)
-        for row in range(len(wide.lines))
-        for h in times
-        if not is_absent(wide.others[h][row])
-    ]
-    table = wide.rows(np.array([row for row, _ in filled], int))
-    table.notes.append(
-        f"Each of the columns {times[0]} to {times[-1]} has the states at that time."
-    )
-    more: dict[str, list[Cell]] = {
-        "time": [time_of[h] for _, h in filled],
-        "state": [wide.others[h][row] for row, h in filled],
-    }
-    return replace(
-        table,
-        columns={**table.columns, **more},
-        headings={**table.headings, "time": "of times", "state": "of states"},
-        unused=[h for h in table.unused if h not in times],
-        others={h: cells for h, cells in table.others.items() if h not in times},
-    )

@@ -14,15 +14,27 @@ from maintgym.fit.hazards import Spells
 def warnings(
     table: Table, moves: Moves, before: np.ndarray, after: np.ndarray, exact_failures: bool
 ) -> Iterator[str]:
-    """`before` and `after` are the table's rows at the ends of each move."""
+    """Yield a warning for each assumption of the chain that the records contradict.
+
+    `before` and `after` are the table's rows at the ends of each move.
+    """
     yield from _timing(moves, exact_failures)
+
     stays = _stays(moves, exact_failures)
-    seen_before = np.append(False, (before[1:] == after[:-1]) & (moves.start == moves.end)[:-1])
-    contrast = hazards.by_group(stays, seen_before.astype(int))
+    follows_on = before[1:] == after[:-1]
+    stayed = moves.start == moves.end
+    follows_a_stay = np.append(False, follows_on & stayed[:-1])
+    contrast = hazards.by_group(stays, follows_a_stay.astype(int))
     if contrast.p_value < unused.LEVEL:
         yield from _memory(*contrast.factors)
 
-    groupings = list(unused.groupings(table, np.count_nonzero(moves.end > moves.start) / 4))
+    yield from _groups(table, moves, stays, before)
+
+
+def _groups(table: Table, moves: Moves, stays: Spells, before: np.ndarray) -> Iterator[str]:
+    """Warn of each unused column under whose entries units leave their states at other rates."""
+    worsenings = np.count_nonzero(moves.end > moves.start)
+    groupings = list(unused.groupings(table, worsenings / unused.EVENTS_A_GROUP))
     for grouping in groupings:
         # What is written at a move's end, such as the action taken, follows from the move.
         contrast = hazards.by_group(stays, grouping.codes[before])
@@ -37,11 +49,13 @@ def warnings(
 
 
 def _timing(moves: Moves, exact_failures: bool) -> Iterator[str]:
+    """Warn if the times of the failures suggest the opposite of `exact_failures`."""
     failed = moves.end == moves.end.max()
     if exact_failures:
         gaps, counts = np.unique(moves.gaps[~failed].round(6), return_counts=True)
-        usual = gaps[counts >= 0.2 * counts.sum()]
-        if failed.sum() >= 5 and np.isin(moves.gaps[failed].round(6), usual).mean() > 0.9:
+        scheduled_gaps = gaps[counts >= 0.2 * counts.sum()]
+        on_schedule = np.isin(moves.gaps[failed].round(6), scheduled_gaps)
+        if failed.sum() >= 5 and on_schedule.mean() > 0.9:
             yield (
                 "Failures fall on the days of inspection, as if they were found and not logged as "
                 "they happened. If so they came sooner than the fit says, and the policy maintains "
@@ -57,30 +71,49 @@ def _timing(moves: Moves, exact_failures: bool) -> Iterator[str]:
 
 
 def _sooner(moves: Moves, failed: np.ndarray) -> float:
-    """The p-value of a rank test within each state. Inspections find more failures in long gaps."""
+    """Return the p-value of a rank test, within each state, that failures end shorter gaps.
+
+    Were failures found only by inspections, they would tend to end the longer ones.
+    """
     excess = variance = 0.0
     for state in np.unique(moves.start):
         rows = moves.start == state
         ranks = stats.rankdata(moves.gaps[rows].round(6))
-        ranks, size, failures = ranks - ranks.mean(), len(ranks), float(failed[rows].sum())
+        ranks = ranks - ranks.mean()
+        size = len(ranks)
+        failures = float(failed[rows].sum())
         excess += ranks @ failed[rows] / size
         variance += failures * (size - failures) / max(size - 1, 1) * ranks.var() / size**2
     return special.ndtr(excess / np.sqrt(variance)) if variance else 1.0
 
 
 def _stays(moves: Moves, exact_failures: bool) -> Spells:
-    """Each gap as a wait for the unit to leave its state, measured in that state's hazard."""
+    """Return each gap as a wait for the unit to leave its state, in that state's own hazard."""
     start, end, gaps = moves
-    left, last = end > start, end.max()
-    timed = exact_failures & (start == last - 1)
-    lower, upper = np.where(left & ~timed, 0, gaps), np.where(left, gaps, np.inf)
-    rough = (np.bincount(start, left) + 0.5) / np.bincount(start, gaps)
-    stays = Spells(0 * lower, lower * rough[start], upper * rough[start], np.ones(len(gaps)))
+    left = end > start
+    # From the last working state, the only way out is a failure, whose time may be known.
+    timed = exact_failures & (start == end.max() - 1)
+    lower = np.where(left & ~timed, 0, gaps)
+    upper = np.where(left, gaps, np.inf)
+
+    # Start from a rough rate of leaving each state, and then correct it by its fitted factor.
+    rough_rates = (np.bincount(start, left) + 0.5) / np.bincount(start, gaps)
+    stays = Spells(
+        entry=np.zeros_like(lower),
+        lower=lower * rough_rates[start],
+        upper=upper * rough_rates[start],
+        count=np.ones(len(gaps)),
+    )
     factors = np.maximum(hazards.by_group(stays, start).factors, 1e-9)[start]
     return stays._replace(lower=stays.lower * factors, upper=stays.upper * factors)
 
 
 def _memory(fresh: float, stale: float) -> Iterator[str]:
+    """Warn if the rate of leaving a state clearly depends on how long a unit has been in it.
+
+    `stale` is the factor on that rate for units that were already in the state one inspection
+    earlier, and `fresh` is the factor for the rest.
+    """
     if stale > unused.CLEARLY * fresh:
         yield (
             "The longer a unit has been in a state, the likelier it is to leave, but a chain has "

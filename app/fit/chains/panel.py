@@ -10,6 +10,7 @@ from scipy.optimize import Bounds, minimize
 from maintgym.fit.likelihood import Z95, NotConvergedError, jacobian
 
 MOST_GAPS = 512
+"""Each different gap costs a matrix exponential, so more than this are put on a grid."""
 
 
 class Moves(NamedTuple):
@@ -21,6 +22,8 @@ class Moves(NamedTuple):
 
 
 class Chain(NamedTuple):
+    """A fitted generator or transition matrix, with what its intervals need."""
+
     matrix: np.ndarray
     log_likelihood: float
     covariance: np.ndarray
@@ -29,48 +32,63 @@ class Chain(NamedTuple):
     """The time, or the steps, that began in each state."""
 
     def limits(self) -> dict[tuple[int, int], tuple[float, float]]:
-        """95% intervals, symmetric in the square root, where counts have a steady variance."""
-        upper = np.triu_indices(len(self.matrix), 1)
-        roots = np.sqrt(self.matrix[upper].clip(0))
+        """Return the 95% interval of each entry above the diagonal, by its row and column.
+
+        They are symmetric in the square root, where counts have a steady variance.
+        """
+        rows, columns = np.triu_indices(len(self.matrix), 1)
+        roots = np.sqrt(self.matrix[rows, columns].clip(0))
         margins = Z95 * np.sqrt(abs(self.covariance.diagonal())) / (2 * roots + 1e-300)
+
         # A move that is never seen is bounded by the rule of three.
-        unseen = 3 / self.exposure[upper[0]]
+        unseen = 3 / self.exposure[rows]
         margins = np.where(roots > 0, np.minimum(margins, Z95 * np.sqrt(roots**2 + unseen)), 0)
-        low, high = np.maximum(roots - margins, 0) ** 2, np.maximum((roots + margins) ** 2, 0)
+        low = np.maximum(roots - margins, 0) ** 2
+        high = np.maximum((roots + margins) ** 2, 0)
         high = np.where(low > 0, high, np.maximum(high, unseen))
-        places = zip(*(side.tolist() for side in upper), strict=True)
-        return dict(zip(places, zip(low.tolist(), high.tolist(), strict=True), strict=True))
+
+        places = zip(rows.tolist(), columns.tolist(), strict=True)
+        intervals = zip(low.tolist(), high.tolist(), strict=True)
+        return dict(zip(places, intervals, strict=True))
 
     def over(self, step: float) -> "Chain":
-        """From rates to the probabilities over one step."""
-        upper = np.triu_indices(len(self.matrix), 1)
-        slopes = jacobian(
-            lambda x: expm(_generator(x, len(self.matrix)))[upper], self.matrix[upper] * step
-        )
+        """Turn a chain of rates into that of the probabilities over one step."""
+        size = len(self.matrix)
+        upper = np.triu_indices(size, 1)
+        slopes = jacobian(lambda x: expm(_generator(x, size))[upper], self.matrix[upper] * step)
         matrix = np.triu(expm(self.matrix * step)).clip(0)
-        covariance = step**2 * slopes @ self.covariance @ slopes.T
         matrix /= matrix.sum(axis=1, keepdims=True)
-        return Chain(matrix, self.log_likelihood, covariance, self.exposure / step)
+        return Chain(
+            matrix=matrix,
+            log_likelihood=self.log_likelihood,
+            covariance=step**2 * slopes @ self.covariance @ slopes.T,
+            exposure=self.exposure / step,
+        )
 
 
 def _generator(entries: np.ndarray, size: int) -> np.ndarray:
+    """Return the matrix that has these entries above its diagonal, and rows that sum to 0."""
     matrix = np.zeros((size, size))
     matrix[np.triu_indices(size, 1)] = entries
     return matrix - np.diag(matrix.sum(axis=1))
 
 
 def _by_entry(slopes: np.ndarray) -> np.ndarray:
-    """Slopes in the entries above the diagonal, which the diagonal must balance."""
+    """Turn slopes in every entry into slopes in those above the diagonal, which it must balance."""
     return (slopes - slopes.diagonal()[:, None])[np.triu_indices(len(slopes), 1)]
 
 
 def _covariance(slopes: Callable[[np.ndarray], np.ndarray], best: np.ndarray) -> np.ndarray:
-    """From the slopes of the log-likelihood. Entries at 0 are held there."""
-    free, here = np.flatnonzero(best > 1e-5 * best.max()), slopes(best)
+    """Return the covariance of the `best` entries, from the `slopes` of the log-likelihood.
+
+    Entries at 0 are held there.
+    """
+    free = np.flatnonzero(best > 1e-5 * best.max())
+    here = slopes(best)
     steps = np.diag(1e-5 * best)[free]
-    bends = np.array([(slopes(best - step) - here)[free] / step.sum() for step in steps])
+    information = np.array([(slopes(best - step) - here)[free] / step.sum() for step in steps])
     covariance = np.zeros((len(best), len(best)))
-    covariance[np.ix_(free, free)] = np.linalg.pinv((bends + bends.T) / 2)
+    covariance[np.ix_(free, free)] = np.linalg.pinv((information + information.T) / 2)
     return covariance
 
 
@@ -84,78 +102,106 @@ def _not_converged() -> NotConvergedError:
 def _tally(
     start: np.ndarray, end: np.ndarray, gaps: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Gaps, and the count of each move over each. Too many gaps are shared out over a fine grid."""
+    """Return the different gaps, and the count of each move as (gap, start, end).
+
+    If there are too many gaps, each move is shared between its two neighbours on a fine grid.
+    """
     grid = np.unique(gaps)
     if len(grid) > MOST_GAPS:
         ranked = grid[np.linspace(0, len(grid) - 1, MOST_GAPS // 2).astype(int)]
         grid = np.union1d(ranked, np.geomspace(grid[0], grid[-1], MOST_GAPS // 2))
     position = np.interp(gaps, grid, np.arange(len(grid)))
-    below, counts = position.astype(int), np.zeros((len(grid) + 1, size, size))
-    np.add.at(counts, (below, start, end), 1 - (position - below))
-    np.add.at(counts, (below + 1, start, end), position - below)
+    below = position.astype(int)
+    share_above = position - below
+    counts = np.zeros((len(grid) + 1, size, size))
+    np.add.at(counts, (below, start, end), 1 - share_above)
+    np.add.at(counts, (below + 1, start, end), share_above)
     return grid, counts[:-1]
 
 
 def fit_rates(moves: Moves, size: int, exact_failures: bool) -> Chain:
-    """With `exact_failures`, a move into the last state happened just at the gap's end.
+    """Fit the generator of a chain in continuous time with `size` states.
 
-    Its term is then a density: the probability of each working state, times that state's failure
-    rate.
+    With `exact_failures`, a move into the last state happened just at the gap's end. Its term is
+    then a density: the probability of each working state, times that state's failure rate.
     """
     start, end, gaps = moves
     stayed = start[(start == end) | (exact_failures & (start == size - 2))]
     if not np.isin(np.arange(size - 1), stayed).all():
         raise _not_converged()  # a state in which no unit was ever seen to stay
-    unit = float(np.median(gaps))
-    times, counts = _tally(start, end, gaps / unit, size)
-    upper, times = np.triu_indices(size, 1), times[:, None, None]
+
+    # The search measures time in median gaps.
+    time_unit = float(np.median(gaps))
+    times, counts = _tally(start, end, gaps / time_unit, size)
+    times = times[:, None, None]
 
     def cost(rates: np.ndarray) -> tuple[float, np.ndarray]:
-        generator, ending = _generator(rates, size), np.eye(size)
+        """Return the negative log-likelihood of the mean move, and its slope in each rate."""
+        generator = _generator(rates, size)
+        ending = np.eye(size)
         if exact_failures:
             ending[:, -1] = generator[:, -1]
         exponents = generator * times
         moved = expm(exponents)
         probabilities = np.maximum(moved @ ending, 1e-100)
+
+        # The corner of this block matrix's exponential is the derivative of the inner one's.
         weights = counts / probabilities @ ending.T
         scales = np.maximum(weights.max(axis=(1, 2), keepdims=True), 1)
-        # The corner of this block matrix's exponential is the derivative of the inner one's.
-        turned = exponents.transpose(0, 2, 1)
-        corner = expm(np.block([[turned, weights / scales], [0 * turned, turned]]))[:, :size, size:]
+        transposed = exponents.transpose(0, 2, 1)
+        block = np.block([[transposed, weights / scales], [0 * transposed, transposed]])
+        corner = expm(block)[:, :size, size:]
         slopes = (times * scales * corner).sum(axis=0)
         if exact_failures:
             slopes[:, -1] += np.einsum("tik,ti->k", moved, (counts / probabilities)[:, :, -1])
         return -(counts * np.log(probabilities)).sum() / len(gaps), -_by_entry(slopes) / len(gaps)
 
-    by_state = np.bincount(start, gaps, size)
-    exposure = by_state[upper[0]] / unit
-    guess = (counts.sum(axis=0)[upper] + 0.1) / exposure
+    rows, columns = np.triu_indices(size, 1)
+    time_by_state = np.bincount(start, gaps, size)
+    exposure = time_by_state[rows] / time_unit
+    guess = (counts.sum(axis=0)[rows, columns] + 0.1) / exposure
     # In units of their rough standard errors, rates of any size are equally easy to find.
     scale = np.sqrt(guess / exposure * len(gaps))
+    rates, least_cost = _minimise(cost, guess, scale)
+
+    densities = np.count_nonzero(end == size - 1) if exact_failures else 0  # each per `time_unit`
+    return Chain(
+        matrix=_generator(rates / time_unit, size),
+        log_likelihood=float(-least_cost * len(gaps) - densities * np.log(time_unit)),
+        covariance=_covariance(lambda x: -cost(x)[1] * len(gaps), rates) / time_unit**2,
+        exposure=time_by_state,
+    )
+
+
+def _minimise(
+    cost: Callable[[np.ndarray], tuple[float, np.ndarray]], guess: np.ndarray, scale: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Return the rates of least cost, none negative, and that cost.
+
+    `cost` also gives its slopes. The search measures each rate in units of its `scale`.
+    """
 
     def scaled(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, slopes = cost(x * scale)
         return value, slopes * scale
 
-    floor, options = 1e-9 * guess / scale, {"ftol": 1e-15, "gtol": 1e-9, "maxiter": 2000}
+    floor = 1e-9 * guess / scale
+    options = {"ftol": 1e-15, "gtol": 1e-9, "maxiter": 2000}
     found = minimize(
         scaled, guess / scale, method="L-BFGS-B", jac=True, bounds=Bounds(floor), options=options
     )
     at_floor = found.x <= 2 * floor
-    if not np.all(np.where(at_floor, -found.jac, abs(found.jac)) < 1e-4):
+    room_to_improve = np.where(at_floor, -found.jac, abs(found.jac))
+    if not np.all(room_to_improve < 1e-4):
         raise _not_converged()
-    rates = found.x * scale * ~at_floor
-    densities = exact_failures * np.count_nonzero(end == size - 1)  # each is per `unit` of time
-    return Chain(
-        _generator(rates / unit, size),
-        float(-found.fun * len(gaps) - densities * np.log(unit)),
-        _covariance(lambda x: -cost(x)[1] * len(gaps), rates) / unit**2,
-        by_state,
-    )
+    return found.x * scale * ~at_floor, found.fun
 
 
 def fit_probabilities(moves: Moves, size: int) -> Chain:
-    """Expectation-maximisation over the steps that no inspection saw. Gaps are whole steps."""
+    """Fit the transition matrix of a chain with `size` states, from gaps that are whole steps.
+
+    The method is expectation-maximisation over the steps that no inspection saw.
+    """
     start, end, steps = moves
     counts = np.zeros((steps.max() + 1, size, size))
     np.add.at(counts, (steps, start, end), 1)
@@ -163,19 +209,23 @@ def fit_probabilities(moves: Moves, size: int) -> Chain:
         raise _not_converged()
 
     def scored(matrix: np.ndarray) -> tuple[float, np.ndarray]:
-        """The log-likelihood, and its slope in each entry."""
+        """Return the log-likelihood, and its slope in each entry."""
         powers = [np.eye(size)]
         for _ in range(len(counts) - 1):
             powers.append(powers[-1] @ matrix)
         probabilities = np.maximum(powers, 1e-300)
-        slopes, pending = np.zeros((size, size)), np.zeros((size, size))
+
+        # Differentiate the powers backwards. `pending` is the slope in the power at this step.
+        slopes = np.zeros((size, size))
+        pending = np.zeros((size, size))
         for step in range(len(counts) - 1, 0, -1):
             pending = counts[step] / probabilities[step] + pending @ matrix.T
             slopes += powers[step - 1].T @ pending
         return float((counts * np.log(probabilities)).sum()), slopes
 
     def by_entry(entries: np.ndarray) -> np.ndarray:
-        return _by_entry(scored(np.eye(size) + _generator(entries, size))[1])
+        _, slopes = scored(np.eye(size) + _generator(entries, size))
+        return _by_entry(slopes)
 
     matrix = np.triu(np.ones((size, size))) + size * steps.mean() * np.eye(size)
     previous = -np.inf
@@ -184,7 +234,12 @@ def fit_probabilities(moves: Moves, size: int) -> Chain:
         log_likelihood, slopes = scored(matrix)
         if log_likelihood - previous < 1e-10 * (1 + abs(log_likelihood)):
             covariance = _covariance(by_entry, matrix[np.triu_indices(size, 1)])
-            return Chain(matrix, log_likelihood, covariance, np.bincount(start, steps, size))
+            return Chain(
+                matrix=matrix,
+                log_likelihood=log_likelihood,
+                covariance=covariance,
+                exposure=np.bincount(start, steps, size),
+            )
         previous = log_likelihood
-        matrix[:-1] *= slopes[:-1]
+        matrix[:-1] *= slopes[:-1]  # the expected number of each move
     raise _not_converged()

@@ -23,7 +23,10 @@ from maintgym.fit.gamma_process.increments import Increments
 from maintgym.fit.records import Records, Where, consecutive
 from maintgym.scenarios import write_fit
 
-STORED_UNITS, STORED_READINGS = 20, 12
+STORED_UNITS = 20
+"""How many units' paths a scenario keeps, for its report."""
+STORED_READINGS = 12
+"""How many readings it keeps of each."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ class WearFit:
     _edge: dict[str, tuple[float, ...]] = field(default_factory=dict, repr=False, compare=False)
 
     def to_dict(self) -> PlainData:
-        """The result as plain data, as `--json` prints it."""
+        """Return the result as plain data, as `--json` prints it."""
         return {part.name: getattr(self, part.name) for part in fields(self) if part.repr}
 
     def write(self, scenario: str | os.PathLike[str]) -> None:
@@ -86,54 +89,64 @@ class WearFit:
             InputError: The scenario would become invalid, and so is left as it was.
         """
         values = {name: getattr(self, name) for name in self.intervals}
-        more = {"failure_level": self.failure_level} if self.failure_level else {}
+        other_fields = {"failure_level": self.failure_level} if self.failure_level else {}
         edge = self._edge
         if "scale_spread" not in values:
             region = np.exp(likelihood.ellipse(self._estimate.covariance)) * list(values.values())
             edge = dict(zip(values, map(tuple, region.T.tolist()), strict=True))
             with contextlib.suppress(InputError):  # writing says what is wrong with the file
                 if getattr(load_scenario(scenario), "scale_spread", 0):
-                    more["scale_spread"] = 0  # this fit has counted the spread as scatter
-        gauge = {
-            "baseline": float(f"{self.baseline or 0:.12g}"),
-            "direction": self._gauge.direction,
-        }
-        gauge["error"] = float(f"{self._estimate.moments.error**0.5 * bool(self.noise):.4g}")
-        scaled = self._gauge.direction < 0 or self.baseline
+                    other_fields["scale_spread"] = 0  # this fit has counted the spread as scatter
+
+        wear_is_not_the_reading = self._gauge.direction < 0 or self.baseline
         fit = FitRecord(
             records=self._origin,
             time_unit=self._time_unit,
             warnings=self._for_scenario().warnings,
-            notes=(f"Wear is {self._gauge.wear_in_words()}.",) if scaled else (),
+            notes=(f"Wear is {self._gauge.wear_in_words()}.",) if wear_is_not_the_reading else (),
             values=values,
             intervals=self.intervals,
             edge=edge,
-            gauge=None if self.baseline is None else GaugeRecord.model_validate(gauge),
+            gauge=self._stored_gauge(),
             paths=self._stored_paths(),
         )
-        write_fit(scenario, "wear", fit, more)
+        write_fit(scenario, "wear", fit, other_fields)
 
-    def _drawn(self) -> tuple[list[np.ndarray], float]:
-        """Each unit's rows of time and wear since its first reading, and the gauge's variance."""
+    def _stored_gauge(self) -> GaugeRecord | None:
+        """Return the gauge as a scenario keeps it, or None if the baseline is unknown."""
+        if self.baseline is None:
+            return None
+        error = self._estimate.moments.error**0.5 if self.noise else 0.0
+        return GaugeRecord(
+            baseline=float(f"{self.baseline or 0:.12g}"),
+            direction=1 if self._gauge.direction > 0 else -1,
+            error=float(f"{error:.4g}"),
+        )
+
+    def _wear_paths(self) -> tuple[list[np.ndarray], float]:
+        """Return each unit's rows of time and wear since its first reading.
+
+        Also return the variance that the gauge adds to that wear.
+        """
         steps = self._paths
-        cuts = np.flatnonzero(np.diff(steps.units)) + 1
-        paths = np.split(np.column_stack([steps.gaps, steps.rises]), cuts)
+        paths = records.split_by_unit(np.column_stack([steps.gaps, steps.rises]), steps.units)
         variance = self._estimate.moments.error * (1 if steps.known_start else 2)
         return [path.cumsum(axis=0) for path in paths], variance
 
     def _stored_paths(self) -> PathsRecord:
-        def some(count: int, most: int) -> np.ndarray:
-            return np.unique(np.linspace(0, count - 1, most).round().astype(int))
-
-        paths, variance = self._drawn()
-        kept = (
-            paths[k][some(len(paths[k]), STORED_READINGS)] for k in some(len(paths), STORED_UNITS)
-        )
-        points = tuple(tuple((float(f"{t:.4g}"), float(f"{x:.4g}")) for t, x in p) for p in kept)
-        return PathsRecord(points=points, variance=float(f"{variance:.4g}"))
+        """Return a few rounded readings of a few units, for a scenario to keep."""
+        paths, variance = self._wear_paths()
+        points = []
+        for unit in records.evenly_spaced(len(paths), STORED_UNITS):
+            path = paths[unit]
+            kept = path[records.evenly_spaced(len(path), STORED_READINGS)]
+            points.append(
+                tuple((float(f"{time:.4g}"), float(f"{wear:.4g}")) for time, wear in kept)
+            )
+        return PathsRecord(points=tuple(points), variance=float(f"{variance:.4g}"))
 
     def _for_scenario(self) -> WearFit:
-        """With a warning if the scenario's own failure level may be a reading, and not wear."""
+        """Return the fit, with a warning if a scenario's failure level may be a mere reading."""
         gauge = self._gauge
         if self.failure_level or (gauge.direction > 0 and gauge.baseline == 0):
             return self
@@ -158,26 +171,20 @@ class WearFit:
         """
         from maintgym.plots import canvas, fits
 
-        paths, error = self._drawn()
-        process = fits.Process(self.shape_rate, self.scale, error, self.scale_spread)
+        paths, error = self._wear_paths()
+        process = fits.Process(
+            shape_rate=self.shape_rate, scale=self.scale, error=error, spread=self.scale_spread
+        )
         return canvas.save(fits.wear_paths(paths, process, *self._gauge), path)
 
     def __str__(self) -> str:
-        lines = [
-            text.estimate(name, getattr(self, name), limits)
-            for name, limits in self.intervals.items()
-        ]
-        head = f"Gamma process from {self.increments:,} increments (95% intervals)"
-        return "\n".join(
-            [
-                head,
-                *lines,
-                f"mean wear in a unit of time {self.shape_rate * self.scale:.5g}",
-                *([f"failure_level {self.failure_level:.6g}"] if self.failure_level else []),
-                *self.notes,
-                *text.warnings(self.warnings),
-            ]
-        )
+        lines = [f"Gamma process from {self.increments:,} increments (95% intervals)"]
+        for name, limits in self.intervals.items():
+            lines.append(text.estimate(name, getattr(self, name), limits))
+        lines.append(f"mean wear in a unit of time {self.shape_rate * self.scale:.5g}")
+        if self.failure_level:
+            lines.append(f"failure_level {self.failure_level:.6g}")
+        return "\n".join([*lines, *self.notes, *text.warnings(self.warnings)])
 
 
 def wear(
@@ -239,22 +246,27 @@ def wear(
     """
     check_reading("failure_level", failure_level)
     check_reading("baseline", baseline)
-    conditions, columns = records.conditions(where), {"unit": unit, "time": time, "level": level}
+    conditions = records.conditions(where)
+    columns = {"unit": unit, "time": time, "level": level}
     table = records.load(data, columns, {}, conditions, sheet=sheet, decimal=decimal, dates=dates)
     table = records.select(table, conditions)
+
     levels = cells.numbers(table, "level")
     pairs = consecutive(table, levels)
     changes = levels[pairs.after] - levels[pairs.before]
     increments.require_wear(table, changes)
-    direction, grain = increments.direction(changes), increments.grain_of(levels)
+    direction = increments.direction(changes)
+    grain = increments.grain_of(levels)
     if recovers:
-        table = increments.lasting(table, pairs, direction * levels)
-        pairs = consecutive(table, levels := cells.numbers(table, "level"))
+        table = increments.without_recoveries(table, pairs, direction * levels)
+        levels = cells.numbers(table, "level")
+        pairs = consecutive(table, levels)
     steps = increments.between(table, pairs, direction * levels, grain)
 
     if unlike_units:
         unlike.require_enough(steps)
-    found = pooled = estimate(steps, grain)
+    pooled = estimate(steps, grain)
+    found = pooled
     values, intervals = _parameters(pooled)
     edge: dict[str, tuple[float, ...]] = {}
     if unlike_units:
@@ -262,45 +274,50 @@ def wear(
         _note_spread(table, values["scale_spread"], intervals["scale_spread"])
         checks.warn_of_units_without_wear(table, steps, grain)
     _note_errors(table, found, steps, grain)
-    gauge = calibrated(table, Gauge(direction, baseline, failure_level), levels, pairs, found)
+
+    given = Gauge(direction=direction, baseline=baseline, failure=failure_level)
+    gauge = calibrated(table, given, levels, pairs, found)
     unused.warn_of_counts(table, "Repeat such rows, under new names for the units.")
     unused.name_them(table)
-
     return WearFit(
-        values["shape_rate"],
-        values["scale"],
-        intervals,
-        float(found.log_likelihood),
-        len(steps.gaps),
-        tuple(dict.fromkeys(table.notes)),
-        (*table.warnings, *checks.warnings(table, pooled, unlike_units)),
-        found.noise,
-        gauge.baseline,
-        gauge.failure_level,
-        gauge,
-        steps,
-        found,
-        records.origin(table, conditions),
-        values.get("scale_spread", 0.0),
-        "day" if pairs.dated else cells.unit_of_time(table),
-        edge,
+        shape_rate=values["shape_rate"],
+        scale=values["scale"],
+        intervals=intervals,
+        log_likelihood=float(found.log_likelihood),
+        increments=len(steps.gaps),
+        notes=tuple(dict.fromkeys(table.notes)),
+        warnings=(*table.warnings, *checks.warnings(table, pooled, unlike_units)),
+        noise=found.noise,
+        baseline=gauge.baseline,
+        failure_level=gauge.failure_level,
+        _gauge=gauge,
+        _paths=steps,
+        _estimate=found,
+        _origin=records.origin(table, conditions),
+        scale_spread=values.get("scale_spread", 0.0),
+        _time_unit="day" if pairs.dated else cells.unit_of_time(table),
+        _edge=edge,
     )
 
 
 def _parameters(found: Estimate) -> tuple[dict[str, float], dict[str, tuple[float, float]]]:
-    """Those of the pooled fit, and their intervals."""
+    """Return the pooled fit's shape rate and scale, and their 95% intervals, by name."""
     speed, variance, _ = found.moments
-    values = np.array([speed**2 / variance, variance / speed])
-    factors = np.exp(likelihood.Z95 * np.sqrt(found.covariance.diagonal()))
-    low, high = (values / factors).tolist(), (values * factors).tolist()
-    if not found.resolved:
-        high[0], low[1] = np.inf, 0.0
-    names = "shape_rate", "scale"
-    intervals = {name: (low[k], high[k]) for k, name in enumerate(names)}
-    return dict(zip(names, values.tolist(), strict=True)), intervals
+    shape_rate = float(speed**2 / variance)
+    scale = float(variance / speed)
+    # The intervals are symmetric in the logarithms.
+    shape_factor, scale_factor = np.exp(likelihood.Z95 * np.sqrt(found.covariance.diagonal()))
+    most_shape_rate = float(shape_rate * shape_factor) if found.resolved else np.inf
+    least_scale = float(scale / scale_factor) if found.resolved else 0.0
+    intervals = {
+        "shape_rate": (float(shape_rate / shape_factor), most_shape_rate),
+        "scale": (least_scale, float(scale * scale_factor)),
+    }
+    return {"shape_rate": shape_rate, "scale": scale}, intervals
 
 
 def _note_spread(table: Table, spread: float, interval: tuple[float, float]) -> None:
+    """Add a note if the units' spread may be 0, and a warning if it is at the search's limit."""
     if interval[0] == 0:
         table.notes.append("These records do not prove that the units differ: the spread may be 0.")
     if spread > 0.99 * unlike.MOST_SPREAD:
@@ -311,7 +328,9 @@ def _note_spread(table: Table, spread: float, interval: tuple[float, float]) -> 
 
 
 def _note_errors(table: Table, found: Estimate, steps: Increments, grain: float) -> None:
-    if flat := np.count_nonzero(steps.rises == 0):
+    """Add notes on the rounding and the noise that the fit allowed for."""
+    flat = np.count_nonzero(steps.rises == 0)
+    if flat:
         table.notes.append(f"{flat:,} increments of 0 were taken as wear that the gauge missed.")
     if grain and (flat or len(found.increments.gaps) < len(steps.gaps)):
         table.notes.append(f"The readings' rounding, to steps of {grain:.4g}, was allowed for.")

@@ -14,74 +14,106 @@ from maintgym.fit.gamma_process.increments import Increments
 from maintgym.fit.gamma_process.rough_gauge import whitened
 
 LEAST_FREEDOM = 5
+"""A regression with fewer residual degrees of freedom is not tested."""
 LEAST_SPREAD = 0.1
 """Of the units' rates, as a share of the mean. Any less is not worth a warning."""
 
 
 class _Regression(NamedTuple):
+    """A least-squares fit of the increments."""
+
     squares: float
+    """The residual sum of squares."""
     freedom: int
+    """The residual degrees of freedom."""
     rates: np.ndarray
-    """Of each group."""
+    """Each group's rate of wear."""
     trend: np.ndarray
+    """The coefficients of the terms in age, which all groups share."""
 
 
 def _regress(columns: np.ndarray, groups: np.ndarray) -> _Regression:
-    """The first column on the second, with a slope for each group, and on any others."""
+    """Regress the rises on the gaps, with a slope for each group, and on any terms in age.
+
+    `columns` has a row for each increment: its rise, its gap, and then those terms.
+    """
+    # Take out of every column what each group's own slope on the gaps explains.
     gaps = columns[:, 1]
     sums = np.array([np.bincount(groups, gaps * column) for column in columns.T])
-    slopes = sums / np.maximum(sums[1], 1e-300)
+    squared_gaps = sums[1]
+    slopes = sums / np.maximum(squared_gaps, 1e-300)  # (columns, groups)
     rest = columns - (gaps * slopes[:, groups]).T
-    trend = np.linalg.lstsq(rest[:, 2:], rest[:, 0])[0]
-    residuals = rest[:, 0] - rest[:, 2:] @ trend
-    freedom = len(gaps) - int(np.count_nonzero(sums[1])) - len(trend)
-    return _Regression(residuals @ residuals, freedom, slopes[0] - trend @ slopes[2:], trend)
 
-
-def _p_value(without: _Regression, with_: _Regression) -> float:
-    added = without.freedom - with_.freedom
-    if not added or with_.freedom < LEAST_FREEDOM:
-        return 1.0
-    ratio = (
-        max(without.squares - with_.squares, 0) / added / (with_.squares / with_.freedom + 1e-12)
+    rises, terms = rest[:, 0], rest[:, 2:]
+    trend = np.linalg.lstsq(terms, rises)[0]
+    residuals = rises - terms @ trend
+    return _Regression(
+        squares=residuals @ residuals,
+        freedom=len(gaps) - int(np.count_nonzero(squared_gaps)) - len(trend),
+        rates=slopes[0] - trend @ slopes[2:],
+        trend=trend,
     )
-    return special.fdtrc(added, with_.freedom, ratio)
+
+
+def _p_value(simple: _Regression, full: _Regression) -> float:
+    """Return the p-value of the F test that `full` fits better than `simple`, which it contains."""
+    added = simple.freedom - full.freedom
+    if not added or full.freedom < LEAST_FREEDOM:
+        return 1.0
+    explained = max(simple.squares - full.squares, 0) / added
+    unexplained = full.squares / full.freedom + 1e-12
+    return special.fdtrc(added, full.freedom, explained / unexplained)
 
 
 def _powers(ages: np.ndarray, all_ages: np.ndarray) -> np.ndarray:
-    """A line and a parabola in age, each with a mean of 0."""
+    """Return a line and a parabola at `ages`, each with a mean of 0 over `all_ages`."""
     scaled = (ages - all_ages.mean()) / (all_ages.std() or 1)
     return np.array([scaled, scaled**2 - 1])
 
 
 def warnings(table: Table, found: Estimate, unlike_units: bool) -> Iterator[str]:
-    """`found` is the pooled fit, whether or not `unlike_units` are fitted as well."""
-    used, speed = found.increments, found.moments.speed
+    """Warn of a rate of wear that differs by unit, by age, or by an unused column.
+
+    `found` is the pooled fit, whether or not `unlike_units` are fitted as well.
+    """
+    used = found.increments
+    speed = found.moments.speed
     ages = used.ages + used.gaps / 2
     raw = np.column_stack([used.rises, used.gaps, *(used.gaps * _powers(ages, ages))])
     columns, _ = whitened(used, found.moments, raw)
-    pooled, by_unit = _regress(columns, 0 * used.units), _regress(columns, used.units)
 
-    groups = 0 * used.units
+    groups = np.zeros_like(used.units)
+    pooled = _regress(columns, groups)
+    by_unit = _regress(columns, used.units)
     if _p_value(pooled, by_unit) < unused.LEVEL:
-        by_probability = by_unit.squares / by_unit.freedom * (pooled.freedom - by_unit.freedom)
-        spread = (pooled.squares - by_unit.squares - by_probability) / (columns[:, 1] ** 2).sum()
         groups = used.units  # fast units leave the records early, which would look like slowing
-        if spread > (LEAST_SPREAD * speed) ** 2 and not unlike_units:
+        by_chance = by_unit.squares / by_unit.freedom * (pooled.freedom - by_unit.freedom)
+        rate_variance = (pooled.squares - by_unit.squares - by_chance) / (columns[:, 1] ** 2).sum()
+        if rate_variance > (LEAST_SPREAD * speed) ** 2 and not unlike_units:
             yield _units_differ(table, found, by_unit.rates)
 
-    sloped = _regress(columns, groups)
-    if _p_value(_regress(columns[:, :2], groups), sloped) < unused.LEVEL:
-        at = np.quantile(ages, [0.1, 0.5, 0.9])
-        rates = np.maximum(speed + sloped.trend @ _powers(at, ages), 0)
+    steady = _regress(columns[:, :2], groups)
+    with_age = _regress(columns, groups)
+    if _p_value(steady, with_age) < unused.LEVEL:
+        shown_ages = np.quantile(ages, [0.1, 0.5, 0.9])
+        rates = np.maximum(speed + with_age.trend @ _powers(shown_ages, ages), 0)
         if rates.max() > unused.CLEARLY * rates.min():
-            yield _rate_changes(at, rates)
+            yield _rate_changes(shown_ages, rates)
 
-    groupings = list(unused.groupings(table, len(ages) / 4))
+    yield from _groups(table, used, columns, pooled)
+
+
+def _groups(
+    table: Table, used: Increments, columns: np.ndarray, pooled: _Regression
+) -> Iterator[str]:
+    """Warn of each unused column under whose entries units wear at clearly different rates."""
+    groupings = list(unused.groupings(table, len(used.gaps) / unused.EVENTS_A_GROUP))
     for grouping in groupings:
         codes = grouping.codes[used.rows]
-        by_group, present = _regress(columns, codes), np.unique(codes)
-        slow, *_, fast = np.resize(present[by_group.rates[present].argsort()], max(2, len(present)))
+        by_group = _regress(columns, codes)
+        present = np.unique(codes)
+        by_rate = present[by_group.rates[present].argsort()]
+        slow, fast = by_rate[0], by_rate[-1]
         clear = by_group.rates[fast] > unused.CLEARLY * by_group.rates[slow]
         if clear and _p_value(pooled, by_group) < unused.LEVEL / len(groupings):
             yield (
@@ -91,12 +123,21 @@ def warnings(table: Table, found: Estimate, unlike_units: bool) -> Iterator[str]
             )
 
 
+def _first_unit_name(table: Table, increments: Increments, chosen: np.ndarray) -> str:
+    """Return the name of the unit that has the first of the `chosen` increments."""
+    return text.number(table.columns["unit"][increments.rows[chosen.argmax()]], 15)
+
+
 def warn_of_units_without_wear(table: Table, steps: Increments, grain: float) -> None:
-    """No spread of scales explains one whose readings never move, where others' move far."""
-    moved, times = np.bincount(steps.units, abs(steps.rises)), np.bincount(steps.units, steps.gaps)
+    """Warn of a unit whose readings never move, though it should have worn many steps of `grain`.
+
+    No spread of scales explains such a unit.
+    """
+    moved = np.bincount(steps.units, abs(steps.rises))
+    times = np.bincount(steps.units, steps.gaps)
     still = ((moved == 0) & (steps.speed * times > 10 * grain))[steps.units]
     if still.any():
-        name = text.number(table.columns["unit"][steps.rows[still.argmax()]], 15)
+        name = _first_unit_name(table, steps, still)
         table.warnings.append(
             f"Unit {name:.40} shows no wear at all, which this model can take only for very uneven "
             "wear in every unit. The policy then inspects too often, and learns too little. If the "
@@ -105,10 +146,12 @@ def warn_of_units_without_wear(table: Table, steps: Increments, grain: float) ->
 
 
 def _units_differ(table: Table, found: Estimate, rates: np.ndarray) -> str:
-    used, speed = found.increments, found.moments.speed
+    """Return the warning that units' `rates` differ, naming the one that is most surely fast."""
+    used = found.increments
+    speed = found.moments.speed
     times = np.bincount(used.units, used.gaps)
     fast = np.argmax((rates - speed) * np.sqrt(times))
-    name = text.number(table.columns["unit"][used.rows[np.argmax(used.units == fast)]], 15)
+    name = _first_unit_name(table, used, used.units == fast)
     return (
         f"Units wear at different rates: unit {name:.40} wears {rates[fast] / speed:.2g} times as "
         "fast as the mean. This fit has one rate, so the policy waits too long for the fast "
@@ -118,11 +161,15 @@ def _units_differ(table: Table, found: Estimate, rates: np.ndarray) -> str:
 
 
 def _rate_changes(ages: np.ndarray, rates: np.ndarray) -> str:
+    """Return the warning that wear is not steady, from its rates when young, middling and old."""
     seen = ", ".join(f"{rate:.3g} at age {age:.3g}" for age, rate in zip(ages, rates, strict=True))
-    if rates[2] > rates[1]:
-        change, effect = "speeds up", "waits too long, and meets more failures than it reports"
+    _, middling, old = rates
+    if old > middling:
+        change = "speeds up"
+        effect = "waits too long, and meets more failures than it reports"
     else:
-        change, effect = "slows down", "inspects new units too late, and renews worn ones too early"
+        change = "slows down"
+        effect = "inspects new units too late, and renews worn ones too early"
     return (
         f"Wear {change} with age: its rate is about {seen}. The model has one steady rate, so the "
         f"policy {effect}. Try a measure that grows steadily, such as the reading's logarithm or "

@@ -1,6 +1,6 @@
 """Chooses the estimator that suits the gauge, and relates its readings to the model's wear.
 
-The model's wear is 0 when new, and only rises.
+The model's wear is 0 when new, and only rises. `grain` is the step to which the gauge rounds.
 """
 
 import math
@@ -14,7 +14,7 @@ from maintgym.fit.gamma_process import fine_gauge, rough_gauge
 from maintgym.fit.gamma_process.increments import LEAST_FOR_NOISE, Increments
 from maintgym.fit.gamma_process.rough_gauge import Moments
 from maintgym.fit.likelihood import NotConvergedError
-from maintgym.fit.records import Pairs, opens
+from maintgym.fit.records import Pairs, first_of_unit
 
 COARSE = 0.1
 """A gauge is coarse if its rounding makes more than this share of the increments' variance."""
@@ -24,6 +24,8 @@ UNLIKE = 0.1
 
 
 class Estimate(NamedTuple):
+    """A fitted gamma process, with the gauge's errors and the increments that it came from."""
+
     moments: Moments
     covariance: np.ndarray
     """Of the logs of the shape rate and the scale."""
@@ -41,81 +43,109 @@ class Estimate(NamedTuple):
         return float(np.sqrt(max(self.covariance.sum(), 0)))
 
 
+def rounding_variance(grain: float) -> float:
+    """Return the variance that rounding adds to a reading, as a uniform error over one step."""
+    return grain**2 / 12
+
+
 def estimate(increments: Increments, grain: float) -> Estimate:
-    rises, gaps, speed = increments.rises, increments.gaps, increments.speed
+    """Fit one process to all units: exactly if the gauge is fine, and else through its errors."""
+    rises, gaps = increments.rises, increments.gaps
+    speed = increments.speed
     variance = ((rises - speed * gaps) ** 2).sum() / gaps.sum()
     variance = max(variance, 1e-12 * speed**2 * gaps.mean())
-    rounding, noisy = grain**2 / 12, rises.min() < 0
+    rounding = rounding_variance(grain)
+    has_dips = rises.min() < 0
+    is_coarse = 2 * rounding > COARSE * variance * gaps.mean()
+    guess = Moments(speed=speed, variance=variance, error=rounding)
+
     if len(rises) < LEAST_FOR_NOISE:
-        grain *= not rises.all()  # so few readings may all be round by chance
-    elif noisy or 2 * rounding > COARSE * variance * gaps.mean():
-        return _through_errors(increments, grain, noisy)
-    elif rough_gauge.shows_noise(increments, Moments(speed, variance, rounding)):
+        if rises.all():  # so few readings may all be round by chance
+            grain = 0.0
+    elif has_dips or is_coarse:
+        return _through_errors(increments, grain, noisy=has_dips)
+    elif rough_gauge.shows_noise(increments, guess):
         return _through_errors(increments, grain, noisy=True)
+
     best = fine_gauge.fit(increments, grain, variance)
     shape_rate, speed = np.exp(best.point)
-    to_scale = np.array([[1, 0], [-1, 1]])
+    to_scale = np.array([[1, 0], [-1, 1]])  # log scale = log speed - log shape_rate
     return Estimate(
-        Moments(speed, speed**2 / shape_rate, rounding),
-        to_scale @ best.covariance @ to_scale.T,
-        best.log_likelihood,
-        increments,
+        moments=Moments(speed=speed, variance=speed**2 / shape_rate, error=rounding),
+        covariance=to_scale @ best.covariance @ to_scale.T,
+        log_likelihood=best.log_likelihood,
+        increments=increments,
     )
 
 
 def _errors_are_independent(increments: Increments, moments: Moments, grain: float) -> bool:
-    """Two roundings are alike unless the wear between them scatters over a good part of a step.
+    """Return whether the roundings at the two ends of an increment are nearly independent.
 
-    Their correlation is about the size of the increment's characteristic function at 2 pi / grain.
+    They are alike unless the wear between them scatters over a good part of a step. Their
+    correlation is about the size of the increment's characteristic function at 2 pi / grain.
     """
     if not grain:
         return True
     speed, variance, error = moments
-    frequency, rounding = 2 * np.pi / grain, grain**2 / 12
-    shapes, scale = speed**2 / variance * increments.gaps, variance / speed
+    frequency = 2 * np.pi / grain
+    rounding = rounding_variance(grain)
+    shapes = speed**2 / variance * increments.gaps
+    scale = variance / speed
     exponents = shapes / 2 * np.log1p((frequency * scale) ** 2) + frequency**2 * (error - rounding)
-    return 2 * rounding * np.exp(-exponents).mean() < 0.02 * variance * increments.gaps.mean()
+    correlation = np.exp(-exponents).mean()
+    return 2 * rounding * correlation < 0.02 * variance * increments.gaps.mean()
 
 
 def _through_errors(every: Increments, grain: float, noisy: bool) -> Estimate:
-    """Joins ever more increments, until the errors at their ends are independent."""
-    rounding, used, stride = grain**2 / 12, every, 1
+    """Fit readings that are coarse or `noisy`, by the normal likelihood of `rough_gauge`.
+
+    Ever more increments are joined, until the errors at their ends are independent.
+    """
+    rounding = rounding_variance(grain)
+    fewest = 3 * len(set(every.units.tolist())) if noisy else 3
+    used = every
+    stride = 1
     while True:
         moments, covariance = rough_gauge.fit(used, rounding, noisy)
-        longer = every.joined(stride := 2 * stride)
-        least = max(3, 3 * len(set(every.units.tolist())) * noisy)
-        if moments.speed <= 0 or not least <= len(longer.gaps) < len(used.gaps):
-            break
-        if _errors_are_independent(used, moments, grain):
+        stride *= 2
+        longer = every.joined(stride)
+        can_join = fewest <= len(longer.gaps) < len(used.gaps)
+        if moments.speed <= 0 or not can_join or _errors_are_independent(used, moments, grain):
             break
         used = longer
+
     # Noise would have turned some of many equal readings into dips.
-    may_hide = not noisy and np.count_nonzero(every.rises == 0) < 10
-    if may_hide and rough_gauge.shows_noise(used, moments):
+    may_hide_noise = not noisy and np.count_nonzero(every.rises == 0) < 10
+    if may_hide_noise and rough_gauge.shows_noise(used, moments):
         return _through_errors(every, grain, noisy=True)
-    if moments.speed <= 2 * np.sqrt(covariance[0, 0]) * noisy:
+    least_speed = 2 * np.sqrt(covariance[0, 0]) if noisy else 0
+    if moments.speed <= least_speed:
         raise NotConvergedError(
             "The readings show no wear beyond their noise, so no process can be fitted. Add "
             "readings over a longer time."
         )
-    least_variance = np.sqrt(covariance[1, 1]) * (
-        moments.variance * used.gaps.mean() < 4 * moments.error
-    )
+
+    # Where the gauge's errors swamp the wear's variance, that is at least its standard error.
+    is_swamped = moments.variance * used.gaps.mean() < 4 * moments.error
+    least_variance = np.sqrt(covariance[1, 1]) if is_swamped else 0.0
     resolved = moments.variance > least_variance
     moments = moments._replace(variance=max(moments.variance, least_variance))
+
     # shape_rate = speed^2 / variance, and scale = variance / speed
-    to_logs = np.array([[2, -1], [-1, 1]]) / moments[:2]
+    to_logs = np.array([[2, -1], [-1, 1]]) / (moments.speed, moments.variance)
     return Estimate(
-        moments,
-        to_logs @ (covariance + rough_gauge.skew_correction(used, moments)) @ to_logs.T,
-        rough_gauge.log_likelihood(used, moments),
-        used,
-        float(np.sqrt(max(moments.error - rounding, 0))) * noisy,
-        bool(resolved),
+        moments=moments,
+        covariance=to_logs @ (covariance + rough_gauge.skew_correction(used, moments)) @ to_logs.T,
+        log_likelihood=rough_gauge.log_likelihood(used, moments),
+        increments=used,
+        noise=float(np.sqrt(max(moments.error - rounding, 0))) if noisy else 0.0,
+        resolved=bool(resolved),
     )
 
 
 class Gauge(NamedTuple):
+    """How a gauge's readings stand for the model's wear."""
+
     direction: int
     """1 if the readings rise with wear, and -1 if they fall."""
     baseline: float | None
@@ -125,11 +155,13 @@ class Gauge(NamedTuple):
 
     @property
     def failure_level(self) -> float | None:
+        """The wear from new to failure, if both readings are known."""
         if self.failure is None or self.baseline is None:
             return None
         return float(f"{self.direction * (self.failure - self.baseline):.12g}")
 
     def wear_in_words(self) -> str:
+        """Return a phrase for how wear follows from a reading, such as "the reading less 5"."""
         if self.baseline is None:
             return f"the reading's {'rise' if self.direction > 0 else 'fall'} since new"
         if self.direction > 0:
@@ -138,6 +170,7 @@ class Gauge(NamedTuple):
 
 
 def check_reading(name: str, value: object) -> None:
+    """Refuse the argument `name` unless it is None or a finite number."""
     number = isinstance(value, int | float | np.number) and math.isfinite(value)
     if not (value is None or number):
         raise InputError(f"{name} must be a reading of the gauge, such as 6.5; not {value!r}.")
@@ -146,42 +179,59 @@ def check_reading(name: str, value: object) -> None:
 def calibrated(
     table: Table, given: Gauge, levels: np.ndarray, pairs: Pairs, found: Estimate
 ) -> Gauge:
-    """With the baseline taken from the records, where it was not given and they show it."""
-    first = opens(pairs.units)
-    readings, times = levels[pairs.before[first]], pairs.starts[first]
-    speed, variance, error = found.moments
-    new = readings if pairs.dated else readings[times == 0]
+    """Return the gauge with its baseline, taken from the records if it was not given.
+
+    `levels` has each row's reading. Any reading at failure is checked against the baseline.
+    """
+    first = first_of_unit(pairs.units)
+    first_readings = levels[pairs.before[first]]
+    first_times = pairs.starts[first]
+    when_new = first_readings if pairs.dated else first_readings[first_times == 0]
+
     gauge = given
-    if given.baseline is None and len(new):
-        baseline = float(np.median(new) if pairs.dated else new.mean())
-        near_zero = abs(baseline) < 3 * found.noise / np.sqrt(len(new))
+    is_from_new_units = given.baseline is None and len(when_new) > 0
+    if is_from_new_units:
+        baseline = float(np.median(when_new) if pairs.dated else when_new.mean())
+        near_zero = abs(baseline) < 3 * found.noise / np.sqrt(len(when_new))
         gauge = given._replace(baseline=0.0 if near_zero else baseline)
         if pairs.dated:
             table.notes.append(
                 "Units were taken as new at their first readings; or give --baseline."
             )
-    elif given.baseline is None and given.direction > 0 and times.min() > 0:
-        spread = (variance * times + error).sum() + (
-            speed * times.sum()
-        ) ** 2 * found.speed_error**2
-        if abs((readings - speed * times).sum()) < 3 * np.sqrt(spread):
-            gauge = given._replace(baseline=0.0)  # the paths lead back to 0 at time 0
+    elif (
+        given.baseline is None
+        and given.direction > 0
+        and _lead_back_to_zero(first_readings, first_times, found)
+    ):
+        gauge = given._replace(baseline=0.0)
 
     if given.failure is not None:
         _check_failure_level(table, gauge)
-        unlike = np.var(new) - error if len(new) and given.baseline is None else 0
-        if unlike > (UNLIKE * (gauge.failure_level or 0)) ** 2:
+        variance_when_new = np.var(when_new) - found.moments.error if is_from_new_units else 0
+        if variance_when_new > (UNLIKE * (gauge.failure_level or 0)) ** 2:
             table.warnings.append(
-                f"Units begin at readings from {new.min():.6g} to {new.max():.6g}, and the model "
-                f"starts all at {gauge.baseline:.6g}. The first inspection comes too late for "
-                "those nearer failure. Give the worst reading of a new unit as --baseline."
+                f"Units begin at readings from {when_new.min():.6g} to {when_new.max():.6g}, and "
+                f"the model starts all at {gauge.baseline:.6g}. The first inspection comes too "
+                "late for those nearer failure. Give the worst reading of a new unit as --baseline."
             )
     if gauge.baseline != 0 and (gauge.baseline is not None or gauge.direction < 0):
         table.notes.append(f"Wear is {gauge.wear_in_words()}.")
     return gauge
 
 
+def _lead_back_to_zero(readings: np.ndarray, times: np.ndarray, found: Estimate) -> bool:
+    """Return whether the units' first readings, all after time 0, fit a start from 0 at time 0."""
+    if times.min() <= 0:
+        return False
+    speed, variance, error = found.moments
+    from_scatter = (variance * times + error).sum()
+    from_speed = (speed * times.sum()) ** 2 * found.speed_error**2
+    excess = (readings - speed * times).sum()
+    return abs(excess) < 3 * np.sqrt(from_scatter + from_speed)
+
+
 def _check_failure_level(table: Table, gauge: Gauge) -> None:
+    """Refuse a reading at failure if there is no baseline, or it lies on the wrong side of that."""
     if gauge.failure_level is None:
         raise InputError(
             f"{table.name} has no readings at time 0, so the way from new to failure_level is "

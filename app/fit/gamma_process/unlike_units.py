@@ -4,37 +4,47 @@ With a fine gauge, a unit's inverse scale integrates out in closed form: Lawless
 With a coarse or noisy one, the normal likelihood of `rough_gauge` is integrated over it by
 Gauss-Hermite quadrature. The intervals come from the profile likelihood, with critical values for
 small samples.
+
+Over units, the inverse scale is gamma distributed, with shape 2 + 1 / spread^2 and rate
+scale * (shape - 1). `x` is a point of the search, as `profile` describes it.
 """
 
-import itertools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
-from scipy.optimize import brentq, minimize
 
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.fit.gamma_process import fine_gauge, rough_gauge
-from maintgym.fit.gamma_process.estimate import COARSE, Estimate
+from maintgym.fit.gamma_process.estimate import COARSE, Estimate, rounding_variance
 from maintgym.fit.gamma_process.increments import Increments
+from maintgym.fit.gamma_process.profile import (
+    NOISE,
+    REACH,
+    SCALE,
+    SHAPE_RATE,
+    SPEED,
+    SPREAD,
+    ProfileLikelihood,
+)
 from maintgym.fit.gamma_process.rough_gauge import Moments
+from maintgym.fit.likelihood import LogLikelihood
 
 NAMES = "shape_rate", "scale", "scale_spread"
-LEAST_UNITS, LEAST_REPEATS, MOST_INCREMENTS = 5, 5, 20_000
+LEAST_UNITS = 5
+LEAST_REPEATS = 5
+"""Increments beyond each unit's first. Only they tell a unit's own rate from chance."""
+MOST_INCREMENTS = 20_000
 NODES = 7
+"""The points of the Gauss-Hermite quadrature."""
 LEAST_SPREAD, MOST_SPREAD = 1e-3, 3.0
 SHOWS_NOISE = 5.41 / 2
 """The gain in log-likelihood that noise must bring: a one-sided test at the 1% level."""
-REACH = 7.0
-"""How far the search goes from the first guess, in the logs of the shape rate and the speed."""
-
-LogLikelihood = Callable[[np.ndarray], float]
-"""Of the logs of the shape rate and the mean speed, the spread, and any noise as a share of the
-increments' scatter."""
 
 
 class UnlikeUnits(NamedTuple):
+    """The fit of units that differ. Its dictionaries have the keys in `NAMES`."""
+
     estimate: Estimate
     """Its `moments` are those within a unit. Its `covariance` is still that of the pooled fit."""
     values: dict[str, float]
@@ -44,7 +54,9 @@ class UnlikeUnits(NamedTuple):
 
 
 def require_enough(increments: Increments) -> None:
-    units, count = len(np.unique(increments.units)), len(increments.units)
+    """Refuse records that are too few to show how units differ, or too many to fit quickly."""
+    units = len(np.unique(increments.units))
+    count = len(increments.units)
     instead = "If not, leave out --unlike-units, and fit one rate for all."
     if units < LEAST_UNITS:
         raise InputError(
@@ -63,217 +75,212 @@ def require_enough(increments: Increments) -> None:
         )
 
 
+# The likelihoods.
+
+
+def _renumbered_units(increments: Increments) -> np.ndarray:
+    """Return each increment's unit, numbered so as to skip those that have no increment."""
+    _, units = np.unique(increments.units, return_inverse=True)
+    return units
+
+
 def _of_fine_gauge(increments: Increments, grain: float) -> LogLikelihood:
-    rises, gaps, units = (
-        increments.rises,
-        increments.gaps,
-        np.unique(increments.units, return_inverse=True)[1],
-    )
-    totals, times = np.bincount(units, rises), np.bincount(units, gaps)
+    """Return the log-likelihood of readings with no noise, rounded to steps of `grain`."""
+    rises, gaps = increments.rises, increments.gaps
+    units = _renumbered_units(increments)
+    totals = np.bincount(units, rises)
+    times = np.bincount(units, gaps)
 
     def log_likelihood(x: np.ndarray) -> float:
-        shape_rate, prior = np.exp(x[0]), 2 + x[2] ** -2
-        rate, shapes = np.exp(x[1] - x[0]) * (prior - 1), shape_rate * times
+        shape_rate = np.exp(x[SHAPE_RATE])
+        prior_shape = 2 + x[SPREAD] ** -2
+        prior_rate = np.exp(x[SPEED] - x[SHAPE_RATE]) * (prior_shape - 1)
+        shapes = shape_rate * times
+
         # The likelihood at each unit's own best inverse scale, times the factor that turns it into
         # the mean over all scales. That factor is exact without rounding, which hardly changes it.
-        inverse = (prior + shapes) / (rate + totals)
+        inverse = (prior_shape + shapes) / (prior_rate + totals)
         given = fine_gauge.log_densities(rises, shape_rate * gaps, 1 / inverse[units], grain)
-        factor = special.gammaln(shapes) - special.betaln(prior, shapes) + inverse * totals
-        factor -= prior * np.log1p(totals / rate) + shapes * np.log(prior + shapes)
+        factor = special.gammaln(shapes) - special.betaln(prior_shape, shapes) + inverse * totals
+        factor -= prior_shape * np.log1p(totals / prior_rate) + shapes * np.log(
+            prior_shape + shapes
+        )
         return given.sum() + factor.sum()
 
     return log_likelihood
 
 
 def _moments(x: np.ndarray, rounding: float, scatter: float) -> Moments:
-    speed = np.exp(x[1])
+    """Return the moments within a unit, averaged over units.
+
+    `rounding` and `scatter` are the variances of a reading's rounding and of an increment.
+    """
+    speed = np.exp(x[SPEED])
+    noise = x[NOISE:]  # empty if no noise is fitted
     return Moments(
-        speed, speed**2 / np.exp(x[0]) * (1 + x[2] ** 2), rounding + scatter * x[3:] @ x[3:]
+        speed=speed,
+        variance=speed**2 / np.exp(x[SHAPE_RATE]) * (1 + x[SPREAD] ** 2),
+        error=rounding + scatter * noise @ noise,
     )
 
 
 def _of_rough_gauge(increments: Increments, rounding: float, scatter: float) -> LogLikelihood:
-    units = np.unique(increments.units, return_inverse=True)[1]
-    totals, times = (
-        np.bincount(units, increments.rises).clip(0),
-        np.bincount(units, increments.gaps),
-    )
+    """Return the normal log-likelihood of coarse or noisy readings, over each unit's scale."""
+    units = _renumbered_units(increments)
+    totals = np.bincount(units, increments.rises).clip(0)
+    times = np.bincount(units, increments.gaps)
     nodes, weights = (part[:, None] for part in np.polynomial.hermite_e.hermegauss(NODES))
+
     # Each unit is repeated for each node, so that one factorisation serves them all.
     cases = (units + len(times) * np.arange(NODES)[:, None]).ravel()
-    rises, gaps = np.tile(increments.rises, NODES), np.tile(increments.gaps, NODES)
+    rises = np.tile(increments.rises, NODES)
+    gaps = np.tile(increments.gaps, NODES)
     repeated = increments._replace(gaps=gaps, units=cases)
 
     def log_likelihood(x: np.ndarray) -> float:
-        shape_rate, prior, (speed, _, error) = (
-            np.exp(x[0]),
-            2 + x[2] ** -2,
-            _moments(x, rounding, scatter),
-        )
-        rate, shapes = speed / shape_rate * (prior - 1), shape_rate * times
-        # The nodes lie around what the unit's total tells of the log of its inverse scale.
-        told = 1 / (1 / shapes + 2 * error / (speed * times) ** 2)
-        width = (prior + told) ** -0.5
-        inverse = (prior + told) / (rate + told * totals / shapes) * np.exp(width * nodes)
-        own = shape_rate / inverse.ravel()[cases]
-        moments = Moments(speed, own**2 / shape_rate, error)
-        surprises, spreads = rough_gauge.whitened(repeated, moments, rises - own * gaps)
+        shape_rate = np.exp(x[SHAPE_RATE])
+        speed, _, error = _moments(x, rounding, scatter)
+        prior_shape = 2 + x[SPREAD] ** -2
+        prior_rate = speed / shape_rate * (prior_shape - 1)
+        shapes = shape_rate * times
+
+        # The nodes lie around what the unit's total tells of the log of its inverse scale. The
+        # gauge's errors make that total tell as little as an exact one of a smaller shape.
+        effective_shapes = 1 / (1 / shapes + 2 * error / (speed * times) ** 2)
+        posterior_shapes = prior_shape + effective_shapes
+        posterior_rates = prior_rate + effective_shapes * totals / shapes
+        width = posterior_shapes**-0.5
+        inverse = posterior_shapes / posterior_rates * np.exp(width * nodes)  # (nodes, units)
+
+        own_speeds = shape_rate / inverse.ravel()[cases]
+        moments = Moments(speed=speed, variance=own_speeds**2 / shape_rate, error=error)
+        surprises, spreads = rough_gauge.whitened(repeated, moments, rises - own_speeds * gaps)
         logs = -np.bincount(cases, surprises**2 / 2 + np.log(spreads * np.sqrt(2 * np.pi)))
+
+        # Weigh each node by the quadrature, and by the prior density of the log inverse scale.
         logs = logs.reshape(NODES, -1) + np.log(weights * width) + nodes**2 / 2
-        logs += prior * np.log(rate * inverse) - rate * inverse - special.gammaln(prior)
+        scaled = prior_rate * inverse
+        logs += prior_shape * np.log(scaled) - scaled - special.gammaln(prior_shape)
         return np.logaddexp.reduce(logs).sum()
 
     return log_likelihood
 
 
-def _maximum(f: LogLikelihood, start: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, float]:
-    """By a simplex search."""
-
-    def cost(x: np.ndarray) -> float:
-        # Reflecting at the bounds keeps the simplex from collapsing on one.
-        value = f(inside(x))
-        return -value if np.isfinite(value) else 1e300
-
-    def inside(x: np.ndarray) -> np.ndarray:
-        width = np.diff(bounds)[:, 0]
-        return bounds[:, 1] - abs((x - bounds[:, 0]) % (2 * width) - width)
-
-    with np.errstate(all="ignore"):
-        simplex = start + np.eye(len(start) + 1, len(start), -1) / 10
-        options = {"initial_simplex": simplex, "xatol": 1e-4, "fatol": 1e-5}
-        found = minimize(cost, start, method="Nelder-Mead", options=options)
-    return inside(found.x), -found.fun
+# The fit.
 
 
-class _Profile:
-    """The likelihood at its best for each value of one parameter."""
+class _ChosenLikelihood(NamedTuple):
+    """The likelihood that suits the gauge, maximised."""
 
-    def __init__(self, f: LogLikelihood, start: np.ndarray, bounds: np.ndarray) -> None:
-        self._f, self._bounds = f, bounds
-        self.best, self.top = _maximum(f, _maximum(f, start, bounds)[0], bounds)
+    profile: ProfileLikelihood
+    bounds: np.ndarray
+    scatter: float
+    """The variance of an increment about its own unit's rate, in which noise is measured."""
+    has_noise: bool
+    inflation: float
+    """How many times less sure a variance is than the likelihood says."""
 
-    def at(self, index: int, value: float) -> tuple[np.ndarray, float]:
-        """Index 1 stands for the log of the scale here, and not of the speed."""
 
-        def whole(rest: np.ndarray) -> np.ndarray:
-            if index == 1:  # the speed is well known, so it is the shape rate that follows
-                return np.array([rest[0] - value, *rest])
-            return np.insert(rest, index, value)
+def _search(every: Increments, used: Increments, grain: float) -> _ChosenLikelihood:
+    """Choose between the fine, the coarse and the noisy likelihood of `used`, and maximise it.
 
-        left_out = 0 if index == 1 else index
-        start, bounds = (np.delete(each, left_out, axis=0) for each in (self.best, self._bounds))
-        rest, height = _maximum(lambda rest: self._f(whole(rest)), start, bounds)
-        return whole(rest), height
+    `every` has the increments before any were joined.
+    """
+    rounding = rounding_variance(grain)
+    units = _renumbered_units(used)
+    speeds = np.bincount(units, used.rises) / np.bincount(units, used.gaps)
+    residuals = used.rises - speeds[units] * used.gaps
+    freedom = len(units) - len(speeds)
+    scatter = max(residuals @ residuals / freedom, rounding, (1e-4 * used.rises.mean()) ** 2)
 
-    def end(self, index: int, side: int, drop: float) -> float:
-        """Where it has fallen by `drop`; infinite if it does not within the bounds."""
-        centre = self.best[index] - self.best[0] * (index == 1)
-        limit = centre + side * REACH if index == 1 else self._bounds[index, int(side > 0)]
+    speed = max(speeds.mean(), used.speed / 2)
+    gap = used.gaps.mean()
+    spread = np.clip(speeds.std() / speed, 0.05, 1)
+    start = np.array([np.log(speed**2 * gap / scatter), np.log(speed), spread, 0.3])
+    log_bounds = start[:SPREAD, None] + [-REACH, REACH]
+    bounds = np.array([*log_bounds, (LEAST_SPREAD, MOST_SPREAD), (1e-3, 3)])
 
-        def excess(value: float) -> float:
-            return np.sqrt(max(self.top - self.at(index, value)[1], 0)) - np.sqrt(drop)
+    rough = _of_rough_gauge(used, rounding, scatter)
+    clean = ProfileLikelihood(rough, start[:NOISE], bounds[:NOISE])
+    noisy = ProfileLikelihood(rough, start, bounds)
+    has_noise = bool(every.rises.min() < 0 or noisy.top > clean.top + SHOWS_NOISE)
+    is_coarse = len(units) < len(every.units) or 2 * rounding > COARSE * scatter
 
-        near = centre
-        for step in 0.1, 0.4, 1.5, 2 * REACH:
-            far = centre + side * min(step, abs(limit - centre))
-            if excess(far) > 0:
-                return brentq(excess, near, far, xtol=1e-4, rtol=1e-4)
-            near = far
-        return side * np.inf
-
-    def region(self, centre: np.ndarray, ends: np.ndarray, drops: np.ndarray) -> np.ndarray:
-        """14 points around the confidence region, within the bounds.
-
-        The ways to the profile `ends` of the shape rate and of the spread, and the speed's own
-        axis, are nearly conjugate. So they and their sums point evenly all round, however skewed
-        it is. There are no more since a report builds a solver's grid for each.
-        """
-
-        def on_contour(offset: np.ndarray, drop: float) -> np.ndarray:
-            def point(stretch: float) -> np.ndarray:
-                return (centre + stretch * offset).clip(*self._bounds.T)
-
-            def excess(stretch: float) -> float:
-                return float(np.fmax(self._f(point(stretch)) - self.top + drop, -10))
-
-            with np.errstate(all="ignore"):
-                return point(brentq(excess, 0, 2, xtol=1e-5) if excess(2) < 0 < excess(0) else 2)
-
-        def end(k: int, side: int) -> np.ndarray:
-            if k == 1:
-                return on_contour(side * np.eye(len(centre))[1], drops[1])
-            return self.at(k, ends[k, int(side > 0)].clip(*self._bounds[k]))[0]
-
-        axes = {(k, side): end(k, side) - centre for k in range(3) for side in (-1, 1)}
-        points = []
-        for sides in itertools.product((-1, 0, 1), repeat=3):
-            if len(used := np.flatnonzero(sides).tolist()) not in (1, 3):
-                continue
-            offset = np.sum([axes[k, sides[k]] for k in used], axis=0) / len(used) ** 0.5
-            points.append(on_contour(offset, drops[used].mean()))
-        return np.array(points)
+    if has_noise or is_coarse:
+        profile = noisy if has_noise else clean
+        # Heavy tails make a variance less sure than the normal likelihood says.
+        own_speeds = np.maximum(speeds[units], 0)
+        from_wear = own_speeds**2 * used.gaps / np.exp(profile.best[SHAPE_RATE])
+        expected = from_wear + 2 * _moments(profile.best, rounding, scatter).error
+        squares = residuals**2 / np.maximum(expected, 1e-6 * scatter)
+        inflation = max(squares.var() / squares.mean() ** 2 / 2, 1) if squares.any() else 1
+    else:
+        fine = _of_fine_gauge(used, fine_gauge.grain_that_matters(used, grain, scatter / gap))
+        profile = ProfileLikelihood(fine, start[:NOISE], bounds[:NOISE])
+        inflation = 1.0
+    return _ChosenLikelihood(
+        profile=profile, bounds=bounds, scatter=scatter, has_noise=has_noise, inflation=inflation
+    )
 
 
 def _drop(count: int, freedom: int) -> float:
-    """The fall in log-likelihood at the ends of Student's 95% interval for a normal mean."""
+    """Return the fall in log-likelihood at the ends of Student's 95% interval for a normal mean."""
     return count / 2 * np.log1p(special.stdtrit(freedom, 0.975) ** 2 / freedom)
 
 
+def _parameters(x: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the model's parameters by name, at a point or at each column of points."""
+    return {
+        "shape_rate": np.exp(x[SHAPE_RATE]),
+        "scale": np.exp(x[SPEED] - x[SHAPE_RATE]),
+        "scale_spread": x[SPREAD],
+    }
+
+
 def fit(every: Increments, pooled: Estimate, grain: float) -> UnlikeUnits:
-    used, rounding = pooled.increments, grain**2 / 12
-    units = np.unique(used.units, return_inverse=True)[1]
-    count, speeds = units.max() + 1, np.bincount(units, used.rises) / np.bincount(units, used.gaps)
-    if len(units) - count < LEAST_REPEATS:  # the pooled fit joined too many
-        return fit(every, pooled._replace(increments=every), grain)
-    residuals = used.rises - speeds[units] * used.gaps
-    scatter = max(
-        residuals @ residuals / (len(units) - count), rounding, (1e-4 * used.rises.mean()) ** 2
-    )
-    speed, gap = max(speeds.mean(), used.speed / 2), used.gaps.mean()
-    spread = np.clip(speeds.std() / speed, 0.05, 1)
-    start = np.array([np.log(speed**2 * gap / scatter), np.log(speed), spread, 0.3])
-    bounds = np.array(
-        [*(start[:2, None] + [-REACH, REACH]), (LEAST_SPREAD, MOST_SPREAD), (1e-3, 3)]
-    )
+    """Fit a process whose scale varies by unit, with its intervals and its confidence region.
 
-    rough = _of_rough_gauge(used, rounding, scatter)
-    clean, noisy = _Profile(rough, start[:3], bounds[:3]), _Profile(rough, start, bounds)
-    has_noise = bool(every.rises.min() < 0 or noisy.top > clean.top + SHOWS_NOISE)
-    profile, inflation = noisy if has_noise else clean, 1.0
-    if has_noise or len(units) < len(every.units) or 2 * rounding > COARSE * scatter:
-        # Heavy tails make a variance less sure than the normal likelihood says.
-        own = np.maximum(speeds[units], 0)
-        expected = (
-            own**2 * used.gaps / np.exp(profile.best[0])
-            + 2 * _moments(profile.best, rounding, scatter).error
-        )
-        sizes = residuals**2 / np.maximum(expected, 1e-6 * scatter)
-        inflation = max(sizes.var() / sizes.mean() ** 2 / 2, 1) if sizes.any() else 1
-    else:
-        step = fine_gauge.grain_that_matters(used, grain, scatter / gap)
-        profile = _Profile(_of_fine_gauge(used, step), start[:3], bounds[:3])
+    `pooled` is the fit of one process to all of `every`, and `grain` is the gauge's step.
+    """
+    used = pooled.increments
+    unit_count = len(np.unique(used.units))
+    if len(used.units) - unit_count < LEAST_REPEATS:  # the pooled fit joined too many
+        used = every
+    search = _search(every, used, grain)
+    profile = search.profile
 
-    within = inflation * _drop(len(units), len(units) - count)
-    drops = within, within, _drop(count, count - 1)
+    within_units = search.inflation * _drop(len(used.units), len(used.units) - unit_count)
+    between_units = _drop(unit_count, unit_count - 1)
+    drops = {SHAPE_RATE: within_units, SCALE: within_units, SPREAD: between_units}
     ends = np.array(
-        [[profile.end(k, side, drop) for side in (-1, 1)] for k, drop in enumerate(drops)]
+        [[profile.end(index, side, drop) for side in (-1, 1)] for index, drop in drops.items()]
     )
-    best, resolved = profile.best, bool(np.isfinite(ends[0, 1]))
+
+    best = profile.best
+    resolved = bool(np.isfinite(ends[SHAPE_RATE, 1]))
     if not resolved:  # as the pooled fit does, it allows as much scatter as one standard error
-        best = profile.at(0, max(profile.end(0, -1, 0.5), bounds[0, 0]))[0]
+        one_stderr_down = profile.end(SHAPE_RATE, side=-1, drop=0.5)
+        best = profile.at(SHAPE_RATE, max(one_stderr_down, search.bounds[SHAPE_RATE, 0])).point
+
+    values = {name: float(value) for name, value in _parameters(best).items()}
     edge = {}
-    if differ := best[2] > 2 * LEAST_SPREAD:
+    if best[SPREAD] > 2 * LEAST_SPREAD:
         # The mean speed, like the spread, is known only as well as the number of units allows.
-        x = profile.region(best, ends, np.array([within, drops[2], drops[2]])).T
-        columns = np.exp(x[0]), np.exp(x[1] - x[0]), x[2]
-        edge = {name: tuple(each.tolist()) for name, each in zip(NAMES, columns, strict=True)}
-    ends[:2], ends[2] = np.exp(ends[:2]), ends[2].clip(0)
-    values = np.exp(best[0]), np.exp(best[1] - best[0]), best[2] * differ
-    moments = _moments(best, rounding, scatter)
-    noise = float(np.sqrt(max(moments.error - rounding, 0))) * has_noise
-    return UnlikeUnits(
-        Estimate(moments, pooled.covariance, profile.top, used, noise, resolved),
-        dict(zip(NAMES, map(float, values), strict=True)),
-        dict(zip(NAMES, map(tuple, ends.tolist()), strict=True)),
-        edge,
+        region = profile.region(best, ends, np.array([within_units, between_units, between_units]))
+        edge = {name: tuple(each.tolist()) for name, each in _parameters(region.T).items()}
+    else:
+        values["scale_spread"] = 0.0
+    limits = np.vstack([np.exp(ends[:SPREAD]), ends[SPREAD].clip(0)])
+
+    rounding = rounding_variance(grain)
+    moments = _moments(best, rounding, search.scatter)
+    estimate = Estimate(
+        moments=moments,
+        covariance=pooled.covariance,
+        log_likelihood=profile.top,
+        increments=used,
+        noise=float(np.sqrt(max(moments.error - rounding, 0))) if search.has_noise else 0.0,
+        resolved=resolved,
     )
+    intervals = dict(zip(NAMES, map(tuple, limits.tolist()), strict=True))
+    return UnlikeUnits(estimate=estimate, values=values, intervals=intervals, edge=edge)

@@ -15,16 +15,16 @@ from maintgym.envs.core.fields import PlainData
 from maintgym.envs.errors import InputError, unknown
 from maintgym.envs.files.fits import FitRecord, StepColumn
 from maintgym.envs.files.scenarios import load_scenario
-from maintgym.envs.files.tables import cells
+from maintgym.envs.files.tables import Table, cells
 from maintgym.envs.files.tables.dates import are_dates
 from maintgym.envs.files.tables.layout import NoHeaderError
 from maintgym.explain import text
 from maintgym.fit import records
 from maintgym.fit.hazards import Spells
 from maintgym.fit.likelihood import NotConvergedError
-from maintgym.fit.lives import checks, reading
+from maintgym.fit.lives import checks, columns, nonparametric, reading
 from maintgym.fit.lives.ages import AsOf
-from maintgym.fit.lives.families import FITTED, FamilyFit, Law, fit_family, sample_of
+from maintgym.fit.lives.families import FITTED, FamilyFit, Law, Sample, fit_family, sample_of
 from maintgym.fit.lives.repeats import REPAIRS
 from maintgym.fit.lives.rows import KINDS
 from maintgym.fit.records import Records, Where
@@ -33,8 +33,9 @@ from maintgym.scenarios import write_fit
 RIVAL_AIC = 4
 """A family within this of the least AIC is not ruled out: Burnham and Anderson (2002)."""
 SOLVABLE_TAIL = 0.05
-"""Of `Distribution.far_tail`."""
+"""A lifetime can be solved only if its `Distribution.far_tail` is below this."""
 STORED_STEPS = 40
+"""How many points of the records' own curve a scenario keeps."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,7 @@ class LifetimeFit:
         return dict(self.chosen.distribution)
 
     def to_dict(self) -> PlainData:
-        """The result as plain data, as `--json` prints it."""
+        """Return the result as plain data, as `--json` prints it."""
         rest = {
             name: getattr(self, name)
             for name in ("failures", "censored", "notes", "warnings", "repair")
@@ -97,6 +98,7 @@ class LifetimeFit:
         family = self.distribution["family"]
         if not _can_be_solved(self.distribution):
             raise InputError(f"{_too_heavy(family)} Give another family. Nothing was written.")
+        minimal = self.repair == "minimal"
         fit = FitRecord(
             records=self._origin,
             time_unit=self._time_unit,
@@ -105,12 +107,15 @@ class LifetimeFit:
             intervals=self.chosen.intervals,
             edge=self._regions[family],
             rivals={name: edge for name, edge in self._regions.items() if name != family},
-            survival=_thinned(*self._steps(), "failures" if self.repair == "minimal" else "shares"),
+            survival=_thinned(*self._steps(), "failures" if minimal else "shares"),
         )
-        write_fit(scenario, field, fit, {"repair": "minimal"} if self.repair == "minimal" else {})
+        write_fit(scenario, field, fit, {"repair": "minimal"} if minimal else {})
 
     def _steps(self) -> tuple[np.ndarray, np.ndarray]:
-        return (checks.mean_failures if self.repair == "minimal" else checks.survival)(self._spells)
+        """Return the records' own curve: ages, and the survival or the mean failures by each."""
+        if self.repair == "minimal":
+            return nonparametric.mean_failures(self._spells)
+        return nonparametric.survival(self._spells)
 
     def plot(self, path: str | os.PathLike[str]) -> Path:
         """Draw every fit against the Kaplan-Meier curve, or Turnbull's where there are intervals.
@@ -129,30 +134,35 @@ class LifetimeFit:
         from maintgym.plots import canvas
         from maintgym.plots.fits import StepCurve, survival_curves
 
+        minimal = self.repair == "minimal"
+        between = bool(self._spells.between.any())
+        estimator = "Turnbull" if between else "Kaplan-Meier"
+        ages, values = self._steps()
+        steps = StepCurve(
+            name="the records" if minimal else estimator,
+            ages=ages,
+            survival=values,
+            between_visits=between,
+            counts_failures=minimal,
+        )
+        oldest = max(self._spells.lower.max(), ages[-1])
         fits = [(fit.distribution, fit.aic, fit is self.chosen) for fit in self.ranking]
-        spells, minimal = self._spells, self.repair == "minimal"
-        between = bool(spells.between.any())
-        name = "the records" if minimal else "Turnbull" if between else "Kaplan-Meier"
-        steps = StepCurve(name, *self._steps(), between, counts_failures=minimal)
-        oldest = max(spells.lower.max(), steps.ages[-1])
         return canvas.save(survival_curves(steps, oldest, fits), path)
 
     def __str__(self) -> str:
-        rows = [
-            [
-                fit.distribution["family"] + (" (chosen)" if fit is self.chosen else ""),
-                "\n".join(
-                    text.estimate(n, fit.distribution[n], i) for n, i in fit.intervals.items()
-                ),
-                f"{fit.aic:.1f}",
+        rows = []
+        for fit in self.ranking:
+            family = fit.distribution["family"]
+            label = f"{family} (chosen)" if fit is self.chosen else family
+            estimates = [
+                text.estimate(name, fit.distribution[name], interval)
+                for name, interval in fit.intervals.items()
             ]
-            for fit in self.ranking
-        ]
+            rows.append([label, "\n".join(estimates), f"{fit.aic:.1f}"])
         title = f"{self.failures:,} failures, {self.censored:,} censored"
+        headings = ["family", "parameters (95% interval)", "AIC"]
         remarks = [*self.notes, *text.warnings(self.warnings)]
-        return text.table(
-            title, ["family", "parameters (95% interval)", "AIC"], rows, remarks, left=2
-        )
+        return text.table(title, headings, rows, remarks, left=2)
 
 
 def lifetimes(
@@ -232,9 +242,11 @@ def lifetimes(
         >>> round(fit.lifetimes(log, "exponential").distribution["scale"])
         1333
     """
-    if family is not None and (family := str(family).lower()) not in FITTED:
-        raise unknown("family", family, FITTED)
-    given = {
+    if family is not None:
+        family = str(family).lower()
+        if family not in FITTED:
+            raise unknown("family", family, FITTED)
+    headings = {
         "time": time,
         "start": start,
         "end": end,
@@ -245,12 +257,17 @@ def lifetimes(
         "count": count,
         "unit": unit,
     }
-    required, optional = reading.columns_for(given)
+    required, optional = columns.required_and_optional(headings)
+
     if repair not in REPAIRS:
         raise unknown("repair", repair, REPAIRS)
-    families = ["weibull", "exponential"] if (minimal := repair == "minimal") else list(FITTED)
-    if minimal and (family := family or "weibull") not in families:
-        raise InputError("Under minimal repair, family must be weibull or exponential.")
+    minimal = repair == "minimal"
+    families = list(FITTED)
+    if minimal:
+        families = ["weibull", "exponential"]
+        family = family or "weibull"
+        if family not in families:
+            raise InputError("Under minimal repair, family must be weibull or exponential.")
     if rows is not None and rows not in KINDS:
         raise unknown("kind of rows", rows, KINDS)
     if renews is not None and rows != "events":
@@ -259,6 +276,7 @@ def lifetimes(
         raise InputError(
             "as_of is for work orders. Give start and end, or --rows events; or leave it out."
         )
+
     conditions = records.conditions(where)
     try:
         table = records.load(
@@ -266,52 +284,74 @@ def lifetimes(
         )
     except NoHeaderError as error:
         raise InputError(f"{error} Ages are --time; dates are --start and --end.") from None
-    codes, renewals = ([] if each is None else records.listed(each) for each in (failure, renews))
-    table, spells = reading.read(table, given, conditions, codes, as_of, rows, renewals, minimal)
+    options = reading.ReadingOptions(
+        headings=headings,
+        where=conditions,
+        kind=rows,
+        failure=[] if failure is None else records.listed(failure),
+        renews=[] if renews is None else records.listed(renews),
+        as_of=as_of,
+        minimal=minimal,
+    )
+    table, spells = reading.read(table, options)
 
-    sample, laws = sample_of(spells), {}
+    sample = sample_of(spells)
+    # Without the Weibull, the best of the rest would be no fair choice.
+    laws = _fit_each(families, sample, table.notes, needed=family or "weibull")
+    ranking = tuple(sorted((law.fit for law in laws.values()), key=lambda fit: fit.aic))
+    plausible = [laws[family]] if family else _plausible(laws, table.notes)
+    chosen = plausible[0]
+    if not _can_be_solved(chosen.fit.distribution):
+        table.warnings.append(_too_heavy(chosen.fit.distribution["family"]))
+
+    notes = list(dict.fromkeys(table.notes))
+    if minimal and "weibull" in laws:
+        notes += _on_trend(laws["weibull"])
+    else:
+        notes += _on_scarce_records(spells, chosen)
+    warnings = [*table.warnings, *checks.warnings(table, spells, chosen)]
+    if not minimal:
+        warnings += checks.weak_share(sample, ranking[0].log_likelihood)
+
+    return LifetimeFit(
+        chosen=chosen.fit,
+        ranking=ranking,
+        failures=int(sample.failures),
+        censored=int(spells.count.sum() - sample.failures),
+        notes=tuple(notes),
+        warnings=tuple(warnings),
+        _spells=spells,
+        _origin=records.origin(table, conditions),
+        _regions={law.fit.distribution["family"]: _solvable_edge(law) for law in plausible},
+        _time_unit=_unit_of_time(table, as_of),
+        repair=repair,
+    )
+
+
+def _fit_each(
+    families: Sequence[str], sample: Sample, notes: list[str], needed: str
+) -> dict[str, Law]:
+    """Fit each family. Leave out with a note any that does not converge, unless it is `needed`."""
+    laws = {}
     for name in families:
         try:
             laws[name] = fit_family(name, sample)
         except NotConvergedError:
-            # Without the Weibull, the best of the rest would be no fair choice.
-            if name == (family or "weibull"):
+            if name == needed:
                 raise
-            table.notes.append(f"The {name} fit did not converge, and is left out.")
-    ranking = tuple(sorted((law.fit for law in laws.values()), key=lambda fit: fit.aic))
-    chosen, *rivals = [laws[family]] if family else _plausible(laws, table.notes)
-    if not _can_be_solved(chosen.fit.distribution):
-        table.warnings.append(_too_heavy(chosen.fit.distribution["family"]))
-    serial = are_dates([as_of]) and not str(as_of).isdigit()  # numbers beside a date are days
-    return LifetimeFit(
-        chosen.fit,
-        ranking,
-        int(sample.failures),
-        int(spells.count.sum() - sample.failures),
-        (
-            *dict.fromkeys(table.notes),
-            *(
-                _on_trend(laws["weibull"])
-                if minimal and "weibull" in laws
-                else _limits(spells, chosen)
-            ),
-        ),
-        (
-            *table.warnings,
-            *checks.warnings(table, spells, chosen),
-            *(() if minimal else checks.weak_share(sample, ranking[0].log_likelihood)),
-        ),
-        spells,
-        records.origin(table, conditions),
-        {law.fit.distribution["family"]: _solvable_edge(law) for law in (chosen, *rivals)},
-        "day"
-        if are_dates(table.columns.get("start") or table.columns["time"]) or serial
-        else cells.unit_of_time(table),
-        repair,
-    )
+            notes.append(f"The {name} fit did not converge, and is left out.")
+    return laws
+
+
+def _unit_of_time(table: Table, as_of: AsOf) -> str | None:
+    """Return the unit of the ages, if the records show it."""
+    is_dated = are_dates(table.columns.get("start") or table.columns["time"])
+    is_serial = are_dates([as_of]) and not str(as_of).isdigit()  # numbers beside a date are days
+    return "day" if is_dated or is_serial else cells.unit_of_time(table)
 
 
 def _can_be_solved(distribution: PlainData) -> bool:
+    """Return whether a lifetime is valid, and its tail is light enough to give a cost rate."""
     try:
         return parse(distribution, np.inf).far_tail < SOLVABLE_TAIL
     except ValueError:
@@ -323,11 +363,12 @@ def _too_heavy(family: str) -> str:
 
 
 def _plausible(laws: dict[str, Law], notes: list[str]) -> list[Law]:
-    """The best that can be solved, and then its rivals."""
+    """Return the best law that can be solved, and then those that fit nearly as well."""
     ranked = sorted(laws, key=lambda name: laws[name].fit.aic)
     usable = [name for name in ranked if _can_be_solved(laws[name].fit.distribution)] or ranked
     best = usable[0]
     notes += [f"{_too_heavy(name)} It is passed over." for name in ranked[: ranked.index(best)]]
+
     # The exponential is a Weibull of shape 1, so it adds nothing as a rival.
     limit = laws[best].fit.aic + RIVAL_AIC
     rivals = [name for name in usable[1:] if laws[name].fit.aic <= limit and name != "exponential"]
@@ -340,15 +381,20 @@ def _plausible(laws: dict[str, Law], notes: list[str]) -> list[Law]:
 
 
 def _solvable_edge(law: Law) -> dict[str, tuple[float, ...]]:
-    points = (dict(zip(law.region, p, strict=True)) for p in zip(*law.region.values(), strict=True))
-    kept = [point for point in points if _can_be_solved(law.fit.distribution | point)]
+    """Return the boundary of the confidence region, without the points that cannot be solved."""
+    kept = []
+    for values in zip(*law.region.values(), strict=True):
+        point = dict(zip(law.region, values, strict=True))
+        if _can_be_solved(law.fit.distribution | point):
+            kept.append(point)
     return {name: tuple(point[name] for point in kept) for name in law.region}
 
 
 def _thinned(
     ages: np.ndarray, values: np.ndarray, kind: StepColumn
 ) -> dict[StepColumn, tuple[float, ...]]:
-    kept = np.unique(np.linspace(0, len(ages) - 1, STORED_STEPS).round().astype(int))
+    """Return a few rounded points of a curve for a scenario, with the values under `kind`."""
+    kept = records.evenly_spaced(len(ages), STORED_STEPS)
     return {
         "ages": tuple(float(f"{age:.4g}") for age in ages[kept]),
         kind: tuple(values[kept].round(5).tolist()),
@@ -356,6 +402,7 @@ def _thinned(
 
 
 def _on_repair(scenario: str | os.PathLike[str], fitted: str) -> Iterator[str]:
+    """Warn if a fit whose kind of repair is renewal goes into a scenario of minimal repair."""
     with contextlib.suppress(InputError):  # writing says what is wrong with the scenario
         if fitted == "renewal" and getattr(load_scenario(scenario), "repair", fitted) != fitted:
             yield (
@@ -365,6 +412,7 @@ def _on_repair(scenario: str | os.PathLike[str], fitted: str) -> Iterator[str]:
 
 
 def _on_trend(power_law: Law) -> Iterator[str]:
+    """Yield notes on what a power-law process means, and on whether PM can pay under it."""
     low, high = power_law.fit.intervals["shape"]
     yield "Repairs are taken as minimal: by an age, (age / scale)^shape failures are expected."
     if high < 1:
@@ -373,16 +421,17 @@ def _on_trend(power_law: Law) -> Iterator[str]:
         yield "The records do not prove that failures come faster with age. If not, PM never pays."
 
 
-def _limits(spells: Spells, law: Law) -> Iterator[str]:
-    """What the records are too few or too young to show."""
+def _on_scarce_records(spells: Spells, law: Law) -> Iterator[str]:
+    """Yield notes on what the records are too few or too young to show."""
     if spells.count @ spells.ended < checks.LEAST_FAILURES:
         yield (
             f"With fewer than {checks.LEAST_FAILURES} failures, the intervals are only rough, and "
             "the family cannot be checked."
         )
     oldest = max(spells.lower.max(), spells.upper[spells.ended].max())
-    if (share := -np.expm1(-law.hazard(np.array([oldest]))[0])) < 0.3:
+    failed_share = -np.expm1(-law.hazard(np.array([oldest]))[0])
+    if failed_share < 0.3:
         yield (
-            f"The records end at age {oldest:.5g}, when {100 * share:.2g}% have failed. Beyond "
-            "that the curve rests on its family alone."
+            f"The records end at age {oldest:.5g}, when {100 * failed_share:.2g}% have failed. "
+            "Beyond that the curve rests on its family alone."
         )

@@ -12,31 +12,37 @@ from maintgym.fit.lives.families import Law, Sample
 
 LEAST_FAILURES = 10
 """With fewer, no test could tell one curve from another."""
-
-MOST_AGES = 400
-"""Beyond this many, Turnbull's estimate rounds the ages, finer than a plot can show."""
+MOST_WEAK_SHARE = 0.8
+"""A larger share of weak units is nearly all of them, and not worth a warning."""
 
 
 def warnings(table: Table, spells: Spells, law: Law) -> Iterator[str]:
-    entry, lower = law.hazard(spells.entry), law.hazard(spells.lower)
-    upper = np.where(spells.exact, lower, np.inf)
-    upper[spells.between] = law.hazard(spells.upper[spells.between])
-    in_hazard = Spells(entry, lower, upper, spells.count)
+    """Warn of groups of units whose lives differ, and of a curve that misses the records."""
+    in_hazard = _in_hazard(spells, law)
     yield from _groups(table, in_hazard)
     if spells.count @ spells.ended >= LEAST_FAILURES:
         yield from _curve(spells, in_hazard, law)
 
 
-def _groups(table: Table, spells: Spells) -> Iterator[str]:
-    ended = spells.ended
+def _in_hazard(spells: Spells, law: Law) -> Spells:
+    """Return the spells with each age replaced by the fitted cumulative hazard at it."""
+    lower = law.hazard(spells.lower)
+    upper = np.where(spells.exact, lower, np.inf)
+    upper[spells.between] = law.hazard(spells.upper[spells.between])
+    return Spells(entry=law.hazard(spells.entry), lower=lower, upper=upper, count=spells.count)
+
+
+def _groups(table: Table, in_hazard: Spells) -> Iterator[str]:
+    """Warn of each unused column under whose entries units fail at clearly different rates."""
+    ended = in_hazard.ended
     # A column whose entries each belong to failures alone or to survivors alone is an outcome.
     found = [
         grouping
-        for grouping in unused.groupings(table, spells.count @ ended / 4)
+        for grouping in unused.groupings(table, in_hazard.count @ ended / unused.EVENTS_A_GROUP)
         if ended.all() or np.isin(grouping.codes[ended], grouping.codes[~ended]).any()
     ]
     for grouping in found:
-        contrast = hazards.by_group(spells, grouping.codes)
+        contrast = hazards.by_group(in_hazard, grouping.codes)
         fast, slow = hazards.extremes(contrast)
         clear = contrast.factors[fast] > unused.CLEARLY * contrast.factors[slow]
         if clear and contrast.p_value < unused.LEVEL / len(found):
@@ -48,37 +54,45 @@ def _groups(table: Table, spells: Spells) -> Iterator[str]:
 
 
 def _cuts(spells: Spells, in_hazard: Spells) -> np.ndarray:
-    """Ages that split the failures into like parts, with a small one for the first few."""
+    """Return ages that split the failures into like parts, with a small one for the first few."""
     ages, places = np.unique(spells.upper[spells.ended], return_inverse=True)
-    failed = np.bincount(places, spells.count[spells.ended]).cumsum()
-    parts = int(np.clip(1.3 * failed[-1] ** 0.35, 3, 10))
+    failed_by_age = np.bincount(places, spells.count[spells.ended]).cumsum()
+    failures = failed_by_age[-1]
+    parts = int(np.clip(1.3 * failures**0.35, 3, 10))
     shares = np.append(0.3, np.arange(1, parts)) / parts
-    last = np.unique(np.searchsorted(failed, shares * failed[-1]))
+    last = np.unique(np.searchsorted(failed_by_age, shares * failures))
     last = last[last < len(ages) - 1]
     # Ages are often rounded, so a cut on one would hold failures from both sides.
     return ages[last] if in_hazard.between.any() else (ages[last] + ages[last + 1]) / 2
 
 
 def _curve(spells: Spells, in_hazard: Spells, law: Law) -> Iterator[str]:
-    """Frees the hazard over each range of ages, which comes near the nonparametric curve."""
+    """Warn if the records clearly prefer a hazard that is free over each range of ages.
+
+    Such a hazard comes near the nonparametric curve.
+    """
     ages = _cuts(spells, in_hazard)
     if not len(ages):
         return
+
+    # Both are cumulative hazards at the cuts.
     fitted = law.hazard(ages)
     contrast = hazards.by_age(in_hazard, fitted)
     free = np.cumsum(contrast.factors[:-1] * np.diff(fitted, prepend=0))
     clear = np.maximum(free, fitted) > np.sqrt(unused.CLEARLY) * np.minimum(free, fitted)
     if contrast.p_value >= unused.LEVEL or not clear.any():
         return
-    # Policies act early in life, so the first clear difference counts unless another is far larger.
-    seen, expected = -np.expm1(-free), -np.expm1(-fitted)
+
+    # The arcsine of its root gives a share a steady variance.
+    seen = -np.expm1(-free)
+    expected = -np.expm1(-fitted)
     distance = abs(np.arcsin(np.sqrt(seen)) - np.arcsin(np.sqrt(expected))) * clear
+    # Policies act early in life, so the first clear difference counts unless another is far larger.
     worst = np.argmax(distance >= 0.7 * distance.max())
-    effect = (
-        "meets more failures than it reports, and may maintain too late"
-        if seen[worst] > expected[worst]
-        else "meets fewer failures than it reports, and may maintain too early"
-    )
+    if seen[worst] > expected[worst]:
+        effect = "meets more failures than it reports, and may maintain too late"
+    else:
+        effect = "meets fewer failures than it reports, and may maintain too early"
     yield (
         f"The {law.fit.distribution['family']} curve does not follow the records: by age "
         f"{ages[worst]:.4g} they show {100 * seen[worst]:.3g}% failed, and the curve "
@@ -89,106 +103,51 @@ def _curve(spells: Spells, in_hazard: Spells, law: Law) -> Iterator[str]:
 
 @np.errstate(all="ignore")
 def weak_share(sample: Sample, best_log_likelihood: float) -> list[str]:
-    """Tests a Weibull for a share of the units, while the rest never fail, against the best fit."""
-    exact, survived, between, entered = (part.thinned() for part in sample[:4])
-    if sample.failures < LEAST_FAILURES or survived.counts.sum() < sample.failures / 4:
+    """Return a warning if the records fit far better when only a share of the units can fail.
+
+    Those units have a Weibull life. `best_log_likelihood` is that of the best plain family.
+    """
+    exact, survived, between, entered, typical_age = sample.thinned()
+    survivors = survived.counts.sum()
+    if sample.failures < LEAST_FAILURES or survivors < sample.failures / 4:
         return []
 
     def loss(x: np.ndarray, share: float) -> float:
-        def log_hazard(ages: np.ndarray) -> np.ndarray:
-            return np.exp(x[0]) * ages + x[1]
+        """Return the negative log-likelihood, if this share of the units is weak."""
+        log_shape = x[0]
+        log_typical_hazard = x[1]
 
-        def alive(ages: np.ndarray) -> np.ndarray:
-            return 1 + share * np.expm1(-np.exp(log_hazard(ages)))
+        def log_hazard(log_ages: np.ndarray) -> np.ndarray:
+            return np.exp(log_shape) * log_ages + log_typical_hazard
 
-        logs, (before, after) = log_hazard(exact.log_ages[0]), alive(between.log_ages)
-        densities = logs - np.exp(logs) + x[0] - exact.log_ages[0]
+        def alive(log_ages: np.ndarray) -> np.ndarray:
+            return 1 + share * np.expm1(-np.exp(log_hazard(log_ages)))
+
+        log_hazards = log_hazard(exact.log_ages[0])
+        log_densities = log_hazards - np.exp(log_hazards) + log_shape - exact.log_ages[0]
+        before, after = alive(between.log_ages)
         total = (
-            exact.counts @ (densities + np.log(share / sample.typical_age))
+            exact.counts @ (log_densities + np.log(share / typical_age))
             + survived.counts @ np.log(alive(survived.log_ages[0]))
             + between.counts @ np.log(before - after)
             - entered.counts @ np.log(alive(entered.log_ages[0]))
         )
         return float(np.nan_to_num(-total, nan=np.inf))
 
-    failed = sample.failures / (sample.failures + survived.counts.sum())
-    weak = optimize.minimize(
-        lambda x: loss(x, special.expit(x[2])), [0, 0, special.logit(failed)], method="Nelder-Mead"
-    )
-    # Both are on the thinned rows, whose likelihood is a little off that of all the rows.
-    plain = optimize.minimize(loss, [0, np.log(failed)], (1.0,), method="Nelder-Mead")
-    gain = min(plain.fun - weak.fun, -weak.fun - best_log_likelihood)
+    # The third parameter is the logit of the weak share.
+    failed_share = sample.failures / (sample.failures + survivors)
+    start = [0, 0, special.logit(failed_share)]
+    weak = optimize.minimize(lambda x: loss(x, special.expit(x[2])), start, method="Nelder-Mead")
     share = special.expit(weak.x[2])
-    if not (gain > special.chdtri(1, unused.LEVEL) / 2 and share < 0.8):
+
+    # Both are on the thinned rows, whose likelihood is a little off that of all the rows.
+    plain = optimize.minimize(loss, [0, np.log(failed_share)], (1.0,), method="Nelder-Mead")
+    gain = min(plain.fun - weak.fun, -weak.fun - best_log_likelihood)
+    is_significant = gain > special.chdtri(1, unused.LEVEL) / 2
+    if not (is_significant and share < MOST_WEAK_SHARE):
         return []
     return [
         f"The records fit far better if only a weak {100 * share:.2g}% of the units can fail at "
         "these ages. No single curve describes that, so do not rely on this one at older ages. PM "
         "swaps a proven unit for one that may be weak: look for the weak units' fault."
     ]
-
-
-def survival(spells: Spells) -> tuple[np.ndarray, np.ndarray]:
-    """Ages, and the share still working at each, with no family assumed."""
-    return turnbull(spells) if spells.between.any() else kaplan_meier(spells)
-
-
-def _up_to(ages: np.ndarray, counts: np.ndarray, limits: np.ndarray, side: str) -> np.ndarray:
-    """How many units have an age below each limit or, from the right side, at it too."""
-    order = ages.argsort()
-    totals = np.append(0, counts[order].cumsum())
-    return totals[np.searchsorted(ages[order], limits, side)]  # type: ignore[call-overload]
-
-
-def _hazards(spells: Spells) -> tuple[np.ndarray, np.ndarray]:
-    """The ages of failure, and the failures at each for every unit at risk."""
-    entry, lower, _, count = spells
-    ages, places = np.unique(lower[spells.exact], return_inverse=True)
-    at_risk = _up_to(entry, count, ages, "left") - _up_to(lower, count, ages, "left")
-    return ages, np.bincount(places, count[spells.exact]) / at_risk
-
-
-def kaplan_meier(spells: Spells) -> tuple[np.ndarray, np.ndarray]:
-    """The ages of failure, and the estimated survival just after each."""
-    ages, shares = _hazards(spells)
-    return ages, np.cumprod(1 - shares)
-
-
-def mean_failures(spells: Spells) -> tuple[np.ndarray, np.ndarray]:
-    """Nelson's mean cumulative function. A failure in an interval counts at its end."""
-    ages, shares = _hazards(
-        spells._replace(lower=np.where(spells.ended, spells.upper, spells.lower))
-    )
-    return ages, shares.cumsum()
-
-
-def turnbull(spells: Spells) -> tuple[np.ndarray, np.ndarray]:
-    """The same for failures that are known only to lie in intervals (Turnbull, 1976).
-
-    Each failure is shared among the ages in its interval, in proportion to their probabilities. The
-    probabilities are then those of Kaplan and Meier, and that is repeated until they settle.
-    """
-    ages = np.unique(spells.upper[spells.ended])
-    ages = ages[np.unique(np.linspace(0, len(ages) - 1, MOST_AGES).round().astype(int))]
-    size = len(ages)
-    entered = np.bincount(np.searchsorted(ages, spells.entry, "right"), spells.count, size + 1)
-    first = np.searchsorted(ages, spells.lower, "right")
-    withdrawn = np.bincount(first, spells.count * ~spells.ended, size + 1)
-    last = np.searchsorted(ages, spells.upper[spells.ended])
-    spans, places = np.unique(
-        np.minimum(first[spells.ended], last) * size + last, return_inverse=True
-    )
-    (first, last), counts = np.divmod(spans, size), np.bincount(places, spells.count[spells.ended])
-
-    survival = 1 - np.arange(size + 1) / (size + 1)
-    for _ in range(5_000):
-        shares = counts / np.maximum(survival[first] - survival[last + 1], 1e-300)
-        edges = np.bincount(first, shares, size + 1) - np.bincount(last + 1, shares, size + 1)
-        failed = -np.diff(survival) * edges.cumsum()[:-1]
-        at_risk = (entered - withdrawn).cumsum()[:-1] - failed.cumsum() + failed
-        # A hazard of exactly 1 would leave no probability for units that enter later.
-        hazards = (failed / np.maximum(at_risk, 1e-12)).clip(0, 1 - 1e-9)
-        before, survival = survival, np.append(1, np.cumprod(1 - hazards))
-        if abs(survival - before).max() < 1e-8:
-            break
-    return ages, survival[1:]

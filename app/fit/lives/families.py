@@ -18,18 +18,20 @@ from maintgym.fit.hazards import Spells
 FEW_FAILURES = 50
 """Below this the likelihood is too lopsided for intervals from its curvature to hold."""
 
-
+_SHAPE, _SCALE = 0, 1
 FITTED = {
-    "weibull": {"shape": 0, "scale": 1},
-    "gamma": {"shape": 0, "scale": 1},
-    "lognormal": {"mu": 1, "sigma": 0},
-    "exponential": {"scale": 1},
+    "weibull": {"shape": _SHAPE, "scale": _SCALE},
+    "gamma": {"shape": _SHAPE, "scale": _SCALE},
+    "lognormal": {"mu": _SCALE, "sigma": _SHAPE},
+    "exponential": {"scale": _SCALE},
 }
-"""For each family's parameters, whether it is the shape, 0, or the scale, 1. `mu` is its log."""
+"""Whether each parameter of each family is its shape or its scale. `mu` is the scale's log."""
 
 
 @dataclass(frozen=True)
 class FamilyFit:
+    """One family's fit: its parameters, their intervals, and how well it fits."""
+
     distribution: PlainData
     """The mapping that a model's field takes."""
     intervals: dict[str, tuple[float, float]]
@@ -43,7 +45,7 @@ class Law(NamedTuple):
 
     fit: FamilyFit
     hazard: Callable[[np.ndarray], np.ndarray]
-    """Cumulative, by age."""
+    """Gives the cumulative hazard at each age."""
     region: dict[str, tuple[float, ...]]
     """Parameters around the boundary of the 95% confidence region."""
 
@@ -52,64 +54,86 @@ class _Part(NamedTuple):
     """The rows with one kind of term in the likelihood."""
 
     log_ages: np.ndarray
-    """A row for each age that the term needs, over the typical age."""
+    """The log of each age over the typical age, as (ages that the term needs, rows)."""
     counts: np.ndarray
 
     def thinned(self) -> "_Part":
+        """Return at most about `PILOT_ROWS` rows, each standing for a run of its neighbours."""
         step = 1 + len(self.counts) // likelihood.PILOT_ROWS
         if step == 1:
             return self
         starts = np.arange(0, len(self.counts), step)
         middles = np.minimum(starts + step // 2, len(self.counts) - 1)
-        return _Part(self.log_ages[:, middles], np.add.reduceat(self.counts, starts))
+        return _Part(
+            log_ages=self.log_ages[:, middles], counts=np.add.reduceat(self.counts, starts)
+        )
 
 
 class Sample(NamedTuple):
     """Spells sorted into the likelihood's terms, once for all families."""
 
     exact: _Part
+    """Failures at a known age."""
     survived: _Part
+    """Right-censored lives."""
     between: _Part
+    """Failures between two ages."""
     entered: _Part
+    """Late entries, whose survival until then is divided out."""
     typical_age: float
+    """The median of the different ages of failure."""
 
     @property
     def failures(self) -> float:
         return self.exact.counts.sum() + self.between.counts.sum()
 
+    def thinned(self) -> "Sample":
+        """Return a sample with nearly the same likelihood, and few enough rows to be quick."""
+        return self._replace(
+            exact=self.exact.thinned(),
+            survived=self.survived.thinned(),
+            between=self.between.thinned(),
+            entered=self.entered.thinned(),
+        )
+
 
 def sample_of(spells: Spells) -> Sample:
-    entry, lower, upper, count = spells
-    ends = np.unique(upper[spells.ended])
+    """Sort the spells into the terms of the likelihood."""
+    ends = np.unique(spells.upper[spells.ended])
     typical = float(ends[len(ends) // 2])
 
     def part(rows: np.ndarray, *ages: np.ndarray) -> _Part:
-        """In order, so that the rows' own order cannot matter, and with equal ones merged."""
+        """Sort these rows by age, so that their own order cannot matter, and merge equal ones."""
         chosen = np.array([age[rows] for age in ages])
         order = np.lexsort(chosen) if len(ages) > 1 else chosen[0].argsort()
         starts = np.flatnonzero(np.diff(chosen[:, order], prepend=-1).any(axis=0))
         with np.errstate(divide="ignore"):
             log_ages = np.log(chosen[:, order[starts]] / typical)
-        return _Part(log_ages, np.add.reduceat(count[rows][order], starts))
+        return _Part(log_ages=log_ages, counts=np.add.reduceat(spells.count[rows][order], starts))
 
     return Sample(
-        part(spells.exact, lower),
-        part(~spells.ended, lower),
-        part(spells.between, lower, upper),
-        part(entry > 0, entry),
-        typical,
+        exact=part(spells.exact, spells.lower),
+        survived=part(~spells.ended, spells.lower),
+        between=part(spells.between, spells.lower, spells.upper),
+        entered=part(spells.entry > 0, spells.entry),
+        typical_age=typical,
     )
 
 
 def _shape_and_shift(form: ClosedForm, x: np.ndarray) -> tuple[np.ndarray, float]:
-    """From the searched parameters to any shape, and the log of the typical age over the scale."""
-    shape, hazard = np.exp(x[:-1]), np.exp(x[-1])
+    """Turn the searched parameters into the shape, and the log of the typical age over the scale.
+
+    The shape is an array, which is empty for the exponential.
+    """
+    shape = np.exp(x[:-1])
+    hazard = np.exp(x[-1])
     if hazard < 1:  # each tail is accurate only from its own side
         return shape, np.log(form.ppf(-np.expm1(-hazard), *shape)).item()
     return shape, np.log(form.isf(np.exp(-hazard), *shape)).item()
 
 
 def _log_likelihood(form: ClosedForm, sample: Sample) -> likelihood.LogLikelihood:
+    """Return the sample's log-likelihood as a function of the searched parameters."""
     exact, survived, between, entered, typical = sample
 
     def log_likelihood(x: np.ndarray) -> float:
@@ -131,42 +155,49 @@ def _log_likelihood(form: ClosedForm, sample: Sample) -> likelihood.LogLikelihoo
 
 
 def _start(name: str, pilot: likelihood.LogLikelihood, sample: Sample) -> list[float]:
-    """The best of some shapes, each with a hazard from the share that failed."""
+    """Return the best start among a wide range of shapes, with hazards near the share failed."""
     share = sample.failures / (sample.failures + sample.survived.counts.sum())
-    hazards = np.log(share) + np.array([-1, 1])
+    log_hazards = np.log(share) + np.array([-1, 1])
     if len(FITTED[name]) == 1:
-        return [hazards[0]]
-    starts = [[shape, hazard] for shape in np.arange(-9.0, 13, 1.5) for hazard in hazards]
+        return [log_hazards[0]]
+    log_shapes = np.arange(-9.0, 13, 1.5)
+    starts = [[log_shape, log_hazard] for log_shape in log_shapes for log_hazard in log_hazards]
     return max(starts, key=lambda x: np.nan_to_num(pilot(np.array(x)), nan=-np.inf))
+
+
+def _named(name: str, logs: np.ndarray) -> PlainData:
+    """Return a family's parameters by name. The last axis of `logs` has log shape and log scale."""
+    return {
+        parameter: (logs if parameter == "mu" else np.exp(logs))[..., place].tolist()
+        for parameter, place in FITTED[name].items()
+    }
 
 
 @np.errstate(all="ignore")
 def fit_family(name: str, sample: Sample) -> Law:
+    """Fit one of the families in `FITTED`, with its 95% intervals and confidence region."""
     form = CLOSED_FORMS[FAMILIES[name].scipy_name]
-    thinned = Sample._make([*(part.thinned() for part in sample[:4]), sample.typical_age])
+    thinned = sample.thinned()
     pilot = _log_likelihood(form, thinned)
-    best = likelihood.maximise(
-        name, _log_likelihood(form, sample), pilot, _start(name, pilot, thinned)
-    )
+    start = _start(name, pilot, thinned)
+    best = likelihood.maximise(name, _log_likelihood(form, sample), pilot, start)
 
     def logs(x: np.ndarray) -> np.ndarray:
-        """Of the shape, which is 1 for an exponential, and of the scale."""
-        return np.array([x[:-1].sum(), np.log(sample.typical_age) - _shape_and_shift(form, x)[1]])
-
-    def named(values: np.ndarray) -> PlainData:
-        return {
-            parameter: (values if parameter == "mu" else np.exp(values))[..., place].tolist()
-            for parameter, place in FITTED[name].items()
-        }
+        """Return the logs of the shape, which is 1 for an exponential, and of the scale."""
+        _, shift = _shape_and_shift(form, x)
+        return np.array([x[:-1].sum(), np.log(sample.typical_age) - shift])
 
     centre = logs(best.point)
     if not np.isfinite(np.exp(centre)).all():
         raise likelihood.NotConvergedError(f"The {name} fit's scale is beyond any number.")
+
     if sample.failures < FEW_FAILURES:
+        # The intervals need a finer contour than the region that is kept.
         around = likelihood.contour(pilot, best, 3 * likelihood.REGION_POINTS)
         region = np.array([logs(x) for x in around])
         limits = np.array([np.nanmin(region, axis=0), np.nanmax(region, axis=0)])
-        region = region[:: 1 + (len(region) - 1) // likelihood.REGION_POINTS]
+        stride = 1 + (len(region) - 1) // likelihood.REGION_POINTS
+        region = region[::stride]
     else:
         slopes = likelihood.jacobian(logs, best.point)
         region = centre + likelihood.ellipse(best.covariance) @ slopes.T
@@ -175,12 +206,13 @@ def fit_family(name: str, sample: Sample) -> Law:
 
     @np.errstate(all="ignore")
     def hazard(ages: np.ndarray) -> np.ndarray:
-        return -form.logsf(ages / np.exp(centre[1]), *np.exp(best.point[:-1]))
+        return -form.logsf(ages / np.exp(centre[_SCALE]), *np.exp(best.point[:-1]))
 
     fit = FamilyFit(
-        {"family": name, **named(centre)},
-        {parameter: (low, high) for parameter, (low, high) in named(limits).items()},
-        float(best.log_likelihood),
-        float(2 * len(best.point) - 2 * best.log_likelihood),
+        distribution={"family": name, **_named(name, centre)},
+        intervals={key: (low, high) for key, (low, high) in _named(name, limits).items()},
+        log_likelihood=float(best.log_likelihood),
+        aic=float(2 * len(best.point) - 2 * best.log_likelihood),
     )
-    return Law(fit, hazard, {key: tuple(values) for key, values in named(region).items()})
+    edge = {key: tuple(values) for key, values in _named(name, region).items()}
+    return Law(fit=fit, hazard=hazard, region=edge)

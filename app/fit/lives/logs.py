@@ -1,4 +1,4 @@
-"""Logs, which have many rows for each unit."""
+"""Recognises logs, which have many rows for each unit, and finds the row that ends each life."""
 
 import re
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from maintgym.envs.files.tables import Table
 from maintgym.envs.files.tables.dates import are_dates
 from maintgym.envs.files.tables.entries import is_absent, labels
 from maintgym.fit import unused
-from maintgym.fit.records import opens
+from maintgym.fit.records import first_of_unit
 
 _UNIT = re.compile(
     r"\b(unit|asset|id|serial|machine|engine|equipment|tag|specimen|device|item)(num|no|id)?\b"
@@ -21,107 +21,143 @@ _OWN_NAMES = (
 
 
 def names_units(heading: str) -> bool:
+    """Return whether a heading is one that usually stands over units, such as "Asset ID"."""
     return bool(_UNIT.search(unused.words(heading)))
 
 
 def may_name_units(table: Table) -> list[str]:
-    """Unused columns, best first: those headed as units, and then any that hold words."""
-    worded = (
-        heading
-        for heading, column in table.others.items()
-        if not (names_units(heading) or are_dates(column))
-        and any(_LETTER.search(str(cell)) for cell in column[:100] if not is_absent(cell))
-    )
-    return [*filter(names_units, table.others), *worded]
+    """Return unused columns that may name units: those so headed, and then any that hold words."""
+    headed = []
+    worded = []
+    for heading, column in table.others.items():
+        first_cells = (str(cell) for cell in column[:100] if not is_absent(cell))
+        if names_units(heading):
+            headed.append(heading)
+        elif not are_dates(column) and any(map(_LETTER.search, first_cells)):
+            worded.append(heading)
+    return headed + worded
 
 
 def unit_heading(table: Table, starts: np.ndarray, ends: np.ndarray) -> str | None:
-    """Whatever its heading, a column could name units if no two lives of one entry overlap."""
+    """Return the unused column that best names the units of lives from `starts` to `ends`, if any.
+
+    Whatever its heading, a column could name units if no two lives of one entry overlap.
+    """
     for heading in may_name_units(table):
-        units = labels(table.others[heading])[1]
+        _, units = labels(table.others[heading])
         if names_units(heading) or (units.any() and in_turn(units, starts, ends)):
             return heading
     return None
 
 
 def in_turn(units: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> bool:
-    """Whether each unit's lives follow one another. One that is listed twice counts once."""
+    """Return whether each unit's lives follow one another. One listed twice counts once."""
     order = np.lexsort((ends, starts, units))
-    units, starts, ends = units[order], starts[order], ends[order]
+    starts, ends = starts[order], ends[order]
     twice = (np.diff(starts) == 0) & (np.diff(ends) == 0)
     follows = starts[1:] >= ends[:-1] - 1e-9 * abs(ends[:-1])
-    return bool((opens(units)[1:] | twice | follows).all())
+    return bool((first_of_unit(units[order])[1:] | twice | follows).all())
 
 
-class _Sorted(NamedTuple):
+class _SortedLog(NamedTuple):
     """The rows by unit and then by time, with a failure before any other row at its time."""
 
     order: np.ndarray
+    """The table's rows, so sorted."""
     firsts: np.ndarray
+    """For each unit, the place in `order` of its first row."""
     lasts: np.ndarray
-    """Both are places in `order`, one for each unit."""
+    """The place of its last."""
+    sizes: np.ndarray
+    """How many rows it has."""
+    failures: np.ndarray
+    """How many of them are failures."""
+
+    @property
+    def has_one_flag_a_unit(self) -> bool:
+        """Whether each unit's rows are all failures, or none is."""
+        return bool(((self.failures == 0) | (self.failures == self.sizes)).all())
 
 
-def _sorted(units: np.ndarray, time: np.ndarray, failed: np.ndarray) -> _Sorted:
+def _sorted(units: np.ndarray, time: np.ndarray, failed: np.ndarray) -> _SortedLog:
+    """Sort a log's rows, and count each unit's rows and failures."""
     order = np.lexsort((~failed, time, units))
-    firsts = np.flatnonzero(opens(units[order]))
-    return _Sorted(order, firsts, np.append(firsts[1:], len(order)) - 1)
+    firsts = np.flatnonzero(first_of_unit(units[order]))
+    lasts = np.append(firsts[1:], len(order)) - 1
+    return _SortedLog(
+        order=order,
+        firsts=firsts,
+        lasts=lasts,
+        sizes=lasts - firsts + 1,
+        failures=np.add.reduceat(failed[order], firsts),
+    )
 
 
 def steps_of(units: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row that follows another of its unit in the file, and its change in time."""
+    """Return each row that follows another of its unit in the file, and its change in time."""
     order = units.argsort(kind="stable")
-    later = ~opens(units[order])[1:]
+    later = ~first_of_unit(units[order])[1:]
     return order[1:][later], np.diff(time[order])[later]
 
 
 def go_back(steps: np.ndarray) -> bool:
-    """Whether times that mostly rise also fall now and then, as at a renewal."""
-    return bool((steps > 0).sum() >= max(10, 3 * (steps < 0).sum()) and (steps < 0).any())
+    """Return whether times that mostly rise also fall now and then, as at a renewal."""
+    rises = int(np.count_nonzero(steps > 0))
+    falls = int(np.count_nonzero(steps < 0))
+    return falls > 0 and rises >= max(10, 3 * falls)
 
 
 def _in_order(steps: np.ndarray) -> bool:
+    """Return whether the times run one way, with either the oldest or the newest first."""
     return bool((steps >= 0).all() or (steps <= 0).all())
 
 
 def deciding_rows(
     table: Table, units: np.ndarray, time: np.ndarray, failed: np.ndarray, has_outcomes: bool
 ) -> np.ndarray:
-    """For each unit in turn, the row of its first failure, or else its last."""
+    """Return for each unit the row of its first failure, or else its last.
+
+    Rows that seem to hold several lives of one unit get an error or a warning. `has_outcomes` says
+    whether `failed` comes from a column. If not, each unit fails at its last row.
+    """
     role = "time" if "time" in table.columns else "end"
     rows, steps = steps_of(units, time)
     if go_back(steps):
         problem = "goes back. If the unit was renewed, give --rows readings; else sort the rows."
         raise table.error(role, rows[steps < 0].min(), problem)
-    order, firsts, lasts = _sorted(units, time, failed)
-    ends = order[lasts]
+    log = _sorted(units, time, failed)
+    last_rows = log.order[log.lasts]
     if not has_outcomes:
-        _warn_of_a_common_end(table, time[ends])
-        return ends
+        _warn_of_a_common_end(table, time[last_rows])
+        return last_rows
 
-    flags = failed[order]
-    first_failure = np.minimum.reduceat(np.where(flags, np.arange(len(order)), len(order)), firsts)
-    deciding = order[np.minimum(first_failure, lasts)]
-    continued = time[deciding] < time[ends]
+    # The place of each unit's first failure. It is past the end for a unit that has none.
+    flags = failed[log.order]
+    places = np.arange(len(flags))
+    first_failure = np.minimum.reduceat(np.where(flags, places, len(flags)), log.firsts)
+    deciding = log.order[np.minimum(first_failure, log.lasts)]
+    continued = time[deciding] < time[last_rows]
     if not continued.any():
         return deciding
-    failures, sizes = np.add.reduceat(flags, firsts), lasts - firsts + 1
-    if ((failures == 0) | (failures == sizes)).all():
-        if (sizes[failures == 0] > 1).any():  # the flag belongs to the unit, and not to the row
+
+    # Some units have rows after their first failure.
+    if log.has_one_flag_a_unit:
+        survivor_has_many_rows = (log.sizes[log.failures == 0] > 1).any()
+        if survivor_has_many_rows:  # the flag belongs to the unit, and not to the row
             table.notes.append("A unit whose rows are all marked as failures failed at its last.")
-            return ends
+            return last_rows
         problem = (
             "is one of several failures of this unit. If its rows are readings up to one failure "
             f"at the last, give --event none. {_OWN_NAMES}"
         )
-        raise table.error(role, ends[continued][0], problem)
-    if (
-        not _in_order(steps)
-        and not flags[np.repeat(first_failure, sizes) < np.arange(len(order))].all()
-    ):
+        raise table.error(role, last_rows[continued][0], problem)
+
+    after_failure = np.repeat(first_failure, log.sizes) < places
+    if not _in_order(steps) and not flags[after_failure].all():
         problem = f"comes after this unit's failure. {_OWN_NAMES}"
-        raise table.error(role, ends[continued][0], problem)
-    if (failures != lasts - first_failure + 1)[continued].any():
+        raise table.error(role, last_rows[continued][0], problem)
+    works_again = log.failures != log.lasts - first_failure + 1
+    if works_again[continued].any():
         table.warnings.append(
             "Some units work again after a failure, and only their first lives were used. If "
             "repaired units fail sooner, the policy maintains them too late. To use every life, "
@@ -133,7 +169,9 @@ def deciding_rows(
 
 
 def _warn_of_a_common_end(table: Table, ends: np.ndarray) -> None:
-    if (together := np.count_nonzero(ends == ends.max())) >= max(3, len(ends) / 4):
+    """Warn if many units end at the very last time, where the log may merely stop."""
+    together = np.count_nonzero(ends == ends.max())
+    if together >= max(3, len(ends) / 4):
         table.warnings.append(
             f"{together:,} units all end at {ends.max():g}, and were taken to fail then. If the "
             "log merely stops there, the policy maintains too early. Add a column event that is 1 "
@@ -142,34 +180,38 @@ def _warn_of_a_common_end(table: Table, ends: np.ndarray) -> None:
 
 
 def _regular(steps: np.ndarray) -> bool:
-    """Whether nearly all the steps are one and the same."""
+    """Return whether nearly all the steps are alike. Months of unequal length count as alike."""
     usual = np.median(steps)
     return bool(usual != 0 and np.isclose(steps, usual, rtol=0.11, atol=0).mean() >= 0.8)
 
 
 def _is_log(heading: str, units: np.ndarray, time: np.ndarray, failed: np.ndarray) -> bool:
-    order, firsts, lasts = _sorted(units, time, failed)
-    gaps = np.delete(np.diff(time[order]), lasts[:-1])
-    if (gaps == 0).mean() > 0.2:
+    """Return whether rows look like readings, if the column `heading` is taken as their `units`."""
+    log = _sorted(units, time, failed)
+    gaps = np.delete(np.diff(time[log.order]), log.lasts[:-1])
+    if (gaps == 0).mean() > 0.2:  # a unit is seldom read twice at one time
         return False
-    failures, sizes = np.add.reduceat(failed[order], firsts), lasts - firsts + 1
-    if (failures == failed[order[lasts]]).all() and np.count_nonzero(failures * sizes > 1) >= 3:
-        return True  # only last rows are failures
+
+    only_last_rows_fail = (log.failures == failed[log.order[log.lasts]]).all()
+    if only_last_rows_fail and np.count_nonzero(log.failures * log.sizes > 1) >= 3:
+        return True
+
     named = names_units(heading)
-    rising = named and len(gaps) >= 4 and _in_order(steps_of(units, time)[1])
-    one_flag_a_unit = ((failures == 0) | (failures == sizes)).all()
-    unmarked = failed.all() or (named and one_flag_a_unit)
-    return bool(unmarked and (rising or (len(gaps) >= 6 and _regular(gaps))))
+    _, steps = steps_of(units, time)
+    sorted_by_time = named and len(gaps) >= 4 and _in_order(steps)
+    no_row_stands_out = failed.all() or (named and log.has_one_flag_a_unit)
+    return bool(no_row_stands_out and (sorted_by_time or (len(gaps) >= 6 and _regular(gaps))))
 
 
 def warn_if_log(table: Table, time: np.ndarray, failed: np.ndarray) -> None:
-    """For records that were given no unit."""
+    """Warn if records with no column of units, whose rows are taken as lives, look like a log."""
     effect = "Each was taken as a life of its own, so the policy would maintain at the wrong age"
     effect += ", far too early." if failed.mean() > 0.5 else ", far too late."
     for heading, column in table.others.items():
-        if 1.5 * len(set(column)) <= len(time) and _is_log(
-            heading, labels(column)[1], time, failed
-        ):
+        if 1.5 * len(set(column)) > len(time):  # too few rows for each entry
+            continue
+        _, units = labels(column)
+        if _is_log(heading, units, time, failed):
             table.warnings.append(
                 f"Rows with the same {heading} look like readings of one unit. {effect} "
                 f'Give --unit "{heading}", or --unit none.'

@@ -13,6 +13,7 @@ from maintgym.envs.files.tables.entries import flags, is_absent, labels, meaning
 from maintgym.fit import unused
 from maintgym.fit.records import holding
 
+# Headings that surely, or probably, stand over outcomes; and those under which 1 may mean either.
 _SURE_HEADING = re.compile(
     r"\b(events?|cens|\w*censor\w*|status|state|failed|failure$|suspen\w*|observed)\b"
 )
@@ -20,6 +21,8 @@ _LIKELY_HEADING = re.compile(
     r"\b(type|category|outcome|result|reason|code|cause|mode|action|kind)\b"
 )
 _TWO_WAYS = re.compile("cens|suspen")
+
+# Entries that mean a failure, no failure, a planned job, or a kind of censoring.
 _FAILURE = re.compile(r"f|cm|em|(fail|broke|breakdown|corrective|dead|died|unplanned|unsched).*")
 _NO_FAILURE = re.compile(
     r"c|s|pm|ok|(prevent|planned|scheduled|censor|suspen|running|working|surviv|alive|in service).*"
@@ -29,10 +32,13 @@ _PLANNED = re.compile(
     r"|^stop(ped)?$"
 )
 _SIDE = re.compile(r"(left|right|interval|exact|uncensored)(?:[ _-]?censored)?")
+
 _TOO_EARLY = "lives look too short, and the policy maintains too early"
 
 
 class LifeOutcomes(NamedTuple):
+    """How each row's life ended."""
+
     failed: np.ndarray
     left: np.ndarray
     """Failed at some age before the row's time."""
@@ -40,14 +46,94 @@ class LifeOutcomes(NamedTuple):
     """Said to have failed between two ages."""
 
 
+# Reading the column of outcomes.
+
+
+def are_given(table: Table) -> bool:
+    """Return whether the table has a column that says which rows are failures."""
+    return "event" in table.columns or "censored" in table.columns
+
+
+def read(table: Table, failure: Sequence[object], running: np.ndarray) -> LifeOutcomes:
+    """Read each row's outcome. With no column for that, every row with an end is a failure.
+
+    `failure` has any entries that were named as the failures. `running` marks the rows with no end,
+    whose outcome may be left blank.
+    """
+    nowhere = np.zeros(len(running), dtype=bool)
+    if not are_given(table):
+        return LifeOutcomes(failed=~running, left=nowhere, interval=nowhere)
+    if failure:
+        return LifeOutcomes(failed=_named_failures(table, failure), left=nowhere, interval=nowhere)
+
+    role = "censored" if "censored" in table.columns else "event"
+    names, codes = labels(table.columns[role])
+    side = _sides(names)[codes]
+    failed = (side != "") & (side != "right")
+
+    blank = np.array([is_absent(name) for name in names])[codes]
+    yes_or_no = (side == "") & ~(blank & running)
+    if yes_or_no.any():
+        held = ", ".join(name or "blanks" for name in names[:8])
+        options = "--failure VALUE" if role == "event" else "--event COLUMN --failure VALUE"
+        fix = f"The column holds {held:.200}. Write 1 or 0, or name the failures: {options}."
+        yes = flags(table.rows(yes_or_no), role, words=role == "event", fix=fix)
+        failed[yes_or_no] = yes if role == "event" else ~yes
+    return LifeOutcomes(failed=failed, left=side == "left", interval=side == "interval")
+
+
+def _sides(names: Sequence[str]) -> np.ndarray:
+    """Return the kind of censoring that each entry names, such as "left"; or else ""."""
+    found = [_SIDE.fullmatch(spelling(name)) for name in names]
+    sides = np.array([match[1] if match else "" for match in found])
+    if {"left", "right", "interval"} & set(sides):  # "none" then means no censoring, and no blank
+        sides[[spelling(name) == "none" for name in names]] = "exact"
+    return sides
+
+
+def rows_with(table: Table, wanted: Sequence[object]) -> np.ndarray:
+    """Mark the rows whose event is one of the entries. An entry may list several, with commas."""
+    names, _ = labels(table.columns["event"])
+    present = set(map(spelling, names))
+    entries: list[object] = []
+    for entry in wanted:
+        entries += [entry] if spelling(entry) in present else str(entry).split(",")
+    return holding(table, "event", entries)
+
+
+def _named_failures(table: Table, failure: Sequence[object]) -> np.ndarray:
+    """Mark the rows whose event is among `failure`, and note what the other rows hold."""
+    failed = rows_with(table, failure)
+    names, codes = labels(table.columns["event"])
+    counts = np.bincount(codes[~failed], minlength=len(names))
+    rest = [
+        f"{name or 'blank'} ({count:,})" for name, count in zip(names, counts, strict=True) if count
+    ]
+    if rest:
+        table.notes.append(f"Rows taken as no failure: {', '.join(rest):.300}.")
+    return failed
+
+
+# Outcomes in the unused columns.
+
+
 def _matching(pattern: re.Pattern[str], names: Sequence[str]) -> list[str]:
     return [name for name in names if pattern.fullmatch(spelling(name))]
 
 
+def _words_for_no_failure(names: Sequence[str]) -> list[str]:
+    """Return the entries that mean no failure, apart from lone letters, which prove nothing."""
+    return [name for name in _matching(_NO_FAILURE, names) if len(name) > 1]
+
+
 def _both_readings(column: list, heading: str, counts: np.ndarray) -> str | None:
-    """For a column of yes and no, the failures under each meaning of yes."""
+    """Say how many failures each meaning of 1 would give; or return None unless it is yes and no.
+
+    `counts` has the units that each row stands for.
+    """
     names, codes = labels(column)
-    if None in (meant := meanings(names, words=False)):
+    meant = meanings(names, words=False)
+    if None in meant:
         return None
     yes = counts @ np.array(meant)[codes]
     no = counts.sum() - yes
@@ -57,13 +143,17 @@ def _both_readings(column: list, heading: str, counts: np.ndarray) -> str | None
     )
 
 
-def find_count_column(table: Table, failure: Sequence[object]) -> Table:
-    """The one unused column that holds the entries that `failure` names."""
-    wanted = {spelling(part) for entry in failure for part in str(entry).split(",")}
-    found = [g.heading for g in unused.groupings(table, 50) if wanted & {*map(spelling, g.names)}]
+def find_event_column(table: Table, events: Sequence[object]) -> Table:
+    """Take as the event column the one unused column that holds any of `events`, or ask."""
+    wanted = {spelling(part) for entry in events for part in str(entry).split(",")}
+    found = [
+        grouping.heading
+        for grouping in unused.groupings(table)
+        if wanted & set(map(spelling, grouping.names))
+    ]
     if len(found) != 1:
         raise InputError(
-            f"Which column of {table.name} holds {', '.join(map(str, failure))}? Give --event with "
+            f"Which column of {table.name} holds {', '.join(map(str, events))}? Give --event with "
             f"one of: {', '.join(found or table.unused) or 'none'}."
         )
     table.notes.append(f"The column {found[0]} says which rows are failures.")
@@ -71,26 +161,33 @@ def find_count_column(table: Table, failure: Sequence[object]) -> Table:
 
 
 def question_others(table: Table, counts: np.ndarray) -> None:
-    """With no event column: passing over an outcome would count running units as failed."""
-    groupings = {grouping.heading: grouping for grouping in unused.groupings(table, 50)}
+    """Ask or warn about unused columns that may hold outcomes, in a table that has none in use.
+
+    Passing over one would count running units as failed. `counts` has each row's units.
+    """
+    names_of = {grouping.heading: grouping.names for grouping in unused.groupings(table)}
     for heading in table.unused:
-        names = groupings[heading].names if heading in groupings else []
-        words, failures = unused.words(heading), _matching(_FAILURE, names)
+        names = names_of.get(heading, [])
+        words = unused.words(heading)
+        failures = _matching(_FAILURE, names)
         readings = _both_readings(table.others[heading], heading, counts) if names else None
-        coded = bool(failures and _matching(_NO_FAILURE, names))
-        sided = len(_matching(_SIDE, names)) == len(names) > 0
+        names_sides = bool(names) and _matching(_SIDE, names) == names
+
         use = f'--event "{heading}"'
-        if not sided and None in meanings(names):
+        if not names_sides and None in meanings(names):
             use += f" --failure {shlex.quote(failures[0]) if failures else 'VALUE'}"
-        likely = bool(names and _LIKELY_HEADING.search(words))
-        only_letters = all(len(name) == 1 for name in names)  # lines A to F are no outcomes
-        if _SURE_HEADING.search(words) or (coded and not (only_letters and len(names) > 2)):
+
+        has_both_codes = bool(failures and _matching(_NO_FAILURE, names))
+        is_lettered = len(names) > 2 and all(len(name) == 1 for name in names)  # as lines A to F
+        if _SURE_HEADING.search(words) or (has_both_codes and not is_lettered):
             choice = readings or f"To use it, give {use}."
             raise InputError(
                 f"{table.name} has no column 'event', but has {heading!r}. Does it say which rows "
                 f"are failures? {choice} To go without, give --event none."
             )
-        if likely or readings or sided or _matching(_NO_FAILURE, [n for n in names if n[1:]]):
+
+        is_likely = bool(names and _LIKELY_HEADING.search(words))
+        if is_likely or readings or names_sides or _words_for_no_failure(names):
             table.warnings.append(
                 f"The column {heading!r} holds {', '.join(filter(None, names[:6]))}, and may say "
                 f"which rows are failures. If some are not, {_TOO_EARLY}. Give {use}, or "
@@ -98,90 +195,49 @@ def question_others(table: Table, counts: np.ndarray) -> None:
             )
 
 
+# Doubts about the outcomes that were read.
+
+
 def warn_of_contradictions(table: Table, failed: np.ndarray) -> None:
-    """Exports often flag every removal as an event, and say elsewhere which were planned."""
-    for heading, names, codes in unused.groupings(table, 50):
-        planned = [name for name in _matching(_NO_FAILURE, names) if len(name) > 1]
-        rows = failed & np.isin(codes, [names.index(name) for name in planned])
-        if rows.any() and (failures := _matching(_FAILURE, names)):
+    """Warn of failures that an unused column calls planned.
+
+    Exports often flag every removal as an event, and say elsewhere which were planned.
+    """
+    for heading, names, codes in unused.groupings(table):
+        planned = _words_for_no_failure(names)
+        failures = _matching(_FAILURE, names)
+        contradicted = failed & np.isin(codes, [names.index(name) for name in planned])
+        if failures and contradicted.any():
             table.warnings.append(
-                f"{rows.sum():,} rows count as failures though their {heading} is "
+                f"{contradicted.sum():,} rows count as failures though their {heading} is "
                 f"{' or '.join(planned)}. If they are not, {_TOO_EARLY}. Give "
                 f'--event "{heading}" --failure {shlex.quote(failures[0])}.'
             )
 
 
-def read(table: Table, failure: Sequence[object], running: np.ndarray) -> LifeOutcomes:
-    """`running` marks the rows with no end, whose outcome may be left blank."""
-    role = "censored" if "censored" in table.columns else "event"
-    nowhere = np.zeros(len(running), dtype=bool)
-    if role not in table.columns:
-        return LifeOutcomes(~running, nowhere, nowhere)
-    names, codes = labels(table.columns[role])
-    if failure:
-        return LifeOutcomes(_named_failures(table, failure, names, codes), nowhere, nowhere)
-
-    sides = [_SIDE.fullmatch(spelling(name)) for name in names]
-    side = np.array([found[1] if found else "" for found in sides])
-    if {"left", "right", "interval"} & set(side):
-        side[[spelling(name) == "none" for name in names]] = "exact"
-    left, right, interval = ((side == word)[codes] for word in ("left", "right", "interval"))
-    failed = (side != "")[codes] & ~right
-    blank = np.array([is_absent(name) for name in names])[codes]
-    if (rest := (side == "")[codes] & ~(blank & running)).any():
-        fix = (
-            f"The column holds {', '.join(name or 'blanks' for name in names[:8]):.200}. Write 1 "
-            f"or 0, or name the failures: {'--event COLUMN ' * (role != 'event')}--failure VALUE."
-        )
-        yes = flags(table.rows(rest), role, words=role == "event", fix=fix)
-        failed[rest] = yes if role == "event" else ~yes
-    return LifeOutcomes(failed, left, interval)
-
-
 def note_coding(table: Table, counts: np.ndarray) -> None:
-    """A heading such as "censor" is in use both ways, so show what the other way would give."""
+    """Note what each meaning of 1 would give, under a heading such as "censor" that has both."""
     for role in {"event", "censored"} & table.columns.keys():
         heading = table.headings[role]
         if _TWO_WAYS.search(heading.casefold()):
-            table.notes.extend(filter(None, [_both_readings(table.columns[role], heading, counts)]))
-
-
-def _entries(wanted: Sequence[object], names: Sequence[str]) -> list[object]:
-    whole = set(map(spelling, names))
-    return [
-        part
-        for entry in wanted
-        for part in ([entry] if spelling(entry) in whole else str(entry).split(","))
-    ]
+            readings = _both_readings(table.columns[role], heading, counts)
+            if readings:
+                table.notes.append(readings)
 
 
 def warn_of_other_causes(table: Table, names: Sequence[str]) -> None:
-    """`names` are entries that ended a life, and were not counted as failures."""
-    if names := [name for name in names if not is_absent(name) and not _is_no_failure(name)]:
+    """Warn of those `names` that may be causes of failure. They ended lives that were censored."""
+    causes = [name for name in names if not is_absent(name) and not _is_no_failure(name)]
+    if causes:
         table.warnings.append(
-            f"Any failures by {', '.join(names):.200} are left out of this lifetime. A policy "
+            f"Any failures by {', '.join(causes):.200} are left out of this lifetime. A policy "
             "from it pays for none of them, so it costs more and saves less than it reports. To "
             "count every cause, give --failure for each."
         )
 
 
 def _is_no_failure(name: str) -> bool:
-    said = spelling(name)
-    return bool(_NO_FAILURE.fullmatch(said) or _PLANNED.search(said)) or meanings([name], True) == [
-        False
-    ]
-
-
-def rows_with(table: Table, wanted: Sequence[object]) -> np.ndarray:
-    """Those whose event is one of the entries, which may also be given with commas between."""
-    return holding(table, "event", _entries(wanted, labels(table.columns["event"])[0]))
-
-
-def _named_failures(
-    table: Table, failure: Sequence[object], names: list[str], codes: np.ndarray
-) -> np.ndarray:
-    failed = rows_with(table, failure)
-    rows = np.bincount(codes[~failed], minlength=len(names))
-    if rest := [f"{name or 'blank'} ({n:,})" for name, n in zip(names, rows, strict=True) if n]:
-        table.notes.append(f"Rows taken as no failure: {', '.join(rest):.300}.")
-    return failed
+    """Return whether an entry plainly means a survivor, a planned job, or "no"."""
+    spelt = spelling(name)
+    means_no = meanings([name]) == [False]
+    return bool(_NO_FAILURE.fullmatch(spelt) or _PLANNED.search(spelt)) or means_no

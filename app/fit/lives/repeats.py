@@ -11,44 +11,63 @@ from maintgym.fit.hazards import Spells
 from maintgym.fit.likelihood import NotConvergedError
 from maintgym.fit.lives import logs
 from maintgym.fit.lives.families import fit_family, sample_of
-from maintgym.fit.records import opens, unit_numbers
+from maintgym.fit.records import first_of_unit, unit_numbers
 
 REPAIRS = "renewal", "minimal"
 
 
 def _units(table: Table, starts: np.ndarray, spells: Spells, search: bool) -> np.ndarray | None:
-    """Lives that follow one another are one machine's. Else, with `search`, any column may say."""
+    """Return each spell's machine, or None if that cannot be told.
+
+    With no column of units, lives that follow one another are one machine's. Failing that, and only
+    with `search`, any unused column may name the machines.
+    """
     if "unit" in table.columns:
         return unit_numbers(table)
-    one, ends = np.zeros(len(starts), int), starts + spells.lower
-    if logs.in_turn(one, starts, ends):
-        return one
-    heading = search and logs.unit_heading(table, starts, ends)
-    return labels(table.others[heading])[1] if heading else None
+    one_machine = np.zeros(len(starts), int)
+    ends = starts + spells.lower
+    if logs.in_turn(one_machine, starts, ends):
+        return one_machine
+    heading = logs.unit_heading(table, starts, ends) if search else None
+    if not heading:
+        return None
+    _, units = labels(table.others[heading])
+    return units
 
 
 def _aged(units: np.ndarray, starts: np.ndarray, spells: Spells) -> Spells:
-    """From the times between a unit's repairs to its ages. Only an end with no failure renews."""
+    """Turn times since each repair into ages since the unit was new.
+
+    A unit is new at its first start, and after any spell that ends with no failure.
+    """
     order = np.lexsort((starts, units))
-    is_new = opens(units[order]) | ~np.roll(spells.ended[order], 1)
+    follows_failure = np.roll(spells.ended[order], 1)
+    is_new = first_of_unit(units[order]) | ~follows_failure
+    last_new = starts[order][is_new][is_new.cumsum() - 1]
     ages = np.empty(len(order))
-    ages[order] = starts[order] - starts[order][is_new][is_new.cumsum() - 1]
-    return Spells(spells.entry + ages, spells.lower + ages, spells.upper + ages, spells.count)
+    ages[order] = starts[order] - last_new
+    return spells._replace(
+        entry=spells.entry + ages, lower=spells.lower + ages, upper=spells.upper + ages
+    )
 
 
 def warn_of_a_trend(table: Table, starts: np.ndarray, spells: Spells) -> None:
-    """By the likelihood ratio of the power-law process to Weibull lives that each start anew.
+    """Warn if units fail ever sooner, so that repairs do not seem to renew them.
 
+    The test is the likelihood ratio of the power-law process to Weibull lives that each start anew.
     Both hold the steady Poisson process, where this is about as powerful as Laplace's test. Unlike
     that test, it does not take the clusters of lives that vary widely for a trend.
     """
-    if (units := _units(table, starts, spells, search=True)) is None:
+    units = _units(table, starts, spells, search=True)
+    if units is None:
         return
     aged = _aged(units, starts, spells)
-    if not (aged.entry > spells.entry)[spells.ended].any():
+    follows_repair = aged.entry > spells.entry
+    if not follows_repair[spells.ended].any():
         return
     try:
-        worn, renewed = (fit_family("weibull", sample_of(each)).fit for each in (aged, spells))
+        worn = fit_family("weibull", sample_of(aged)).fit
+        renewed = fit_family("weibull", sample_of(spells)).fit
     except NotConvergedError:
         return
     gain = worn.log_likelihood - renewed.log_likelihood
@@ -61,6 +80,10 @@ def warn_of_a_trend(table: Table, starts: np.ndarray, spells: Spells) -> None:
 
 
 def without_renewal(table: Table, starts: np.ndarray, spells: Spells, has_starts: bool) -> Spells:
+    """Return the spells as ages under minimal repair, or refuse records with no units' histories.
+
+    `has_starts` says whether `starts` tells when each spell began.
+    """
     units = _units(table, starts, spells, search=False) if has_starts else None
     if units is None:
         raise InputError(

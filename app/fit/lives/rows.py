@@ -1,6 +1,8 @@
 """Turns rows into lives, where they are readings of an age counter, jobs, or gaps between jobs."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -10,163 +12,307 @@ from maintgym.envs.files.tables import Table, cells, dates
 from maintgym.envs.files.tables.entries import labels
 from maintgym.fit.lives import logs, outcomes, questions
 from maintgym.fit.lives.ages import Ages, AsOf, meter_reading
-from maintgym.fit.records import opens, unit_numbers
+from maintgym.fit.records import first_of_unit, split_by_unit, unit_numbers
 
 KINDS = "lives", "readings", "events"
 
 
 class Lives(NamedTuple):
+    """Lives that were put together from many rows. Each array has an entry for each life."""
+
     rows: np.ndarray
-    """For each life, the table's row that ends it, or else its last."""
-    ages: Ages
+    """The table's row that ends the life, or else its last."""
+    starts: np.ndarray
+    """When the life began, on any clock."""
+    entry: np.ndarray
+    """The age at which the watch on it began."""
+    time: np.ndarray
+    """The age at which that ended."""
     failed: np.ndarray
+
+    def watched(self) -> "Lives":
+        """Return the lives, leaving out any that was watched for no time."""
+        kept = self.time > self.entry
+        return Lives._make(column[kept] for column in self)
 
 
 def _units(table: Table) -> np.ndarray:
+    """Return each row's unit. With no column of units, all rows are one machine's."""
     return unit_numbers(table) if "unit" in table.columns else np.zeros(len(table.lines), int)
 
 
-def _lives(
-    rows: np.ndarray, starts: np.ndarray, time: np.ndarray, entry: np.ndarray, failed: np.ndarray
-) -> Lives:
-    """Without those that were watched for no time, and so tell nothing."""
-    nowhere, kept = np.zeros(len(rows), bool), time > entry
-    ages = Ages(time, entry, time * np.nan, nowhere, nowhere, starts)
-    return Lives(rows[kept], Ages._make(column[kept] for column in ages), failed[kept])
+# Readings of an age counter.
 
 
-def from_readings(table: Table, failed: np.ndarray, has_outcomes: bool) -> Lives:
-    """In the file's order. A unit's first reading is its entry age, and a fall starts a life."""
+def from_readings(table: Table, failed: np.ndarray) -> Lives:
+    """Build lives from readings of an age counter, taken in the file's order.
+
+    A unit's first reading is its entry age, and each fall of the counter starts a new life.
+    `failed` marks the rows that are failures.
+    """
     if dates.are_dates(table.columns["time"]):
         raise table.error("time", 0, "is a date, and no reading of an age. Give --rows events.")
-    time, units = cells.numbers(table, "time"), _units(table)
+    time = cells.numbers(table, "time")
+    units = _units(table)
+    has_outcomes = outcomes.are_given(table)
     cells.require(table, "time", time >= 0, "is not an age. Correct it, or remove the row.")
-    problem = "is marked as a failure. Mark the last reading before the counter fell instead."
-    cells.require(table, "time", (time > 0) | ~(failed & has_outcomes), problem)
+    if has_outcomes:
+        problem = "is marked as a failure. Mark the last reading before the counter fell instead."
+        cells.require(table, "time", (time > 0) | ~failed, problem)
+
+    # These arrays go unit by unit.
     order = units.argsort(kind="stable")
-    first, steps = opens(units[order]), np.diff(time[order], prepend=0)
+    first = first_of_unit(units[order])
+    steps = np.diff(time[order], prepend=0)
     falls = ~first & (steps < 0)
-    if falls.sum() > (~first & (steps > 0)).sum():
+    rises = ~first & (steps > 0)
+    if falls.sum() > rises.sum():
         raise InputError(
             f"The readings in {table.name} fall more often than they rise, and each fall would "
             "start a new life. Sort each unit's rows with the oldest first."
         )
-    begins, lives = first | falls, np.empty(len(time), int)
-    lives[order] = begins.cumsum() - 1
-    rows = logs.deciding_rows(table, lives, time, failed, has_outcomes)
-    ended = failed[rows]
-    if not has_outcomes:
-        ended = ~np.append(first[begins][1:], True) | ~falls.any()
-        what = "each fall of the counter" if falls.any() else "each unit's last row"
-        table.notes.append(f"There is no event column, so {what} counts as a failure.")
-    if (entry := (time[order] * first)[begins]).any():
+    begins_life = first | falls
+
+    life_of_row = np.empty(len(time), int)
+    life_of_row[order] = begins_life.cumsum() - 1
+    rows = logs.deciding_rows(table, life_of_row, time, failed, has_outcomes)
+    if has_outcomes:
+        ended = failed[rows]
+    elif falls.any():
+        is_last_life = np.append(first[begins_life][1:], True)
+        ended = ~is_last_life
+        table.notes.append(
+            "There is no event column, so each fall of the counter counts as a failure."
+        )
+    else:
+        ended = np.ones(len(rows), bool)
+        table.notes.append("There is no event column, so each unit's last row counts as a failure.")
+
+    entry = (time[order] * first)[begins_life]
+    if entry.any():
         table.notes.append("Each unit's first reading is the age at which its records begin.")
-    return _lives(rows, rows, time[rows], entry, ended)
+    return Lives(rows=rows, starts=rows, entry=entry, time=time[rows], failed=ended).watched()
+
+
+# Jobs.
+
+
+class _JobTimes(NamedTuple):
+    """When each job was done, in days or on a meter."""
+
+    time: np.ndarray
+    end: np.ndarray
+    """For each row, the time at which its unit's records end."""
+    dated: bool
+
+
+class _Watch(NamedTuple):
+    """A stretch of one life with no failure before its end. Its times are on the jobs' clock."""
+
+    row: int
+    start: float
+    """When the part was last new."""
+    since: float
+    until: float
+    failed: bool
+
+
+@dataclass
+class _JobWalk:
+    """Goes through each unit's jobs in order of time, and collects the stretches between them."""
+
+    times: _JobTimes
+    failed: np.ndarray
+    renewing: np.ndarray
+    minimal: bool
+    watches: list[_Watch] = field(default_factory=list)
+    before_start: int = 0
+    """The failures that came before any renewal, and so have no age."""
+    unrenewed: int = 0
+    """Those that followed another with no renewal between."""
+    doubled: int = 0
+    """Under minimal repair, those at the same time as the one before."""
+
+    def add_unit(self, rows: np.ndarray) -> None:
+        """Add the stretches of one unit, whose `rows` are in order of time."""
+        # A meter starts at 0 with a new part. On a calendar, no age is known until a renewal.
+        start = math.nan if self.times.dated else 0.0
+        is_watched = not self.times.dated
+        since = start
+        for row in rows:
+            time = self.times.time[row]
+            failed = self.failed[row]
+            renews = self.renewing[row]
+            if failed and time != start:
+                if math.isnan(start):
+                    self.before_start += 1
+                elif not is_watched:
+                    self.unrenewed += 1
+            if self.minimal and failed and time == since > start:
+                # A second failure at one time needs a sliver of a stretch to count.
+                just_before = since - 1e-9 * (since - start)
+                self.watches.append(
+                    _Watch(row=row, start=start, since=just_before, until=since, failed=True)
+                )
+                self.doubled += 1
+            if is_watched and time > since and (failed or renews):
+                self.watches.append(
+                    _Watch(row=row, start=start, since=since, until=time, failed=failed)
+                )
+                is_watched = self.minimal
+                since = time
+            if renews:
+                start = since = time
+                is_watched = True
+
+        if is_watched:
+            last = rows[-1]
+            end = self.times.end[last]
+            self.watches.append(_Watch(row=last, start=start, since=since, until=end, failed=False))
+
+    def report(self, table: Table) -> None:
+        """Add a note or a warning for each kind of failure that was left out or is doubtful."""
+        if self.before_start:
+            table.notes.append(
+                f"{self.before_start:,} failures are left out, since no earlier renewal gives "
+                "their age."
+            )
+        if self.doubled:
+            table.warnings.append(
+                f"{self.doubled:,} failures are at the same time as another of their unit, and all "
+                "count. If those rows are repeats, the policy maintains too early: remove them."
+            )
+        if self.unrenewed:
+            table.warnings.append(
+                f"{self.unrenewed:,} failures follow another with no renewal between, and are left "
+                "out. The policy takes every failure to renew the part, so it meets more than it "
+                "reports. If those repairs do renew, name them with --renews too; if not, give "
+                "--repair minimal."
+            )
 
 
 def from_events(
     table: Table, failed: np.ndarray, renews: Sequence[object], as_of: AsOf, minimal: bool
 ) -> Lives:
-    """A life runs from one renewal to the next. A failure ends it, or if `minimal` splits it."""
-    units, renewing = _units(table), np.full(len(failed), not minimal)
-    if "event" in table.columns:
-        if not (renews or minimal):
-            names = ", ".join(filter(None, labels(table.columns["event"])[0][:12]))
-            raise InputError(f"Which jobs make the part new? Give --renews for each, of: {names}.")
-        renewing = outcomes.rows_with(table, renews) if renews else renewing
-        outcomes.warn_of_other_causes(
-            table, labels(table.rows(renewing & ~failed).columns["event"])[0]
-        )
-    elif renews:
-        raise InputError("renews names entries of the event column. Give that as event.")
-    else:
-        table.notes.append("There is no event column, so every job is a failure.")
-    dated, time, end = _clock(table, units, as_of)
+    """Build lives from jobs. A life runs from one renewal to the next.
+
+    A failure ends the life; or under `minimal` repair, splits it into stretches that each enter at
+    the age where the last ended. `renews` has the entries of the event column that renew.
+    """
+    units = _units(table)
+    renewing = _renewing_rows(table, failed, renews, minimal)
+    times = _job_times(table, units, as_of)
 
     # At one time, a failure comes before the job that renews the part.
-    order = np.lexsort((renewing, ~failed, time, units))
-    order = order[time[order] <= end[order]]
-    found, unrenewed, before_start, doubled = [], 0, 0, 0
-    for rows in np.split(order, np.flatnonzero(opens(units[order]))[1:]) if len(order) else ():
-        start, is_new = (np.nan, False) if dated else (0.0, True)
-        since = start
-        for row in rows:
-            if failed[row] and time[row] != start:
-                before_start += np.isnan(start)
-                unrenewed += not (is_new or np.isnan(start))
-            if minimal and failed[row] and time[row] == since > start:  # a second at one time
-                found.append((row, start, since - 1e-9 * (since - start), since, True))
-                doubled += 1
-            if is_new and time[row] > since and (failed[row] or renewing[row]):
-                found.append((row, start, since, time[row], failed[row]))
-                is_new, since = minimal, time[row]
-            if renewing[row]:
-                start, since, is_new = time[row], time[row], True
-        if is_new:
-            found.append((rows[-1], start, since, end[rows[-1]], False))
-    if not found:
+    order = np.lexsort((renewing, ~failed, times.time, units))
+    order = order[times.time[order] <= times.end[order]]
+    walk = _JobWalk(times=times, failed=failed, renewing=renewing, minimal=minimal)
+    if len(order):
+        for unit_rows in split_by_unit(order, units[order]):
+            walk.add_unit(unit_rows)
+    if not walk.watches:
+        limit = "" if as_of is None else " up to as_of"
         raise InputError(
-            f"No job in {table.name}{' up to as_of' * (as_of is not None)} makes a unit new, so no "
-            "age is known. Add a row for each installing, and name that job with --renews."
+            f"No job in {table.name}{limit} makes a unit new, so no age is known. Add a row for "
+            "each installing, and name that job with --renews."
         )
-    if before_start:
-        table.notes.append(
-            f"{before_start:,} failures are left out, since no earlier renewal gives their age."
-        )
-    if doubled:
-        table.warnings.append(
-            f"{doubled:,} failures are at the same time as another of their unit, and all count. "
-            "If those rows are repeats, the policy maintains too early: remove them."
-        )
-    if unrenewed:
-        table.warnings.append(
-            f"{unrenewed:,} failures follow another with no renewal between, and are left out. The "
-            "policy takes every failure to renew the part, so it meets more than it reports. If "
-            "those repairs do renew, name them with --renews too; "
-            "if not, give --repair minimal."
-        )
-    rows, starts, entries, ends, ended = np.array(found).reshape(-1, 5).T
-    return _lives(rows.astype(int), starts, ends - starts, entries - starts, ended > 0)
+    walk.report(table)
+
+    rows, starts, since, until, ended = np.array(walk.watches).T
+    return Lives(
+        rows=rows.astype(int),
+        starts=starts,
+        entry=since - starts,
+        time=until - starts,
+        failed=ended > 0,
+    ).watched()
 
 
-def _clock(table: Table, units: np.ndarray, as_of: AsOf) -> tuple[bool, np.ndarray, np.ndarray]:
-    """Whether the times are dates; each row's time; and that at which its unit's records end."""
+def _renewing_rows(
+    table: Table, failed: np.ndarray, renews: Sequence[object], minimal: bool
+) -> np.ndarray:
+    """Mark the jobs that make the part new, or ask which they are."""
+    if "event" not in table.columns:
+        if renews:
+            raise InputError("renews names entries of the event column. Give that as event.")
+        table.notes.append("There is no event column, so every job is a failure.")
+        return np.full(len(failed), not minimal)
+
+    if not (renews or minimal):
+        jobs, _ = labels(table.columns["event"])
+        names = ", ".join(filter(None, jobs[:12]))
+        raise InputError(f"Which jobs make the part new? Give --renews for each, of: {names}.")
+    renewing = outcomes.rows_with(table, renews) if renews else np.zeros(len(failed), bool)
+    other_renewals, _ = labels(table.rows(renewing & ~failed).columns["event"])
+    outcomes.warn_of_other_causes(table, other_renewals)
+    return renewing
+
+
+def _job_times(table: Table, units: np.ndarray, as_of: AsOf) -> _JobTimes:
+    """Read the jobs' times, as dates or as readings of a meter."""
     time, dated = dates.times(table, "time")
-    orders = dates.as_days(table, ["time"])[1] if dated else []
-    if not dated and dates.are_dates([as_of]) and (days := dates.from_serials(time)) is not None:
-        time, dated = days, True
-    if not dated:
-        if len(time) >= 10 and time.min() > np.ptp(time):
-            table.warnings.append(
-                f"The first job is at {time.min():,.6g}, and each first life is taken to start at "
-                "0. If earlier jobs are missing, lives look too long, and the policy maintains too "
-                "late. If these are a spreadsheet's serial dates, give a date in --as-of."
-            )
-        cells.require(table, "time", time >= 0, "is not a reading of a meter that starts at 0.")
-        last = np.zeros(units.max() + 1)
-        np.maximum.at(last, units, time)
-        return False, time, last[units] if as_of is None else 0 * time + meter_reading(as_of, time)
+    if dated:
+        _, orders = dates.as_days(table, ["time"])
+        return _on_calendar(table, time, as_of, orders)
+    # Beside a date in `as_of`, numbers may be a spreadsheet's serial dates.
+    days = dates.from_serials(time) if dates.are_dates([as_of]) else None
+    if days is not None:
+        return _on_calendar(table, days, as_of, orders=[])
+    return _on_meter(table, time, units, as_of)
+
+
+def _on_calendar(table: Table, days: np.ndarray, as_of: AsOf, orders: Sequence[int]) -> _JobTimes:
+    """Return dated jobs' times. All records end at `as_of`, or else at the last date of any.
+
+    `orders` are the orders of day and month that the file allows.
+    """
     table.notes.append("Ages are from dates, so the unit of time is a day.")
     if as_of is None:
         table.notes.append(
-            f"All units are taken to run until the last row's date, {dates.written(time.max())}. "
+            f"All units are taken to run until the last row's date, {dates.written(days.max())}. "
             "For a later one, give --as-of."
         )
-        return True, time, 0 * time + time.max()
+        return _JobTimes(time=days, end=np.full(len(days), days.max()), dated=True)
     today = dates.one_day("as_of", as_of, orders)
-    return True, time, np.where(np.floor(time) <= today, np.maximum(time, today), today)
+    # "As of" a day takes in the whole of that day's jobs.
+    end = np.where(np.floor(days) <= today, np.maximum(days, today), today)
+    return _JobTimes(time=days, end=end, dated=True)
+
+
+def _on_meter(table: Table, time: np.ndarray, units: np.ndarray, as_of: AsOf) -> _JobTimes:
+    """Return metered jobs' times. A unit's records end at `as_of`, or else at its own last job."""
+    if len(time) >= 10 and time.min() > np.ptp(time):
+        table.warnings.append(
+            f"The first job is at {time.min():,.6g}, and each first life is taken to start at "
+            "0. If earlier jobs are missing, lives look too long, and the policy maintains too "
+            "late. If these are a spreadsheet's serial dates, give a date in --as-of."
+        )
+    cells.require(table, "time", time >= 0, "is not a reading of a meter that starts at 0.")
+    if as_of is not None:
+        return _JobTimes(time=time, end=np.full(len(time), meter_reading(as_of, time)), dated=False)
+    last = np.zeros(units.max() + 1)
+    np.maximum.at(last, units, time)
+    return _JobTimes(time=time, end=last[units], dated=False)
+
+
+# Times between failures.
 
 
 def one_after_another(table: Table, age: Ages, failure: Sequence[object], ask: bool) -> Ages:
-    """Starts each row where its unit's last one ended, as for times between failures."""
+    """Return the ages with each row starting where its unit's last one ended.
+
+    With `ask`, times that never fall get a question, whose commands repeat `failure`.
+    """
     cells.require(table, "time", age.time > 0, "is not a time above 0. Correct it, or remove it.")
-    units, starts = _units(table), np.empty(len(age.time))
-    order = units.argsort(kind="stable")
-    time, first = age.time[order], opens(units[order])
-    if ask and (np.diff(time) >= 0)[~first[1:]].all():
+    units = _units(table)
+    _, steps = logs.steps_of(units, age.time)
+    if ask and (steps >= 0).all():
         why = "Its times never fall, so they may be ages at failure, and not times between them."
-        raise questions.what_is_a_row(table, why, failure, "--repair minimal", events="")
-    for rows in np.split(order, np.flatnonzero(first)[1:]):
+        raise questions.what_is_a_row(table, why, failure, "events", always="--repair minimal")
+
+    order = units.argsort(kind="stable")
+    starts = np.empty(len(age.time))
+    for rows in split_by_unit(order, units[order]):
         starts[rows] = np.append(0, age.time[rows][:-1].cumsum())
     table.notes.append("Each time is taken as that since the unit's row before, oldest first.")
     return age._replace(starts=starts)

@@ -2,11 +2,13 @@
 
 import datetime as dt
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from maintgym import InputError, fit
+from maintgym.fit.lives import api
 from support import RECORDS, command
 
 ORDERS = {"start": "installed", "end": "removed", "failure": "CM", "as_of": "2025-06-30"}
@@ -16,8 +18,10 @@ TIMES = [310, 520, 640, 800, 910, 1050]
 
 
 def weibull(data, **options):
-    _, *parameters = fit.lifetimes(data, "weibull", **options).distribution.values()
-    return tuple(parameters)
+    """The shape and scale. Fitting the other families would only take time."""
+    with mock.patch.object(api, "FITTED", ["weibull"]):
+        found = fit.lifetimes(data, "weibull", **options).distribution
+    return found["shape"], found["scale"]
 
 
 def edited(name, change):
@@ -243,3 +247,9 @@ def test_several_lives_under_one_name_are_not_taken_for_one(rows, message):
 def test_the_plot_names_its_curve(name):
     command("fit", "lifetimes", RECORDS / name, "--plot", "p.svg")
     assert ("Turnbull" if "interval" in name else "Kaplan-Meier") in Path("p.svg").read_text()
+
+
+def test_serial_dates_take_a_date_as_of():
+    orders = {"start": [45292, 45300], "end": [45392, None]}  # the first is 2024-01-01
+    result = fit.lifetimes(orders, "exponential", start="start", end="end", as_of="2024-12-31")
+    assert result.distribution["scale"] == pytest.approx(100 + 357, rel=1e-5)

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 from maintgym import InputError, fit
-from maintgym.fit.lives import checks
+from maintgym.fit.lives import nonparametric
 
 
 @pytest.fixture
@@ -32,7 +32,7 @@ def test_lifetimes_match_relife_on_its_power_transformers(family, transformers, 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:relife")
 def test_kaplan_meier_matches_relife(transformers, relife):
-    times, survival = checks.kaplan_meier(fit.lifetimes(transformers)._spells)
+    times, survival = nonparametric.kaplan_meier(fit.lifetimes(transformers)._spells)
     later = transformers["entry"] + 1e-6  # for us, a unit is at risk only after its entry
     peer = relife.KaplanMeier(transformers["time"], event=transformers["event"], entry=later)
     timeline, values = peer.sf()[:2]
@@ -143,7 +143,7 @@ def test_turnbull_is_isotonic_regression_when_each_unit_is_seen_once():
     time = rng.integers(1, 20, 300).astype(float)
     failed = 10 * rng.weibull(2, 300) < time
     result = fit.lifetimes({"time": time, "event": np.where(failed, "left", "right")})
-    ages, survival = checks.turnbull(result._spells)
+    ages, survival = nonparametric.turnbull(result._spells)
     visits, places, units = np.unique(time, return_inverse=True, return_counts=True)
     shares = optimize.isotonic_regression(np.bincount(places, failed) / units, weights=units).x
     assert 1 - survival == pytest.approx(shares[np.searchsorted(visits, ages)], abs=1e-3)
@@ -154,8 +154,8 @@ def test_turnbull_is_kaplan_meier_when_every_failure_is_seen():
     life, entry = 1 + 10 * rng.weibull(2, 200), 6 * rng.random(200) * (np.arange(200) % 2)
     rows = {"time": life, "event": rng.random(200) < 0.7, "entry": entry}
     spells = fit.lifetimes({name: column[life > entry] for name, column in rows.items()})._spells
-    assert np.array(checks.turnbull(spells)) == pytest.approx(
-        np.array(checks.kaplan_meier(spells)), abs=1e-6
+    assert np.array(nonparametric.turnbull(spells)) == pytest.approx(
+        np.array(nonparametric.kaplan_meier(spells)), abs=1e-6
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from maintgym import InputError, exact, fit, load_scenario
+from maintgym.fit.lives import api
 from support import RECORDS, ROOT, command
 
 MID_LIFE = "log_starts_mid_life.csv --unit serial --time hours --event failure"
@@ -18,6 +19,12 @@ REPEATS = "repeat_failures.csv --time age --failure renewed"
 DATED = "replacement_dates.csv --unit asset --time date --failure CM"
 JOBS = "job_durations.csv --start ACTSTART --end ACTFINISH --failure CM"
 TWICE = "duplicate_rows.csv --start Installed --end Removed --failure CM --as-of 2026-01-01"
+
+
+@pytest.fixture
+def weibull_alone(monkeypatch):
+    """Skip the other families, on which neither the questions nor the test of a trend depend."""
+    monkeypatch.setattr(api, "FITTED", ["weibull"])
 
 
 def fitted(line):
@@ -57,7 +64,9 @@ def test_a_file_gives_the_lives_that_it_holds(line, shape, scale, counts):
         (TWICE, "--unit Asset"),
     ],
 )
-def test_a_file_that_could_be_two_things_gets_a_question_with_both_commands(line, other):
+def test_a_file_that_could_be_two_things_gets_a_question_with_both_commands(
+    line, other, weibull_alone
+):
     outcome = fitted(line)
     assert outcome.code == 2
     assert other in outcome.err
@@ -134,7 +143,7 @@ def test_jobs_under_minimal_repair_give_crows_estimate():
 
 
 @pytest.mark.slow
-def test_repairs_that_renew_are_seldom_said_to_have_a_trend():
+def test_repairs_that_renew_are_seldom_said_to_have_a_trend(weibull_alone):
     rng, alarms = np.random.default_rng(0), 0
     for _ in range(60):
         time = 100 * rng.weibull(3, (30, 4)).cumsum(axis=1).ravel()
@@ -175,10 +184,15 @@ def test_minimal_repairs_at_one_time_all_count():
     result = fit.lifetimes({"time": times}, rows="events", repair="minimal")
     assert result.distribution["shape"] == pytest.approx(8 / np.log(520 / times).sum(), 1e-4)
     assert "3 failures are at the same time" in result.warnings[0]
+
+
+def test_a_fit_of_renewals_warns_in_a_scenario_of_minimal_repair():
+    times = {"time": [100, 300, 300, 450, 450, 500, 500, 520]}
     command("init", "age-rescheduling", "s.toml")
-    result.write("s.toml")
-    fit.lifetimes({"time": times}).write("s.toml")
-    assert any("must be" in note for note in exact.solve("s.toml").notes)
+    fit.lifetimes(times, rows="events", repair="minimal").write("s.toml")
+    assert load_scenario("s.toml").repair == "minimal"
+    fit.lifetimes(times).write("s.toml")
+    assert any('that field must be "renewal"' in note for note in exact.solve("s.toml").notes)
 
 
 def renamed(name, heading):
@@ -192,7 +206,7 @@ def has_trend(result):
     return any("ever sooner" in warning for warning in result.warnings)
 
 
-def test_a_trend_is_found_under_any_heading_and_in_one_machine():
+def test_a_trend_is_found_under_any_heading_and_in_one_machine(weibull_alone):
     options = {"start": "Start", "end": "End", "failure": "CM", "as_of": "2024-12-05"}
     assert has_trend(fit.lifetimes(renamed("compressors.csv", "Compressor"), **options))
     ages = 100 * np.arange(1, 31) ** (1 / 3)
@@ -204,7 +218,7 @@ def test_a_trend_is_found_under_any_heading_and_in_one_machine():
 
 
 @pytest.mark.slow
-def test_a_trend_like_the_compressors_is_usually_found():
+def test_a_trend_like_the_compressors_is_usually_found(weibull_alone):
     """Laplace's test finds 19 in 20 of these, and Mann's count of reversed pairs under half."""
     rng, found = np.random.default_rng(0), 0
     for _ in range(40):
@@ -284,7 +298,8 @@ def test_tidy_lives_that_are_sorted_or_tied_need_no_option():
 
 
 @pytest.mark.parametrize("machines", [3, 8])
-def test_lives_sorted_by_machine_and_age_need_no_option(machines):
+def test_lives_sorted_by_machine_and_age_need_no_option(machines, monkeypatch):
+    monkeypatch.setattr(api, "FITTED", ["exponential"])  # the others would only take time
     rng = np.random.default_rng(0)
     for _ in range(10):
         time = np.sort(100 * rng.weibull(2, (machines, 7))).ravel()

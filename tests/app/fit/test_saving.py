@@ -1,5 +1,6 @@
 """What `--into` writes, and what the other commands then repeat."""
 
+import datetime as dt
 import tomllib
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import pytest
 
 import maintgym
 from maintgym import InputError, exact, fit, load_scenario
-from maintgym.envs.files.fits import fits_of
+from maintgym.envs.files.fits import fits_of, time_unit_of
 from support import RECORDS, ROOT, command
 
 DATA = ROOT / "examples" / "data"
@@ -38,6 +39,9 @@ def test_each_fit_writes_into_a_scenario():
     assert load_scenario("inspection-planning.toml").to_dict()["rates"] == rates["rates"]
     assert load_scenario("fleet.toml").to_dict()["transitions"] == chain["transitions"]
 
+
+def test_a_fit_that_its_scenario_cannot_take_is_printed_and_changes_nothing():
+    command("init", "fleet")
     before = Path("fleet.toml").read_text()
     outcome = command("fit", "wear", DATA / "wear.csv", "--into", "fleet.toml")
     assert (outcome.code, Path("fleet.toml").read_text()) == (2, before)
@@ -139,3 +143,31 @@ def test_another_number_of_states_takes_one_change(model, preset, lists):
         file.writelines(f"{name} = [1, 1, 1]\n" for name in lists)
     assert command(*line).code == 0
     assert len(fits_of(load_scenario("s.toml"))[0].intervals) == 3
+
+
+def test_durations_take_the_unit_of_their_heading_or_of_the_scenario():
+    ages = [310, 520, 640, 800, 910, 1050]
+    days = [dt.timedelta(days=age) for age in ages]
+    result = fit.lifetimes({"time (days)": days}, "weibull")
+    assert result.distribution == fit.lifetimes({"time": ages}, "weibull").distribution
+    command("init", "age-rescheduling", "pumps.toml")
+    result.write("pumps.toml")
+    (pump,) = maintgym.advise(
+        "pumps.toml", {"age": days[:1]}, lambda seen: 0 * seen[:, 0] + 7
+    ).machines
+    assert pump.state["age"] == 310
+
+
+def test_each_fit_passes_on_the_unit_of_time_that_its_records_show():
+    def unit_after(result, model="age-rescheduling"):
+        command("init", model, name := f"{len(list(Path().iterdir()))}.toml")
+        result.write(name)
+        return time_unit_of(maintgym.load_scenario(name))
+
+    columns = {"unit": "CML", "time": "Year", "level": "Thickness (mm)", "failure_level": 7.5}
+    wall = fit.wear(RECORDS / "wall_thickness.csv", **columns)
+    assert unit_after(wall, "condition-rescheduling") == "year"
+    serial = {"time": [45292, 45300, 45390, 45500]}
+    assert unit_after(fit.lifetimes(serial, rows="events", as_of="2024-12-31")) == "day"
+    meter = {"from hours": [0, 100, 300], "to hours": [100, 300, 450]}
+    assert unit_after(fit.lifetimes(meter, start="from hours", end="to hours")) == "hour"

@@ -142,3 +142,20 @@ def test_a_rating_that_falls_points_to_order():
     with pytest.raises(InputError, match="--order 5,4,3,2,1"):
         fit.states(RECORDS / "rating_falls.csv")
     assert fit.states(RECORDS / "rating_falls.csv", order="5,4,3,2,1").labels[-1] == "1"
+
+
+def test_states_may_have_a_column_for_each_year():
+    rates = fit.states(RECORDS / "years_as_columns.csv", unit="site").matrix
+    assert [*rates[0][1:], rates[1][2]] == pytest.approx([0.2749, 0, 0.1041], abs=1e-4)
+
+
+@pytest.mark.parametrize("heading", ["Y{}", "Year {}", "state_{}", "{} rating"])
+def test_a_year_in_a_heading_may_have_words_around_it(heading, tmp_path):
+    header, body = (RECORDS / "years_as_columns.csv").read_text().split("\n", 1)
+    years, path = header.split(",")[1:], tmp_path / "years.csv"
+    path.write_text(",".join(["site", *map(heading.format, years)]) + f"\n{body}")
+    rates = fit.states(path, unit="site").matrix
+    assert [*rates[0][1:], rates[1][2]] == pytest.approx([0.2749, 0, 0.1041], abs=1e-4)
+    two = {name.format(year): [1, 2] for name in (heading, "cost {}") for year in years}
+    with pytest.raises(InputError, match="or 'cost 2011'"):
+        fit.states({"unit": ["a", "b"], **two})

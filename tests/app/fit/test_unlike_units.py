@@ -102,13 +102,18 @@ def test_a_unit_that_never_wears_is_warned_of_where_no_spread_can_describe_it():
     assert "Unit 4 shows no wear at all" in " ".join(result.warnings)
 
 
-@pytest.fixture
-def wall(tmp_path):
-    """A scenario fitted to a wall that thins from 12.7 mm, and fails at 9.7."""
+@pytest.fixture(scope="module")
+def wall_fit():
+    """The fit to a wall that thins from 12.7 mm, and fails at 9.7."""
     rows = readings(np.random.default_rng(0))
+    return fit.wear(rows | {"level": 12.7 - rows["level"]}, failure_level=9.7, unlike_units=True)
+
+
+@pytest.fixture
+def wall(wall_fit, tmp_path):
+    """A scenario of the test's own, with that fit."""
     command("init", "condition-rescheduling", "wall.toml", "--set", "availability=1")
-    result = fit.wear(rows | {"level": 12.7 - rows["level"]}, failure_level=9.7, unlike_units=True)
-    result.write("wall.toml")
+    wall_fit.write("wall.toml")
     return tmp_path / "wall.toml"
 
 
@@ -134,12 +139,18 @@ def test_advice_takes_the_gauges_readings(wall):
     assert [(m.name, m.action) for m in read.machines[:2]] == [("d", "repair"), ("c", "inspect")]
     assert "remaining life (90%)" in str(read)
     assert read.to_csv().splitlines()[0].endswith("rate,remaining_life,life_low,life_high")
+
+
+def test_advice_refuses_a_reading_given_as_wear_or_far_off_the_gauge(wall):
     with pytest.raises(
         InputError, match=r"line 1: as wear this is past failure.*reads 12\.7 when new"
     ):
         maintgym.advise(wall, {"wear": [12.7], "age": [0]}, waiting)
     with pytest.raises(InputError, match="far better than new"):
         maintgym.advise(wall, {"reading": [127], "age": [0]}, waiting)
+
+
+def test_advice_with_no_gauge_passes_over_a_column_of_readings():
     plain = maintgym.advise("condition-rescheduling", {"wear": [3], "reading": ["x"]}, waiting)
     assert plain.machines[0].state["wear"] == 3
 
@@ -147,6 +158,9 @@ def test_advice_takes_the_gauges_readings(wall):
 def test_a_scenario_of_format_2_gives_its_baseline_in_a_note(wall):
     lines = [line for line in wall.read_text().splitlines() if not line.startswith("gauge.")]
     wall.write_text("\n".join(lines).replace("version = 3", "version = 2"))
+    model = maintgym.load_scenario(wall)
+    assert fits_of(model)[0].gauge is None
+    assert (gauge_of(model).baseline, gauge_of(model).direction) == (12.7, -1)
     (unit,) = maintgym.advise(wall, {"reading": [9.6], "age": [3]}, waiting).machines
     assert unit.action == "repair"
 

@@ -161,3 +161,10 @@ def test_a_site_that_wears_faster_is_named_and_can_be_taken_alone():
 def test_the_plot_has_the_band_and_the_failure_level():
     command("fit", "wear", RECORDS / "thickness.csv", "--failure-level", 10, "--plot", "p.svg")
     assert all(label in Path("p.svg").read_text() for label in ("90% band", "failure", "units"))
+
+
+def test_wear_that_recovers_after_a_rest_is_asked_about_and_fitted():
+    with pytest.raises(InputError, match="give --recovers"):
+        fit.wear(RECORDS / "recovers_after_rest.csv")
+    result = fit.wear(RECORDS / "recovers_after_rest.csv", recovers=True)
+    assert result.shape_rate * result.scale == pytest.approx(0.098, abs=0.003)

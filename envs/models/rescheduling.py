@@ -15,11 +15,16 @@ from maintgym.envs.core.renewal import GAIN, RenewalModel
 from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.engine.draws import uniform
 
+# The operations that follow `LEAVE`, which is 0.
 ATTEMPT, FORCE = 1, 2
+# The kinds of cost with which both models' `cost_kinds` begin.
 PM, CM, RESCHEDULE, SHUTDOWN = range(4)
 
-# Float32 observations keep counts exact up to here.
+COMMANDS = ("wait {}", "attempt PM and wait {} if refused", "force PM")
+"""Each operation's label, with a place for the wait."""
+
 REFUSALS = Feature("refusals", high=2**22, usual=8, gain=GAIN)
+"""The refused attempts in this cycle. Float32 observations keep counts exact up to its `high`."""
 
 PAPER_COSTS = {
     "availability": {"family": "normal", "mean": 0.5, "sd": 0.5},
@@ -45,12 +50,15 @@ class Prices(Protocol):
 
 @compiled
 def try_pm(
-    p: Prices, operation: int, probability: float, stream: np.ndarray, costs: np.ndarray
+    p: Prices, operation: int, availability: float, stream: np.ndarray, costs: np.ndarray
 ) -> bool:
-    """Attempt or force PM, and say whether it was done."""
+    """Attempt or force PM, charge it to `costs`, and return whether it was done.
+
+    An attempt succeeds with the probability `availability`.
+    """
     if operation == FORCE:
         costs[SHUTDOWN] = p.shutdown_cost
-    elif uniform(stream) >= probability:
+    elif uniform(stream) >= availability:
         costs[RESCHEDULE] = p.reschedule_cost
         return False
     costs[PM] = p.pm_cost
@@ -74,15 +82,22 @@ class ReschedulingModel(RenewalModel):
         return "leave", "attempt", "force"
 
     def _draw_availability(self, rng: np.random.Generator, count: int) -> np.ndarray | float:
-        probability = self.availability
-        return probability if isinstance(probability, float) else probability.sample(rng, count)
+        """Draw the availability of `count` new cycles. A fixed one is returned as one number."""
+        if isinstance(self.availability, float):
+            return self.availability
+        return self.availability.sample(rng, count)
 
     def _check_refusals(self, refusals: np.ndarray) -> None:
+        """Refuse a chosen state in which a machine that is always free has refused PM."""
         if self.availability == 1:
             require(refusals == 0, "refusals must be 0 while availability is 1")
 
     def _availability_given(self, refusals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """After k refusals, the density of the probability p is in proportion to f(p) (1 - p)^k."""
+        """Draw each cycle's hidden availability, given its number of `refusals` so far.
+
+        After k refusals, the density of the availability p is in proportion to f(p) (1 - p)^k,
+        where f is its density in a new cycle.
+        """
         law = self.availability
         if isinstance(law, float):
             return np.full(len(refusals), law)
@@ -90,20 +105,19 @@ class ReschedulingModel(RenewalModel):
             shapes = dict(law.values)
             return rng.beta(shapes["a"], shapes["b"] + refusals)
 
+        # Any other law is drawn by rejection, with a case for each distinct number of refusals.
         counts, cases = np.unique(refusals, return_inverse=True)
 
         def log_weight(case: np.ndarray, shares: np.ndarray) -> np.ndarray:
+            """Return k log(1 - p), where p is the quantile at each of `shares`."""
             return xlog1py(counts[case], -law.ppf(shares))
 
         # The draw is of p's quantile. Many refusals leave only the lowest, so edges crowd there.
         edges = np.concatenate([[0], expit(np.arange(-32.0, 5)), [1]])
-        ceilings = xlog1py(counts[:, None], -law.ppf(edges[:-1]))
         edges_by_case = np.tile(edges, (len(counts), 1))
-        return law.ppf(weighted(edges_by_case, ceilings, log_weight, cases, rng))
-
-
-COMMANDS = ("wait {}", "attempt PM and wait {} if refused", "force PM")
-"""Each operation's label, with a place for the wait."""
+        # The weight falls as p rises, so it is greatest at each interval's lower edge.
+        log_ceilings = xlog1py(counts[:, None], -law.ppf(edges[:-1]))
+        return law.ppf(weighted(edges_by_case, log_ceilings, log_weight, cases, rng))
 
 
 @action_label.register

@@ -10,10 +10,15 @@ from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.engine.draws import poisson
 from maintgym.envs.models.rescheduling import CM, try_pm
 
-AGE, REFUSALS, YOUTH, LIFE, AVAILABILITY = range(5)
+# The columns of the state. The last two are hidden. `LIFE` is the age at which the machine will
+# fail or, under minimal repair, the oldest age that is followed.
+STATE_WIDTH = 5
+AGE, REFUSALS, YOUTH, LIFE, AVAILABILITY = range(STATE_WIDTH)
 
 
 class Parameters(NamedTuple):
+    """What `step` reads. Most are the model's fields of the same names."""
+
     coding: WaitCoding
     pm_cost: float
     cm_cost: float
@@ -21,45 +26,56 @@ class Parameters(NamedTuple):
     shutdown_cost: float
     discount_rate: float
     hazards: np.ndarray
-    """Under minimal repair, the log of the cumulative hazard, at even steps in log age."""
+    """The log of the cumulative hazard, at even steps in log age. Empty if repairs renew."""
     log_youngest: float
+    """The log of the age of the first of `hazards`."""
     log_step: float
+    """The step in log age from one of `hazards` to the next."""
 
 
 @compiled
 def nearest(p: Parameters, state: np.ndarray, action: np.ndarray) -> None:
-    """A cycle opens with a wait."""
+    """Change a new machine's operation to `leave`, since a cycle must open with a wait."""
     if state[AGE] == 0:
         leave_instead(p.coding, action)
 
 
 @compiled
-def _hazard(p: Parameters, age: float) -> float:
-    """Straight lines between the table's entries, which a Weibull follows exactly."""
+def _cumulative_hazard(p: Parameters, age: float) -> float:
+    """Return the expected number of failures by `age`, under minimal repair.
+
+    It interpolates the table with straight lines in log-log, which a Weibull follows exactly.
+    """
     if age <= 0:
         return 0.0
     place = (math.log(age) - p.log_youngest) / p.log_step
     below = min(max(int(place), 0), len(p.hazards) - 2)
-    return math.exp(p.hazards[below] + (place - below) * (p.hazards[below + 1] - p.hazards[below]))
+    rise = p.hazards[below + 1] - p.hazards[below]
+    return math.exp(p.hazards[below] + (place - below) * rise)
 
 
 @compiled
 def step(
     p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
 ) -> tuple[float, bool]:
+    """Play one decision. Return the time that passed, and whether the cycle has ended."""
     operation, wait = decode(p.coding, action)
     if operation != LEAVE:
         if try_pm(p, operation, state[AVAILABILITY], stream, costs):
             return 0.0, True
         state[REFUSALS] += 1
 
-    left, cut = state[LIFE] - state[AGE], time_to_cut(p.discount_rate, stream)
-    elapsed = min(left, wait, cut)
-    if len(p.hazards):  # `LIFE` is then only the oldest age that is followed
-        expected = _hazard(p, state[AGE] + elapsed) - _hazard(p, state[AGE])
+    # The machine runs until the wait is over, its life ends, or discounting cuts the cycle.
+    life_left = state[LIFE] - state[AGE]
+    cut = time_to_cut(p.discount_rate, stream)
+    elapsed = min(life_left, wait, cut)
+
+    if len(p.hazards):  # under minimal repair, failures are a Poisson process
+        expected = _cumulative_hazard(p, state[AGE] + elapsed) - _cumulative_hazard(p, state[AGE])
         costs[CM] = p.cm_cost * poisson(max(expected, 0.0), stream)
     else:
-        costs[CM] = p.cm_cost * (left == elapsed)
+        costs[CM] = p.cm_cost * (life_left == elapsed)
+
     state[AGE] += elapsed
     state[YOUTH] = max(state[YOUTH] - elapsed, 0)
-    return elapsed, min(left, cut) <= wait
+    return elapsed, min(life_left, cut) <= wait

@@ -33,12 +33,16 @@ from maintgym.envs.models.rescheduling import PAPER_COSTS, REFUSALS, Reschedulin
 # costs. So the tick shrinks once failure costs over five PMs, the paper's ratio. The power is
 # empirical: it keeps the tick's cost under 0.2% on Weibull lives at a ratio of 1,000, which a test
 # checks.
-RETRY_SHARE, RETRY_POWER = 0.2, 0.4
+RETRY_SHARE = 0.2
+RETRY_POWER = 0.4
 
-MOST_LIVES, MOST_FAILURES = 1000, 200
-"""Under minimal repair, a cycle is followed for so many mean lives, or to so many failures: more,
-where they cost less than a forced PM."""
+MOST_LIVES = 1000
+"""Under minimal repair, a cycle is followed for at most this many mean lives."""
+MOST_FAILURES = 200
+"""It is cut off sooner once this many failures are expected, or more if they cost less than a
+forced PM."""
 TABLE_AGES = 4096
+"""The number of ages at which the cumulative hazard is tabulated, under minimal repair."""
 
 PRESETS: dict[str, Mapping[str, object]] = {
     "paper": {"lifetime": {"family": "weibull", "shape": 2, "scale": 50}, **PAPER_COSTS},
@@ -56,18 +60,23 @@ PRESETS: dict[str, Mapping[str, object]] = {
 
 
 def _critical_share(pm_cost: float, cm_cost: float) -> float:
-    """The share of machines failed by the age at which failures have cost as much as one PM."""
+    """Return the share of machines that fail before failures have cost as much as one PM."""
     return float(np.clip(pm_cost / cm_cost, 1e-9, 0.5)) if cm_cost else 0.5
 
 
 def _tick(fields: SimpleNamespace) -> float:
+    """Return the default `tick`, which is short enough to find the best age for PM."""
     share = _critical_share(fields.pm_cost, fields.cm_cost)
     age, later = fields.lifetime.ppf([share, 1.01 * share])
     # The share failed grows by 1% from `age` to `later`, and so e-fold in 100 such steps.
     steps = 100.0
     if fields.availability != 1:
         steps *= min(1, (share / RETRY_SHARE) ** RETRY_POWER)
-    return default_tick(fields.lifetime.typical, age, steps * (later - age))
+    return default_tick(fields.lifetime.typical, critical_age=age, width=steps * (later - age))
+
+
+def _max_interval(fields: SimpleNamespace) -> float:
+    return default_max_interval(fields.lifetime.typical, fields.tick)
 
 
 class AgeRescheduling(ReschedulingModel):
@@ -100,9 +109,7 @@ class AgeRescheduling(ReschedulingModel):
 
     lifetime: Annotated[Lifetime, Field(description="Time from new to failure")]
     tick: Positive = derived("Discrete waits are multiples of this", _tick)
-    max_interval: Positive = derived(
-        "The longest single wait", lambda f: default_max_interval(f.lifetime.typical, f.tick)
-    )
+    max_interval: Positive = derived("The longest single wait", _max_interval)
     actions: ActionKind = "discrete"
     discount_rate: DiscountRate = 0.0
     repair: Annotated[
@@ -126,17 +133,23 @@ class AgeRescheduling(ReschedulingModel):
 
     @cached_property
     def _log_hazards(self) -> np.ndarray:
-        """Rows of the log of the age, in even steps, and of the cumulative hazard."""
-        ends = float(self.lifetime.ppf(1e-10)), MOST_LIVES * self.lifetime.typical
-        ages = np.geomspace(max(ends[0], 1e-30 * ends[1]), ends[1], TABLE_AGES)
+        """A table of two rows: the log of the age in even steps, and of the cumulative hazard."""
+        oldest = MOST_LIVES * self.lifetime.typical
+        # The floors keep the logs finite, where a quantile or a hazard underflows.
+        youngest = max(float(self.lifetime.ppf(1e-10)), 1e-30 * oldest)
+        ages = np.geomspace(youngest, oldest, TABLE_AGES)
         hazards = -self.lifetime.logsf(ages)
         return np.log([ages, hazards.clip(1e-300)])[:, np.isfinite(hazards)]
 
     def _age_at(self, failures: float) -> float:
-        """By which so many are expected under minimal repair, or as many times a costlier PM."""
+        """Return the age by which this many `failures` are expected, under minimal repair.
+
+        If a forced PM costs more than a failure, their number is first scaled up by that ratio.
+        """
         ratio = (self.pm_cost + self.shutdown_cost) / self.cm_cost if self.cm_cost else np.inf
+        log_failures = np.log(failures * max(ratio, 1))
         log_ages, log_hazards = self._log_hazards
-        return float(np.exp(np.interp(np.log(failures * max(ratio, 1)), log_hazards, log_ages)))
+        return float(np.exp(np.interp(log_failures, log_hazards, log_ages)))
 
     @cached_property
     def oldest(self) -> float:
@@ -145,58 +158,82 @@ class AgeRescheduling(ReschedulingModel):
 
     @cached_property
     def parameters(self) -> dynamics.Parameters:
-        fields = (getattr(self, name) for name in dynamics.Parameters._fields[1:-3])
-        table: tuple[np.ndarray, float, float] = np.zeros(0), 0.0, 0.0
-        if self.repair == "minimal":
-            ages, hazards = self._log_hazards
-            table = hazards.copy(), float(ages[0]), float(np.ptp(ages) / (len(ages) - 1))
-        return dynamics.Parameters._make((self._coding, *fields, *table))
+        with_renewal = dynamics.Parameters(
+            coding=self._coding,
+            pm_cost=self.pm_cost,
+            cm_cost=self.cm_cost,
+            reschedule_cost=self.reschedule_cost,
+            shutdown_cost=self.shutdown_cost,
+            discount_rate=self.discount_rate,
+            hazards=np.zeros(0),
+            log_youngest=0.0,
+            log_step=0.0,
+        )
+        if self.repair == "renewal":
+            return with_renewal
+        log_ages, log_hazards = self._log_hazards
+        return with_renewal._replace(
+            hazards=log_hazards.copy(),
+            log_youngest=float(log_ages[0]),
+            log_step=float(np.ptp(log_ages) / (len(log_ages) - 1)),
+        )
 
     @cached_property
     def features(self) -> tuple[Feature, ...]:
-        critical_age = float(self.lifetime.ppf(_critical_share(self.pm_cost, self.cm_cost)))
-        usual = min(self.lifetime.typical, 2 * critical_age)
-        oldest = float(self.lifetime.isf(1e-15))
         if self.repair == "minimal":
-            usual, oldest = min(self._age_at(1), 20 * self.lifetime.typical), self.oldest
-        # Youth tells nothing new. With it, an untrained network already has units that switch
-        # all along the range of ages, and stock PPO finds a threshold several times sooner.
-        youth = Feature("youth", usual, usual, usual / 50, whole=False, derived=True, gain=GAIN)
+            usual = min(self._age_at(1), 20 * self.lifetime.typical)
+            oldest = self.oldest
+        else:
+            critical_age = float(self.lifetime.ppf(_critical_share(self.pm_cost, self.cm_cost)))
+            usual = min(self.lifetime.typical, 2 * critical_age)
+            oldest = float(self.lifetime.isf(1e-15))
+
+        # `youth` is the time left until the usual age, so it is derived from the age. It is
+        # observed because an untrained network then already has units that switch all along the
+        # range of ages, and stock PPO finds a threshold several times sooner.
+        youth = Feature(
+            "youth", high=usual, usual=usual, grain=usual / 50, whole=False, derived=True, gain=GAIN
+        )
         return self._age_feature("age", oldest, usual), REFUSALS, youth
 
+    def _youth(self, age: ArrayLike) -> np.ndarray:
+        """Return the time from `age` to the top of the usual range of ages, or 0 beyond it."""
+        return np.maximum(self.features[dynamics.AGE].unit - np.asarray(age), 0)
+
     def observe(self, **state: ArrayLike) -> np.ndarray:
-        """The observations of a named `state`. `youth` follows from `age`."""
-        youth = np.maximum(self.features[0].unit - np.asarray(state.get("age", 0)), 0)
-        return super().observe(**{**state, "youth": youth})
+        """Turn a named `state` into observations. `youth` follows from `age`."""
+        return super().observe(**{**state, "youth": self._youth(state.get("age", 0))})
 
     @cached_property
     def declared(self) -> Declaration:
         return Declaration(CostRate(self.discount_rate), failure_costs={"cm": self.cm_cost})
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        states = np.zeros((count, 5))
-        states[:, dynamics.YOUTH] = self.features[0].unit
-        states[:, dynamics.LIFE] = (
-            self.oldest if self.repair == "minimal" else self.lifetime.sample(rng, count)
-        )
+        states = np.zeros((count, dynamics.STATE_WIDTH))
+        states[:, dynamics.YOUTH] = self._youth(age=0)
+        if self.repair == "minimal":
+            states[:, dynamics.LIFE] = self.oldest
+        else:
+            states[:, dynamics.LIFE] = self.lifetime.sample(rng, count)
         states[:, dynamics.AVAILABILITY] = self._draw_availability(rng, count)
         return states
 
     def complete_state(self, state: SimpleNamespace) -> None:
         self._check_refusals(state.refusals)
         require((state.age > 0) | (state.refusals == 0), "refusals must be 0 at age 0")
-        minimal = self.repair == "minimal"
-        require(
-            state.age < self.oldest if minimal else self.lifetime.sf(state.age) > 0,
-            "no machine lives to that age",
-        )
-        state.youth = np.maximum(self.features[0].unit - state.age, 0)
+        if self.repair == "minimal":
+            is_reached = state.age < self.oldest
+        else:
+            is_reached = self.lifetime.sf(state.age) > 0
+        require(is_reached, "no machine lives to that age")
+        state.youth = self._youth(state.age)
 
     def draw_hidden(self, rng: np.random.Generator, state: SimpleNamespace) -> np.ndarray:
         ages = np.asarray(state.age, float)
-        life = (
-            0 * ages + self.oldest if self.repair == "minimal" else beyond(self.lifetime, ages, rng)
-        )
+        if self.repair == "minimal":
+            life = np.full_like(ages, self.oldest)
+        else:
+            life = beyond(self.lifetime, ages, rng)
         return np.column_stack([life, self._availability_given(state.refusals, rng)])
 
 
@@ -207,6 +244,7 @@ def _tracks(model: AgeRescheduling, states: SimpleNamespace) -> list[Track]:
 
 @labels.lanes.register
 def _lanes(model: AgeRescheduling, step: NamedStep) -> Iterator[Lane]:
+    """Yield the events that a picture of an episode marks in this step."""
     refused = step.after.refusals > step.before.refusals
     yield Lane(labels.REFUSAL, refused)
     yield Lane(labels.MAINTENANCE, step.decision.operation != "leave" and not refused)

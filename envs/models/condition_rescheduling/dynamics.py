@@ -9,13 +9,23 @@ from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.engine.draws import even_beta, gamma, uniform
 from maintgym.envs.models.rescheduling import CM, try_pm
 
+# The visible columns of the state, and then the hidden ones, which are counted from the end.
+# The state has `AGE` and `SCALE` only if units are unlike, which is if each has a scale of its own.
 WEAR, REFUSALS, NEW, AGE = range(4)
-"""Only unlike units have an age. The hidden availability comes last, after their hidden scale."""
 SCALE, AVAILABILITY = -2, -1
+WIDTH_IF_ALIKE = 4
+WIDTH_IF_UNLIKE = 6
+
+# The kinds of cost that follow those of `rescheduling`.
 INSPECTION, DOWNTIME = 4, 5
+
+HALVINGS = 10
+"""The time of a failure is found to about a thousandth of the wait, and drawn evenly within it."""
 
 
 class Parameters(NamedTuple):
+    """What `step` reads. All but `coding` are the model's fields of the same names."""
+
     coding: WaitCoding
     pm_cost: float
     cm_cost: float
@@ -32,7 +42,7 @@ class Parameters(NamedTuple):
 
 @compiled
 def nearest(p: Parameters, state: np.ndarray, action: np.ndarray) -> None:
-    """A cycle opens with a wait."""
+    """Change a new machine's operation to `leave`, since a cycle must open with a wait."""
     if state[NEW]:
         leave_instead(p.coding, action)
 
@@ -41,38 +51,49 @@ def nearest(p: Parameters, state: np.ndarray, action: np.ndarray) -> None:
 def _time_failed(
     p: Parameters, before: float, after: float, wait: float, stream: np.ndarray
 ) -> float:
-    """How long ago the wear crossed the failure level, by halving a gamma bridge."""
-    failed = 0.0
-    for _ in range(10):
-        wait /= 2
-        midway = before + (after - before) * even_beta(p.shape_rate * wait, stream)
+    """Draw how long ago the wear crossed the failure level, by halving a gamma bridge.
+
+    The wear rose from `before` to `after` during the `wait` that has just ended.
+    """
+    time_failed = 0.0
+    span = wait  # of the interval that holds the crossing
+    for _ in range(HALVINGS):
+        span /= 2
+        midway = before + (after - before) * even_beta(p.shape_rate * span, stream)
         if midway >= p.failure_level:
-            after, failed = midway, failed + wait
+            after = midway
+            time_failed += span
         else:
             before = midway
-    return failed + wait * uniform(stream)
+    return time_failed + span * uniform(stream)
 
 
 @compiled
 def step(
     p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
 ) -> tuple[float, bool]:
+    """Play one decision. Return the time that passed, and whether the cycle has ended."""
     operation, wait = decode(p.coding, action)
     if operation != LEAVE:
         if try_pm(p, operation, state[AVAILABILITY], stream, costs):
             return 0.0, True
         state[REFUSALS] += 1
 
+    # The next visit takes place unless discounting cuts the cycle first.
     cut = time_to_cut(p.discount_rate, stream)
-    visited, elapsed = wait < cut, min(wait, cut)
-    before = state[WEAR]
+    visited = wait < cut
+    elapsed = min(wait, cut)
+
     scale = p.scale
     if p.scale_spread > 0:
         scale = state[SCALE]
         state[AGE] += elapsed
+    before = state[WEAR]
     after = before + scale * gamma(p.shape_rate * elapsed, stream)
-    state[WEAR], state[NEW] = after, 0
+    state[WEAR] = after
+    state[NEW] = 0
     failed = after >= p.failure_level
+
     # The inspection and the repair both fall at the visit that ends the wait.
     costs[INSPECTION] = p.inspection_cost * (visited & (operation == LEAVE))
     costs[CM] = p.cm_cost * (visited & failed)

@@ -32,7 +32,9 @@ from maintgym.envs.models.rescheduling import PAPER_COSTS, REFUSALS, Reschedulin
 _PAPER = {"shape_rate": 1, "scale": 3, "failure_level": 200, "inspection_cost": 20, **PAPER_COSTS}
 
 LEAST_SPREAD, MOST_SPREAD = 1e-4, 10
-MOST_TICKS = 2**22  # of age, which float32 observations keep exact
+"""The range of `scale_spread`, if it is not 0."""
+MOST_TICKS = 2**22
+"""The greatest age in ticks. Float32 observations keep counts exact up to here."""
 
 PRESETS: dict[str, Mapping[str, object]] = {
     "paper": _PAPER,
@@ -52,12 +54,17 @@ PRESETS: dict[str, Mapping[str, object]] = {
 
 
 def mean_life(fields: SimpleNamespace) -> float:
-    """The mean time to the failure level; the half allows for the last jump's overshoot."""
+    """Return the mean time to the failure level. The half allows for the last jump's overshoot."""
     return (fields.failure_level / fields.scale + 0.5) / fields.shape_rate
 
 
 def _tick(fields: SimpleNamespace) -> float:
+    """Return the default `tick`, which is about a fiftieth of the mean life."""
     return round_tick(mean_life(fields) / 50)
+
+
+def _max_interval(fields: SimpleNamespace) -> float:
+    return default_max_interval(mean_life(fields), fields.tick)
 
 
 class ConditionRescheduling(ReschedulingModel):
@@ -85,9 +92,7 @@ class ConditionRescheduling(ReschedulingModel):
     inspection_cost: Annotated[Cost, Field(description="A visit that no refusal has paid for")]
     downtime_cost: Annotated[Cost, Field(description="A unit of time spent failed")] = 0.0
     tick: Positive = derived("Discrete waits are multiples of this", _tick)
-    max_interval: Positive = derived(
-        "The longest time between visits", lambda f: default_max_interval(mean_life(f), f.tick)
-    )
+    max_interval: Positive = derived("The longest time between visits", _max_interval)
     actions: ActionKind = "discrete"
     discount_rate: DiscountRate = 0.0
     scale_spread: Annotated[
@@ -127,63 +132,86 @@ class ConditionRescheduling(ReschedulingModel):
         """
         if not self.scale_spread:
             raise InputError("All units have the same scale, since scale_spread is 0.")
-        shape = 2 + self.scale_spread**-2
-        return shape + self.shape_rate * np.asarray(age), self.scale * (shape - 1) + np.asarray(
-            wear
-        )
+        # This prior gives the scales a mean of `scale`, and a coefficient of variation of
+        # `scale_spread`. It is conjugate to the gamma process.
+        prior_shape = 2 + self.scale_spread**-2
+        prior_rate = self.scale * (prior_shape - 1)
+        return prior_shape + self.shape_rate * np.asarray(age), prior_rate + np.asarray(wear)
 
     @cached_property
     def waits(self) -> np.ndarray:
-        """Each visit costs money, so every length is on offer."""
+        """The discrete waits. Each visit costs money, so every whole number of ticks is one."""
         return self._every_wait()
 
     @cached_property
     def parameters(self) -> dynamics.Parameters:
-        names = dynamics.Parameters._fields[1:]
-        return dynamics.Parameters(self._coding, *(getattr(self, name) for name in names))
+        return dynamics.Parameters(
+            coding=self._coding,
+            pm_cost=self.pm_cost,
+            cm_cost=self.cm_cost,
+            reschedule_cost=self.reschedule_cost,
+            shutdown_cost=self.shutdown_cost,
+            inspection_cost=self.inspection_cost,
+            downtime_cost=self.downtime_cost,
+            shape_rate=self.shape_rate,
+            scale=self.scale,
+            failure_level=self.failure_level,
+            discount_rate=self.discount_rate,
+            scale_spread=self.scale_spread,
+        )
 
     @cached_property
     def features(self) -> tuple[Feature, ...]:
-        level, life = self.failure_level, mean_life(SimpleNamespace(**self._values()))
-        usual = max(life * (1 + min(self.scale_spread, 1)), self.tick)
+        level = self.failure_level
+        wear = Feature("wear", high=level, grain=level / 80, whole=False, gain=GAIN)
+        new = Feature("new", high=1)
+        if not self.scale_spread:
+            return wear, REFUSALS, new
+
+        # A unit that wears slowly outlives the mean, so the usual range grows with the spread.
+        life = mean_life(SimpleNamespace(**self._values()))
         age = Feature(
-            "age", MOST_TICKS * self.tick, usual, self.tick, not self.continuous, gain=GAIN
+            "age",
+            high=MOST_TICKS * self.tick,
+            usual=max(life * (1 + min(self.scale_spread, 1)), self.tick),
+            grain=self.tick,
+            whole=not self.continuous,
+            gain=GAIN,
         )
-        return (
-            Feature("wear", level, grain=level / 80, whole=False, gain=GAIN),
-            REFUSALS,
-            Feature("new", 1),
-            *[age] * (self.scale_spread > 0),
-        )
+        return wear, REFUSALS, new, age
 
     @cached_property
     def declared(self) -> Declaration:
-        whole = self.cm_cost + self.downtime_cost * self.max_interval / 2
-        failure = {"cm" if self.cm_cost else "downtime": whole}
+        # A failure is taken to go unseen for half of the longest wait.
+        failure_cost = self.cm_cost + self.downtime_cost * self.max_interval / 2
+        failure_kind = "cm" if self.cm_cost else "downtime"
         scales = (self.scale_spread, self.scale, self.shape_rate) if self.scale_spread else ()
         return Declaration(
             CostRate(self.discount_rate),
-            failure_costs=failure,
+            failure_costs={failure_kind: failure_cost},
             draws_from=(self.availability, *scales),
         )
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        states = np.zeros((count, 6 if self.scale_spread else 4))
+        width = dynamics.WIDTH_IF_UNLIKE if self.scale_spread else dynamics.WIDTH_IF_ALIKE
+        states = np.zeros((count, width))
         states[:, dynamics.NEW] = 1
         states[:, dynamics.AVAILABILITY] = self._draw_availability(rng, count)
         if self.scale_spread:
-            states[:, dynamics.SCALE] = self._draw_scales(rng, np.zeros(count), 0)
+            states[:, dynamics.SCALE] = self._draw_scales(rng, wear=np.zeros(count), age=0)
         return states
 
     def _draw_scales(
         self, rng: np.random.Generator, wear: np.ndarray, age: ArrayLike
     ) -> np.ndarray:
+        """Draw each unit's hidden scale, given the `wear` that it has at its `age`."""
         shape, rate = self.inverse_scale(wear, age)
         return rate / rng.gamma(shape, size=len(wear))
 
     def complete_state(self, state: SimpleNamespace) -> None:
         self._check_refusals(state.refusals)
         require(state.wear < self.failure_level, "wear must be below failure_level")
+        # A machine is new only if nothing has happened to it yet.
         state.new = state.new * (state.wear == 0) * (state.refusals == 0)
         if self.scale_spread:
             state.new = state.new * (state.age == 0)
@@ -195,25 +223,31 @@ class ConditionRescheduling(ReschedulingModel):
 
 @labels.readings.register
 def _readings(model: ConditionRescheduling, observation: np.ndarray) -> list[Reading]:
+    """Return the parts of one observation's label."""
     state = model.read(observation)
     if state.new:
         return [Reading("new")]
-    return [
+    parts = [
         Reading("wear", (state.wear,), digits=4),
         Reading("refusals", (state.refusals,), digits=7),
-        *([Reading("age", (state.age,))] if model.scale_spread else []),
     ]
+    if model.scale_spread:
+        parts.append(Reading("age", (state.age,)))
+    return parts
 
 
 @labels.tracks.register
 def _tracks(model: ConditionRescheduling, states: SimpleNamespace) -> list[Track]:
-    return [Track("wear", states.wear, model.failure_level, steady=True)]
+    return [Track("wear", states.wear, top=model.failure_level, steady=True)]
 
 
 @labels.lanes.register
 def _lanes(model: ConditionRescheduling, step: NamedStep) -> Iterator[Lane]:
+    """Yield the events that a picture of an episode marks in this step."""
     yield Lane(labels.INSPECTION, step.elapsed >= step.decision.wait, at_end=True)
     refused = step.after.refusals > step.before.refusals
     yield Lane(labels.REFUSAL, refused)
     yield Lane(labels.MAINTENANCE, step.decision.operation != "leave" and not refused)
-    yield Lane(labels.FAILURE, step.after.wear >= model.failure_level * (1 - 1e-6), at_end=True)
+    # The wear was read from a float32 observation, which may fall just short of the level.
+    failed = step.after.wear >= model.failure_level * (1 - 1e-6)
+    yield Lane(labels.FAILURE, failed, at_end=True)

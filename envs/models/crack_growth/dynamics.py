@@ -25,21 +25,25 @@ from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.engine.draws import uniform
 
 AGE_AT = 1
+"""The column of the state at which the ages begin, after the period."""
+DETECTED = 1
+"""The signal of an inspection that finds a crack. That of one that finds none is 0."""
 
 
 class Parameters(NamedTuple):
-    """The last bin is failure."""
+    """What `step` reads. The last bin is failure."""
 
     chains: np.ndarray
-    """By age, bin and next bin."""
+    """The transition probabilities, by age, bin and next bin."""
     moves: np.ndarray
-    """The same for the filter, by age: each bin's probability of staying, then each one's of moving
-    up by one, and then that of each of the `jumps`."""
+    """`chains` in a sparse form, for the filter. The row of an age has each bin's probability of
+    staying, then each one's of moving up by one, and then that of each of the `jumps`."""
     jumps: np.ndarray
     """The bin and the next bin of every longer move that can happen. Only large cracks make any."""
     initial: np.ndarray
+    """The probability of each bin in a new component."""
     likelihoods: np.ndarray
-    """By signal and bin."""
+    """The probability of an inspection's signal, by signal and bin."""
     repair_cost: float
     inspection_cost: float
     setup_cost: float
@@ -47,6 +51,7 @@ class Parameters(NamedTuple):
     required: int
     periods: int
     onset: bool
+    """Whether the risk is the probability of failing in the period, and not the published one."""
     # Where each part of the state begins.
     belief_at: int
     wear_at: int
@@ -55,19 +60,25 @@ class Parameters(NamedTuple):
 
 
 def sparse(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`moves` and `jumps`."""
-    jumps = np.argwhere(np.triu(chains.any(axis=0), 2))
-    parts = np.diagonal(chains, 0, 1, 2), np.diagonal(chains, 1, 1, 2), chains[:, *jumps.T]
-    return np.ascontiguousarray(np.hstack(parts)), np.ascontiguousarray(jumps, np.uint32)
+    """Return the `moves` and the `jumps` that `Parameters` describes, from the full `chains`."""
+    jumps = np.argwhere(np.triu(chains.any(axis=0), k=2))
+    stays = np.diagonal(chains, offset=0, axis1=1, axis2=2)
+    rises = np.diagonal(chains, offset=1, axis1=1, axis2=2)
+    moves = np.hstack([stays, rises, chains[:, *jumps.T]])
+    return np.ascontiguousarray(moves), np.ascontiguousarray(jumps, np.uint32)
 
 
 @compiled
 def _drawn(probabilities: np.ndarray, first: int, draw: float) -> int:
-    """The bin that a uniform `draw` stands for. Those before `first` have probability 0."""
+    """Return the bin that a uniform `draw` stands for. Bins before `first` have probability 0.
+
+    If rounding leaves some of the draw over, it returns the last bin that is possible.
+    """
     found = first
     for level in range(first, len(probabilities)):
         if probabilities[level] > 0:
-            found, draw = level, draw - probabilities[level]
+            found = level
+            draw -= probabilities[level]
             if draw < 0:
                 break
     return found
@@ -75,19 +86,33 @@ def _drawn(probabilities: np.ndarray, first: int, draw: float) -> int:
 
 @compiled
 def _grow_belief(p: Parameters, belief: np.ndarray, age: int, before: np.ndarray) -> None:
-    bins, moves = len(belief), p.moves[age]
+    """Move one component's `belief` on by a period's growth, in place.
+
+    `before` is room to work in, which receives a copy of the old belief.
+    """
+    bins = len(belief)
+    moves = p.moves[age]
     for level in range(bins):
         before[level] = belief[level]
+
+    # Each bin but the first is reached by staying in it, or by rising from the one below.
     belief[0] *= moves[0]
-    later, stays, rises, jumps = belief[1:], moves[1:], moves[bins:], moves[2 * bins - 1 :]
+    later = belief[1:]
+    stays = moves[1:]
+    rises = moves[bins:]
     for level in range(bins - 1):
         later[level] = later[level] * stays[level] + before[level] * rises[level]
-    for k in range(len(p.jumps)):
-        belief[p.jumps[k, 1]] += before[p.jumps[k, 0]] * jumps[k]
+
+    jump_probabilities = moves[2 * bins - 1 :]
+    for jump in range(len(p.jumps)):
+        source = p.jumps[jump, 0]
+        target = p.jumps[jump, 1]
+        belief[target] += before[source] * jump_probabilities[jump]
 
 
 @compiled
 def _condition(belief: np.ndarray, likelihood: np.ndarray) -> None:
+    """Update `belief` in place by Bayes' rule, for a signal with this `likelihood` in each bin."""
     total = 0.0
     for level in range(len(belief)):
         total += belief[level] * likelihood[level]
@@ -100,39 +125,57 @@ def _condition(belief: np.ndarray, likelihood: np.ndarray) -> None:
 def step(
     p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
 ) -> tuple[float, bool]:
-    bins, scratch = len(p.initial), state[p.scratch_at :]
-    beliefs, wear = state[p.belief_at : p.wear_at], state[p.wear_at : p.signals_at]
-    failed, ages = beliefs[bins - 1 :: bins], state[AGE_AT : p.belief_at]
+    """Play one period. Return its length, and whether it was the last."""
+    bins = len(p.initial)
+    # These are views, so writing to them changes the state.
+    ages = state[AGE_AT : p.belief_at]
+    beliefs = state[p.belief_at : p.wear_at]
+    failed = beliefs[bins - 1 :: bins]  # each component's probability of having failed
+    wear = state[p.wear_at : p.signals_at]
+    scratch = state[p.scratch_at :]
+    components = len(wear)
 
-    if p.onset:
-        for i in range(len(wear)):
-            if action[i] == REPAIR:
-                failed[i] = p.initial[-1]
-    before = probability_down(failed, p.required, scratch)
+    if p.onset:  # the risk then counts from after the repairs
+        for component in range(components):
+            if action[component] == REPAIR:
+                failed[component] = p.initial[-1]
+    down_before = probability_down(failed, p.required, scratch)
 
-    # Each component makes two draws whatever the operation, for common random numbers.
-    for i in range(len(wear)):
-        belief, draw = beliefs[i * bins : (i + 1) * bins], uniform(stream)
-        if action[i] == REPAIR:
+    # Repair or grow. Each component makes one draw here and one for its signal, whatever the
+    # operation, for common random numbers.
+    for component in range(components):
+        belief = beliefs[component * bins : (component + 1) * bins]
+        draw = uniform(stream)
+        if action[component] == REPAIR:
             for level in range(bins):
                 belief[level] = p.initial[level]
-            ages[i], wear[i] = 0, _drawn(p.initial, 0, draw)
+            wear[component] = _drawn(p.initial, 0, draw)
+            ages[component] = 0
         else:
-            age, level = int(ages[i]), int(wear[i])
+            age = int(ages[component])
+            level = int(wear[component])
             _grow_belief(p, belief, age, scratch)
-            ages[i], wear[i] = age + 1, _drawn(p.chains[age, level], level, draw)
+            wear[component] = _drawn(p.chains[age, level], level, draw)
+            ages[component] = age + 1
 
-    after = probability_down(failed, p.required, scratch)
-    risk = max(after - before, 0.0) if p.onset else published_risk(before, after)
+    down_after = probability_down(failed, p.required, scratch)
+    if p.onset:
+        risk = max(down_after - down_before, 0.0)
+    else:
+        risk = published_risk(down_before, down_after)
     costs[FAILURE_COST] = p.failure_cost * risk
 
-    for i in range(len(wear)):
-        detected = uniform(stream) < p.likelihoods[1, int(wear[i])]
-        state[p.signals_at + i] = detected if action[i] == INSPECT else NO_SIGNAL
-        if action[i] == INSPECT:
-            _condition(beliefs[i * bins : (i + 1) * bins], p.likelihoods[int(detected)])
-        costs[REPAIR_COST] += p.repair_cost * (action[i] == REPAIR)
-        costs[INSPECTION_COST] += p.inspection_cost * (action[i] == INSPECT)
-        costs[SETUP_COST] = max(costs[SETUP_COST], p.setup_cost * (action[i] != WAIT))
+    # Inspect, and pay for the work.
+    for component in range(components):
+        operation = action[component]
+        detected = uniform(stream) < p.likelihoods[DETECTED, int(wear[component])]
+        state[p.signals_at + component] = detected if operation == INSPECT else NO_SIGNAL
+        if operation == INSPECT:
+            belief = beliefs[component * bins : (component + 1) * bins]
+            _condition(belief, p.likelihoods[int(detected)])
+        costs[REPAIR_COST] += p.repair_cost * (operation == REPAIR)
+        costs[INSPECTION_COST] += p.inspection_cost * (operation == INSPECT)
+        costs[SETUP_COST] = max(costs[SETUP_COST], p.setup_cost * (operation != WAIT))
+
     state[PERIOD] += 1
     return 1.0, state[PERIOD] == p.periods

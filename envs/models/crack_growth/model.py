@@ -6,6 +6,7 @@ Kolios and Ernst (2023), arXiv 2306.11551.
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from functools import cached_property, lru_cache, partial
 from types import SimpleNamespace
 from typing import Annotated, Literal, Self
@@ -41,11 +42,14 @@ from maintgym.envs.engine.draws import drawn_from
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.models.crack_growth import dynamics, paris
 
-MAX_BINS, MAX_PERIODS = 100, 200
+MAX_BINS = 100
+MAX_PERIODS = 200
 FAILED_SIZE = 1.05
 """For its detection, a failed crack counts as so many times the critical one."""
 BATCH_CELLS = 2**21
+"""The most observed numbers in a batch of episodes that are simulated side by side."""
 MOST_LABELLED = 10
+"""A state's label lists up to this many components, and summarises a larger system."""
 
 PRESETS = {
     f"{required}-of-{components}{suffix}": {"components": components, "required": required, **costs}
@@ -53,10 +57,15 @@ PRESETS = {
     for required, components in ((2, 3), (4, 5), (9, 10), (48, 50), (95, 100))
 }
 
-_matrices = lru_cache(16)(lambda law, edges, ages: paris.matrices(law, np.array(edges), ages))
+
+@lru_cache(16)
+def _matrices(law: paris.Paris, edges: tuple[float, ...], ages: int) -> np.ndarray:
+    """Return `paris.matrices`. They are slow to find, and many models share them."""
+    return paris.matrices(law, np.array(edges), ages)
 
 
 def _never_shrinks(matrix: Matrix) -> Matrix:
+    """Return a transition `matrix`, or refuse it if a crack could move to a smaller bin."""
     for number, row in enumerate(matrix):
         if any(row[:number]):
             raise ValueError(f"row {number} moves to a smaller bin; a crack never shrinks")
@@ -143,6 +152,12 @@ class CrackGrowth(InspectedSystem):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        self._check_cracks()
+        self._check_tables()
+        return self
+
+    def _check_cracks(self) -> None:
+        """Refuse sizes at which a crack would already be critical."""
         if self.smallest_crack >= self.critical_crack:
             raise ValueError(
                 f"smallest_crack must be below critical_crack, which is {self.critical_crack:g}"
@@ -152,6 +167,9 @@ class CrackGrowth(InspectedSystem):
                 f"new_crack_mean must be below critical_crack, which is {self.critical_crack:g}; "
                 "give both in the same unit"
             )
+
+    def _check_tables(self) -> None:
+        """Refuse given probabilities that do not fit the model, and matrices that are too large."""
         if self.initial_belief is not None and self.transitions is None:
             raise ValueError(
                 "initial_belief needs transitions too, since the matrices of Paris's law follow "
@@ -162,16 +180,22 @@ class CrackGrowth(InspectedSystem):
                 f"transitions has {len(self.transitions)} matrices; give one for each of the "
                 f"{self.periods} ages, or lower periods"
             )
-        given = [("initial_belief", self.initial_belief), ("detection", self.detection)]
-        for name, rows in (*given, *(("transitions", m) for m in self.transitions or ())):
+
+        by_bin: list[tuple[str, Sized | None]] = [
+            ("initial_belief", self.initial_belief),
+            ("detection", self.detection),
+        ]
+        by_bin += [("transitions", matrix) for matrix in self.transitions or ()]
+        for name, rows in by_bin:
             if rows is not None and len(rows) != self.bins:
                 raise ValueError(f"{name} is for {len(rows)} bins, and bins is {self.bins}")
-        if (entries := self.periods * self.bins**2) > MAX_ENTRIES:
+
+        entries = self.periods * self.bins**2
+        if entries > MAX_ENTRIES:
             raise TooLargeError(
                 f"The matrices would have {entries:,} entries, and the limit is {MAX_ENTRIES:,}. "
                 "Lower bins or periods."
             )
-        return self
 
     @cached_property
     def edges(self) -> np.ndarray:
@@ -181,11 +205,11 @@ class CrackGrowth(InspectedSystem):
     @property
     def _law(self) -> paris.Paris:
         return paris.Paris(
-            self.paris_exponent,
-            (self.log_coefficient_mean, self.log_coefficient_sd),
-            (self.stress_mean, self.stress_sd),
-            self.cycles,
-            self.new_crack_mean,
+            exponent=self.paris_exponent,
+            log_coefficient=(self.log_coefficient_mean, self.log_coefficient_sd),
+            stress=(self.stress_mean, self.stress_sd),
+            cycles=self.cycles,
+            mean_new_crack=self.new_crack_mean,
         )
 
     @cached_property
@@ -212,9 +236,11 @@ class CrackGrowth(InspectedSystem):
     def parameters(self) -> dynamics.Parameters:
         belief_at = dynamics.AGE_AT + self.components
         wear_at = belief_at + self.components * self.bins
+        moves, jumps = dynamics.sparse(self.chains)
         return dynamics.Parameters(
-            self.chains,
-            *dynamics.sparse(self.chains),
+            chains=self.chains,
+            moves=moves,
+            jumps=jumps,
             initial=self.initial,
             likelihoods=self.signal_probabilities.T.copy(),
             repair_cost=float(self.repair_cost),
@@ -241,19 +267,32 @@ class CrackGrowth(InspectedSystem):
     @cached_property
     def declared(self) -> Declaration:
         period, *own = self.features
-        wear_at, count = sum(feature.width for feature in self.features), self.components
+        components = Components(
+            noun="component",
+            shared=(period,),
+            own=tuple(own),
+            joint_space=self.action_space(),
+            binned=True,
+        )
+        # `parameters` has these columns too, but it would work out the matrices.
+        wear_at = sum(feature.width for feature in self.features)
+        signals_at = wear_at + self.components
         return Declaration(
             TotalCost(self.gamma),
-            self.periods,
-            Components("component", (period,), tuple(own), self.action_space(), binned=True),
-            reported={"signals": slice(wear_at + count, wear_at + 2 * count)},
-            secret={"wear": slice(wear_at, wear_at + count)},
+            horizon=self.periods,
+            components=components,
+            reported={"signals": slice(signals_at, signals_at + self.components)},
+            secret={"wear": slice(wear_at, signals_at)},
             filter_of=self._filter_of,
             draws_from=(self.initial.tobytes(), self._scratch),
             batch_size=min(BATCH_CELLS // wear_at, USUAL_BATCH),
         )
 
     def _filter_of(self, other: CrackGrowth) -> Filter | None:
+        """Return the filter by which a policy made for `other` keeps its own beliefs here.
+
+        It is None if both models would give the same beliefs.
+        """
         if (other.components, other.bins) != (self.components, self.bins):
             raise InputError("The policy is for other numbers of components or of bins.")
         names = "chains", "initial", "signal_probabilities"
@@ -261,16 +300,22 @@ class CrackGrowth(InspectedSystem):
             return None
         return partial(self._believed, other)
 
-    def _believed(self, own: CrackGrowth, before: Named | None, now: Named, step: Named) -> Named:
-        """The state for a policy that was made for the model `own`."""
+    def _believed(
+        self, assumed: CrackGrowth, before: Named | None, now: Named, step: Named
+    ) -> Named:
+        """Return the state as a policy sees it that was made for the model `assumed`.
+
+        `before` is what this returned a period ago, or None at the start. `now` is the observed
+        state, and `step` has the actions that were played and the signals that they gave.
+        """
         if before is None:  # a belief that follows from the age alone is the policy's to work out
-            plain = np.isclose(now["belief"], self.uninspected[now["age"]], 1e-4, 1e-30).all(
-                axis=-1
-            )
-            ours = own.uninspected[now["age"].clip(0, own.periods)]
-            return {**now, "belief": np.where(plain[..., None], ours, now["belief"])}
-        belief = own.filtered(before["belief"], before["age"], step["signals"])
-        belief[step["played"] == REPAIR] = own.initial
+            by_age = self.uninspected[now["age"]]
+            is_uninspected = np.isclose(now["belief"], by_age, rtol=1e-4, atol=1e-30).all(axis=-1)
+            assumed_by_age = assumed.uninspected[now["age"].clip(0, assumed.periods)]
+            belief = np.where(is_uninspected[..., None], assumed_by_age, now["belief"])
+        else:
+            belief = assumed.filtered(before["belief"], before["age"], step["signals"])
+            belief[step["played"] == REPAIR] = assumed.initial
         return {**now, "belief": belief}
 
     def filtered(self, belief: np.ndarray, age: np.ndarray, signal: np.ndarray) -> np.ndarray:
@@ -285,10 +330,11 @@ class CrackGrowth(InspectedSystem):
             The beliefs a period later.
         """
         prior = np.empty(belief.shape)
-        for each in np.unique(age):
-            prior[age == each] = belief[age == each] @ self.chains[min(each, self.periods - 1)]
-        heard = self.signal_probabilities.T[signal]
-        return conditioned(prior, np.where(signal[..., None] == NO_SIGNAL, 1, heard))
+        for one_age in np.unique(age):
+            chain = self.chains[min(one_age, self.periods - 1)]
+            prior[age == one_age] = belief[age == one_age] @ chain
+        likelihood = self.signal_probabilities.T[signal]
+        return conditioned(prior, np.where(signal[..., None] == NO_SIGNAL, 1, likelihood))
 
     @cached_property
     def uninspected(self) -> np.ndarray:
@@ -299,16 +345,20 @@ class CrackGrowth(InspectedSystem):
         return np.array(beliefs)
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        p, sums = self.parameters, self.initial.cumsum()
-        wear = np.searchsorted(sums, rng.random((count, self.components)) * sums[-1], "right")
-        blank = np.zeros((1, self.components))
-        row = np.hstack([[[0]], blank, np.tile(self.initial, (1, self.components))])
-        states = np.hstack([row, blank, self._unused(blank)]).repeat(count, axis=0)
-        states[:, p.wear_at : p.signals_at] = wear
+        p = self.parameters
+        # The episodes start alike, apart from their hidden wear.
+        first = np.zeros((1, p.scratch_at + self._scratch))
+        first[:, p.belief_at : p.wear_at] = np.tile(self.initial, self.components)
+        first[:, p.signals_at : p.scratch_at] = NO_SIGNAL
+        states = first.repeat(count, axis=0)
+
+        cumulative = self.initial.cumsum()
+        draws = rng.random((count, self.components)) * cumulative[-1]
+        states[:, p.wear_at : p.signals_at] = np.searchsorted(cumulative, draws, "right")
         return states
 
     def complete_state(self, state: SimpleNamespace) -> None:
-        """If the beliefs are left out, no component has been inspected."""
+        """Check a chosen `state`. If its beliefs are left out, no component has been inspected."""
         require(state.age <= state.period[:, None], "no age can be above the period")
         left_out = (state.belief == self.initial).all(axis=(1, 2), keepdims=True)
         state.belief = np.where(left_out, self.uninspected[state.age], state.belief)
@@ -320,28 +370,36 @@ class CrackGrowth(InspectedSystem):
 
     @property
     def _scratch(self) -> int:
+        """How many columns of the state `step` works in. It needs room to copy one belief."""
         return max(self.bins, super()._scratch)
 
 
 @labels.readings.register
 def _readings(model: CrackGrowth, observation: np.ndarray) -> list[Reading]:
+    """Return the parts of one observation's label. Periods count from 1 in text."""
     state = model.read(observation)
-    failed = 100 * state.belief[:, -1]
+    period = Reading("period", (state.period + 1,))
+    percent_failed = 100 * state.belief[:, -1]
     if model.components <= MOST_LABELLED:
-        each = [Reading("age", tuple(state.age)), Reading("failed in %", tuple(failed.round(2)))]
-    else:
-        each = [
-            Reading("mean age", (state.age.mean(),), digits=3),
-            Reading("expected failures", (round(failed.sum() / 100, 3),)),
+        return [
+            period,
+            Reading("age", tuple(state.age)),
+            Reading("failed in %", tuple(percent_failed.round(2))),
         ]
-    return [Reading("period", (state.period + 1,)), *each]
+    return [
+        period,
+        Reading("mean age", (state.age.mean(),), digits=3),
+        Reading("expected failures", (round(percent_failed.sum() / 100, 3),)),
+    ]
 
 
 @labels.tracks.register
 def _tracks(model: CrackGrowth, states: SimpleNamespace) -> list[Track]:
+    """Return what a picture of an episode shows: each component's risk and age."""
     rows = "component 1", f"component {model.components}"
-    worst = max(model.uninspected[-1, -1] / 4, 1e-12)  # a tended component stays far below that
+    # A tended component stays far below the risk that an untended one has at the horizon.
+    untended_risk = model.uninspected[-1, -1]
     return [
-        Track("P(failed)", states.belief[..., -1], worst, rows=rows),
-        Track("age", states.age, model.periods, rows=rows),
+        Track("P(failed)", states.belief[..., -1], top=max(untended_risk / 4, 1e-12), rows=rows),
+        Track("age", states.age, top=model.periods, rows=rows),
     ]

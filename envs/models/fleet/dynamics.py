@@ -7,16 +7,20 @@ import numpy as np
 from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.engine.draws import choose
 
+# The state is the period, and then each machine's wear in the columns from `WEAR` on.
 PERIOD, WEAR = range(2)
+# The kinds of cost.
 RUNNING, PM, REPAIR, SETUP = range(4)
 
 
 class Parameters(NamedTuple):
-    """Arrays are indexed by machine, then by state."""
+    """What `step` reads. Arrays are indexed by machine, and then by state."""
 
     wear_aliases: np.ndarray
+    """The transition probabilities, as the alias tables that `choose` draws from."""
     running_cost: np.ndarray
     failed: np.ndarray
+    """The number of each machine's failure state."""
     pm_cost: np.ndarray
     repair_cost: np.ndarray
     setup_cost: float
@@ -32,18 +36,24 @@ def nearest(p: Parameters, state: np.ndarray, action: np.ndarray) -> None:
     """
     if action.sum() <= p.crews:
         return
-    free = p.crews
-    for distance in range(p.wear_aliases.shape[1]):
+    free_crews = p.crews
+    most_states = p.wear_aliases.shape[1]
+    for distance in range(most_states):
         for machine in range(len(action)):
-            if action[machine] * (p.failed[machine] - state[WEAR + machine] == distance):
-                action[machine] = free > 0
-                free -= 1
+            is_its_turn = p.failed[machine] - state[WEAR + machine] == distance
+            if action[machine] * is_its_turn:
+                action[machine] = free_crews > 0
+                free_crews -= 1
 
 
 @compiled
 def step(
     p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
 ) -> tuple[float, bool]:
+    """Play one period. Return its length, and whether it was the last.
+
+    `action` has a flag for each machine, which says whether to maintain it.
+    """
     for machine in range(len(action)):
         wear = int(state[WEAR + machine])
         if action[machine]:
@@ -51,7 +61,8 @@ def step(
                 costs[REPAIR] += p.repair_cost[machine]
             else:
                 costs[PM] += p.pm_cost[machine]
-            costs[SETUP], wear = p.setup_cost, 0
+            costs[SETUP] = p.setup_cost
+            wear = 0
         costs[RUNNING] += p.running_cost[machine, wear]
         state[WEAR + machine] = choose(p.wear_aliases[machine, wear], stream)
     state[PERIOD] += 1

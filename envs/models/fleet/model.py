@@ -136,13 +136,14 @@ class Fleet(PeriodModel):
     nearest = staticmethod(dynamics.nearest)
 
     def _each(self, name: str) -> list[Any]:
-        """A field's value for each machine."""
+        """Return the value of the field `name` for each machine."""
         return dealt_out(name, getattr(self, name), _DEPTHS[name], "machines", self.machines)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        rows = zip(*map(self._each, _DEPTHS), strict=True)
-        for machine, (chain, running, _, _, initial) in enumerate(rows, start=1):
+        each = {name: self._each(name) for name in _DEPTHS}  # this checks every list's length
+        rows = zip(each["transitions"], each["running_cost"], each["initial_state"], strict=True)
+        for machine, (chain, running, initial) in enumerate(rows, start=1):
             if len(running) != len(chain):
                 raise ValueError(
                     f"running_cost has {len(running)} entries for machine {machine}; give one for "
@@ -197,13 +198,23 @@ class Fleet(PeriodModel):
 
     @cached_property
     def declared(self) -> Declaration:
-        p, (period, wear) = self.parameters, self.features
-        machines = Components("machine", (period,), (wear,), self.action_space())
-        failure = {"repair": (p.repair_cost + p.running_cost.max(axis=1)).max()}
-        return Declaration(TotalCost(self.gamma), self.periods, machines, failure)
+        period, wear = self.features
+        machines = Components(
+            noun="machine", shared=(period,), own=(wear,), joint_space=self.action_space()
+        )
+        p = self.parameters
+        costliest_failure = (p.repair_cost + p.running_cost.max(axis=1)).max()
+        return Declaration(
+            TotalCost(self.gamma),
+            horizon=self.periods,
+            components=machines,
+            failure_costs={"repair": costliest_failure},
+        )
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return np.broadcast_to(np.append(0.0, self.initial), (count, 1 + self.machines))
+        state = np.zeros(dynamics.WEAR + self.machines)
+        state[dynamics.WEAR :] = self.initial
+        return np.broadcast_to(state, (count, len(state)))
 
     def action_space(self) -> spaces.MultiBinary | spaces.MultiDiscrete:
         if self.actions == "multi-discrete":
@@ -224,10 +235,11 @@ class Fleet(PeriodModel):
         """
         if np.shape(maintain)[-1:] != (self.machines,):
             raise InputError(f"maintain needs one flag for each of the {self.machines} machines.")
-        return np.asarray(maintain, bool).astype(np.int8 if self.actions == "multi-binary" else int)
+        dtype = np.int8 if self.actions == "multi-binary" else int
+        return np.asarray(maintain, bool).astype(dtype)
 
     def decision(self, actions: ArrayLike) -> SimpleNamespace:
-        """The flags `maintain` that each of `actions` stands for."""
+        """Return the flags `maintain` that each of `actions` stands for."""
         return SimpleNamespace(maintain=np.asarray(actions, bool))
 
     def complete_state(self, state: SimpleNamespace) -> None:
@@ -239,20 +251,21 @@ def _action_label(model: Fleet, action: np.ndarray) -> str:
     chosen = [str(machine + 1) for machine in np.flatnonzero(action)]
     if not chosen:
         return "maintain nothing"
-    return f"maintain machine{'s' * (len(chosen) > 1)} {', '.join(chosen)}"
+    noun = "machines" if len(chosen) > 1 else "machine"
+    return f"maintain {noun} {', '.join(chosen)}"
 
 
 @labels.tracks.register
 def _tracks(model: Fleet, states: SimpleNamespace) -> list[Track]:
+    """Return what a picture of an episode shows: each machine's share of the way to failure."""
     shares = states.wear / (np.array(model.states) - 1)
-    return [Track("wear", shares, 1, rows=("machine 1", f"machine {model.machines}"))]
+    return [Track("wear", shares, top=1, rows=("machine 1", f"machine {model.machines}"))]
 
 
 @labels.lanes.register
 def _lanes(model: Fleet, step: NamedStep) -> Iterator[Lane]:
+    """Yield the events that a picture of an episode marks in this step, for each machine."""
     failed = np.array(model.states) - 1
-    yield Lane(
-        labels.FAILURE,
-        (step.after.wear == failed) & (step.decision.maintain | (step.before.wear < failed)),
-    )
+    was_working = step.decision.maintain | (step.before.wear < failed)
+    yield Lane(labels.FAILURE, was_working & (step.after.wear == failed))
     yield Lane(labels.MAINTENANCE, step.decision.maintain)

@@ -34,7 +34,9 @@ from maintgym.envs.errors import TooLargeError
 from maintgym.envs.models.inspection_planning import dynamics
 
 MAX_BELIEFS = 20_000_000
+"""The most entries in the table of beliefs."""
 MAX_JUMPS = 1_000
+"""The most changes of state to expect in a period, since `step` draws each one."""
 
 _RATES: list[list[float]] = [
     [-0.100, 0.040, 0.020, 0.030, 0.010],
@@ -73,7 +75,9 @@ PRESETS: dict[str, Mapping[str, object]] = {
 
 
 def _check_generator(rates: Matrix) -> Matrix:
-    if len(check_square(rates)) < 2 or any(rates[-1]):
+    """Return `rates` if they generate a Markov chain that cannot leave its last state."""
+    check_square(rates)
+    if len(rates) < 2 or any(rates[-1]):
         raise ValueError("needs a working state and then failure, whose row must be all zeros")
     for number, row in enumerate(rates):
         if any(rate < 0 for column, rate in enumerate(row) if column != number):
@@ -84,10 +88,14 @@ def _check_generator(rates: Matrix) -> Matrix:
 
 
 def _mean_time_to_failure(rates: np.ndarray) -> np.ndarray:
-    """From each state; infinite where failure is not certain."""
-    leads = np.linalg.matrix_power((rates > 0) | np.eye(len(rates), dtype=bool), len(rates))
-    certain = np.flatnonzero(~(leads & ~leads[:, -1]).any(axis=1))[:-1]
-    times = np.append(np.full(len(rates) - 1, np.inf), 0.0)
+    """Return the mean time to failure from each state, or infinity where failure is not certain."""
+    states = len(rates)
+    reaches = np.linalg.matrix_power((rates > 0) | np.eye(states, dtype=bool), states)
+    can_fail = reaches[:, -1]
+    may_never_fail = (reaches & ~can_fail).any(axis=1)
+    certain = np.flatnonzero(~may_never_fail)[:-1]  # without the failure state itself
+
+    times = np.append(np.full(states - 1, np.inf), 0.0)
     times[certain] = np.linalg.solve(-rates[np.ix_(certain, certain)], np.ones(len(certain)))
     return times
 
@@ -151,28 +159,38 @@ class InspectionPlanning(PeriodModel):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        by_state = ("pm_cost", "pm_time", "production_rate")
+        self._check_states()
+        self._check_size()
+        return self
+
+    def _check_states(self) -> None:
+        """Refuse fields that do not fit the number of states in `rates`."""
         problems = []  # all at once, since a chain of another size changes them together
-        if wrong := [name for name in by_state if len(getattr(self, name)) != self.states]:
+        by_state = ("pm_cost", "pm_time", "production_rate")
+        wrong = [name for name in by_state if len(getattr(self, name)) != self.states]
+        if wrong:
+            verb = "needs" if len(wrong) == 1 else "need"
             problems.append(
-                f"{', '.join(wrong)} need{'s' * (len(wrong) == 1)} one entry for each of the "
-                f"{self.states} states"
+                f"{', '.join(wrong)} {verb} one entry for each of the {self.states} states"
             )
         if self.initial_state >= self.states:
             problems.append(f"initial_state must be a state from 0 to {self.states - 1}")
         if problems:
             raise ValueError(", and ".join(problems))
+
+    def _check_size(self) -> None:
+        """Refuse a model whose beliefs would take too much memory, or its steps too long."""
         if self.periods * self.states**2 > MAX_BELIEFS:
             raise TooLargeError(
                 f"{self.periods:,} periods of {self.states} states need more than "
                 f"{MAX_BELIEFS:,} beliefs. Shorten demand, or merge states in rates."
             )
-        if (jumps := -self.generator.min() * self.period_length) > MAX_JUMPS:
+        jumps = -self.generator.min() * self.period_length
+        if jumps > MAX_JUMPS:
             raise TooLargeError(
                 f"rates give {jumps:,.0f} changes of state in a period; the limit is "
                 f"{MAX_JUMPS:,}. Check that rates and period_length use one unit of time."
             )
-        return self
 
     @property
     def periods(self) -> int:
@@ -191,20 +209,24 @@ class InspectionPlanning(PeriodModel):
         return jumps - np.diag(jumps.sum(axis=1))
 
     def _beliefs(self) -> np.ndarray:
-        """The law of the wear some periods after it was known."""
-        settle = np.eye(self.states)
+        """Return each wear's probability, by periods since it was known, known wear and wear."""
+        repair = np.eye(self.states)
         if self.failures == "sampled":
-            settle[-1] = settle[-2]  # a failure is repaired at once
-        move = np.maximum(settle @ expm(self.generator @ settle * self.period_length), 0)
+            repair[-1] = repair[-2]  # a failure is repaired at once, to the last working state
+        one_period = np.maximum(repair @ expm(self.generator @ repair * self.period_length), 0)
+
         beliefs = [np.eye(self.states)]
         for _ in range(self.periods):
-            beliefs.append(beliefs[-1] @ move)
+            beliefs.append(beliefs[-1] @ one_period)
         return np.array(beliefs)
 
     @cached_property
     def parameters(self) -> dynamics.Parameters:
-        leaving = -np.diag(self.generator)
+        leaving = -np.diag(self.generator)  # the rate at which each state is left
+        # The diagonal cancels, except that a state which is never left jumps to itself.
         jumps = self.generator + np.diag(np.where(leaving > 0, leaving, 1))
+        # In the paper's count, a machine fails at the rate of its last working state, for all of
+        # the period that is left after its mean time to failure.
         time_failed = np.maximum(self.period_length - _mean_time_to_failure(self.generator), 0)
         return dynamics.Parameters(
             demand=np.array(self.demand),
@@ -236,7 +258,7 @@ class InspectionPlanning(PeriodModel):
         )
 
     def observe(self, **state: ArrayLike) -> np.ndarray:
-        """The observations of a named `state`. `belief` follows, and `pm_allowed` defaults to 1."""
+        """Turn a named `state` into observations. `belief` follows; `pm_allowed` defaults to 1."""
         since = np.minimum(state.get("since", 0), self.periods).astype(int)
         known = np.minimum(state.get("known_wear", 0), self.states - 1).astype(int)
         belief = self.parameters.beliefs[since, known]
@@ -244,17 +266,20 @@ class InspectionPlanning(PeriodModel):
 
     @cached_property
     def declared(self) -> Declaration:
-        unmade = self.repair_time * max(self.production_rate)
-        failure = {"repair": self.repair_cost + self.backlog_cost * unmade}
-        return Declaration(TotalCost(self.gamma), self.periods, failure_costs=failure)
+        units_lost = self.repair_time * max(self.production_rate)
+        failure = {"repair": self.repair_cost + self.backlog_cost * units_lost}
+        return Declaration(TotalCost(self.gamma), horizon=self.periods, failure_costs=failure)
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        wear = self.initial_state
-        state = np.array([0, wear, 0, 1, *np.eye(self.states)[wear], wear])
+        state = np.zeros(dynamics.BELIEF + self.states + 1)  # the true wear follows the belief
+        state[dynamics.KNOWN_WEAR] = self.initial_state
+        state[dynamics.PM_ALLOWED] = 1
+        state[dynamics.BELIEF + self.initial_state] = 1
+        state[dynamics.TRUE_WEAR] = self.initial_state
         return np.broadcast_to(state, (count, len(state)))
 
     def action_space(self) -> spaces.Discrete:
-        return spaces.Discrete(4)
+        return spaces.Discrete(4)  # each of the two flags is set or not
 
     def action(self, pm: ArrayLike = False, inspect: ArrayLike = False) -> np.ndarray:
         """Turn decisions into actions.
@@ -266,11 +291,11 @@ class InspectionPlanning(PeriodModel):
         Returns:
             An action for each decision.
         """
-        return 2 * np.asarray(pm, bool) + np.asarray(inspect, bool)
+        return dynamics.PM_FLAG * np.asarray(pm, bool) + np.asarray(inspect, bool)
 
     def decision(self, actions: ArrayLike) -> SimpleNamespace:
-        """The flags `pm` and `inspect` that each of `actions` stands for."""
-        pm, inspect = np.divmod(np.asarray(actions, int), 2)
+        """Return the flags `pm` and `inspect` that each of `actions` stands for."""
+        pm, inspect = np.divmod(np.asarray(actions, int), dynamics.PM_FLAG)
         return SimpleNamespace(pm=pm.astype(bool), inspect=inspect.astype(bool))
 
     def complete_state(self, state: SimpleNamespace) -> None:
@@ -283,19 +308,26 @@ class InspectionPlanning(PeriodModel):
 
 @labels.readings.register
 def _readings(model: InspectionPlanning, observation: np.ndarray) -> list[Reading]:
+    """Return the parts of one observation's label. Periods count from 1 in text."""
     state = model.read(observation)
     when = f"as of period {state.period - state.since + 1}" if state.since else "just seen"
-    parts = [Reading("period", (state.period + 1,)), Reading("wear", (state.known_wear,), when)]
-    return parts if state.pm_allowed else [*parts, Reading("PM used")]
+    parts = [
+        Reading("period", (state.period + 1,)),
+        Reading("wear", (state.known_wear,), remark=when),
+    ]
+    if not state.pm_allowed:
+        parts.append(Reading("PM used"))
+    return parts
 
 
 @labels.tracks.register
 def _tracks(model: InspectionPlanning, states: SimpleNamespace) -> list[Track]:
-    return [Track("belief of wear", states.belief[:, ::-1], 1, rows=("failed", "new"))]
+    return [Track("belief of wear", states.belief[:, ::-1], top=1, rows=("failed", "new"))]
 
 
 @labels.lanes.register
 def _lanes(model: InspectionPlanning, step: NamedStep) -> Iterator[Lane]:
+    """Yield the events that a picture of an episode marks in this step."""
     yield Lane(labels.INSPECTION, step.before.since == 0)
     yield Lane(labels.MAINTENANCE, step.decision.pm)
     yield Lane(labels.FAILURE, step.costs["repair"] > 0)

@@ -27,12 +27,16 @@ from maintgym.envs.engine.draws import choose, uniform
 
 
 class Parameters(NamedTuple):
-    """Arrays are indexed by component, then by state. The last state is failure."""
+    """What `step` reads. Arrays are indexed by component, then by state. Failure is last."""
 
     chains: np.ndarray
+    """The probability of each next state."""
     wear_aliases: np.ndarray
+    """`chains`, as the alias tables that `choose` draws from."""
     inspection: np.ndarray
+    """The probability of each signal."""
     signal_aliases: np.ndarray
+    """`inspection`, as alias tables."""
     repair_success: np.ndarray
     repair_cost: np.ndarray
     inspection_cost: np.ndarray
@@ -55,6 +59,7 @@ class Parameters(NamedTuple):
 
 @compiled
 def _probability_down(p: Parameters, state: np.ndarray) -> float:
+    """Return the probability that the system is down, by the components' beliefs."""
     states = p.chains.shape[1]
     failed = state[p.belief_at + states - 1 : p.wear_at : states]
     return probability_down(failed, p.required, state[p.scratch_at :])
@@ -62,6 +67,7 @@ def _probability_down(p: Parameters, state: np.ndarray) -> float:
 
 @compiled
 def _is_down(p: Parameters, state: np.ndarray) -> bool:
+    """Return whether the system is down, by the components' true wear."""
     components, states, _ = p.chains.shape
     working = 0
     for component in range(components):
@@ -71,17 +77,20 @@ def _is_down(p: Parameters, state: np.ndarray) -> bool:
 
 @compiled
 def _update_belief(p: Parameters, state: np.ndarray, component: int, operation: int) -> None:
-    """Bayes' rule, from what was done to the component and what was then seen of it."""
+    """Update a component's belief by Bayes' rule, from what was done to it and then seen of it."""
     states = p.chains.shape[1]
     first = p.belief_at + component * states
-    belief, ahead = state[first : first + states], state[p.scratch_at : p.scratch_at + states]
+    belief = state[first : first + states]
+    joint = state[p.scratch_at : p.scratch_at + states]  # of each next state and what was seen
+
     if operation == REPAIR:
         for level in range(states):
             belief[level] *= 1 - p.repair_success[component]
         belief[0] += p.repair_success[component]
 
-    signal, total = int(state[p.signals_at + component]), 0.0
+    signal = int(state[p.signals_at + component])
     has_failed = state[p.wear_at + component] == states - 1
+    total = 0.0
     for level in range(states):
         probability = 0.0
         for before in range(states):
@@ -90,15 +99,19 @@ def _update_belief(p: Parameters, state: np.ndarray, component: int, operation: 
             probability *= p.inspection[component, level, signal]
         elif p.failures_seen:
             probability *= (level == states - 1) == has_failed
-        ahead[level] = probability
+        joint[level] = probability
         total += probability
     for level in range(states):
-        belief[level] = ahead[level] / total
+        belief[level] = joint[level] / total
 
 
 @compiled
-def _show(p: Parameters, state: np.ndarray, component: int, operation: int) -> None:
-    """One-hot: the operation, then any signal, then whether a failure was seen."""
+def _write_seen(p: Parameters, state: np.ndarray, component: int, operation: int) -> None:
+    """Write a component's flags of the feature `seen`, for a model that observes only signals.
+
+    There is a flag for each operation, then one for each signal, and then, if failures are seen,
+    one for a failure.
+    """
     width = (p.belief_at - p.seen_at) // len(p.chains)
     seen = state[p.seen_at + component * width : p.seen_at + (component + 1) * width]
     seen[:] = 0
@@ -113,12 +126,15 @@ def _show(p: Parameters, state: np.ndarray, component: int, operation: int) -> N
 def step(
     p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
 ) -> tuple[float, bool]:
+    """Play one period. Return its length, and whether it was the last."""
     down = 1.0 * _is_down(p, state) if p.charge_true_state else _probability_down(p, state)
     costs[FAILURE_COST] = p.failure_cost * down
+
+    # The last component comes first, since it has the lowest digit of a flat action.
     digits = int(action[0])
     for component in range(len(p.chains) - 1, -1, -1):
-        operation = digits % 3 if p.flat else int(action[component])
-        digits //= 3
+        operation = digits % OPERATIONS if p.flat else int(action[component])
+        digits //= OPERATIONS
         if operation != WAIT:
             costs[SETUP_COST] = p.setup_cost
         costs[REPAIR_COST] += p.repair_cost[component] * (operation == REPAIR)
@@ -131,10 +147,12 @@ def step(
         signal = choose(p.signal_aliases[component, wear], stream)
         state[p.wear_at + component] = wear
         state[p.signals_at + component] = signal if operation == INSPECT else NO_SIGNAL
-        if p.belief_at < p.wear_at:
+
+        if p.belief_at < p.wear_at:  # the state has beliefs
             _update_belief(p, state, component, operation)
-        if p.seen_at < p.belief_at:
-            _show(p, state, component, operation)
+        if p.seen_at < p.belief_at:  # the state has the feature `seen`
+            _write_seen(p, state, component, operation)
+
     if not p.periods:
         return 1.0, False
     state[PERIOD] += 1

@@ -18,19 +18,34 @@ class Evidence(NamedTuple):
 
 
 def evidence_in(seen: np.ndarray, failures_seen: bool) -> Evidence:
-    """From the feature `seen`, which `dynamics` lays out."""
-    signals = seen[..., OPERATIONS : seen.shape[-1] - failures_seen].argmax(axis=-1)
-    failed = seen[..., -1] == 1 if failures_seen else None
-    return Evidence(seen[..., REPAIR], np.where(seen[..., INSPECT], signals, NO_SIGNAL), failed)
+    """Read the evidence from the feature `seen`, whose last axis has one component's flags.
+
+    There is a flag for each operation, then one for each signal, and then, if `failures_seen`, one
+    for a failure.
+    """
+    signal_flags = seen[..., OPERATIONS:-1] if failures_seen else seen[..., OPERATIONS:]
+    return Evidence(
+        repaired=seen[..., REPAIR],
+        signals=np.where(seen[..., INSPECT], signal_flags.argmax(axis=-1), NO_SIGNAL),
+        failed=seen[..., -1] == 1 if failures_seen else None,
+    )
 
 
 def posterior(p: Parameters, belief: np.ndarray, evidence: Evidence) -> np.ndarray:
-    renewed, states = evidence.repaired * p.repair_success, belief.shape[-1]
-    belief = belief * (1 - renewed[..., None])
-    belief[..., 0] += renewed
-    likelihood = np.ones_like(belief)
+    """Return the beliefs a period later, by episode, component and state, as `belief` is.
+
+    It applies the repairs, then the period's wear, and then what was seen.
+    """
+    renewed = evidence.repaired * p.repair_success
+    repaired = belief * (1 - renewed[..., None])
+    repaired[..., 0] += renewed
+    prior = np.einsum("ris,ist->rit", repaired, p.chains)
+
+    without_signal = np.ones_like(repaired)
     if evidence.failed is not None and p.failures_seen:
-        likelihood = 1.0 * ((np.arange(states) == states - 1) == evidence.failed[..., None])
-    heard = p.inspection[np.arange(len(p.chains)), :, evidence.signals]
-    likelihood = np.where(evidence.signals[..., None] == NO_SIGNAL, likelihood, heard)
-    return conditioned(np.einsum("ris,ist->rit", belief, p.chains), likelihood)
+        states = belief.shape[-1]
+        is_failure = np.arange(states) == states - 1
+        without_signal = 1.0 * (is_failure == evidence.failed[..., None])
+    with_signal = p.inspection[np.arange(len(p.chains)), :, evidence.signals]
+    likelihood = np.where(evidence.signals[..., None] == NO_SIGNAL, without_signal, with_signal)
+    return conditioned(prior, likelihood)

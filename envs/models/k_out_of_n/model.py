@@ -156,25 +156,28 @@ class KOutOfN(InspectedSystem):
 
     @classmethod
     def _merged(cls, base: Mapping[str, object], changes: Mapping[str, object]) -> PlainData:
-        """Fewer `components` are the first of those that `base` lists."""
+        """Apply `changes` to the fields `base`. Fewer `components` are the first that it lists."""
         merged = super()._merged(base, changes)
         count = plain("components", changes.get("components"))
         if isinstance(count, int | float) and 1 <= count <= MAX_COMPONENTS:
-            for name in (_DEPTHS.keys() & base.keys()) - changes.keys():
-                if depth(plain(name, merged[name])) > _DEPTHS[name]:
+            inherited = (_DEPTHS.keys() & base.keys()) - changes.keys()
+            for name in inherited:
+                lists_components = depth(plain(name, merged[name])) > _DEPTHS[name]
+                if lists_components:
                     merged[name] = merged[name][: int(count)]
         return merged
 
     def _each(self, name: str) -> list[Any]:
-        """A field's value for each component."""
+        """Return the value of the field `name` for each component."""
         return dealt_out(name, getattr(self, name), _DEPTHS[name], "components", self.components)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.periods is None and self.discount > MAX_DISCOUNT:
             raise ValueError(f"give periods, or a discount of at most {MAX_DISCOUNT}")
-        rows = zip(*map(self._each, _DEPTHS), strict=True)
-        for number, (chain, inspection, initial, *_) in enumerate(rows, start=1):
+        each = {name: self._each(name) for name in _DEPTHS}  # this checks every list's length
+        rows = zip(each["transitions"], each["inspection"], each["initial_belief"], strict=True)
+        for number, (chain, inspection, initial) in enumerate(rows, start=1):
             for name, parts, given in (
                 ("inspection", "rows", inspection),
                 ("initial_belief", "entries", initial),
@@ -200,23 +203,25 @@ class KOutOfN(InspectedSystem):
         return tuple(len(chain) for chain in self._each("transitions"))
 
     def padded(self, probabilities: ArrayLike) -> np.ndarray:
-        """`probabilities` over one component's states, along a last axis, with the padding."""
+        """Normalise one component's `probabilities`, and pad their last axis to the most states."""
         rows = normalised(probabilities)
-        return np.insert(rows, [-1] * (max(self.states) - rows.shape[-1]), 0, axis=-1)
+        missing = max(self.states) - rows.shape[-1]
+        return np.insert(rows, [-1] * missing, 0, axis=-1)
 
-    def _by_state(self, rows: np.ndarray) -> np.ndarray:
-        """A row for each of one component's states. The padding repeats the first."""
-        return np.insert(rows, [-1] * (max(self.states) - len(rows)), rows[0], axis=0)
+    def _padded_rows(self, rows: np.ndarray) -> np.ndarray:
+        """Pad a matrix with a row for each of one component's states, by repeating its first."""
+        missing = max(self.states) - len(rows)
+        return np.insert(rows, [-1] * missing, rows[0], axis=0)
 
     @cached_property
     def chains(self) -> np.ndarray:
         """`transitions`, by component, state and next state."""
-        return np.array([self._by_state(self.padded(c)) for c in self._each("transitions")])
+        return np.array([self._padded_rows(self.padded(c)) for c in self._each("transitions")])
 
     @cached_property
     def signal_probabilities(self) -> np.ndarray:
         """`inspection`, by component, state and signal."""
-        each = [self._by_state(normalised(rows)) for rows in self._each("inspection")]
+        each = [self._padded_rows(normalised(rows)) for rows in self._each("inspection")]
         signals = max(rows.shape[1] for rows in each)
         return np.array([np.pad(rows, ((0, 0), (0, signals - rows.shape[1]))) for rows in each])
 
@@ -227,9 +232,11 @@ class KOutOfN(InspectedSystem):
 
     @cached_property
     def parameters(self) -> dynamics.Parameters:
-        seen_at, own = int(bool(self.periods)), self.features[-1]
-        belief_at = seen_at + own.width * (self.observation == "signals")
-        wear_at = belief_at + self.initial.size * (self.observation != "state")
+        seen_at = 1 if self.periods else 0
+        seen_width = self._own_feature.width if self.observation == "signals" else 0
+        belief_at = seen_at + seen_width
+        belief_width = 0 if self.observation == "state" else self.initial.size
+        wear_at = belief_at + belief_width
         return dynamics.Parameters(
             chains=self.chains,
             wear_aliases=aliases(self.chains),
@@ -254,18 +261,25 @@ class KOutOfN(InspectedSystem):
 
     @property
     def _belief(self) -> Feature:
-        size, rows = max(self.states), self.components
-        return Feature("belief", 1, grain=1 / 8, whole=False, size=size, rows=rows)
+        """The beliefs as a feature, whether or not they are observed."""
+        states = max(self.states)
+        return Feature("belief", 1, grain=1 / 8, whole=False, size=states, rows=self.components)
+
+    @property
+    def _own_feature(self) -> Feature:
+        """What is observed of the components, as the field `observation` chooses."""
+        if self.observation == "beliefs":
+            return self._belief
+        if self.observation == "state":
+            return Feature("wear", max(self.states) - 1, size=self.components, states=True)
+        flags = OPERATIONS + self.signal_probabilities.shape[2] + int(self.failures_seen)
+        return Feature("seen", 1, size=flags, rows=self.components)
 
     @cached_property
     def features(self) -> tuple[Feature, ...]:
-        flags = OPERATIONS + self.signal_probabilities.shape[2] + self.failures_seen
-        own = {
-            "beliefs": self._belief,
-            "signals": Feature("seen", 1, size=flags, rows=self.components),
-            "state": Feature("wear", max(self.states) - 1, size=self.components, states=True),
-        }[self.observation]
-        return (Feature("period", self.periods), own) if self.periods else (own,)
+        if self.periods:
+            return Feature("period", self.periods), self._own_feature
+        return (self._own_feature,)
 
     @property
     def step_limit(self) -> int | None:
@@ -274,13 +288,17 @@ class KOutOfN(InspectedSystem):
 
     @cached_property
     def declared(self) -> Declaration:
-        (*period, own), p = self.features, self.parameters
+        *period, own = self.features
+        components = Components(
+            noun="component", shared=tuple(period), own=(own,), joint_space=self.action_space()
+        )
+        p = self.parameters
         return Declaration(
             TotalCost(self.gamma),
-            self.periods,
-            Components("component", tuple(period), (own,), self.action_space()),
+            horizon=self.periods,
+            components=components,
             failure_costs={"failure": self.failure_cost},
-            unobserved=(self._belief,) * (self.observation == "signals"),
+            unobserved=(self._belief,) if self.observation == "signals" else (),
             reported={"signals": slice(p.signals_at, p.scratch_at)},
             secret={"wear": slice(p.wear_at, p.signals_at)},
             filter_of=self._filter_of,
@@ -288,6 +306,10 @@ class KOutOfN(InspectedSystem):
         )
 
     def _filter_of(self, other: KOutOfN) -> Filter | None:
+        """Return the filter by which a policy made for `other` keeps its own beliefs here.
+
+        It is None if the policy can take this model's observations as they are.
+        """
         if other.observation != "beliefs":
             if other.observation != self.observation:
                 raise InputError(
@@ -295,11 +317,13 @@ class KOutOfN(InspectedSystem):
                     f'has "{self.observation}". Give both the same.'
                 )
             return None
+
         ours, theirs = self.parameters, other.parameters
         names = "chains", "inspection", "repair_success", "failures_seen"
         alike = all(np.array_equal(getattr(ours, name), getattr(theirs, name)) for name in names)
         if alike and self.observation == "beliefs":
             return None
+
         if ours.inspection.shape[2] > theirs.inspection.shape[2]:
             raise InputError(
                 f"The policy knows {theirs.inspection.shape[2]} signals, and this model's "
@@ -310,40 +334,53 @@ class KOutOfN(InspectedSystem):
         return partial(self._believed, theirs)
 
     def _believed(
-        self, p: dynamics.Parameters, before: Named | None, now: Named, step: Named
+        self, assumed: dynamics.Parameters, before: Named | None, now: Named, step: Named
     ) -> Named:
-        """The state for a policy with the parameters `p`. Of `now` it reads only what is seen."""
+        """Return the state as a policy sees it that was made for the parameters `assumed`.
+
+        `before` is what this returned a period ago, or None at the start. `step` has the actions
+        that were played and the signals that they gave. Of `now` it reads only what is seen.
+        """
         if self.observation == "state":
             belief = np.eye(max(self.states))[now["wear"]]
         elif before is None:
-            rows = len(next(iter(now.values())))
-            belief = now.get("belief", np.broadcast_to(self.initial, (rows, *self.initial.shape)))
-        elif self.observation == "signals":
-            belief = posterior(p, before["belief"], evidence_in(now["seen"], self.failures_seen))
+            episodes = len(next(iter(now.values())))
+            initial = np.broadcast_to(self.initial, (episodes, *self.initial.shape))
+            belief = now.get("belief", initial)
         else:
-            played = step["played"][:, 0] if self.actions == "discrete" else step["played"]
-            failed = now["belief"][..., -1] == 1 if self.failures_seen else None
-            evidence = Evidence(self.decision(played).repair, step["signals"], failed)
-            belief = posterior(p, before["belief"], evidence)
+            belief = posterior(assumed, before["belief"], self._evidence(now, step))
         return {**now, "belief": belief}
+
+    def _evidence(self, now: Named, step: Named) -> Evidence:
+        """Return what the last `step` showed of each component, on the way to the state `now`."""
+        if self.observation == "signals":
+            return evidence_in(now["seen"], self.failures_seen)
+        played = step["played"][:, 0] if self.actions == "discrete" else step["played"]
+        return Evidence(
+            repaired=self.decision(played).repair,
+            signals=step["signals"],
+            failed=now["belief"][..., -1] == 1 if self.failures_seen else None,
+        )
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         belief = np.broadcast_to(self.initial, (count, *self.initial.shape))
-        front = [np.zeros((count, self.parameters.belief_at))]
-        front += [belief.reshape(count, -1)] * (self.observation != "state")
         wear = drawn_from(belief, rng)
-        return np.hstack([*front, wear, self._unused(wear)])
+        before_wear = [np.zeros((count, self.parameters.belief_at))]  # any period and `seen`
+        if self.observation != "state":
+            before_wear.append(belief.reshape(count, -1))
+        return np.hstack([*before_wear, wear, self._unused(wear)])
 
     def complete_state(self, state: SimpleNamespace) -> None:
-        real = np.array([self.padded(np.ones(states)) > 0 for states in self.states])
+        # By component and state, whether the state is its own and not padding.
+        is_own = np.array([self.padded(np.ones(states)) > 0 for states in self.states])
         if self.observation == "state":
-            exists = real[np.arange(self.components), state.wear]
-            require(
-                exists, f"wear must be a state of its component, or {len(real.T) - 1} if failed"
-            )
+            failure = max(self.states) - 1
+            exists = is_own[np.arange(self.components), state.wear]
+            require(exists, f"wear must be a state of its component, or {failure} if failed")
             return
         super().complete_state(state)
-        require(real | (state.belief == 0), "a belief must be 0 in states that its component lacks")
+        possible = is_own | (state.belief == 0)
+        require(possible, "a belief must be 0 in states that its component lacks")
 
     def draw_hidden(self, rng: np.random.Generator, state: SimpleNamespace) -> np.ndarray:
         if self.observation == "state":
@@ -353,46 +390,54 @@ class KOutOfN(InspectedSystem):
 
     @property
     def _scratch(self) -> int:
+        """How many columns of the state `step` works in. It needs room for one belief."""
         return max(*self.states, super()._scratch)
 
     def action_space(self) -> spaces.MultiDiscrete | spaces.Discrete:
         if self.actions == "discrete":
-            return spaces.Discrete(3**self.components)
+            return spaces.Discrete(OPERATIONS**self.components)
         return super().action_space()
 
     @property
     def _digit_values(self) -> np.ndarray | None:
-        return 3 ** np.arange(self.components)[::-1] if self.actions == "discrete" else None
+        """Where an action is one number, what each component's digit is worth."""
+        if self.actions != "discrete":
+            return None
+        return OPERATIONS ** np.arange(self.components)[::-1]
 
 
 @labels.readings.register
 def _readings(model: KOutOfN, observation: np.ndarray) -> list[Reading]:
+    """Return the parts of one observation's label. Periods count from 1 in text."""
     state = model.read(observation)
     period = [Reading("period", (state.period + 1,))] if model.periods else []
     if model.observation == "state":
         return [*period, Reading("wear", tuple(state.wear))]
     if model.observation == "signals":
-        _, signals, failed = evidence_in(state.seen, model.failures_seen)
-        words = np.where(False if failed is None else failed, "failed", signals.astype(str))
-        return [*period, Reading("signals", remark=" | ".join(words).replace(str(NO_SIGNAL), "-"))]
+        evidence = evidence_in(state.seen, model.failures_seen)
+        words = np.where(evidence.signals == NO_SIGNAL, "-", evidence.signals.astype(str))
+        if evidence.failed is not None:
+            words = np.where(evidence.failed, "failed", words)
+        return [*period, Reading("signals", remark=" | ".join(words))]
     beliefs = (" ".join(f"{100 * probability:.0f}" for probability in row) for row in state.belief)
     return [*period, Reading("belief in %", remark=" | ".join(beliefs))]
 
 
 @labels.tracks.register
 def _tracks(model: KOutOfN, states: SimpleNamespace) -> list[Track]:
+    """Return what a picture of an episode shows, which is what is observed of each component."""
     rows = "component 1", f"component {model.components}"
     if model.observation == "state":
-        return [Track("wear", states.wear, max(model.states) - 1, rows=rows)]
+        return [Track("wear", states.wear, top=max(model.states) - 1, rows=rows)]
     if model.observation == "signals":
         signals = evidence_in(states.seen, model.failures_seen).signals
-        return [
-            Track("signal", signals.clip(0), model.signal_probabilities.shape[2] - 1, rows=rows)
-        ]
-    return [Track("P(failed)", states.belief[..., -1], 1, rows=rows)]
+        highest = model.signal_probabilities.shape[2] - 1
+        return [Track("signal", signals.clip(0), top=highest, rows=rows)]
+    return [Track("P(failed)", states.belief[..., -1], top=1, rows=rows)]
 
 
 @labels.lanes.register
 def _lanes(model: KOutOfN, step: NamedStep) -> Iterator[Lane]:
+    """Yield the events that a picture of an episode marks in this step."""
     yield from work_lanes(model, step)
     yield Lane("likely down", step.costs["failure"] > model.failure_cost / 2)

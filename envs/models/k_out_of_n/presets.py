@@ -55,6 +55,7 @@ _FIVE = {
 def _first_of_four(
     components: int, setup_cost: float, failure_cost: float, suffix: str = ""
 ) -> dict[str, Mapping[str, object]]:
+    """Return the presets that have the first `components` of `_FOUR`, one for each `required`."""
     return {
         f"{required}-of-{components}{suffix}": {
             "components": components,

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 MAX_UNITS = 10_000_000
 MAX_OUTCOMES = 2_000
 _NEGLIGIBLE = 1e-12
+"""The probability of each tail that is cut off a SciPy distribution."""
 _FORMS = (
     'a whole number, {"values": [...], "probabilities": [...]}, {"family": "poisson", "mean": 5} '
     "or a frozen discrete SciPy distribution"
@@ -25,14 +26,14 @@ _FORMS = (
 
 @dataclass(frozen=True)
 class RandomDemand:
-    """Increasing `values`, each with a positive probability."""
+    """A random demand: its `values` in increasing order, each with a positive probability."""
 
     values: tuple[int, ...]
     probabilities: tuple[float, ...]
 
 
 def outcomes(demand: int | RandomDemand) -> tuple[np.ndarray, np.ndarray]:
-    """The values that a period's demand can take, and their probabilities."""
+    """Return the values that a period's demand can take, and their probabilities."""
     if isinstance(demand, int):
         return np.array([demand]), np.ones(1)
     return np.array(demand.values), np.array(demand.probabilities) / sum(demand.probabilities)
@@ -40,13 +41,17 @@ def outcomes(demand: int | RandomDemand) -> tuple[np.ndarray, np.ndarray]:
 
 @numbers_in.register
 def _moments(demand: RandomDemand) -> dict[str, object]:
-    """Two tables may differ in length, so their entries cannot be set side by side."""
+    """Return the mean and the variance, by which a suite tells random demands apart.
+
+    Two tables may differ in length, so their entries cannot be set side by side.
+    """
     values, probabilities = outcomes(demand)
     mean = float(values @ probabilities)
     return {".mean": mean, ".variance": float((values - mean) ** 2 @ probabilities)}
 
 
 def _units(value: object) -> int:
+    """Return `value` as a whole number of units, or refuse it."""
     if isinstance(value, str) and value.isdecimal():  # keys in TOML and JSON are text
         value = int(value)
     if not isinstance(value, Real) or not 0 <= float(value) <= MAX_UNITS or float(value) % 1:
@@ -55,8 +60,11 @@ def _units(value: object) -> int:
 
 
 def _from_table(values: object, probabilities: object) -> RandomDemand:
-    if not (isinstance(values, tuple) and isinstance(probabilities, tuple)) or len(values) != len(
-        probabilities
+    """Check a table of demands. Return it sorted, without repeats or impossible values."""
+    if not (
+        isinstance(values, tuple)
+        and isinstance(probabilities, tuple)
+        and len(values) == len(probabilities)
     ):
         raise ValueError("values and probabilities must be lists of one length")
     if len(values) > MAX_OUTCOMES:
@@ -66,17 +74,20 @@ def _from_table(values: object, probabilities: object) -> RandomDemand:
         for probability in probabilities
     ):
         raise ValueError("probabilities must be numbers from 0 to 1")
-    if not math.isclose(math.fsum(probabilities), 1, abs_tol=1e-6):
-        raise ValueError(f"probabilities sum to {math.fsum(probabilities):.8g}; they must sum to 1")
+    total = math.fsum(probabilities)
+    if not math.isclose(total, 1, abs_tol=1e-6):
+        raise ValueError(f"probabilities sum to {total:.8g}; they must sum to 1")
+
     merged: dict[int, float] = {}
     for value, probability in zip(map(_units, values), probabilities, strict=True):
         merged[value] = merged.get(value, 0.0) + probability
     kept = sorted(value for value in merged if merged[value] > 0)
-    return RandomDemand(tuple(kept), tuple(merged[value] for value in kept))
+    return RandomDemand(values=tuple(kept), probabilities=tuple(merged[value] for value in kept))
 
 
 def _from_scipy(law: "Frozen") -> RandomDemand:
-    # SciPy's newer classes, such as Binomial, have other names for these.
+    """Tabulate a discrete SciPy distribution, without its negligible tails."""
+    # SciPy's newer classes, such as Binomial, have other names for the two quantile functions.
     names = ("ppf", "isf") if hasattr(law, "ppf") else ("icdf", "iccdf")
     try:
         low, high = (float(getattr(law, name)(_NEGLIGIBLE)) for name in names)
@@ -88,30 +99,38 @@ def _from_scipy(law: "Frozen") -> RandomDemand:
     return _from_table(tuple(values.tolist()), tuple(law.pmf(values).tolist()))
 
 
+def _from_poisson(mean: object) -> RandomDemand:
+    from scipy import stats  # slow to import, and seldom needed
+
+    if not isinstance(mean, Real) or not 0 <= float(mean) <= MAX_UNITS:
+        raise ValueError(f"a Poisson mean must be 0 or more, not {mean!r}")
+    return _from_scipy(stats.poisson(mean))
+
+
 def _parse(given: object) -> int | RandomDemand:
+    """Read one period's demand from any of the forms in which it may be given."""
     if isinstance(given, RandomDemand):
         return given
     if hasattr(given, "pmf"):
         return _from_scipy(given)
-    if isinstance(given, tuple):
+    if isinstance(given, tuple):  # the probabilities of 0, 1, 2 and more units
         return _from_table(tuple(range(len(given))), given)
     if not isinstance(given, Mapping):
         return _units(given)
     if set(given) == {"values", "probabilities"}:
         return _from_table(given["values"], given["probabilities"])
     if set(given) == {"family", "mean"} and given["family"] == "poisson":
-        from scipy import stats
-
-        if not isinstance(given["mean"], Real) or not 0 <= float(given["mean"]) <= MAX_UNITS:
-            raise ValueError(f"a Poisson mean must be 0 or more, not {given['mean']!r}")
-        return _from_scipy(stats.poisson(given["mean"]))
-    if all(str(key).isdecimal() for key in given):
+        return _from_poisson(given["mean"])
+    if all(str(key).isdecimal() for key in given):  # each value with its probability
         return _from_table(tuple(given), tuple(given.values()))
     raise ValueError(f"should be {_FORMS}")
 
 
 def _store(demand: int | RandomDemand) -> int | dict[str, list[float]]:
-    return demand if isinstance(demand, int) else {k: list(v) for k, v in vars(demand).items()}
+    """Return a demand as plain data, which `_parse` reads back."""
+    if isinstance(demand, int):
+        return demand
+    return {"values": list(demand.values), "probabilities": list(demand.probabilities)}
 
 
 Demand = Annotated[int | RandomDemand, PlainValidator(_parse), PlainSerializer(_store)]

@@ -1,4 +1,7 @@
-"""One period of lot sizing: maintain, make units one by one, then meet demand."""
+"""One period of lot sizing: maintain, make units one by one, then meet demand.
+
+An action is the lot, plus `max_lot + 1` if PM comes first.
+"""
 
 from typing import NamedTuple
 
@@ -7,18 +10,26 @@ import numpy as np
 from maintgym.envs.engine.compiling import Numbers, compiled
 from maintgym.envs.engine.draws import choose
 
-PERIOD, WEAR, STOCK = range(3)
+# The columns of the state.
+STATE_WIDTH = 3
+PERIOD, WEAR, STOCK = range(STATE_WIDTH)
+# The kinds of cost.
 SETUP, HOLDING, LOST_SALES, PM, CM = range(5)
 
 
 class Parameters(NamedTuple):
+    """What `step` reads. The aliases are tables that `choose` draws from."""
+
     wear_aliases: np.ndarray
+    """For each state, the wear after making one unit. The last state is failure."""
     pm_aliases: np.ndarray
+    """For each working state, the wear after PM."""
     demand_aliases: np.ndarray
-    """They give the demand itself and not its index, which in a suite saves a cache miss."""
+    """For each period, the demand itself and not its index, which in a suite saves a cache miss."""
     least_supply: np.ndarray
     """For each period, the stock plus lot that must be reached if capacity allows."""
     most_supply: np.ndarray
+    """For each period, the largest stock plus lot that a lot may reach."""
     setup_cost: np.ndarray
     max_lot: int
     production_rate: float
@@ -32,14 +43,15 @@ class Parameters(NamedTuple):
 
 @compiled
 def lot_range(p: Parameters, period: int, stock: Numbers) -> tuple[Numbers, Numbers]:
-    """The smallest and the largest lot allowed."""
+    """Return the smallest and the largest lot allowed in a `period` that opens with `stock`."""
     least = np.minimum(np.maximum(p.least_supply[period] - stock, 0), p.max_lot)
-    return least, np.minimum(np.maximum(p.most_supply[period] - stock, least), p.max_lot)
+    most = np.minimum(np.maximum(p.most_supply[period] - stock, least), p.max_lot)
+    return least, most
 
 
 @compiled
 def _area(level: Numbers, slope: float, duration: Numbers) -> Numbers:
-    """The area under a stock that starts at `level` and moves at `slope`, staying above 0."""
+    """Return the area under a stock that starts at `level` and moves at `slope`, until it is 0."""
     if slope < 0:
         duration = np.minimum(duration, level / -slope)
     return duration * (level + slope * duration / 2)
@@ -47,36 +59,51 @@ def _area(level: Numbers, slope: float, duration: Numbers) -> Numbers:
 
 @compiled
 def stock_area(p: Parameters, stock: Numbers, made: Numbers, demand: float) -> Numbers:
-    """The area under a period's stock curve: production runs first, demand runs throughout."""
-    run, draw = made / p.production_rate, demand / p.period_length
-    after_run = np.maximum(stock + made - draw * run, 0.0)
-    during = _area(stock, p.production_rate - draw, run)
-    return during + _area(after_run, -draw, p.period_length - run)
+    """Return the area under a period's stock curve, on which the holding cost is charged.
+
+    The period opens with `stock`. Production runs first, until `made` units are done, and `demand`
+    is drawn evenly throughout.
+    """
+    run_time = made / p.production_rate
+    demand_rate = demand / p.period_length
+    stock_after_run = np.maximum(stock + made - demand_rate * run_time, 0.0)
+    during_run = _area(stock, p.production_rate - demand_rate, run_time)
+    return during_run + _area(stock_after_run, -demand_rate, p.period_length - run_time)
 
 
 @compiled
 def nearest(p: Parameters, state: np.ndarray, action: np.ndarray) -> None:
     """Clip the lot. A failed machine is repaired anyway, so its PM is dropped."""
     pm = action[0] > p.max_lot
+    lot = action[0] - pm * (p.max_lot + 1)
+    failed = len(p.wear_aliases) - 1
+
     least, most = lot_range(p, int(state[PERIOD]), int(state[STOCK]))
-    lot = min(max(action[0] - pm * (p.max_lot + 1), least), most)
-    action[0] = (pm and state[WEAR] < len(p.wear_aliases) - 1) * (p.max_lot + 1) + lot
+    allowed_lot = min(max(lot, least), most)
+    allowed_pm = pm and state[WEAR] < failed
+    action[0] = allowed_pm * (p.max_lot + 1) + allowed_lot
 
 
 @compiled
 def step(
     p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
 ) -> tuple[float, bool]:
-    period, wear, stock = int(state[PERIOD]), int(state[WEAR]), state[STOCK]
+    """Play one period. Return its length, and whether it ends the episode."""
+    period = int(state[PERIOD])
+    wear = int(state[WEAR])
+    stock = state[STOCK]
     pm = action[0] > p.max_lot
     lot = action[0] - pm * (p.max_lot + 1)
     failed = len(p.wear_aliases) - 1
 
     if wear == failed:
-        costs[CM], wear = p.cm_cost, 0
+        costs[CM] = p.cm_cost
+        wear = 0
     elif pm:
-        costs[PM], wear = p.pm_cost, choose(p.pm_aliases[wear], stream)
+        costs[PM] = p.pm_cost
+        wear = choose(p.pm_aliases[wear], stream)
 
+    # Each unit wears the machine, and a failure cuts the lot short.
     made = 0.0
     while made < lot and wear != failed:
         made += 1
@@ -89,5 +116,6 @@ def step(
 
     last = period + 1 == len(p.setup_cost)
     state[PERIOD] = 0 if last and p.repeat else period + 1
-    state[WEAR], state[STOCK] = wear, max(stock + made - demand, 0)
+    state[WEAR] = wear
+    state[STOCK] = max(stock + made - demand, 0)
     return p.period_length, last and not p.repeat

@@ -36,6 +36,10 @@ from maintgym.envs.models.lot_sizing.demand import Demand, outcomes
 
 MAX_LOT = 100_000
 MAX_STOCK = 4_000_000  # float32 observations keep counts exact up to here
+NO_LIMIT = 2**60
+"""Stands for an unlimited supply in an array of integers."""
+NEGLIGIBLE_WEIGHT = 1e-6
+"""With `repeat`, an episode is truncated once the discount has fallen to this."""
 
 _PAPER = {
     "demand": [5, 8, 4, 3, 3, 5, 9, 8, 6, 2],
@@ -136,14 +140,7 @@ class LotSizing(PeriodModel):
             raise ValueError("repeat needs a discount below 1, such as discount=0.95")
         if self.max_inventory is not None and self.initial_inventory > self.max_inventory:
             raise ValueError("initial_inventory is above max_inventory; lower it or raise the cap")
-        if self.pm_transitions is not None:
-            if len(self.pm_transitions) not in (self.failed, self.failed + 1):
-                raise ValueError(
-                    f"pm_transitions needs {self.failed + 1} rows like transitions, or "
-                    f"{self.failed} without the failure state"
-                )
-            if any(any(row[self.failed :]) for row in self.pm_transitions[: self.failed]):
-                raise ValueError("pm_transitions must not send a working machine to failure")
+        self._check_pm_transitions()
         if self.max_lot > MAX_LOT or self.stock_limits.max() > MAX_STOCK:
             raise TooLargeError(
                 f"Lots reach {self.max_lot:,} units and stock {self.stock_limits.max():,}; the "
@@ -151,6 +148,18 @@ class LotSizing(PeriodModel):
                 "max_inventory."
             )
         return self
+
+    def _check_pm_transitions(self) -> None:
+        if self.pm_transitions is None:
+            return
+        if len(self.pm_transitions) not in (self.failed, self.failed + 1):
+            raise ValueError(
+                f"pm_transitions needs {self.failed + 1} rows like transitions, or "
+                f"{self.failed} without the failure state"
+            )
+        working_rows = self.pm_transitions[: self.failed]
+        if any(any(row[self.failed :]) for row in working_rows):
+            raise ValueError("pm_transitions must not send a working machine to failure")
 
     @property
     def periods(self) -> int:
@@ -165,16 +174,23 @@ class LotSizing(PeriodModel):
     @property
     def capacity(self) -> int:
         """The most units that a period has time for."""
-        return math.floor(min(self.production_rate * self.period_length * (1 + 1e-12), 1e12))
+        # Rounding must not lose a unit, and a product that overflows has no floor.
+        units = self.production_rate * self.period_length * (1 + 1e-12)
+        return math.floor(min(units, 1e12))
 
     @cached_property
-    def _random(self) -> bool:
+    def _has_random_demand(self) -> bool:
         return not all(isinstance(demand, int) for demand in self.demand)
 
     @cached_property
-    def _demand_range(self) -> np.ndarray:
-        ends = [(d, d) if isinstance(d, int) else (d.values[0], d.values[-1]) for d in self.demand]
-        return np.array(ends).T
+    def _least_demand(self) -> np.ndarray:
+        """The least demand that each period can have."""
+        return np.array([d if isinstance(d, int) else d.values[0] for d in self.demand])
+
+    @property
+    def _peak_demand(self) -> int:
+        """The greatest demand that any period can have."""
+        return np.max([d if isinstance(d, int) else d.values[-1] for d in self.demand])
 
     @cached_property
     def stock_cap(self) -> int | None:
@@ -187,11 +203,13 @@ class LotSizing(PeriodModel):
     @cached_property
     def _most_supply(self) -> np.ndarray:
         """For each period, the largest stock plus lot that a lot may reach."""
-        least = self._demand_range[0]
-        most = np.full(self.periods, 2**60)
-        if not (self._random or self.repeat):
-            most = least[::-1].cumsum()[::-1]
-        return most if self.stock_cap is None else np.minimum(most, self.stock_cap + least)
+        if self._has_random_demand or self.repeat:
+            most = np.full(self.periods, NO_LIMIT)
+        else:
+            most = self._least_demand[::-1].cumsum()[::-1]  # all the demand that is still to come
+        if self.stock_cap is None:
+            return most
+        return np.minimum(most, self.stock_cap + self._least_demand)
 
     @cached_property
     def max_lot(self) -> int:
@@ -204,33 +222,47 @@ class LotSizing(PeriodModel):
         if self.repeat:
             return np.full(self.periods + 1, self.stock_cap)
         limits = [self.initial_inventory]
-        for most, demand in zip(
-            self._most_supply.tolist(), self._demand_range[0].tolist(), strict=True
-        ):
-            limits.append(max(max(limits[-1], min(limits[-1] + self.max_lot, most)) - demand, 0))
+        by_period = zip(self._most_supply.tolist(), self._least_demand.tolist(), strict=True)
+        for most_supply, least_demand in by_period:
+            opening = limits[-1]
+            supply = max(opening, min(opening + self.max_lot, most_supply))
+            limits.append(max(supply - least_demand, 0))
         return np.array(limits)
 
     @cached_property
     def pm_matrix(self) -> np.ndarray:
-        """Where PM leaves each working state."""
+        """The probability of the wear after PM, with a row and a column for each working state."""
         if self.pm_transitions is None:
             return np.eye(self.failed)[np.zeros(self.failed, int)]
         return normalised(np.array(self.pm_transitions)[: self.failed, : self.failed])
 
+    def _demand_aliases(self) -> np.ndarray:
+        """Return each period's alias table, from which `choose` draws the demand itself."""
+        laws = [outcomes(demand) for demand in self.demand]
+        most_outcomes = max(len(law_values) for law_values, _ in laws)
+        values = np.zeros((self.periods, most_outcomes))
+        probabilities = np.zeros((self.periods, most_outcomes))
+        for period, (law_values, law_probabilities) in enumerate(laws):
+            values[period, : len(law_values)] = law_values
+            probabilities[period, : len(law_values)] = law_probabilities
+
+        # A slot begins with the two indices that it may give. Their demands take their place.
+        tables = aliases(probabilities)
+        tables[..., :2] = np.take_along_axis(values[..., None], tables[..., :2], axis=1)
+        return tables
+
     @cached_property
     def parameters(self) -> dynamics.Parameters:
-        laws = [outcomes(demand) for demand in self.demand]
-        values, probabilities = np.zeros((2, self.periods, max(len(law[0]) for law in laws)))
-        for period, (value, probability) in enumerate(laws):
-            values[period, : len(value)], probabilities[period, : len(value)] = value, probability
-        demands = aliases(probabilities)
-        demands[..., :2] = np.take_along_axis(values[..., None], demands[..., :2], axis=1)
+        # Known demand must be planned for. Under random demand, any lot is allowed.
+        least_supply = (
+            np.zeros(self.periods, int) if self._has_random_demand else self._least_demand
+        )
         return dynamics.Parameters(
             wear_aliases=aliases(self.transitions),
             pm_aliases=aliases(self.pm_matrix),
-            demand_aliases=demands,
+            demand_aliases=self._demand_aliases(),
             # The extra entry gives the state after the last period a mask.
-            least_supply=np.append(self._demand_range[0] * (not self._random), 0),
+            least_supply=np.append(least_supply, 0),
             most_supply=np.append(self._most_supply, 0),
             setup_cost=np.full(self.periods, self.setup_cost, float),
             max_lot=self.max_lot,
@@ -250,7 +282,7 @@ class LotSizing(PeriodModel):
         return (
             Feature("period", self.periods),
             Feature("wear", self.failed, states=True),
-            Feature("stock", most, usual),
+            Feature("stock", high=most, usual=usual),
         )
 
     @property
@@ -258,16 +290,24 @@ class LotSizing(PeriodModel):
         """With an infinite horizon, where a millionth of the discounted cost remains."""
         if not self.repeat:
             return None
-        return self.periods * math.ceil(math.log(1e-6, self.discount) / self.periods)
+        cycles = math.ceil(math.log(NEGLIGIBLE_WEIGHT, self.discount) / self.periods)
+        return self.periods * cycles
 
     @cached_property
     def declared(self) -> Declaration:
-        failure = {"cm": self.cm_cost, "lost_sales": self.lost_sale_cost * self._demand_range.max()}
-        start = self.initial_state, self.initial_inventory
-        return Declaration(TotalCost(self.gamma), self.periods, None, failure, draws_from=start)
+        failure = {"cm": self.cm_cost, "lost_sales": self.lost_sale_cost * self._peak_demand}
+        return Declaration(
+            TotalCost(self.gamma),
+            horizon=self.periods,
+            failure_costs=failure,
+            draws_from=(self.initial_state, self.initial_inventory),
+        )
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return np.broadcast_to([0.0, self.initial_state, self.initial_inventory], (count, 3))
+        state = np.zeros(dynamics.STATE_WIDTH)
+        state[dynamics.WEAR] = self.initial_state
+        state[dynamics.STOCK] = self.initial_inventory
+        return np.broadcast_to(state, (count, len(state)))
 
     def action_space(self) -> spaces.Discrete:
         return spaces.Discrete(2 * (self.max_lot + 1))
@@ -286,7 +326,7 @@ class LotSizing(PeriodModel):
         return np.asarray(pm, bool) * (self.max_lot + 1) + lots
 
     def decision(self, actions: ArrayLike) -> SimpleNamespace:
-        """The `pm` and the `lot` that each of `actions` stands for."""
+        """Return the `pm` and the `lot` that each of `actions` stands for."""
         pm, lot = np.divmod(np.asarray(actions, int), self.max_lot + 1)
         return SimpleNamespace(pm=pm.astype(bool), lot=lot)
 
@@ -300,11 +340,13 @@ class LotSizing(PeriodModel):
 @action_label.register
 def _action_label(model: LotSizing, action: np.ndarray) -> str:
     decision = model.decision(action)
-    return f"{'do PM and ' if decision.pm else ''}make {decision.lot}"
+    make = f"make {decision.lot}"
+    return f"do PM and {make}" if decision.pm else make
 
 
 @lanes.register
 def _lanes(model: LotSizing, step: NamedStep) -> Iterator[Lane]:
+    """Yield the events that a picture of an episode marks in this step."""
     yield Lane("lot made", step.decision.lot > 0)
     yield Lane(MAINTENANCE, step.decision.pm or step.before.wear == model.failed)
     yield Lane(FAILURE, step.after.wear == model.failed, at_end=True)

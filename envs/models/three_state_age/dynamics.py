@@ -7,11 +7,17 @@ import numpy as np
 from maintgym.envs.core.renewal import LEAVE, WaitCoding, decode, leave_instead, time_to_cut
 from maintgym.envs.engine.compiling import compiled
 
-AGE, CLEAN_AGE, SHIFT_AGE, FAILURE_AGE = range(4)
+# The columns of the state. `CLEAN_AGE` is the age at which the machine was last seen in control.
+# The ages at which it will shift and fail are drawn when it is new, and are hidden.
+STATE_WIDTH = 4
+AGE, CLEAN_AGE, SHIFT_AGE, FAILURE_AGE = range(STATE_WIDTH)
+# The kinds of cost.
 IN_CONTROL, OUT_OF_CONTROL, PM, CM, INSPECTION = range(5)
 
 
 class Parameters(NamedTuple):
+    """What `step` reads. All but `coding` are the model's fields of the same names."""
+
     coding: WaitCoding
     in_control_cost: float
     out_of_control_cost: float
@@ -25,14 +31,17 @@ class Parameters(NamedTuple):
 
 @compiled
 def nearest(p: Parameters, state: np.ndarray, action: np.ndarray) -> None:
-    """A cycle opens with a wait."""
+    """Change a new machine's operation to `leave`, since a cycle must open with a wait."""
     if state[AGE] == 0:
         leave_instead(p.coding, action)
 
 
 @compiled
 def _pay_for_running(p: Parameters, state: np.ndarray, costs: np.ndarray) -> None:
-    """Paid only when the cycle ends, since paying on the way would betray the shift."""
+    """Charge the whole cycle's time in control and out of control.
+
+    It is paid only when the cycle ends, since paying on the way would betray the shift.
+    """
     in_control = min(state[AGE], state[SHIFT_AGE])
     costs[IN_CONTROL] = p.in_control_cost * in_control
     costs[OUT_OF_CONTROL] = p.out_of_control_cost * (state[AGE] - in_control)
@@ -42,23 +51,26 @@ def _pay_for_running(p: Parameters, state: np.ndarray, costs: np.ndarray) -> Non
 def step(
     p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
 ) -> tuple[float, bool]:
+    """Play one decision. Return the time that passed, and whether the cycle has ended."""
     operation, wait = decode(p.coding, action)
-    maintain = operation == p.coding.operations - 1
-    if operation != LEAVE and not maintain:
+    maintain = operation == p.coding.operations - 1  # PM is the last operation
+    if operation != LEAVE and not maintain:  # an inspection, with PM if it finds a shift
         costs[INSPECTION] = p.inspection_cost
         maintain = state[SHIFT_AGE] <= state[AGE]
         if not maintain:
             state[CLEAN_AGE] = state[AGE]
+
     cut = time_to_cut(p.discount_rate, stream)
     if maintain:
         costs[PM] = p.pm_cost
         _pay_for_running(p, state, costs)
         return min(p.pm_time, cut), True
 
-    left = state[FAILURE_AGE] - state[AGE]
-    state[AGE] += min(left, wait, cut)
-    if min(left, cut) > wait:
+    # The machine runs until the wait is over, it fails, or discounting cuts the cycle.
+    life_left = state[FAILURE_AGE] - state[AGE]
+    state[AGE] += min(life_left, wait, cut)
+    if min(life_left, cut) > wait:
         return wait, False
-    costs[CM] = p.cm_cost * (left <= cut)
+    costs[CM] = p.cm_cost * (life_left <= cut)
     _pay_for_running(p, state, costs)
-    return min(left + p.cm_time, cut), True
+    return min(life_left + p.cm_time, cut), True

@@ -29,6 +29,10 @@ from maintgym.envs.engine.distinct import distinct_rows
 from maintgym.envs.models.three_state_age import dynamics
 
 COMMANDS = {"leave": "wait {}", "inspect": "inspect and wait {} if in control", "pm": "do PM"}
+"""Each operation's label, with a place for the wait."""
+
+SHIFT_INTERVALS = 32
+"""A past shift is drawn by rejection, from this many intervals of age."""
 
 _PAPER = {
     "shift": {"family": "weibull", "shape": 2, "scale": 100},
@@ -55,27 +59,45 @@ PRESETS["harder"] = {
 
 
 def _rough_life(fields: SimpleNamespace | ThreeStateAge) -> float:
-    """The mean time to failure, to about two figures."""
+    """Return the mean time to failure, to about two figures."""
+    # The mean is over a grid, with quantiles of the shift in rows and of direct failure in columns.
     shares = (np.arange(100) + 0.5) / 100
-    shift, direct = fields.shift.ppf(shares)[:, None], fields.direct_failure.ppf(shares)
+    shift = fields.shift.ppf(shares)[:, None]
+    direct = fields.direct_failure.ppf(shares)
     after = fields.failure_after_shift.typical
     failure = shift + after if fields.clock == "shift" else np.maximum(shift, after)
     return float(np.where(shift < direct, failure, direct).mean())
 
 
 def _critical_age(fields: SimpleNamespace | ThreeStateAge) -> tuple[float, float]:
-    """The age by which running on has lost about one PM's cost, and the loss's e-folding time."""
+    """Return the age by which running on loses about one PM's cost, and the loss's e-folding time.
+
+    The loss is a rough expected cost of failures, and of time out of control.
+    """
     ages = _rough_life(fields) * np.geomspace(1e-5, 1, 4000)
     shifted = 1 - fields.shift.sf(ages)
-    failed = (
-        1 - fields.direct_failure.sf(ages) + shifted * (1 - fields.failure_after_shift.sf(ages))
-    )
-    extra = max(fields.out_of_control_cost - fields.in_control_cost, 0)
-    loss = fields.cm_cost * failed + extra * np.cumsum(shifted * np.gradient(ages))
-    early, late = ages[
-        np.searchsorted(loss, [fields.pm_cost / np.e, fields.pm_cost]).clip(max=3999)
-    ]
-    return late, (late * np.log(late / early) if loss[-1] > fields.pm_cost else late)
+    failed_directly = 1 - fields.direct_failure.sf(ages)
+    failed = failed_directly + shifted * (1 - fields.failure_after_shift.sf(ages))
+    time_shifted = np.cumsum(shifted * np.gradient(ages))
+    extra_running_cost = max(fields.out_of_control_cost - fields.in_control_cost, 0)
+    loss = fields.cm_cost * failed + extra_running_cost * time_shifted
+
+    crossings = np.searchsorted(loss, [fields.pm_cost / np.e, fields.pm_cost])
+    early, critical = ages[crossings.clip(max=len(ages) - 1)]
+    if loss[-1] > fields.pm_cost:
+        return critical, critical * np.log(critical / early)
+    return critical, critical
+
+
+def _tick(fields: SimpleNamespace) -> float:
+    """Return the default `tick`, which is short enough to find the best age for PM."""
+    life = _rough_life(fields)
+    critical_age, e_folding_time = _critical_age(fields)
+    return default_tick(life, critical_age, e_folding_time)
+
+
+def _max_interval(fields: SimpleNamespace) -> float:
+    return default_max_interval(_rough_life(fields), fields.tick)
 
 
 class ThreeStateAge(RenewalModel):
@@ -110,13 +132,8 @@ class ThreeStateAge(RenewalModel):
     inspection_cost: Annotated[
         Cost | None, Field(description="Looking for the shift; impossible if unset")
     ] = None
-    tick: Positive = derived(
-        "Discrete waits are multiples of this",
-        lambda f: default_tick(_rough_life(f), *_critical_age(f)),
-    )
-    max_interval: Positive = derived(
-        "The longest single wait", lambda f: default_max_interval(_rough_life(f), f.tick)
-    )
+    tick: Positive = derived("Discrete waits are multiples of this", _tick)
+    max_interval: Positive = derived("The longest single wait", _max_interval)
     actions: ActionKind = "discrete"
     discount_rate: DiscountRate = 0.0
 
@@ -137,38 +154,55 @@ class ThreeStateAge(RenewalModel):
 
     @property
     def _first_wait(self) -> int:
+        """The wait that replaces a PM at age 0: the longest within a quarter of `max_interval`."""
         # A learner without masks first finds "always PM". Given the shortest wait, it would be
         # stuck replacing at once.
-        return max(int(np.searchsorted(self.waits, self.max_interval / 4, "right")) - 1, 0)
+        short_waits = int(np.searchsorted(self.waits, self.max_interval / 4, "right"))
+        return max(short_waits - 1, 0)
 
     @cached_property
     def parameters(self) -> dynamics.Parameters:
-        costs = [getattr(self, name) or 0.0 for name in dynamics.Parameters._fields[1:]]
-        return dynamics.Parameters(self._coding, *costs)
+        return dynamics.Parameters(
+            coding=self._coding,
+            in_control_cost=self.in_control_cost,
+            out_of_control_cost=self.out_of_control_cost,
+            pm_cost=self.pm_cost,
+            cm_cost=self.cm_cost,
+            pm_time=self.pm_time,
+            cm_time=self.cm_time,
+            inspection_cost=self.inspection_cost or 0.0,
+            discount_rate=self.discount_rate,
+        )
 
     @cached_property
     def features(self) -> tuple[Feature, ...]:
         oldest = float(self.shift.isf(1e-15) + self.failure_after_shift.isf(1e-15))
         life = _rough_life(self)
-        usual = life if self.inspects else min(life, 2 * _critical_age(self)[0])
-        names = ("age", "clean_age") if self.inspects else ("age",)
-        return tuple(self._age_feature(name, oldest, usual) for name in names)
+        if self.inspects:
+            return tuple(self._age_feature(name, oldest, life) for name in ("age", "clean_age"))
+        # Without inspections, a good policy does PM near the critical age.
+        critical_age, _ = _critical_age(self)
+        return (self._age_feature("age", oldest, usual=min(life, 2 * critical_age)),)
 
     @cached_property
     def declared(self) -> Declaration:
-        time_shifted = _critical_age(self)[1]
+        # The loss's e-folding time stands in for the time that a machine spends out of control.
+        _, time_shifted = _critical_age(self)
         failure = {"cm": self.cm_cost, "out_of_control": self.out_of_control_cost * time_shifted}
         return Declaration(CostRate(self.discount_rate), failure_costs=failure)
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        shift, direct = self.shift.sample(rng, count), self.direct_failure.sample(rng, count)
+        shift = self.shift.sample(rng, count)
+        direct = self.direct_failure.sample(rng, count)
         failure = self._failure_after(shift, rng)
-        states = np.zeros((count, 4))
+
+        states = np.zeros((count, dynamics.STATE_WIDTH))
         states[:, dynamics.SHIFT_AGE] = shift
         states[:, dynamics.FAILURE_AGE] = np.where(shift < direct, failure, direct)
         return states
 
     def _failure_after(self, shift: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw the age at failure of machines that shift at the ages `shift`."""
         if self.clock == "shift":
             return shift + self.failure_after_shift.sample(rng, len(shift))
         return beyond(self.failure_after_shift, shift, rng)
@@ -179,43 +213,53 @@ class ThreeStateAge(RenewalModel):
 
     def draw_hidden(self, rng: np.random.Generator, state: SimpleNamespace) -> np.ndarray:
         age = np.asarray(state.age, float)
-        clean = state.clean_age if self.inspects else np.zeros(len(age))
-        shift = self._shift_given(age, clean, rng)
-        direct, after = beyond(self.direct_failure, age, rng), self.failure_after_shift
+        clean_age = state.clean_age if self.inspects else np.zeros(len(age))
+        shift = self._shift_given(age, clean_age, rng)
+
+        # Each way to fail is drawn given that the machine has lasted to `age`.
+        direct = beyond(self.direct_failure, age, rng)
         if self.clock == "shift":
-            failure = shift + beyond(after, np.maximum(age - shift, 0), rng)
+            failure = shift + beyond(self.failure_after_shift, np.maximum(age - shift, 0), rng)
         else:
-            failure = beyond(after, np.maximum(age, shift), rng)
-        hidden = [shift, np.where(shift < direct, failure, direct)]
-        return np.column_stack(hidden if self.inspects else [clean, *hidden])
+            failure = beyond(self.failure_after_shift, np.maximum(age, shift), rng)
+        failure_age = np.where(shift < direct, failure, direct)
+
+        if self.inspects:
+            return np.column_stack([shift, failure_age])
+        return np.column_stack([clean_age, shift, failure_age])  # `clean_age` is then no feature
 
     def _shift_given(
-        self, age: np.ndarray, clean: np.ndarray, rng: np.random.Generator
+        self, age: np.ndarray, clean_age: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """The age of the shift, given none by `clean` and no failure by `age`."""
-        direct, after = self.direct_failure, self.failure_after_shift
-        distinct, cases = distinct_rows(np.column_stack([age, clean]))
-        age, clean = distinct.T
-
-        def log_lasts(age: np.ndarray, shift: np.ndarray) -> np.ndarray:
-            """That a machine which shifts then lasts to `age`. It rises with `shift`."""
-            if self.clock == "shift":
-                return after.logsf(age - shift)
-            with np.errstate(invalid="ignore"):
-                lasts = np.nan_to_num(
-                    after.logsf(age) - after.logsf(shift), nan=-np.inf, neginf=-np.inf
-                )
-            return np.where(shift < age, lasts, 0)
+        """Draw the age of each shift, given none by `clean_age` and no failure by `age`."""
+        # Machines in the same state are one case, and share its table of ceilings.
+        distinct, cases = distinct_rows(np.column_stack([age, clean_age]))
+        case_age, case_clean_age = distinct.T
 
         def log_weight(case: np.ndarray, survival: np.ndarray) -> np.ndarray:
-            shift = np.minimum(self.shift.isf(survival), age[case])
-            return direct.logsf(shift) + log_lasts(age[case], shift)
+            """Return the log probability of no failure so far, given the shift's `survival`."""
+            shift = np.minimum(self.shift.isf(survival), case_age[case])
+            return self.direct_failure.logsf(shift) + self._log_lasts(case_age[case], shift)
 
         # The draw is of the shift's survival function. Its last interval is "not shifted yet".
-        ages = np.linspace(clean, age, 33, axis=1)
-        edges = np.column_stack([self.shift.sf(ages), np.zeros(len(age))])
-        ceilings = direct.logsf(ages) + log_lasts(age[:, None], ages[:, [*range(1, 33), 32]])
-        return self.shift.isf(weighted(edges, ceilings, log_weight, cases, rng))
+        starts = np.linspace(case_clean_age, case_age, SHIFT_INTERVALS + 1, axis=1)
+        ends = np.column_stack([starts[:, 1:], starts[:, -1]])
+        edges = np.column_stack([self.shift.sf(starts), np.zeros(len(case_age))])
+        # The weight's first term is greatest at an interval's start, and its second at the end.
+        log_ceilings = self.direct_failure.logsf(starts) + self._log_lasts(case_age[:, None], ends)
+        return self.shift.isf(weighted(edges, log_ceilings, log_weight, cases, rng))
+
+    def _log_lasts(self, age: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """Return the log probability that a machine which shifts at `shift` lasts to `age`.
+
+        It rises with `shift`.
+        """
+        after = self.failure_after_shift
+        if self.clock == "shift":
+            return after.logsf(age - shift)
+        with np.errstate(invalid="ignore"):  # both terms are -inf past the longest life
+            log_ratio = after.logsf(age) - after.logsf(shift)
+        return np.where(shift < age, np.nan_to_num(log_ratio, nan=-np.inf, neginf=-np.inf), 0)
 
 
 @labels.action_label.register
@@ -232,7 +276,9 @@ def _tracks(model: ThreeStateAge, states: SimpleNamespace) -> list[Track]:
 
 @labels.lanes.register
 def _lanes(model: ThreeStateAge, step: NamedStep) -> Iterator[Lane]:
+    """Yield the events that a picture of an episode marks in this step."""
     yield Lane(labels.INSPECTION, step.decision.operation == "inspect")
-    still = step.ended and step.after.age == step.before.age
-    yield Lane(labels.MAINTENANCE, still and step.decision.operation != "leave")
+    # PM, whether chosen or set off by an inspection, ends the cycle at the age of the decision.
+    ended_at_once = step.ended and step.after.age == step.before.age
+    yield Lane(labels.MAINTENANCE, ended_at_once and step.decision.operation != "leave")
     yield Lane(labels.FAILURE, step.costs["cm"] > 0, at_end=True)

@@ -19,13 +19,14 @@ def sampled_bins(model, lives, rng):
     m, stress = model.paris_exponent, rng.normal(model.stress_mean, model.stress_sd, lives).clip(0)
     c = np.exp(rng.normal(model.log_coefficient_mean, model.log_coefficient_sd, lives))
     rate = c * (stress * np.sqrt(np.pi)) ** m * model.cycles / 40
-    crack, found = rng.exponential(model.new_crack_mean, lives), []
-    for _ in range(model.periods + 1):
-        found.append(np.searchsorted(model.edges, crack))
+    crack = rng.exponential(model.new_crack_mean, lives)
+    sizes = [crack]
+    for _ in range(model.periods):
         for _ in range(40):
             middle = crack + rate * crack ** (m / 2) / 2
             crack = np.minimum(crack + rate * middle ** (m / 2), 2 * model.critical_crack)
-    return np.array(found)
+        sizes.append(crack)
+    return np.searchsorted(model.edges, sizes)
 
 
 @pytest.mark.parametrize(
@@ -117,8 +118,11 @@ def test_a_chosen_age_brings_its_belief():
     model = env.unwrapped.model
     observation, _ = env.reset(seed=0, options={"state": {"period": 12, "age": [12, 3, 0]}})
     assert model.read(observation).belief == pytest.approx(model.uninspected[[12, 3, 0]], rel=1e-6)
+
+
+def test_a_chosen_age_above_the_period_is_refused():
     with pytest.raises(InputError, match="no age can be above the period"):
-        env.reset(options={"state": {"period": 2, "age": 3}})
+        gym.make(ID).reset(options={"state": {"period": 2, "age": 3}})
 
 
 def test_a_policy_for_another_joint_filters_with_its_own_matrices():
@@ -142,11 +146,11 @@ def test_a_policy_for_another_joint_filters_with_its_own_matrices():
         ({"required": 4}, "required is 4; give at most 3"),
         ({"smallest_crack": 30}, "smallest_crack must be below"),
         ({"critical_crack": 0.02}, "give both in the same unit"),
-        ({"stress_sd": -1}, "stress_sd"),
+        ({"stress_sd": -1}, "stress_sd: should be greater than or equal to 0"),
         ({"bins": 2, "initial_belief": [1, 0]}, "initial_belief needs transitions"),
-        ({"risk": "rise"}, "risk"),
-        ({"bins": 101}, "bins"),
-        ({"components": 201}, "components"),
+        ({"risk": "rise"}, "risk: should be 'published' or 'onset'"),
+        ({"bins": 101}, "bins: should be at most 100"),
+        ({"components": 201}, "components: should be at most 200"),
         ({"detection": [0.5, 0.9]}, "detection is for 2 bins, and bins is 30"),
         ({"bins": 2, "transitions": [np.eye(2)]}, "give one for each of the 30 ages"),
         ({"bins": 3, "transitions": [[[1, 0, 0], [1, 0, 0], [0, 0, 1]]] * 30}, "never shrinks"),

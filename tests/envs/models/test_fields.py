@@ -25,7 +25,7 @@ from maintgym.envs import (
         (LotSizing, {"transitions": [[1.5, -0.5], [0, 1]]}, r"transitions\[0\]\[0\]"),
         (LotSizing, {"demand": [1, 2.5]}, r"demand\[1\]: should be a whole number"),
         (LotSizing, {"demand": 5}, "demand: should be a list"),
-        (LotSizing, {"demand": []}, "demand"),
+        (LotSizing, {"demand": []}, "demand: .* at least 1 item"),
         (LotSizing, {"demand": [{1: 0.5, 2: 0.4}]}, "probabilities sum to 0.9"),
         (LotSizing, {"setup_cost": [1, 2]}, "setup_cost has 2 entries for 10 periods"),
         (LotSizing, {"repeat": True}, "discount below 1"),
@@ -40,7 +40,7 @@ from maintgym.envs import (
         (AgeRescheduling, {"availability": 1.2}, "availability: must be a probability"),
         (AgeRescheduling, {"tick": 5, "max_interval": 2}, "max_interval .* shorter than tick"),
         (AgeRescheduling, {"actions": "smooth"}, "actions: should be 'discrete' or"),
-        (ThreeStateAge, {"clock": "wall"}, "clock"),
+        (ThreeStateAge, {"clock": "wall"}, "clock: should be 'shift' or 'age'"),
         (InspectionPlanning, {"rates": [[-1, 0.9], [0, 0]]}, "rates: row 0 sums to -0.1"),
         (InspectionPlanning, {"pm_time": [0, 1]}, "pm_time needs one entry for each of the 5"),
         (Fleet, {"running_cost": [0, 1]}, "running_cost has 2 entries for machine 1"),
@@ -53,16 +53,16 @@ def test_a_bad_field_is_named(model, fields, message):
 
 
 @pytest.mark.parametrize(
-    ("model", "fields"),
+    ("model", "fields", "message"),
     [
-        (LotSizing, {"demand": range(10**12)}),
-        (LotSizing, {"demand": [10**6], "production_rate": 1e9}),
-        (ConditionRescheduling, {"tick": 1e-9}),
-        (InspectionPlanning, {"period_length": 1e9}),
+        (LotSizing, {"demand": range(10**12)}, "demand has 1,000,000,000,000 entries"),
+        (LotSizing, {"demand": [10**6], "production_rate": 1e9}, "Lots reach 1,000,000 units"),
+        (ConditionRescheduling, {"tick": 1e-9}, "max_interval / tick gives .* waits"),
+        (InspectionPlanning, {"period_length": 1e9}, "rates give .* changes of state"),
     ],
 )
-def test_oversized_input_is_refused_at_once(model, fields):
-    with pytest.raises(TooLargeError, match="limit"):
+def test_oversized_input_is_refused_at_once(model, fields, message):
+    with pytest.raises(TooLargeError, match=f"{message}.*limit"):
         model.preset(**fields)
 
 

@@ -92,9 +92,12 @@ def test_flat_actions_play_as_their_digits():
         np.testing.assert_equal(apart.step(digits), flat.step(number))
 
 
+def test_the_model_with_no_horizon_passes_gymnasiums_checks():
+    check_env(gym.make(ID).unwrapped, skip_render_check=True)
+
+
 def test_an_infinite_episode_is_only_truncated():
     env = gym.make(ID)
-    check_env(env.unwrapped, skip_render_check=True)
     env.reset(seed=0)
     assert [env.step([0, 0])[2:4] for _ in range(62)] == [(False, False)] * 61 + [(False, True)]
 
@@ -107,8 +110,11 @@ def test_hidden_wear_is_drawn_from_a_chosen_belief_and_again_for_a_new_generator
     down, again = (env.step(np.zeros((4000, 2), int))[1] < 0 for env in (vec, twin))
     assert down.mean() == pytest.approx(0.3, abs=0.03)
     assert (down & again).mean() == pytest.approx(0.09, abs=0.02)
+
+
+def test_a_chosen_belief_must_sum_to_one():
     with pytest.raises(InputError, match="belief must sum to 1"):
-        vec.reset(options={"state": {"belief": [0.5, 0.2, 0.2]}})
+        gym.make_vec(ID, 2).reset(options={"state": {"belief": [0.5, 0.2, 0.2]}})
 
 
 def test_fewer_components_are_a_presets_first():
@@ -133,8 +139,8 @@ def test_200_components_simulate_as_the_closed_form_says(required):
 def test_it_trains_and_its_agents_are_saved(algorithm, fields):
     model = KOutOfN.preset(**fields)
     agent = agents.train(model, algorithm, 300, progress=False, n_envs=4)
-    runs = (maintgym.simulate(model, a, 4) for a in (agent, agents.load(agent.save("a.agent"))))
-    assert len({run.cost for run in runs}) == 1
+    loaded = agents.load(agent.save("a.agent"))
+    assert maintgym.simulate(model, loaded, 4).cost == maintgym.simulate(model, agent, 4).cost
 
 
 @pytest.mark.parametrize(

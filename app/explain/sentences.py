@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,14 +19,25 @@ from maintgym.explain.text import figure, table
 
 # These keep an explanation to about a screen.
 MOST_PERIODS = 14
-RARE, UNREACHED = 0.02, 1e-6
-MOST_AGES, AGES_SHOWN = 12, 8
+RARE = 0.02
+"""A state with a smaller probability in its period is left out of the sentences."""
+MOST_RUNS = 12
+"""A list of ages with more runs than this is cut to its first `RUNS_SHOWN`."""
+RUNS_SHOWN = 8
 LEAST_RUN = 4
-"""So many evenly spaced ages are given by their spacing."""
+"""So many evenly spaced ages are a run, which is given by its spacing."""
+
+UNREACHED = 1e-6
+"""A state with a smaller probability is left out even of a table, or of a list of ages."""
+MOST_INTERVENTIONS = 5_000
+"""A policy by age is followed for at most this many operations."""
+
+
+# Policies of models that step through periods.
 
 
 def period_by_period(model: Model, policy: Act) -> list[str]:
-    """A line for each period, over the states that are not rare in it."""
+    """Describe a policy in a line for each period, over the states that are not rare in it."""
     lines: list[str] = []
     for period, decisions in enumerate(solver_for(model).decisions(policy)):
         if period == MOST_PERIODS:
@@ -37,7 +49,7 @@ def period_by_period(model: Model, policy: Act) -> list[str]:
 
 
 def policy_table(model: Model, policy: Act) -> str:
-    """A row for each period and range of states that the policy reaches."""
+    """Tabulate a policy, in a row for each period and range of states that it reaches."""
     rows = [
         [str(period), state.lower(), action]
         for period, decisions in enumerate(solver_for(model).decisions(policy), start=1)
@@ -47,88 +59,131 @@ def policy_table(model: Model, policy: Act) -> str:
     return table("", ["period", "state", "action"], rows, [note], left=3)
 
 
+class _Case(NamedTuple):
+    """States that share an action, and differ at most in the number of their first field."""
+
+    first: Reading
+    """The first field, without its value if that is one number."""
+    others: tuple[Reading, ...]
+    action: str
+
+
 def _cases(model: Model, decisions: Decisions, rare: float) -> Iterator[tuple[str, str]]:
-    """States that differ by 1 in their first field, and share an action, are joined in a range."""
-    observations, actions, weights = decisions
-    runs: dict[tuple[Reading, tuple[Reading, ...], str], list[list[float]]] = {}
-    for row in np.flatnonzero(weights >= min(rare * weights.sum(), weights.max())):
-        fields = [part for part in readings(model, observations[row]) if part.name != "period"]
-        first, *rest = fields or [Reading("always")]
-        action = action_label(model, actions[row])
+    """Yield each range of states in words, with its action, for the `decisions` of one period.
+
+    States that differ by 1 in their first field, and share an action, are joined in a range. Those
+    with a probability under `rare` are left out, unless none is likelier.
+    """
+    weights = decisions.weights
+    least_weight = min(rare * weights.sum(), weights.max())
+
+    # A range lists its two ends, or its only value. It is empty if the field is not one number.
+    ranges: dict[_Case, list[list[float]]] = {}
+    for row in np.flatnonzero(weights >= least_weight):
+        parts = readings(model, decisions.observations[row])
+        first, *others = [part for part in parts if part.name != "period"] or [Reading("always")]
+        action = action_label(model, decisions.actions[row])
+        case = _Case(first=first, others=tuple(others), action=action)
         if len(first.values) != 1:
-            runs[first, tuple(rest), action] = [[]]
+            ranges[case] = [[]]
             continue
-        spans = runs.setdefault((first._replace(values=()), tuple(rest), action), [])
-        if spans and spans[-1][-1] == first.values[0] - 1:
-            spans[-1][1:] = first.values
+        (value,) = first.values
+        so_far = ranges.setdefault(case._replace(first=first._replace(values=())), [])
+        if so_far and so_far[-1][-1] == value - 1:
+            so_far[-1] = [so_far[-1][0], value]
         else:
-            spans.append(list(first.values))
-    for (first, others, action), spans in runs.items():
-        for span in spans:
-            name = f"{first.name.capitalize()} {' to '.join(f'{end:g}' for end in span)}".strip()
-            yield ", ".join(map(str, (first._replace(name=name), *others))), action
+            so_far.append([value])
+
+    for case, its_ranges in ranges.items():
+        for ends in its_ranges:
+            numbers = " to ".join(f"{end:g}" for end in ends)
+            named = case.first._replace(name=f"{case.first.name.capitalize()} {numbers}".strip())
+            yield ", ".join(map(str, (named, *case.others))), case.action
+
+
+# Policies of age-based models.
 
 
 def by_age(model: RenewalModel, policy: Act, templates: Mapping[str, str]) -> list[str]:
-    """`templates` has a sentence for each operation but `leave`, with a place for its ages."""
+    """Describe a policy by the ages at which it does each operation.
+
+    `templates` has a sentence for each operation but `leave`, with a place for its ages.
+    """
     solver = solver_for(model)
     assert isinstance(solver, AgeBasedSolver)
     steps = decision_path(solver, policy)
     if steps.weight.min() < 1:
         return ["The policy draws its actions at random."]
-    events = solver.interventions(steps, least_probability=1e-6, most=5_000)
+    events = solver.interventions(steps, least_probability=UNREACHED, most=MOST_INTERVENTIONS)
     if not len(events.age):
         return ["Never maintain: run the machine to failure."]
+
     lines = []
     for number, name in enumerate(model.operation_names):
-        if len(ages := events.age[events.operation == number]):
-            goes_on = (steps.age[steps.operation == number] > ages[-1]).any()
-            listed = _listed(model, ages, bool(goes_on))
-            lines.append(templates[name].format(f"age{'s' * (len(ages) > 1)} {listed}"))
+        ages = events.age[events.operation == number]
+        if not len(ages):
+            continue
+        goes_on = bool((steps.age[steps.operation == number] > ages[-1]).any())
+        noun = "ages" if len(ages) > 1 else "age"
+        lines.append(templates[name].format(f"{noun} {_list_ages(model, ages, goes_on)}"))
     return [*lines, "Repair the machine if it fails first."]
 
 
 def with_unit(model: Model, time: float) -> str:
-    """Such as "220 days", where a fit has shown the unit."""
+    """Write a time with its unit, such as "220 days", if a fit has shown the model's unit."""
     unit = time_unit_of(model)
-    return figure(time) + (f" {unit}{'' if time == 1 else 's'}" if unit else "")
+    if not unit:
+        return figure(time)
+    return f"{figure(time)} {unit}" if time == 1 else f"{figure(time)} {unit}s"
 
 
 def is_at_once(model: Model, wait: float) -> bool:
-    """Whether a wait is at the floor that stands for none, as near as tuning finds that."""
+    """Return whether a wait is at the floor that stands for none, as near as tuning finds that."""
     return isinstance(model, RenewalModel) and wait <= 1.5 * model.shortest_wait
 
 
 def _even_runs(model: RenewalModel, ages: np.ndarray) -> Iterator[np.ndarray]:
-    """Each age by itself, or with those that follow it at even gaps."""
+    """Split `ages` into runs: each age by itself, or with those that follow it at even gaps."""
+    tolerance = 0.02 if model.continuous else 0.0  # unrounded waits are never quite equal
     while len(ages):
         gaps = np.diff(ages)
-        even = np.isclose(
-            gaps, gaps[:1], rtol=0.02 * model.continuous, atol=model.shortest_wait / 2
-        )
-        count = 1 + int(np.append(even, False).argmin())
-        count = count if count >= LEAST_RUN else 1
+        is_like_first = np.isclose(gaps, gaps[:1], rtol=tolerance, atol=model.shortest_wait / 2)
+        even_gaps = int(np.append(is_like_first, False).argmin())
+        count = even_gaps + 1 if even_gaps + 1 >= LEAST_RUN else 1
         yield ages[:count]
         ages = ages[count:]
 
 
-def _listed(model: RenewalModel, ages: np.ndarray, goes_on: bool) -> str:
-    """`goes_on` says that there are later ages, which are too unlikely to matter."""
-    runs, shown = list(itertools.islice(_even_runs(model, ages), MOST_AGES + 1)), []
+def _list_ages(model: RenewalModel, ages: np.ndarray, goes_on: bool) -> str:
+    """List `ages` in words, such as "12 days and from 20, every 2 up to 40".
+
+    `goes_on` says that there are later ages, which are too unlikely to matter.
+    """
+    runs = list(itertools.islice(_even_runs(model, ages), MOST_RUNS + 1))
+    phrases = []
     for run in runs:
-        words = with_unit(model, run[0]) if run is runs[0] else figure(run[0])
-        if len(run) > 1:
-            gap = float(np.diff(run).mean())
-            spacing = "again at once" if is_at_once(model, gap) else f"every {figure(gap, 3)}"
-            end = (
-                f" up to {figure(run[-1])}"
-                if gap > model.tick / 100
-                else f" up to {len(run):,} times"
-            )
-            words = f"from {words}, {spacing}{'' if goes_on and run is runs[-1] else end}"
-        shown.append(words)
-    between = "; " if any("," in words for words in shown) else ", "
-    if len(runs) > MOST_AGES:
+        start = with_unit(model, run[0]) if run is runs[0] else figure(run[0])
+        if len(run) == 1:
+            phrases.append(start)
+        else:
+            is_open = goes_on and run is runs[-1]
+            phrases.append(f"from {start}, {_spacing(model, run, is_open)}")
+
+    separator = "; " if any("," in phrase for phrase in phrases) else ", "
+    if len(runs) > MOST_RUNS:
         rest = f"and so on to {figure(ages[-1])} ({len(ages):,} in all)"
-        return f"{between.join(shown[:AGES_SHOWN])} {rest}"
-    return " and ".join([between.join(shown[:-1]), shown[-1]] if len(shown) > 1 else shown)
+        return f"{separator.join(phrases[:RUNS_SHOWN])} {rest}"
+    if len(phrases) == 1:
+        return phrases[0]
+    return f"{separator.join(phrases[:-1])} and {phrases[-1]}"
+
+
+def _spacing(model: RenewalModel, run: np.ndarray, is_open: bool) -> str:
+    """Say how a run of even ages is spaced and, unless it `is_open`, where it ends."""
+    gap = float(np.diff(run).mean())
+    spacing = "again at once" if is_at_once(model, gap) else f"every {figure(gap, 3)}"
+    if is_open:
+        return spacing
+    if gap > model.tick / 100:
+        return f"{spacing} up to {figure(run[-1])}"
+    return f"{spacing} up to {len(run):,} times"  # its last age would read much as its first

@@ -6,74 +6,96 @@ from maintgym.envs.models.fleet import Fleet
 from maintgym.envs.simulation.actor import Actor
 from maintgym.envs.simulation.episodes import trace
 from maintgym.envs.simulation.policies import Act
-from maintgym.explain.next_steps import (
-    Adviser,
-    Column,
-    NextSteps,
-    States,
-    next_by_unit,
-    require_rows,
-    shared_period,
-)
-from maintgym.explain.presentation import Cells, Presentation, Slice, at_most
+from maintgym.explain.next_by_unit import next_by_unit, shared_period
+from maintgym.explain.next_steps import Adviser, Column, NextSteps, States, require_rows
+from maintgym.explain.presentation import Presentation
+from maintgym.explain.slices import Cells, Slice, SliceAxis, thinned_range
+
+MOST_SLICES = 3
 
 
 def _sentences(model: Fleet, policy: Act) -> list[str]:
-    """From simulated episodes, so that it works at any size."""
+    """Say how often the policy maintains, by simulation, so that this works at any size."""
     frames = list(trace(Actor(model, policy), episodes=500, seed=0))
+    # Both have a row for each period of each episode, and a column for each machine.
     wear = np.concatenate([model.read(frame.observations).wear for frame in frames])
-    chosen = np.concatenate([frame.actions for frame in frames])
-    busy = chosen.any(axis=1)
+    maintained = np.concatenate([frame.actions for frame in frames])
+    busy = maintained.any(axis=1)
     if not busy.any():
         return ["Never maintain."]
-    return [
-        f"Maintain in {busy.mean():.0%} of periods, "
-        f"{chosen[busy].sum(axis=1).mean():.1f} machines at a time on average.",
-        *(
-            f"A machine at wear {level} is maintained "
-            f"{chosen[wear == level].mean():.0%} of the time."
-            for level in np.unique(wear)[1:]
-        ),
+
+    at_a_time = maintained[busy].sum(axis=1).mean()
+    lines = [
+        f"Maintain in {busy.mean():.0%} of periods, {at_a_time:.1f} machines at a time on average."
     ]
+    for level in np.unique(wear)[1:]:
+        share = maintained[wear == level].mean()
+        lines.append(f"A machine at wear {level} is maintained {share:.0%} of the time.")
+    return lines
 
 
 def _slices(model: Fleet) -> list[Slice]:
-    """The first two machines a quarter of the way in, with the others new and then worn."""
-    second, period = min(1, model.machines - 1), model.periods // 4
-    x, y = at_most(20, model.states[0]), at_most(20, model.states[second] if second else 1)
+    """Return slices by the wear of the first two machines, a quarter of the way to the horizon.
+
+    The other machines are new in the first slice, and one state more worn in each next one.
+    """
+    period = model.periods // 4
+    has_second = model.machines > 1
+    x = SliceAxis("wear of machine 1", thinned_range(model.states[0], most=20))
+    y = SliceAxis("wear of machine 2", thinned_range(model.states[1] if has_second else 1, most=20))
+    working_states = min(model.states) - 1
+    count = min(MOST_SLICES, working_states) if model.machines > 2 else 1
+
     slices = []
-    for others in range(min(3, min(model.states) - 1) if model.machines > 2 else 1):
-        wear = np.full((len(y), len(x), model.machines), others)
-        wear[..., second], wear[..., 0] = y[:, None], x
+    for others in range(count):
+        wear = np.full((len(y.values), len(x.values), model.machines), others)
+        wear[..., 0] = x.values
+        if has_second:
+            wear[..., 1] = y.values[:, None]
         title = f"period {period + 1}, others at wear {others}"
         seen = model.observe(period=period, wear=wear)
-        slices.append(Slice(title, ("wear of machine 1", x), ("wear of machine 2", y), seen))
+        slices.append(Slice(title=title, x=x, y=y, observations=seen))
     return slices
 
 
 def _cells(model: Fleet, actions: np.ndarray) -> Cells:
-    first_two = actions[:, 0] + 2 * actions[:, 1:2].sum(axis=1)
-    return Cells(first_two, ("neither", "machine 1", "machine 2", "both"))
+    """Colour actions by which of the first two machines they maintain."""
+    first = actions[:, 0]
+    second = actions[:, 1:2].sum(axis=1)  # which is 0 if there is only one machine
+    return Cells(colours=first + 2 * second, legend=("neither", "machine 1", "machine 2", "both"))
 
 
 def _columns(model: Fleet) -> list[Column]:
-    return [Column("period", model.periods - 1, default=0), Column("wear", max(model.states) - 1)]
+    return [
+        Column("period", high=model.periods - 1, default=0),
+        Column("wear", high=max(model.states) - 1),
+    ]
 
 
 def _next_steps(model: Fleet, actor: Actor, states: States) -> NextSteps:
-    period = shared_period(model, states, model.machines, "machines")
-    wear, failure = states["wear"], np.array(model.states) - 1
+    """Say when each machine is next maintained. It is a repair if it has likely failed by then."""
+    period = shared_period(states, model.machines, "machines")
+    wear = states["wear"]
+    failure = np.array(model.states) - 1
     require_rows(wear <= failure, "wear must be one of this machine's own states")
+
     steps = next_by_unit(
         actor,
-        {**period, "wear": wear},
-        lambda actions: actions.astype(int),
-        lambda seen: model.read(seen).wear == failure,
-        ("run to the horizon", "do PM"),
+        state={**period, "wear": wear},
+        operations=lambda actions: actions.astype(int),
+        failed=lambda seen: model.read(seen).wear == failure,
+        names=("run to the horizon", "do PM"),
     )
-    repairs = (steps.risk > 0.5) & np.isfinite(steps.when)
-    actions = np.where(repairs, "repair", steps.actions)
-    return steps._replace(actions=actions, urgency=steps.urgency + 1e-6 * wear / failure)
+    is_repair = (steps.risk > 0.5) & np.isfinite(steps.when)
+    return steps._replace(
+        actions=np.where(is_repair, "repair", steps.actions),
+        urgency=steps.urgency + 1e-6 * wear / failure,  # the wear only breaks ties
+    )
 
 
-PRESENTATION = Presentation(_sentences, _slices, _cells, Adviser(_columns, _next_steps))
+PRESENTATION = Presentation(
+    sentences=_sentences,
+    slices=_slices,
+    cells=_cells,
+    advice=Adviser(columns=_columns, steps=_next_steps),
+)

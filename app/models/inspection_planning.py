@@ -5,46 +5,72 @@ from scipy.linalg import expm
 
 from maintgym.envs.models.inspection_planning import InspectionPlanning
 from maintgym.envs.simulation.actor import Actor, likeliest_actions
-from maintgym.explain.next_steps import Adviser, Column, NextSteps, States, observations
-from maintgym.explain.presentation import Presentation, Slice, at_most, grid_slice
+from maintgym.explain.next_steps import Adviser, Column, NextSteps, States, observations_of
+from maintgym.explain.presentation import Presentation
+from maintgym.explain.slices import Slice, SliceAxis, grid_slice, thinned_range
 
 
 def _slices(model: InspectionPlanning) -> list[Slice]:
-    periods, wear = at_most(52, model.periods), at_most(20, model.states)
+    """Return slices by period and known wear, for up to two periods since that was seen."""
+    x = SliceAxis("period", thinned_range(model.periods, most=52))
+    y = SliceAxis("known_wear", thinned_range(model.states, most=20))
     titles = ["just inspected", "one period on", "two periods on"][: model.periods]
-    x, y = ("period", periods), ("known_wear", wear)
     return [
-        grid_slice(model, title, x, y, periods >= since, since=since)
+        grid_slice(model, x, y, title, possible=x.values >= since, since=since)
         for since, title in enumerate(titles)
     ]
 
 
 def _columns(model: InspectionPlanning) -> list[Column]:
     return [
-        Column("period", model.periods - 1, default=0),
-        Column("known_wear", model.states - 1),
-        Column("since", model.periods, default=0),
-        Column("pm_allowed", 1, default=1),
+        Column("period", high=model.periods - 1, default=0),
+        Column("known_wear", high=model.states - 1),
+        Column("since", high=model.periods, default=0),
+        Column("pm_allowed", high=1, default=1),
     ]
 
 
-def _next_steps(model: InspectionPlanning, actor: Actor, states: States) -> NextSteps:
-    """Until an inspection or a PM nothing new is seen, so the plan up to then is certain."""
-    belief = model.read(observations(model, states)).belief
-    left, when = model.periods - states["period"], np.full(len(belief), np.inf)
-    actions = np.full(len(belief), "run to the horizon")
+def _first_work(
+    model: InspectionPlanning, actor: Actor, states: States
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each machine's first inspection or PM in words, and the periods until then.
+
+    Nothing new is seen before that work, so the plan up to then is certain.
+    """
+    periods_left = model.periods - states["period"]
+    actions = np.full(len(periods_left), "run to the horizon")
+    when = np.full(len(periods_left), np.inf)
     for ahead in range(model.periods):
-        if not len(rows := np.flatnonzero(np.isinf(when) & (ahead < left))):
+        rows = np.flatnonzero(np.isinf(when) & (ahead < periods_left))
+        if not len(rows):
             break
-        later = {k: v[rows] + ahead * (k in ("period", "since")) for k, v in states.items()}
+        later = {name: values[rows] for name, values in states.items()}
+        later["period"] += ahead
+        later["since"] += ahead
         chosen = model.decision(likeliest_actions(model, actor, model.observe(**later)))
-        when[rows[chosen.inspect]], actions[rows[chosen.inspect]] = ahead + 1, "inspect"
-        when[rows[chosen.pm]], actions[rows[chosen.pm]] = ahead, "do PM"
-    spans, same = np.unique(np.minimum(when, left), return_inverse=True)
-    fails = expm(model.generator * model.period_length * spans[:, None, None])[same, :, -1]
-    risk = (belief * fails).sum(axis=1).clip(0, 1)
+
+        # An inspection opens the next period, so a PM that is chosen with it comes first.
+        actions[rows[chosen.inspect]] = "inspect"
+        when[rows[chosen.inspect]] = ahead + 1
+        actions[rows[chosen.pm]] = "do PM"
+        when[rows[chosen.pm]] = ahead
+    return actions, when
+
+
+def _next_steps(model: InspectionPlanning, actor: Actor, states: States) -> NextSteps:
+    """Say what is next for each machine, and its risk of failing by then or by the horizon."""
+    belief = model.read(observations_of(model, states)).belief
+    actions, when = _first_work(model, actor, states)
+
+    periods_run = np.minimum(when, model.periods - states["period"])
+    spans, span_of_machine = np.unique(periods_run, return_inverse=True)
+    transitions = expm(model.generator * model.period_length * spans[:, None, None])
+    risk_by_wear = transitions[span_of_machine, :, -1]
+    risk = (belief * risk_by_wear).sum(axis=1).clip(0, 1)
+
+    mean_wear = belief @ np.arange(model.states)
     note = "`when` is in periods from now, and `risk` is the probability of having failed by then."
-    return NextSteps(actions, when, risk, risk + belief @ np.arange(model.states), (note,))
+    return NextSteps(actions=actions, when=when, risk=risk, urgency=risk + mean_wear, notes=(note,))
 
 
-PRESENTATION = Presentation(slices=_slices, advice=Adviser(_columns, _next_steps))
+PRESENTATION = Presentation(slices=_slices, advice=Adviser(columns=_columns, steps=_next_steps))

@@ -5,25 +5,14 @@ from functools import partial
 import numpy as np
 
 from maintgym.envs.models.three_state_age import ThreeStateAge
+from maintgym.envs.models.three_state_age.dynamics import AGE
 from maintgym.envs.simulation.actor import Actor
 from maintgym.exact.models.three_state_age.solver import pm_curve
-from maintgym.explain.next_steps import (
-    Adviser,
-    Column,
-    NextSteps,
-    States,
-    next_by_age,
-    require_rows,
-)
-from maintgym.explain.presentation import (
-    Cells,
-    Presentation,
-    Slice,
-    at_most,
-    grid_slice,
-    line_slice,
-)
+from maintgym.explain.next_by_age import next_by_age
+from maintgym.explain.next_steps import Adviser, Column, NextSteps, States, require_rows
+from maintgym.explain.presentation import Presentation
 from maintgym.explain.sentences import by_age
+from maintgym.explain.slices import Cells, Slice, SliceAxis, grid_slice, line_slice, thinned_range
 
 SENTENCES = {
     "inspect": "Inspect at {}, and do PM if the machine has shifted.",
@@ -32,33 +21,41 @@ SENTENCES = {
 
 
 def _slices(model: ThreeStateAge) -> list[Slice]:
-    ages = at_most(90, 1.4 * model.features[0].unit, model.tick)
+    """Return one slice: by age, to past the usual range, and by any age last seen in control."""
+    ages = thinned_range(1.4 * model.features[AGE].unit, model.tick, most=90)
+    x = SliceAxis("age", ages)
     if not model.inspects:
-        return [line_slice(model, ("age", ages))]
-    return [grid_slice(model, "", ("age", ages), ("clean_age", ages), ages[:, None] <= ages)]
+        return [line_slice(model, x)]
+    return [grid_slice(model, x, SliceAxis("clean_age", ages), possible=ages[:, None] <= ages)]
 
 
 def _cells(model: ThreeStateAge, actions: np.ndarray) -> Cells:
-    # PM keeps its colour, with inspections or without.
-    return Cells(
-        model.decode(actions)[0] * (1 if model.inspects else 2), ("leave", "inspect", "PM")
-    )
+    """Colour actions by operation. PM keeps its colour, with inspections or without."""
+    operation, _ = model.decode(actions)
+    colours = operation if model.inspects else 2 * operation
+    return Cells(colours=colours, legend=("leave", "inspect", "PM"))
 
 
 def _columns(model: ThreeStateAge) -> list[Column]:
-    clean_age = [Column("clean_age", whole=False, default=0)] * model.inspects
-    return [Column("age", whole=False), *clean_age]
+    columns = [Column("age", whole=False)]
+    if model.inspects:
+        columns.append(Column("clean_age", whole=False, default=0))
+    return columns
 
 
 def _next_steps(model: ThreeStateAge, actor: Actor, states: States) -> NextSteps:
+    """Say when each machine is next due for an inspection or for PM."""
     age = states["age"]
-    clean_age = states.get("clean_age", 0 * age)
+    clean_age = states.get("clean_age", np.zeros_like(age))
     require_rows(clean_age <= age, "clean_age must be at most age")
-    return next_by_age(
-        model, actor, age, clean_age, clean_age, {"inspect": "inspect", "pm": "do PM"}
-    )
+    names = {"inspect": "inspect", "pm": "do PM"}
+    return next_by_age(model, actor, age, memory=clean_age, since=clean_age, names=names)
 
 
 PRESENTATION = Presentation(
-    partial(by_age, templates=SENTENCES), _slices, _cells, Adviser(_columns, _next_steps), pm_curve
+    sentences=partial(by_age, templates=SENTENCES),
+    slices=_slices,
+    cells=_cells,
+    advice=Adviser(columns=_columns, steps=_next_steps),
+    pm_curve=pm_curve,
 )

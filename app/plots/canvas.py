@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -14,26 +15,46 @@ from maintgym.envs.errors import unknown
 from maintgym.envs.files.atomic import write_atomically
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#555555")
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+VERMILION = "#D55E00"
+PURPLE = "#CC79A7"
+SKY_BLUE = "#56B4E9"
+GREY = "#555555"
+COLOURS = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY_BLUE, GREY)
+
 FORMATS = (".png", ".svg", ".pdf")
 
 
 def colour(number: int) -> str:
+    """Return the colour of the series with this `number`. The colours repeat in turn."""
     return COLOURS[number % len(COLOURS)]
 
 
 def grid(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 3.8), **options: Any
 ) -> tuple[Figure, np.ndarray]:
-    """A figure and its two-dimensional array of axes. `size` is one panel's."""
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    """Return a figure, and its axes by row and column.
+
+    `size` is one panel's width and height in inches. `options` go to `Figure.subplots`.
+    """
+    width, height = size
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for ax in axes.flat:
         ax.spines[["top", "right"]].set_visible(False)
     return figure, axes
 
 
+def panel(size: tuple[float, float]) -> tuple[Figure, Axes]:
+    """Return a figure with a single panel, and that panel's axes."""
+    figure, axes = grid(size=size)
+    return figure, axes[0, 0]
+
+
 def render(figure: Figure, kind: str = "png") -> bytes:
+    """Return the content of a picture file, whose `kind` is "png", "svg" or "pdf"."""
     # A "$" in a user's text is not mathematics. Some labels are only made while drawing.
     for label in figure.findobj(Text):
         label.set_parse_math(False)
@@ -44,10 +65,13 @@ def render(figure: Figure, kind: str = "png") -> bytes:
 
 
 def check_format(path: str | os.PathLike[str]) -> str:
-    if (suffix := Path(path).suffix.lower()) not in FORMATS:
+    """Return the kind of picture that a path's ending asks for, such as "png", or refuse it."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in FORMATS:
         raise unknown(f"picture format of {path}", suffix, FORMATS)
-    return suffix[1:]
+    return suffix.removeprefix(".")
 
 
 def save(figure: Figure, path: str | os.PathLike[str]) -> Path:
+    """Write a figure in the format that the ending of `path` names, and return the path."""
     return write_atomically(path, render(figure, check_format(path)))

@@ -13,41 +13,38 @@ from maintgym.plots import canvas
 
 
 def by_kind(runs: Mapping[str, Simulation], label: str) -> Figure:
-    drawn, ((ax,),) = canvas.grid(size=(8, 1.3 + 0.42 * len(runs)))
-    left = np.zeros(len(runs))
-    for number, kind in enumerate(next(iter(runs.values())).by_kind):
-        parts = np.array([run.by_kind[kind] for run in runs.values()])
-        if parts.any():
-            ax.barh(
-                list(runs),
-                parts,
-                left=left,
-                color=canvas.colour(number),
-                label=kind.replace("_", " "),
-            )
-            left += parts
+    """Draw a bar for each named run, stacked by kind of cost. `label` says what the cost is."""
+    figure, ax = canvas.panel(size=(8, 1.3 + 0.42 * len(runs)))
+    kinds = next(iter(runs.values())).by_kind
+    stacked = np.zeros(len(runs))
+    for number, kind in enumerate(kinds):
+        costs = np.array([run.by_kind[kind] for run in runs.values()])
+        if costs.any():
+            name = kind.replace("_", " ")
+            ax.barh(list(runs), costs, left=stacked, color=canvas.colour(number), label=name)
+            stacked += costs
     ax.invert_yaxis()
     ax.set_xlabel(label)
-    if left.any():
-        drawn.legend(loc="outside upper center", ncols=6, frameon=False)
-    return drawn
+    if stacked.any():
+        figure.legend(loc="outside upper center", ncols=6, frameon=False)
+    return figure
 
 
 def spread(runs: Mapping[str, Simulation], episode: str) -> Figure:
-    drawn, ((ax,),) = canvas.grid(size=(8, 3.3))
+    """Draw, for each named run, the share of its episodes that cost more than each amount.
+
+    `episode` is the model's word for one, such as "cycle".
+    """
+    figure, ax = canvas.panel(size=(8, 3.3))
     shares = np.linspace(0.001, 0.999, 500)
     for number, (name, run) in enumerate(runs.items()):
-        ax.plot(
-            np.quantile(run.episode_costs, shares),
-            1 - shares,
-            color=canvas.colour(number),
-            label=name,
-        )
+        costs = np.quantile(run.episode_costs, shares)
+        ax.plot(costs, 1 - shares, color=canvas.colour(number), label=name)
     ax.set(xlabel=f"cost of one {episode}", ylabel=f"{episode}s that cost more")
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.grid(alpha=0.25)
-    drawn.legend(loc="outside right upper", frameon=False)
-    return drawn
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
 
 
 def against_pm(
@@ -57,25 +54,46 @@ def against_pm(
     interval: tuple[float, float] | None,
     meaning: str,
 ) -> Figure:
-    """`interval` is that of the best value, where a fit leaves it open."""
-    drawn, ((ax,),) = canvas.grid(size=(6.4, 4))
-    (values, rates), never = points, curve.run_to_failure
-    best, least = values[rates.argmin()], rates.min()
+    """Draw a rule's cost against the age or the wear at which its PM falls due.
+
+    Args:
+        curve: It gives the name of that parameter, and the cost of running to failure.
+        points: The parameter's values in rising order, and the cost at each.
+        near_best: The range of values that cost within 1% of the best.
+        interval: The 95% interval of the best value, where a fit leaves that open.
+        meaning: What the cost is, for the label of its axis.
+
+    Returns:
+        The figure.
+    """
+    figure, ax = canvas.panel(size=(6.4, 4))
+    values, costs = points
+    least = costs.min()
+    without_pm = curve.run_to_failure
+
+    # The view reaches twice as far as the last mark. It is tall enough to show the cost of running
+    # to failure, unless that would flatten the curve.
     marks = [end for end in (*near_best, *(interval or ())) if end < math.inf]
     right = min(2 * max(marks) or values[-1], values[-1])
-    top = max(1.25 * least, min(1.15 * never, 3 * least)) or 1
-
-    ax.plot(values, rates, color=canvas.colour(0), linewidth=2, label=f"by {curve.parameter}")
-    if never < top:
-        ax.axhline(never, color=canvas.colour(6), linestyle="--", label="run to failure")
-    shade = {"color": canvas.colour(2), "alpha": 0.18, "linewidth": 0}
-    ax.axvspan(near_best[0], min(near_best[1], right), label="within 1% of the best", **shade)
-    if least < never:
-        ax.plot(best, least, "o", color=canvas.colour(0))
+    top = max(1.25 * least, min(1.15 * without_pm, 3 * least)) or 1
     bottom = least - 0.2 * (top - least)
+
+    ax.plot(values, costs, color=canvas.BLUE, linewidth=2, label=f"by {curve.parameter}")
+    if without_pm < top:
+        ax.axhline(without_pm, color=canvas.GREY, linestyle="--", label="run to failure")
+    low, high = near_best
+    label = "within 1% of the best"
+    ax.axvspan(low, min(high, right), label=label, color=canvas.GREEN, alpha=0.18, linewidth=0)
+    if least < without_pm:
+        ax.plot(values[costs.argmin()], least, "o", color=canvas.BLUE)
     if interval and interval[0] < math.inf:
-        ends, level = [interval[0], min(interval[1], right)], [(least + bottom) / 2] * 2
-        ax.plot(ends, level, "|-", color=canvas.colour(3), label="95% interval of the best")
+        low, high = interval
+        height = (least + bottom) / 2
+        label = "95% interval of the best"
+        ax.plot(
+            [low, min(high, right)], [height, height], "|-", color=canvas.VERMILION, label=label
+        )
+
     ax.set(xlabel=curve.parameter, ylabel=meaning, xlim=(0, right), ylim=(bottom, top))
-    drawn.legend(loc="outside upper center", ncols=2, frameon=False)
-    return drawn
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    return figure

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
@@ -11,10 +12,19 @@ from maintgym.envs.core.distributions import parse
 from maintgym.envs.core.fields import PlainData
 from maintgym.plots import canvas
 
+# These keep the picture of a large table of records legible, and quick to draw.
 MOST_PATHS = 100
+MOST_STEPS = 2000
+MOST_DOTS = 60
+
+CURVE_POINTS = 300
+BAND_QUANTILES = [[0.05], [0.5], [0.95]]
+"""The bottom, the middle and the top of the band of wear, as a column."""
 
 
 class StepCurve(NamedTuple):
+    """What the records show with no fitted family, such as the Kaplan-Meier curve."""
+
     name: str
     ages: np.ndarray
     survival: np.ndarray
@@ -27,34 +37,53 @@ class StepCurve(NamedTuple):
 def survival_curves(
     steps: StepCurve, oldest: float, fits: Sequence[tuple[PlainData, float | None, bool]]
 ) -> Figure:
-    """`fits` holds each distribution, any AIC, and whether it was chosen."""
-    drawn, ((ax,),) = canvas.grid(size=(7, 4.4))
-    shown = np.unique(np.linspace(0, len(steps.ages) - 1, 2000).astype(int))
-    first = 0 if steps.counts_failures else 1
-    points = [0, *steps.ages[shown], oldest], [first, *steps.survival[shown], steps.survival[-1]]
-    dots = {"marker": "o", "markersize": 4, "markevery": slice(1, -1), "linestyle": ":"}
-    look: dict[str, Any] = dots if steps.between_visits and len(shown) <= 60 else {}
-    ax.step(*points, where="post", color="black", linewidth=1.2, label=steps.name, zorder=3, **look)
-    ages = np.linspace(0, oldest, 300)
+    """Draw fitted lifetimes over the `steps` of the records, up to the age `oldest`.
+
+    `fits` holds each distribution, any AIC, and whether it was chosen.
+    """
+    figure, ax = canvas.panel(size=(7, 4.4))
+    _draw_steps(ax, steps, oldest)
+
+    ages = np.linspace(0, oldest, CURVE_POINTS)
     for number, (distribution, aic, chosen) in enumerate(fits):
         label = distribution["family"]
-        label += "" if aic is None else f", AIC {aic:.1f}" + " (chosen)" * chosen
-        style = {"linewidth": 2.2} if chosen else {"linewidth": 1.1, "linestyle": "--"}
+        if aic is not None:
+            label += f", AIC {aic:.1f} (chosen)" if chosen else f", AIC {aic:.1f}"
+        style: dict[str, Any] = {"linewidth": 1.1, "linestyle": "--"}
+        if chosen:
+            style = {"linewidth": 2.2}
         law = parse(distribution, np.inf)
         fitted = -law.logsf(ages) if steps.counts_failures else law.sf(ages)
         ax.plot(ages, fitted, color=canvas.colour(number), label=label, **style)
+
     meaning = "mean failures so far" if steps.counts_failures else "share still working"
     ax.set(xlabel="age", ylabel=meaning, xlim=(0, 1.02 * oldest))
     ax.legend(frameon=False)
-    return drawn
+    return figure
+
+
+def _draw_steps(ax: Axes, steps: StepCurve, oldest: float) -> None:
+    """Draw the records' curve from age 0 to `oldest`. One that is known at few ages gets dots."""
+    shown = np.unique(np.linspace(0, len(steps.ages) - 1, MOST_STEPS).astype(int))
+    when_new = 0 if steps.counts_failures else 1
+    ages = [0, *steps.ages[shown], oldest]
+    heights = [when_new, *steps.survival[shown], steps.survival[-1]]
+
+    style: dict[str, Any] = {"color": "black", "linewidth": 1.2, "zorder": 3}
+    if steps.between_visits and len(shown) <= MOST_DOTS:
+        style |= {"marker": "o", "markersize": 4, "markevery": slice(1, -1), "linestyle": ":"}
+    ax.step(ages, heights, where="post", label=steps.name, **style)
 
 
 class Process(NamedTuple):
+    """A fitted gamma process of wear."""
+
     shape_rate: float
     scale: float
     error: float
     """The variance that the gauge adds to a change in its reading."""
     spread: float
+    """The coefficient of variation of the units' own scales."""
 
 
 def wear_paths(
@@ -64,36 +93,56 @@ def wear_paths(
     baseline: float | None,
     failure: float | None,
 ) -> Figure:
-    """Each path has rows of time and wear since its first reading, drawn from the `baseline`."""
-    drawn, ((ax,),) = canvas.grid(size=(7, 4.4))
+    """Draw the units' readings over the mean and the 90% band of the fitted process.
+
+    Args:
+        paths: For each unit, rows of the time and the wear since its first reading.
+        process: The fit.
+        direction: 1 if readings rise with wear, and -1 if they fall.
+        baseline: The reading of a new unit, from which all paths are drawn. Without one, the
+            picture shows the change in the reading.
+        failure: The reading of a failed unit, if that is known.
+
+    Returns:
+        The figure.
+    """
+    figure, ax = canvas.panel(size=(7, 4.4))
 
     def reading(wear: np.ndarray) -> np.ndarray:
         return (baseline or 0) + direction * wear
 
-    shown = paths[:: 1 + (len(paths) - 1) // MOST_PATHS]
-    times = np.linspace(0, max(path[-1, 0] for path in shown), 300)
-    shapes = np.maximum(process.shape_rate * times, 1e-12)
-    low, middle, high = process.scale * special.gammaincinv(shapes, [[0.05], [0.5], [0.95]])
-    if process.spread:  # wear is then a multiple of a beta prime variate
-        prior = 2 + process.spread**-2
-        shares = special.betaincinv(shapes, prior, [[0.05], [0.5], [0.95]])
-        low, middle, high = process.scale * (prior - 1) * shares / (1 - shares)
-    margin = special.ndtri(0.95) * np.sqrt(process.error)
-    band = middle - np.hypot(middle - low, margin), middle + np.hypot(high - middle, margin)
-    blue = canvas.colour(0)
-    ax.fill_between(
-        times, *map(reading, band), color=blue, alpha=0.2, lw=0, label="fitted 90% band"
-    )
-    ax.plot(
-        times, reading(shapes * process.scale), color=blue, lw=2.2, label="fitted mean", zorder=3
-    )
+    stride = 1 + (len(paths) - 1) // MOST_PATHS
+    shown = paths[::stride]
+    times = np.linspace(0, max(path[-1, 0] for path in shown), CURVE_POINTS)
+    shapes = np.maximum(process.shape_rate * times, 1e-12)  # a gamma's shape cannot be 0
+    low, high = map(reading, _band(process, shapes))
+    ax.fill_between(times, low, high, color=canvas.BLUE, alpha=0.2, lw=0, label="fitted 90% band")
+    mean = reading(shapes * process.scale)
+    ax.plot(times, mean, color=canvas.BLUE, lw=2.2, label="fitted mean", zorder=3)
+
     name = "units" if len(shown) == len(paths) else f"{len(shown)} of {len(paths):,} units"
     for number, path in enumerate(shown):
         ages, wear = np.vstack([(0, 0), path]).T
-        ax.plot(ages, reading(wear), color="black", alpha=0.5, lw=0.8, label=name * (number == 0))
+        label = name if number == 0 else ""  # all paths share one entry in the legend
+        ax.plot(ages, reading(wear), color="black", alpha=0.5, lw=0.8, label=label)
     if failure is not None:
-        ax.axhline(failure, color=canvas.colour(3), linestyle="--", label="failure")
-    label = "change in the reading" if baseline is None else "reading"
-    ax.set(xlabel="time since the first reading", ylabel=label, xlim=(0, times[-1]))
+        ax.axhline(failure, color=canvas.VERMILION, linestyle="--", label="failure")
+
+    meaning = "change in the reading" if baseline is None else "reading"
+    ax.set(xlabel="time since the first reading", ylabel=meaning, xlim=(0, times[-1]))
     ax.legend(frameon=False)
-    return drawn
+    return figure
+
+
+def _band(process: Process, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ends of the 90% band of measured wear, at each of these gamma `shapes`."""
+    if process.spread:  # wear is then a multiple of a beta prime variate
+        prior_shape = 2 + process.spread**-2
+        shares = special.betaincinv(shapes, prior_shape, BAND_QUANTILES)
+        low, middle, high = process.scale * (prior_shape - 1) * shares / (1 - shares)
+    else:
+        low, middle, high = process.scale * special.gammaincinv(shapes, BAND_QUANTILES)
+
+    # The gauge's error is independent of the wear, so the two margins add in squares.
+    margin = special.ndtri(0.95) * np.sqrt(process.error)
+    return middle - np.hypot(middle - low, margin), middle + np.hypot(high - middle, margin)

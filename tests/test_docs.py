@@ -5,10 +5,12 @@ import runpy
 import shlex
 import shutil
 import sys
+from unittest import mock
 
 import pytest
 
-from maintgym import __version__, compare, exact
+from maintgym import __version__, agents, compare, exact
+from maintgym.agents import train
 from maintgym.envs import catalog
 from support import (
     BRACKETED,
@@ -28,25 +30,54 @@ HEADINGS = (
 )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_code_runs_and_prints_what_it_shows(page, tmp_path):
+MOST_STEPS = 2_000
+"""No output of a `python` block is checked, so how well its agent learns does not matter."""
+
+
+def train_briefly(env, algorithm, steps, **options):
+    return train(env, algorithm, min(steps, MOST_STEPS), **options)
+
+
+def check_session(block):
+    """Run a `console` block's commands, and check each line of output that it shows."""
+    block = block.replace("\\\n", "")
+    commands = re.findall(r"^\$ maintgym (.*)\n((?:[^$\n].*\n|\n)*)", block, re.M)
+    assert len(commands) == len(re.findall(r"^\$ ", block, re.M)) > 0, "A command was not run."
+    for line, shown in commands:
+        outcome = command(*shlex.split(line))
+        assert outcome.code == 0, outcome.err
+        printed = (outcome.out + outcome.err).splitlines()
+        assert [x for x in shown.splitlines() if x not in (*printed, "...", "")] == []
+
+
+def run_page(page, folder, trainer):
     """`python` and `console` blocks are run. `sh` blocks, for installs and long runs, are not."""
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    shutil.copytree(ROOT / "examples", folder / "examples")
     names = {}
     for language, block in re.findall(r"^```(\w+)[^\n]*\n(.*?)^```", page.read_text(), re.S | re.M):
         if language == "python":
-            exec(block, names)
+            with mock.patch.object(agents, "train", trainer):
+                exec(block, names)
         elif language == "toml":
-            (tmp_path / re.match(r"# (\S+\.toml)", block)[1]).write_text(block)
+            (folder / re.match(r"# (\S+\.toml)", block)[1]).write_text(block)
         elif language == "console":
-            for line, shown in re.findall(
-                r"^\$ maintgym (.*)\n((?:[^$\n].*\n|\n)*)", block.replace("\\\n", ""), re.M
-            ):
-                outcome = command(*shlex.split(line))
-                assert outcome.code == 0, outcome.err
-                printed = (outcome.out + outcome.err).splitlines()
-                assert [x for x in shown.splitlines() if x not in (*printed, "...", "")] == []
+            check_session(block)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs_and_prints_what_it_shows(page, tmp_path):
+    run_page(page, tmp_path, train_briefly)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if "= agents.train(" in page.read_text()],
+    ids=lambda page: page.name,
+)
+def test_a_pages_training_runs_at_its_full_length(page, tmp_path):
+    run_page(page, tmp_path, train)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -93,7 +124,8 @@ def test_the_readmes_figures_are_those_of_the_manual():
     results = (ROOT / "README.md").read_text().split("## Results")[1].split("\n## ")[0]
     figures = re.findall(r"\d+\.\d+%?", results)
     assert len(figures) > 5
-    assert [figure for figure in figures if figure not in manual] == []
+    # A figure must stand whole, so that 1.2 is not found in 11.25.
+    assert [f for f in figures if not re.search(rf"(?<!\d){re.escape(f)}(?!\d)", manual)] == []
 
 
 def test_the_citation_has_the_packages_version():
@@ -107,7 +139,11 @@ def test_the_citation_has_the_packages_version():
         ("hand_written_rule.py", [], "of the gap"),
         ("vector_loop.py", [], r"gap \d\.\d\d%"),
         ("torch_loop.py", ["5"], r"update    5: gap while exploring \d+\.\d%"),
-        ("stock_sb3.py", ["maintgym/AgeRescheduling-v0", "4000"], r"Evaluation\(cost="),
+        (
+            "stock_sb3.py",
+            ["maintgym/AgeRescheduling-v0", "2000"],
+            r"above the optimum\nEvaluation\(cost=",
+        ),
     ],
 )
 def test_an_example_runs(script, arguments, printed, capsys, monkeypatch):
@@ -137,10 +173,10 @@ def test_minari_records_the_optimal_policy_with_its_infos(tmp_path, monkeypatch)
 
 @pytest.mark.slow
 def test_a_model_from_outside_gets_everything(capsys):
-    model = runpy.run_path(ROOT / "examples" / "own_model.py", run_name="__main__")[
-        "SparePump"
-    ].preset()
+    example = runpy.run_path(ROOT / "examples" / "own_model.py", run_name="__main__")
     assert "order-on-failure" in capsys.readouterr().out
-    assert_simulation_agrees(model, exact.solve(model), exact.solve(model).cost)
+    model = example["SparePump"].preset()
+    best = exact.solve(model)
+    assert_simulation_agrees(model, best, best.cost)
     assert_simulation_agrees(model, random_policy(model))
     assert compare(model, {"dice": random_policy(model)}, episodes=100).report("pump.html").exists()

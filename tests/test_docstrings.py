@@ -55,8 +55,9 @@ def test_a_public_names_example_runs(name, monkeypatch):
     if name.endswith("clear_cache"):  # it gets a folder of its own, which keeps even a quick solve
         monkeypatch.setenv("MAINTGYM_CACHE", "cache")
         monkeypatch.setattr(cache, "COSTLY_SECONDS", 0)
-    shutil.copytree(ROOT / "examples", "examples")
     text = inspect.getdoc(pkgutil.resolve_name(name))
+    if "examples" in text:
+        shutil.copytree(ROOT / "examples", "examples")
     example = doctest.DocTestParser().get_doctest(text, {"__name__": "example"}, name, name, 0)
     outcome = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
     assert outcome.attempted > 0

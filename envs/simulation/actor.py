@@ -21,16 +21,7 @@ from maintgym.envs.suites.coding import action_coding
 from maintgym.envs.suites.suite import Suite, members_of
 
 Normaliser = Callable[[np.ndarray], np.ndarray]
-
-
-def _require_fields(made_for: Model, model: Model) -> None:
-    """A field that the model lacks would be shown as 0 for ever."""
-    given = {"period", "context", *(feature.name for feature in model.features)}
-    if lacking := [f.name for f in made_for.features if f.name not in given and not f.derived]:
-        raise InputError(
-            f"The policy reads {lacking[0]}, which this model's observations do not hold. Score it "
-            "on a model that has the same state fields."
-        )
+"""From a model's own observations to those that a policy was trained on."""
 
 
 class Actor:
@@ -51,33 +42,45 @@ class Actor:
         made_for: Model | None = None,
         normalise: Normaliser | None = None,
     ) -> None:
-        self.model, self.space, self.policy = model, model.action_space(), unwrapped(policy)
-        if (
-            isinstance(self.policy, Policy)
-            and (own := self.policy._for_model(model)) is not self.policy
-        ):
-            self.policy, made_for = own, own.model
-        self.made_for, self._normalise = made_for or model, normalise
-        self._translate = self.made_for != model
+        self.model = model
+        self.space = model.action_space()
+        self.policy = unwrapped(policy)
+        if isinstance(self.policy, Policy):
+            stand_in = self.policy._for_model(model)
+            if stand_in is not self.policy:
+                self.policy = stand_in
+                made_for = stand_in.model
+        self.made_for = made_for or model
+        """The model whose coding of observations and actions the policy uses."""
+        self._normalise = normalise
+        self._translates = self.made_for != model
         self.adapter = PolicyAdapter(self.policy, self.made_for.action_space())
+
         self.filter: Filter | None = None
+        """Updates the policy's own beliefs, where those differ from the model's."""
         self.remembers = True
         """If not, the filter takes every step for the first."""
-        self._contexts: np.ndarray | None = None
-        believer: Model | None = self.made_for
-        if self._translate and isinstance(self.made_for, Suite):
-            members = members_of(model)
-            self._contexts = np.array([self.made_for.context_of(member) for member in members])
-            believer = self.made_for.believes_as
-        if self._translate and model.declared.filter_of and believer is not None:
-            self.filter = model.declared.filter_of(believer)
-        if self._translate and not model.declared.filter_of:
-            _require_fields(self.made_for, model)
-        self._same_actions = self._contexts is not None and action_coding(model) == action_coding(
-            self.made_for
-        )
+        self._beliefs: Named | None = None
         self._reports: Reports = dict
-        self._believed: Named | None = None
+        self._contexts: _MemberContexts | None = None
+        self._same_actions = False
+        if self._translates:
+            self._prepare_translation()
+
+    def _prepare_translation(self) -> None:
+        """Find the context and the beliefs to show a policy that was made for another model."""
+        model = self.model
+        made_for = self.made_for
+        believes_as: Model | None = made_for
+        if isinstance(made_for, Suite):
+            self._contexts = _MemberContexts(made_for, model)
+            self._same_actions = action_coding(model) == action_coding(made_for)
+            believes_as = made_for.believes_as
+
+        if not model.declared.filter_of:
+            _require_fields(made_for, model)
+        elif believes_as is not None:
+            self.filter = model.declared.filter_of(believes_as)
 
     def on(self, model: Model) -> Actor:
         """Return an actor that plays the same policy on another `model`."""
@@ -88,70 +91,121 @@ class Actor:
     def begin(self, reports: Reports) -> None:
         """Forget earlier episodes. `reports` tells of the last step of those to come."""
         self.adapter.begin(reports)
-        self._reports, self._believed = reports, None
+        self._reports = reports
+        self._beliefs = None
 
-    def _filtered(
-        self, update: Filter, now: Named, step: Named, starts: np.ndarray | None
-    ) -> Named:
-        if starts is None:
-            return update(None, now, step)
-        state = update(None if starts.all() else self._believed, now, step)
-        if starts.any() and not starts.all():
-            first = update(None, now, step)
-            state = {k: np.where(starts, first[k].T, state[k].T).T for k in state}
-        self._believed = state
-        return state
+    def __call__(self, observations: np.ndarray, starts: np.ndarray | None = None) -> np.ndarray:
+        """Return the model's own actions, or a row of their probabilities for each observation.
 
-    def _own_state(self, observations: np.ndarray, starts: np.ndarray | None) -> Named:
-        """The named state, as the policy would have it."""
+        `starts` flags the rows that open an episode. It is None if the rows follow no episodes.
+        """
+        model = self.model
+        made_for = self.made_for
+        if not self._translates:
+            return self._ask(observations, starts, lambda: model.masks(observations))
+
+        state = self._state_to_show(observations, starts)
+        fields = {f.name: state[f.name] for f in made_for.features if f.name in state}
+        seen = made_for.observe(**fields)
+        if self._same_actions:  # a suite's observations hold no masks
+            return self._ask(seen, starts, lambda: model.masks(observations))
+
+        answer = self._ask(seen, starts, lambda: made_for.masks(seen))
+        policy_space = made_for.action_space()
+        if are_probabilities(policy_space, answer):
+            return self._translated_probabilities(seen, answer, policy_space)
+        return self._translated_actions(made_for.allowed(seen, answer))
+
+    def _ask(self, observations: np.ndarray, starts: np.ndarray | None, masks: Masks) -> np.ndarray:
+        """Return the policy's answer to observations that are in its own coding."""
+        shown = self._normalise(observations.copy()) if self._normalise else observations
+        return self.adapter.batch(shown, starts, masks)
+
+    def _state_to_show(self, observations: np.ndarray, starts: np.ndarray | None) -> Named:
+        """Read the named state, and put in the beliefs and context that the policy would have."""
         state: Named = vars(self.model.read(observations))
         step = {} if starts is None else self._reports()
         if self.filter:
             state = self._filtered(self.filter, state, step, starts if self.remembers else None)
-        if self._contexts is None or not self._contexts.size:
+        if self._contexts is None:
             return state
-        if not isinstance(self.model, Suite):
-            return {**state, "context": self._contexts[0]}
-        members = step["member"] if step else self.model.members_shown(observations)
-        return {**state, "context": self._contexts[members]}
+        return self._contexts.added_to(state, observations, step)
 
-    def __call__(self, observations: np.ndarray, starts: np.ndarray | None = None) -> np.ndarray:
-        """Actions, or a row of action probabilities for each observation."""
-        model, made_for = self.model, self.made_for
-        if not self._translate:
-            return self._ask(observations, starts, lambda: model.masks(observations))
-        state = self._own_state(observations, starts)
-        seen = made_for.observe(
-            **{f.name: state[f.name] for f in made_for.features if f.name in state}
-        )
-        if self._same_actions:  # a suite's observations hold no masks
-            return self._ask(seen, starts, lambda: model.masks(observations))
-        answer, space = (
-            self._ask(seen, starts, lambda: made_for.masks(seen)),
-            made_for.action_space(),
-        )
-        if not are_probabilities(space, answer):
-            return model.action(**vars(made_for.decision(made_for.allowed(seen, answer))))
+    def _filtered(
+        self, update: Filter, now: Named, step: Named, starts: np.ndarray | None
+    ) -> Named:
+        """Return the state with the policy's own beliefs, and remember those for the next step."""
+        if starts is None:
+            return update(None, now, step)
+        state = update(None if starts.all() else self._beliefs, now, step)
+        if starts.any() and not starts.all():
+            initial = update(None, now, step)
+            # Transposing puts the rows last, where `starts` broadcasts over any field's shape.
+            state = {name: np.where(starts, initial[name].T, state[name].T).T for name in state}
+        self._beliefs = state
+        return state
+
+    def _translated_actions(self, played: np.ndarray) -> np.ndarray:
+        """Return the model's actions for the decisions that the policy's own actions stand for."""
+        return self.model.action(**vars(self.made_for.decision(played)))
+
+    def _translated_probabilities(
+        self, seen: np.ndarray, probabilities: np.ndarray, policy_space: spaces.Space
+    ) -> np.ndarray:
+        """Turn probabilities of the policy's own actions into those of the model's."""
         if not isinstance(self.space, spaces.Discrete):
-            if isinstance(space, spaces.MultiBinary) and space != self.space:
-                return np.stack([1 - answer, answer], axis=-1)
-            if not isinstance(space, spaces.Discrete):
-                flags = isinstance(self.space, spaces.MultiBinary) and space != self.space
-                return answer[..., 1] if flags else answer
-            raise InputError(f"Probabilities of {space} cannot be played in {self.space}.")
-        moved = np.zeros((len(seen), self.space.n))
-        for action, probabilities in zip(every_action(space), joint(space, answer).T, strict=True):
-            played = made_for.allowed(seen, [action] * len(seen))
-            moved[np.arange(len(seen)), model.action(**vars(made_for.decision(played)))] += (
-                probabilities
-            )
-        return moved
+            return _in_columns_of(self.space, policy_space, probabilities)
 
-    def _ask(self, observations: np.ndarray, starts: np.ndarray | None, masks: Masks) -> np.ndarray:
-        shown = self._normalise(observations.copy()) if self._normalise else observations
-        return self.adapter.batch(shown, starts, masks)
+        translated = np.zeros((len(seen), self.space.n))
+        rows = np.arange(len(seen))
+        by_action = joint(policy_space, probabilities).T
+        for action, shares in zip(every_action(policy_space), by_action, strict=True):
+            played = self.made_for.allowed(seen, [action] * len(seen))
+            translated[rows, self._translated_actions(played)] += shares
+        return translated
+
+
+class _MemberContexts:
+    """The context that a suite's policy is shown on each member of the model that it plays."""
+
+    def __init__(self, made_for: Suite, model: Model) -> None:
+        self._by_member = np.array([made_for.context_of(member) for member in members_of(model)])
+        self._played_suite = model if isinstance(model, Suite) else None
+
+    def added_to(self, state: Named, observations: np.ndarray, step: Named) -> Named:
+        """Return the state with each row's context. `step` names the members, unless empty."""
+        if not self._by_member.size:
+            return state
+        if self._played_suite is None:
+            return {**state, "context": self._by_member[0]}
+        members = step["member"] if step else self._played_suite.members_shown(observations)
+        return {**state, "context": self._by_member[members]}
+
+
+def _require_fields(made_for: Model, model: Model) -> None:
+    """Refuse a policy that reads a field which the model lacks. It would be shown 0 for ever."""
+    given = {"period", "context", *(feature.name for feature in model.features)}
+    for feature in made_for.features:
+        if feature.name not in given and not feature.derived:
+            raise InputError(
+                f"The policy reads {feature.name}, which this model's observations do not hold. "
+                "Score it on a model that has the same state fields."
+            )
+
+
+def _in_columns_of(
+    space: spaces.Space, policy_space: spaces.Space, probabilities: np.ndarray
+) -> np.ndarray:
+    """Lay probabilities out for a `space` with columns: as flags, or as two choices a column."""
+    if isinstance(policy_space, spaces.Discrete):
+        raise InputError(f"Probabilities of {policy_space} cannot be played in {space}.")
+    if policy_space == space:
+        return probabilities
+    if isinstance(policy_space, spaces.MultiBinary):
+        return np.stack([1 - probabilities, probabilities], axis=-1)
+    return probabilities[..., 1] if isinstance(space, spaces.MultiBinary) else probabilities
 
 
 def likeliest_actions(model: Model, policy: Act, observations: np.ndarray) -> np.ndarray:
-    """One action for each state, as it is played, to show any policy by."""
+    """Return one action for each observation, as it is played, so that any policy can be shown."""
     return model.allowed(observations, likeliest(model.action_space(), policy(observations)))

@@ -16,20 +16,25 @@ from maintgym.envs.simulation.policies import Policy, PolicyLike, Unwrapped, is_
 from maintgym.envs.simulation.probabilities import are_probabilities, checked
 
 Masks = Callable[[], np.ndarray]
+"""Gives the action masks. It is called only for a policy that takes them."""
 Reports = Callable[[], dict[str, np.ndarray]]
-"""What a model shows in `info` beside its observations, with a row for each episode."""
-_USUAL_KEYWORDS = {"observation", "state", "episode_start", "deterministic", "action_masks"}
+"""Gives what a model shows in `info` beside its observations, with a row for each episode."""
+
+_SB3_KEYWORDS = {"deterministic", "state", "episode_start"}
+_USUAL_KEYWORDS = {"observation", "action_masks", *_SB3_KEYWORDS}
 
 
 def unwrapped(policy: PolicyLike) -> Unwrapped:
-    """A solution's policy, or the model behind `model.predict`; otherwise the policy itself."""
+    """Return a solution's policy, or the model behind `model.predict`; else the policy itself."""
     owner = getattr(policy, "__self__", None)
     if owner is not None and getattr(owner, "predict", None) == policy:
         return owner
     inner = getattr(policy, "policy", None)
-    if not hasattr(policy, "predict") and isinstance(inner, Policy):
+    if hasattr(policy, "predict"):
+        return policy
+    if isinstance(inner, Policy):
         return inner
-    if not hasattr(policy, "predict") and not callable(policy):
+    if not callable(policy):
         raise InputError(
             "policy must be an SB3 model, or a function from observations to actions; "
             f"not {policy!r:.80}."
@@ -38,24 +43,30 @@ def unwrapped(policy: PolicyLike) -> Unwrapped:
 
 
 class Form(enum.Enum):
-    """What a policy takes."""
+    """What a policy takes. The forms are tried in this order."""
 
     BATCH = enum.auto()
+    """Any number of observations, in rows."""
     ONE = enum.auto()
+    """One observation, with no axis of rows."""
     BATCH_OF_ONE = enum.auto()
+    """One observation, as the only row of a batch."""
 
 
 class PolicyAdapter:
-    """Tries each form until the answer has a shape that fits, and keeps to that form.
+    """Calls a policy in each `Form` until the answer has a shape that fits, and keeps to that form.
 
-    One answer is never spread over a batch: the policy is asked again for each row.
+    One answer is never spread over a batch: the policy is asked again for each row. Throughout,
+    `starts` flags the rows that open an episode, and is None if the rows follow no episodes.
     """
 
     def __init__(self, policy: Unwrapped, space: spaces.Space) -> None:
-        self._policy, self._space = policy, space
+        self._policy = policy
+        self._space = space
         self._predicts = hasattr(policy, "predict") and not is_memoryless(policy)
         self._keywords = _keywords(policy.predict) if self._predicts else set()
         self.form: Form | None = None
+        """The form that has worked, once one has."""
         self.memories: dict[int | None, object] = {}
         """What a recurrent policy carries from step to step: by row, or under None for a batch."""
         self._reports: Reports = dict
@@ -67,16 +78,17 @@ class PolicyAdapter:
 
     @property
     def has_memory(self) -> bool:
+        """Whether the policy has returned a state to be carried to its next step."""
         return any(memory is not None for memory in self.memories.values())
 
     def batch(self, observations: object, starts: np.ndarray | None, masks: Masks) -> Any:
-        """Actions, or rows of their probabilities."""
+        """Return an action, or a row of action probabilities, for each of the observations."""
         if not isinstance(observations, np.ndarray):  # a wrapper's dicts or tensors
             return self._call(observations, None, starts, masks)
         return self._ask(observations, starts, masks, list(Form))
 
     def one(self, observation: object, start: np.ndarray, masks: Masks) -> Any:
-        """The same for one observation, as a batch of one answer."""
+        """Return the policy's answer to a single observation, as a batch of one answer."""
         if not isinstance(observation, np.ndarray):
             return [self._call(observation, 0, start, masks)]
         forms = [Form.ONE, Form.BATCH_OF_ONE]
@@ -85,12 +97,14 @@ class PolicyAdapter:
     def _ask(
         self, observations: np.ndarray, starts: np.ndarray | None, masks: Masks, forms: list[Form]
     ) -> Any:
+        """Return the answer in the first of `forms` that works. Else raise the first failure."""
+        first = forms.index(self.form) if self.form in forms else 0
         failures: list[Exception] = []
-        for form in forms[forms.index(self.form) if self.form in forms else 0 :]:
+        for form in forms[first:]:
             try:
                 answer = self._in_form(form, observations, starts, masks)
             except Exception as error:
-                if form is self.form:
+                if form is self.form:  # this form has worked before, so the error is the policy's
                     raise
                 failures.append(error)
                 continue
@@ -99,27 +113,31 @@ class PolicyAdapter:
                 if are_probabilities(self._space, answer):
                     return checked(self._space, answer, len(observations))
                 return answer
-            failures.append(self._misfit(answer, len(observations)))
+            failures.append(self._shape_error(answer, len(observations)))
         raise failures[0]
 
     def _in_form(
         self, form: Form, observations: np.ndarray, starts: np.ndarray | None, masks: Masks
     ) -> Any:
+        """Ask about a batch in one form. The policy gets copies, since it may write to them."""
         if form is Form.BATCH:
             return self._call(observations.copy(), None, starts, masks)
-        table = masks() if "action_masks" in self._keywords else observations
+
+        # A policy that takes no masks never reads these, so any array will do.
+        all_masks = masks() if "action_masks" in self._keywords else observations
+        action_axes = len(self._space.shape or ())
         answers = []
         for row in range(len(observations)):
             part = row if form is Form.ONE else slice(row, row + 1)
             start = None if starts is None else starts[row : row + 1]
-            answer = self._call(observations[part].copy(), row, start, lambda p=part: table[p])
-            spare_axis = form is Form.BATCH_OF_ONE and np.ndim(answer) > len(
-                self._space.shape or ()
-            )
-            answers.append(answer[0] if spare_axis and len(answer) == 1 else answer)
+            answer = self._call(observations[part].copy(), row, start, lambda p=part: all_masks[p])
+            if form is Form.BATCH_OF_ONE and np.ndim(answer) > action_axes and len(answer) == 1:
+                answer = answer[0]
+            answers.append(answer)
         return np.array(answers) if self._space.shape is not None else answers
 
     def _call(self, shown: object, row: int | None, starts: np.ndarray | None, masks: Any) -> Any:
+        """Call the policy once: about one `row`, or about the whole batch if that is None."""
         if self._predicts:
             options: dict[str, object] = {"deterministic": True}
             if starts is not None:
@@ -129,17 +147,25 @@ class PolicyAdapter:
             if "action_masks" in self._keywords:
                 options["action_masks"] = masks()
             options = {key: value for key, value in options.items() if key in self._keywords}
+
             answer = self._policy.predict(shown, **options)
-            answer, self.memories[row] = answer if isinstance(answer, tuple) else (answer, None)
+            memory = None
+            if isinstance(answer, tuple):
+                answer, memory = answer
+            self.memories[row] = memory
         else:
             answer = self._policy(shown)
             if isinstance(answer, tuple) and len(answer) == 2 and answer[1] is None:
                 answer = answer[0]  # a function that returns what `predict` does
+
         if self._space.shape is None:  # a wrapper's dict or tuple of actions
             return answer
-        return np.asarray(answer.detach().cpu() if hasattr(answer, "detach") else answer)
+        if hasattr(answer, "detach"):  # a PyTorch tensor
+            answer = answer.detach().cpu()
+        return np.asarray(answer)
 
     def _fits(self, answer: Any, count: int) -> bool:
+        """Return whether an answer has the shape of `count` actions, or of their probabilities."""
         if self._space.shape is None:
             return True
         if answer.shape in ((count, *self._space.shape), (count, actions.width(self._space))):
@@ -148,15 +174,17 @@ class PolicyAdapter:
             return False
         return answer.shape[-1] == max(actions.levels(self._space))
 
-    def _misfit(self, answer: np.ndarray, count: int) -> InputError:
+    def _shape_error(self, answer: np.ndarray, count: int) -> InputError:
+        needed = (count, *(self._space.shape or ()))
         return InputError(
             f"The policy's actions have shape {answer.shape} for {count:,} observations, but "
-            f"{self._space} needs shape {(count, *(self._space.shape or ()))}, or a row of "
-            "probabilities for each choice."
+            f"{self._space} needs shape {needed}, or a row of probabilities for each choice."
         )
 
 
-def _keywords(function: Callable[..., object]) -> set[str]:
-    parameters = inspect.signature(function).parameters
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    return set(parameters) | ({"deterministic", "state", "episode_start"} if takes_any else set())
+def _keywords(predict: Callable[..., object]) -> set[str]:
+    """Return the keywords to give `predict`: those that it names, and SB3's if it takes any."""
+    parameters = inspect.signature(predict).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return set(parameters) | _SB3_KEYWORDS
+    return set(parameters)

@@ -16,119 +16,177 @@ from maintgym.envs.adapters.batch import COST, ELAPSED
 from maintgym.envs.core.model import Model
 
 TAIL = 0.025
+"""The probability that the interval leaves out at each end."""
 ENOUGH = 30
 """A cost that fewer episodes than this have met is rare."""
 LOPSIDED = 1.25
 """Rare costs are worth a note once they take the top this many times as far as is normal."""
+NEGLIGIBLE_SKEW = 1e-4
+"""Up to this skewness the normal quantile is used. A gamma's shape grows without limit there."""
+
+COST_AND_TIME = slice(0, 2)
+BY_KIND = slice(2, None)
+"""The rows of a batch's report."""
 
 
 class Uncertainty(NamedTuple):
+    """How well a simulated cost is known."""
+
     stderr: float
     interval: tuple[float, float]
     notes: tuple[str, ...]
 
 
+class _RareCost(NamedTuple):
+    """A kind of cost that few episodes have met. Of two, the costlier compares as the greater."""
+
+    size: float
+    """What one episode that meets it costs."""
+    kind: str
+    met: int
+    """How many episodes met it."""
+
+
 class Tally:
-    """What the interval needs of the episodes, whose totals are laid out as a batch's `report`."""
+    """The running sums that the interval needs, so that no episode has to be kept."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self.episodes = model, 0
-        self.sums, self._met = np.zeros((2, 2 + len(model.cost_kinds)))
-        self._origin, self._moments = np.zeros(2), np.zeros((3, 3, 3))
+        self._model = model
+        self.episodes = 0
+        self.sums = np.zeros(2 + len(model.cost_kinds))
+        """The cost, the time and the cost by kind, over all episodes."""
+        self._met = np.zeros_like(self.sums)
+        """For each of `sums`, how many episodes have added to it."""
+        self._origin = np.zeros(2)
+        """The cost and the time that the moments are taken about."""
+        self._moments = np.zeros((3, 3, 3))
+        """The sums of x[i] * x[j] * x[k], where x is an episode's cost, its time, and 1."""
 
     def add(self, totals: np.ndarray) -> None:
+        """Count some episodes. `totals` is laid out as a batch's report, with a column for each."""
+        count = totals.shape[1]
         if not self.episodes:  # moments about the first mean do not cancel when the spread is small
-            self._origin = totals[:2].mean(axis=1)
-        terms = np.vstack([totals[:2] - self._origin[:, None], np.ones(totals.shape[1])])
+            self._origin = totals[COST_AND_TIME].mean(axis=1)
+        terms = np.vstack([totals[COST_AND_TIME] - self._origin[:, None], np.ones(count)])
         self._moments += (terms[:, None] * terms) @ terms.T
         self.sums += totals.sum(axis=1)
         self._met += np.count_nonzero(totals, axis=1)
-        self.episodes += totals.shape[1]
+        self.episodes += count
 
     @property
     def cost(self) -> float:
+        """The total cost over the total time. That is the mean, if each episode's time is 1."""
         return float(self.sums[COST] / self.sums[ELAPSED])
 
-    def _deviations(self) -> tuple[float, float]:
-        """The sums of the squares and the cubes of each episode's cost less rate times length."""
-        rate = self.cost
-        weights = np.array([1, -rate, self._origin[COST] - rate * self._origin[ELAPSED]])
-        squares = max(float(self._moments[2] @ weights @ weights), 0)
-        most = squares**1.5  # only rounding can exceed it
-        return squares, float(np.clip(self._moments @ weights @ weights @ weights, -most, most))
-
-    def _rare_costs(self) -> list[tuple[float, str, int]]:
-        """For each rare kind, what one such episode costs, the kind, and how many there were."""
-        declared = self._model.declared.failure_costs or {}
-        kinds = zip(self._model.cost_kinds, self.sums[2:], self._met[2:], strict=True)
-        return [
-            (max(declared.get(kind, 0), total / max(met, 1)), kind, int(met))
-            for kind, total, met in kinds
-            if is_rare(met, self.episodes)
-        ]
-
     def uncertainty(self) -> Uncertainty:
-        count, cost, (squares, cubes) = self.episodes, self.cost, self._deviations()
-        time, rare = float(self.sums[ELAPSED]), self._rare_costs()
-        price, kind, met = max(rare, default=(0.0, "", 0))
-        above, below = _reach(squares, cubes, price), _reach(squares, -cubes, 0)
-        notes = []
-        if price and _reach(squares, 0, price) > LOPSIDED * _reach(squares, 0, 0):
-            notes.append(self._too_few(kind, met))
-        if self._model.declared.failure_costs is None and (
-            never := [k for _, k, n in rare if not n]
-        ):
-            notes.append(
-                f"No episode had a cost of kind {' or '.join(never)}. If the policy can meet one, "
-                "the interval leaves that out: play more episodes."
-            )
-        correction, widening = math.sqrt(count / (count - 1)) / time, _widening(count) / time
-        ends = cost - widening * below, cost + widening * above
-        return Uncertainty(math.sqrt(squares) * correction, ends, tuple(notes))
+        """Return the standard error of `cost`, its interval, and any caveats on rare costs."""
+        squares, cubes = self._deviations()
+        rare = self._rare_costs()
+        costliest = max(rare, default=_RareCost(size=0.0, kind="", met=0))
+        above = _upper_margin(squares, cubes, unseen=costliest.size)
+        below = _upper_margin(squares, -cubes, unseen=0)
 
-    def _too_few(self, kind: str, met: int) -> str:
-        events = (
-            "failures" if kind in (self._model.declared.failure_costs or {}) else "costly events"
+        notes = []
+        normal_margin = _upper_margin(squares, 0, unseen=0)
+        if costliest.size and _upper_margin(squares, 0, costliest.size) > LOPSIDED * normal_margin:
+            notes.append(self._too_few_note(costliest))
+        never_met = [cost.kind for cost in rare if not cost.met]
+        if never_met and self._model.declared.failure_costs is None:
+            notes.append(
+                f"No episode had a cost of kind {' or '.join(never_met)}. If the policy can meet "
+                "one, the interval leaves that out: play more episodes."
+            )
+
+        count = self.episodes
+        time = float(self.sums[ELAPSED])
+        correction = math.sqrt(count / (count - 1)) / time
+        widening = _widening(count) / time
+        return Uncertainty(
+            stderr=math.sqrt(squares) * correction,
+            interval=(self.cost - widening * below, self.cost + widening * above),
+            notes=tuple(notes),
         )
+
+    def _deviations(self) -> tuple[float, float]:
+        """Sum the squares, and the cubes, of each episode's cost less the rate times its time."""
+        rate = self.cost
+        # An episode's deviation is the product of these weights and the x of `_moments`.
+        weights = np.array([1, -rate, self._origin[COST] - rate * self._origin[ELAPSED]])
+        second_moments = self._moments[2]
+        squares = max(float(second_moments @ weights @ weights), 0)
+        cubes = self._moments @ weights @ weights @ weights
+        most = squares**1.5  # only rounding can exceed it
+        return squares, float(np.clip(cubes, -most, most))
+
+    def _rare_costs(self) -> list[_RareCost]:
+        """List the rare kinds. Each is as large as the model declares, or as it was seen to be."""
+        declared = self._model.declared.failure_costs or {}
+        kinds = zip(self._model.cost_kinds, self.sums[BY_KIND], self._met[BY_KIND], strict=True)
+        rare = []
+        for kind, total, met in kinds:
+            if is_rare(met, self.episodes):
+                size = max(declared.get(kind, 0), total / max(met, 1))
+                rare.append(_RareCost(size=size, kind=kind, met=int(met)))
+        return rare
+
+    def _too_few_note(self, rare: _RareCost) -> str:
+        """Say that too few episodes met a rare cost, and how many episodes would do."""
+        is_failure = rare.kind in (self._model.declared.failure_costs or {})
+        events = "failures" if is_failure else "costly events"
         # Twice ENOUGH, since the count that it rests on may be high by chance.
-        needed = int(float(f"{2 * ENOUGH * self.episodes / max(met, 1):.2g}"))
-        advice = f"About {needed:,} episodes would do."
-        if not met:
+        unrounded = 2 * ENOUGH * self.episodes / max(rare.met, 1)
+        needed = int(float(f"{unrounded:.2g}"))
+        if rare.met:
+            advice = f"About {needed:,} episodes would do."
+        else:
             advice = f"Measuring them takes {needed:,} episodes, or far more if they are rarer."
         return (
-            f"Too few {events} were seen: {met or 'none'} of {self.episodes:,} episodes had a cost "
-            f"of kind {kind}. The interval allows for that, and the standard error does not. "
-            f"{advice}"
+            f"Too few {events} were seen: {rare.met or 'none'} of {self.episodes:,} episodes had a "
+            f"cost of kind {rare.kind}. The interval allows for that, and the standard error does "
+            f"not. {advice}"
         )
 
 
 def margins(deviations: np.ndarray, unseen: float = 0) -> tuple[float, float]:
-    """How far the true total of some regrets may be below and above the one seen.
+    """Return how far the true total of some regrets may be below and above the one seen.
 
     `deviations` are the terms less their mean. The top allows for one more like the largest, or of
     size `unseen`. Regrets have a longer tail than a gamma, so their skew never narrows the bottom.
     """
-    squares, cubes = (deviations**2).sum(), (deviations**3).sum()
-    below = _reach(squares, max(-cubes, 0), 0)
-    above = _reach(squares, cubes, max(unseen, deviations.max()))
-    return _widening(len(deviations)) * below, _widening(len(deviations)) * above
+    squares = (deviations**2).sum()
+    cubes = (deviations**3).sum()
+    below = _upper_margin(squares, max(-cubes, 0), unseen=0)
+    above = _upper_margin(squares, cubes, unseen=max(unseen, deviations.max()))
+    widening = _widening(len(deviations))
+    return widening * below, widening * above
 
 
 def is_rare(met: float, episodes: int) -> bool:
+    """Return whether an event that `met` of the `episodes` had is too rare to be measured well."""
     return met < min(ENOUGH, episodes / 2)
 
 
 def _widening(count: int) -> float:
-    """For a variance that is itself estimated."""
+    """Return Student's factor on a margin whose variance is itself estimated from `count` terms."""
     return math.sqrt(count / (count - 1)) * float(stdtrit(count - 1, TAIL) / ndtri(TAIL))
 
 
-def _reach(squares: float, cubes: float, unseen: float) -> float:
-    """How far the true total may be above the one seen, with one more event of `unseen` or more."""
-    event = max(unseen, cubes / squares if squares else 0, 0)
-    variance = squares + event**2
-    size = (cubes + event**3) / variance if variance else 0
-    if abs(size) <= 1e-4 * math.sqrt(variance):
-        return float(event - ndtri(TAIL) * math.sqrt(variance))
+def _upper_margin(squares: float, cubes: float, unseen: float) -> float:
+    """Return how far the true total may be above the one seen. Negate `cubes` for how far below.
+
+    Args:
+        squares: The sum of the squared deviations.
+        cubes: The sum of their cubes.
+        unseen: The least size of the one further event that is allowed for.
+    """
+    typical_event = cubes / squares if squares else 0
+    extra_event = max(unseen, typical_event, 0)
+    variance = squares + extra_event**2
+
+    # A Poisson number of equal events, `count` of this `size`, would have the same moments.
+    size = (cubes + extra_event**3) / variance if variance else 0
+    if abs(size) <= NEGLIGIBLE_SKEW * math.sqrt(variance):
+        return float(extra_event - ndtri(TAIL) * math.sqrt(variance))
     count = variance / size**2
-    return float(event + size * (gammaincinv(count, 1 - TAIL if size > 0 else TAIL) - count))
+    quantile = gammaincinv(count, 1 - TAIL if size > 0 else TAIL)
+    return float(extra_event + size * (quantile - count))

@@ -29,7 +29,7 @@ class Policy:
         self._act = act
 
     def __call__(self, observations: ArrayLike) -> np.ndarray:
-        """The action for one observation, or the actions for a batch of `observations`."""
+        """Return the action for one observation, or the actions for a batch of `observations`."""
         observations = np.asarray(observations)
         actions = self._act(np.atleast_2d(observations))
         return actions[0] if observations.ndim == 1 else actions
@@ -57,15 +57,16 @@ class Policy:
         return self(observation), None
 
     def _for_model(self, model: Model) -> Policy:
-        """The policy that stands in for this one on another `model`; as a rule, itself."""
+        """Return the policy that stands in for this one on another `model`; as a rule, itself."""
         return self
 
     def _plays_as(self, other: Policy) -> bool:
+        """Return whether the two policies are known to take the same actions."""
         return self._act is other._act
 
 
 class Predictor(Protocol):
-    """Has `predict`, as in Stable-Baselines3. It is given the keywords that it names."""
+    """An object with `predict`, as in Stable-Baselines3. It gets the keywords that it names."""
 
     def predict(self, *args: Any, **kwargs: Any) -> object: ...
 
@@ -94,5 +95,5 @@ Unwrapped: TypeAlias = Any
 
 
 def is_memoryless(policy: object) -> bool:
-    """Whether it is one of ours, and a plain function of the observation."""
+    """Return whether a policy is one of ours, and a plain function of the observation."""
     return isinstance(policy, Policy) and not policy.has_memory

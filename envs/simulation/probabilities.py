@@ -12,8 +12,14 @@ from maintgym.envs.engine import actions
 from maintgym.envs.engine.draws import drawn_from
 from maintgym.envs.errors import InputError
 
+ROUNDING_SLACK = 1e-6
+"""How far above 1 single precision may leave a probability."""
+SUM_SLACK = 1e-4
+"""How far from 1 it may leave their sum."""
+
 
 def are_probabilities(space: spaces.Space, answer: np.ndarray) -> bool:
+    """Return whether a policy's answer for a batch holds probabilities, and not actions."""
     if isinstance(space, spaces.Discrete):
         return answer.ndim == 2 and answer.shape[1] > 1
     if isinstance(space, spaces.MultiBinary) and answer.dtype.kind == "f":
@@ -22,31 +28,34 @@ def are_probabilities(space: spaces.Space, answer: np.ndarray) -> bool:
 
 
 def checked(space: spaces.Space, answer: np.ndarray, count: int) -> np.ndarray:
-    """The probabilities for `count` states, rid of float32 rounding."""
-    probabilities, levels = answer.astype(float), actions.levels(space)
-    binary = isinstance(space, spaces.MultiBinary)
-    shape = (count, *(space.shape or ()), *([] if binary else [max(levels)]))
+    """Check the probabilities for `count` states, and return them rid of float32 rounding."""
+    probabilities = answer.astype(float)
+    levels = actions.levels(space)
+    are_flags = isinstance(space, spaces.MultiBinary)
+
+    shape = (count, *(space.shape or ()))
+    if not are_flags:
+        shape += (max(levels),)
     if probabilities.shape != shape:
         raise InputError(f"action probabilities have shape {probabilities.shape}, not {shape}.")
-    if not np.all((probabilities >= 0) & (probabilities <= 1 + 1e-6)):
+    if not np.all((probabilities >= 0) & (probabilities <= 1 + ROUNDING_SLACK)):
         raise InputError("action probabilities must be numbers from 0 to 1.")
-    if binary:
+    if are_flags:
         return probabilities
-    if (
-        min(levels) < max(levels)
-        and probabilities[:, np.arange(max(levels)) >= np.c_[list(levels)]].any()
-    ):
-        raise InputError(f"action probabilities must be 0 for the choices that {space} lacks.")
+
+    if min(levels) < max(levels):
+        is_padding = np.arange(max(levels)) >= np.array(levels)[:, None]
+        if probabilities[:, is_padding].any():
+            raise InputError(f"action probabilities must be 0 for the choices that {space} lacks.")
     sums = probabilities.sum(axis=-1, keepdims=True)
-    if np.any(abs(sums - 1) > 1e-4):
-        raise InputError(
-            f"action probabilities sum to {sums.flat[abs(sums - 1).argmax()]:g}, not 1."
-        )
+    errors = abs(sums - 1)
+    if np.any(errors > SUM_SLACK):
+        raise InputError(f"action probabilities sum to {sums.flat[errors.argmax()]:g}, not 1.")
     return probabilities / sums
 
 
 def sample(space: spaces.Space, answer: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A policy's answer as actions, drawn if it gave probabilities."""
+    """Return a policy's answer as actions, which are drawn if it gave probabilities."""
     if not are_probabilities(space, answer):
         return answer
     if isinstance(space, spaces.MultiBinary):
@@ -55,21 +64,25 @@ def sample(space: spaces.Space, answer: np.ndarray, rng: np.random.Generator) ->
 
 
 def likeliest(space: spaces.Space, answer: np.ndarray) -> np.ndarray:
-    """A policy's answer as actions, with the likeliest standing for a random choice."""
+    """Return a policy's answer as actions, with the likeliest standing for a random choice."""
     if not are_probabilities(space, answer):
         return answer
     return answer > 0.5 if isinstance(space, spaces.MultiBinary) else answer.argmax(axis=-1)
 
 
 def joint(space: spaces.Space, probabilities: np.ndarray) -> np.ndarray:
-    """By state, the probability of each of `actions.every_action`. Columns are independent."""
+    """Return, by state, the probability of each of `actions.every_action`.
+
+    An action's columns are taken to be chosen independently.
+    """
     if isinstance(space, spaces.Discrete):
         return probabilities
     if isinstance(space, spaces.MultiBinary):
         probabilities = np.stack([1 - probabilities, probabilities], axis=-1)
-    product = np.ones((len(probabilities), 1))
+
+    states = len(probabilities)
+    product = np.ones((states, 1))
     for column, size in enumerate(actions.levels(space)):
-        product = (product[:, :, None] * probabilities[:, None, column, :size]).reshape(
-            len(probabilities), -1
-        )
+        outer = product[:, :, None] * probabilities[:, None, column, :size]
+        product = outer.reshape(states, -1)
     return product

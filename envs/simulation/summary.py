@@ -14,13 +14,14 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.errors import whole_number
 from maintgym.envs.progress import Progress
 from maintgym.envs.simulation.actor import Actor
-from maintgym.envs.simulation.episodes import Finished, play
-from maintgym.envs.simulation.intervals import Tally
+from maintgym.envs.simulation.episodes import Finished, play_episodes
+from maintgym.envs.simulation.intervals import BY_KIND, Tally
 from maintgym.envs.simulation.policies import Policy
 
 MAX_SIMULATED = 10**10
 """Episodes. They take no memory, but so many take hours on the quickest model."""
 KEPT_EPISODES = 1_000_000
+"""Episodes whose costs are kept, for the quantiles."""
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 
 
@@ -61,7 +62,7 @@ class Simulation:
     notes: tuple[str, ...] = ()
 
     def to_dict(self) -> PlainData:
-        """Every attribute but `episode_costs`, as plain data."""
+        """Return every attribute but `episode_costs`, as plain data."""
         return {name: value for name, value in vars(self).items() if name != "episode_costs"}
 
 
@@ -73,7 +74,7 @@ def simulate_policy(model: Model, policy: Policy, episodes: int, seed: int) -> S
 def simulate_actor(actor: Actor, episodes: int, seed: int) -> Simulation:
     """Play `episodes` on the actor's model, and sum them up."""
     seed = whole_number("seed", seed, 0)
-    return summarise(actor.model, episodes, play(actor, episodes, seed))
+    return summarise(actor.model, episodes, play_episodes(actor, episodes, seed))
 
 
 def summarise(model: Model, episodes: int, finished: Iterable[Finished]) -> Simulation:
@@ -91,7 +92,7 @@ def summarise(model: Model, episodes: int, finished: Iterable[Finished]) -> Simu
         progress(f"{tally.episodes:,} of {episodes:,} episodes")
 
     uncertainty = tally.uncertainty()
-    cost_by_kind = tally.sums[2:] / tally.sums[ELAPSED]
+    cost_by_kind = tally.sums[BY_KIND] / tally.sums[ELAPSED]
     return Simulation(
         cost=tally.cost,
         stderr=uncertainty.stderr,
@@ -108,7 +109,7 @@ def spread_of(episode_costs: np.ndarray) -> PlainData:
     """Return the attributes of a `Simulation` that describe how the episodes' costs vary."""
     ranked = np.sort(episode_costs)
     quantiles = np.quantile(ranked, QUANTILES).tolist()
-    worst_count = math.ceil(len(ranked) / 20)
+    worst_count = math.ceil(len(ranked) / 20)  # the costliest 5%
     return {
         "quantiles": dict(zip(QUANTILES, quantiles, strict=True)),
         "worst_mean": float(ranked[-worst_count:].mean()),

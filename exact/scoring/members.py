@@ -15,7 +15,7 @@ import numpy as np
 from maintgym.envs.adapters.batch import COST, ELAPSED
 from maintgym.envs.errors import InputError, whole_number
 from maintgym.envs.progress import Progress
-from maintgym.envs.simulation.episodes import Finished, play
+from maintgym.envs.simulation.episodes import Finished, play_episodes
 from maintgym.envs.simulation.summary import KEPT_EPISODES, Simulation, spread_of, summarise
 from maintgym.envs.suites.coding import hidden_fields
 from maintgym.envs.suites.suite import Suite, rows_by_number, title
@@ -107,7 +107,7 @@ def _member_routes(route: Route, work: str) -> Iterator[Route]:
 def _simulated(route: Route) -> Episodes:
     """Play one member's episodes, for their costs alone."""
     assert route.actor
-    finished = list(play(route.actor, route.episodes, route.seed))
+    finished = list(play_episodes(route.actor, route.episodes, route.seed))
     return Episodes(
         totals=np.hstack([part.totals for part in finished]),
         regrets=np.zeros(route.episodes),

@@ -34,8 +34,7 @@ def test_an_error_in_a_cohort_is_raised():
 
 @pytest.mark.parametrize("name", ["lot-sizing", "three-state-age", "condition-rescheduling"])
 def test_long_work_shows_progress_unless_told_not_to(name, monkeypatch, capsys):
-    best = exact.solve(name, cache=False)
-    maintgym.simulate(name, best, 1000)
+    maintgym.simulate(name, exact.solve(name), 1000)  # any compiling is done and reported here
     capsys.readouterr()
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
     maintgym.simulate(name, exact.solve(name, cache=False, progress=False), 5000, progress=False)

@@ -1,6 +1,6 @@
 """A dictionary of policies, one for each agent, as one policy of the whole model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,78 +19,110 @@ Inquiry = Callable[[object], tuple[Model | None, Normaliser | None]]
 
 
 class DecentralisedPolicy:
-    """Each member is shown only what `parallel_env` shows its agent."""
+    """A team of policies, each of which is shown only what `parallel_env` shows its agent.
+
+    Args:
+        model: The whole model.
+        members: A policy for each agent, by name. Agents may share one.
+        inquire: Looks into a member. It is called once for each distinct policy.
+    """
 
     def __init__(self, model: Model, members: Mapping[str, Any], inquire: Inquiry) -> None:
-        self.model, self._team = model, components_of(model)
-        for name in members.keys() - set(self._team.names):
-            raise unknown("agent", name, self._team.names)
-        if missing := [name for name in self._team.names if name not in members]:
-            raise InputError(f"policy has nothing for the agent {missing[0]}. Give it one too.")
-        self._space = spaces.Discrete(self._team.choices)
-        policies = [unwrapped(members[name]) for name in self._team.names]
-        self._adapters = [PolicyAdapter(policy, self._space) for policy in policies]
-        found = {key: inquire(policy) for key, policy in {id(p): p for p in policies}.items()}
-        self._normalisers = [found[id(policy)][1] for policy in policies]
-        for name, columns, policy in zip(
-            self._team.names, self._team.columns, policies, strict=True
-        ):
-            origin = found[id(policy)][0]
-            if origin and not _shows_alike(origin, model, columns):
+        self.model = model
+        self._components = components_of(model)
+        names = self._components.names
+        for name in members.keys() - set(names):
+            raise unknown("agent", name, names)
+        require_every_agent(members, names)
+
+        self._member_space = spaces.Discrete(self._components.choices)
+        policies = [unwrapped(members[name]) for name in names]
+        self._adapters = [PolicyAdapter(policy, self._member_space) for policy in policies]
+
+        distinct = {id(policy): policy for policy in policies}
+        findings = {key: inquire(policy) for key, policy in distinct.items()}
+        self._normalisers: list[Normaliser | None] = []
+        for name, columns, policy in zip(names, self._components.columns, policies, strict=True):
+            made_for, normalise = findings[id(policy)]
+            if made_for and not _shows_alike(made_for, model, columns):
                 raise InputError(
                     f"The policy of {name} was made for other observations than that agent's. Make "
-                    f"it on a {model.slug()} model of one {self._team.noun}, with the same "
+                    f"it on a {model.slug()} model of one {self._components.noun}, with the same "
                     "periods and number of states."
                 )
+            self._normalisers.append(normalise)
 
     def predict(
         self, observation: np.ndarray, state: Any = None, episode_start: np.ndarray | None = None
     ) -> tuple[np.ndarray, object]:
-        seen, answers = np.atleast_2d(observation), []
-        if seen.shape[1:] != (self._team.columns.max() + 1,):
+        """Return the joint actions or their probabilities, and the members' memories, as SB3 does.
+
+        `state` lists each member's memories, and is None if no member has any.
+        """
+        seen = np.atleast_2d(observation)
+        width = self._components.columns.max() + 1
+        if seen.shape[1:] != (width,):
             raise InputError("A dictionary of policies needs the model's own observations.")
-        for number, (name, adapter) in enumerate(
-            zip(self._team.names, self._adapters, strict=True)
-        ):
-            adapter.memories = dict(state[number]) if state else {}
+
+        answers = []
+        for number, name in enumerate(self._components.names):
+            self._adapters[number].memories = dict(state[number]) if state else {}
             try:
-                answers.append(self._answer(number, seen, episode_start))
+                answers.append(self._members_answer(number, seen, episode_start))
             except InputError as error:
                 raise InputError(f"{name}: {error}") from None
         if len(seen) > 1 and any(adapter.form is not Form.BATCH for adapter in self._adapters):
             # Such a member may keep a memory of its own. Being asked in turn lets that be seen.
             raise InputError("A member takes one observation at a time, so the team does too.")
+
         remembers = any(adapter.has_memory for adapter in self._adapters)
-        memory = [adapter.memories for adapter in self._adapters] if remembers else None
-        answer = self._joined(answers)
-        return answer[0] if np.ndim(observation) == 1 else answer, memory
+        memories = [adapter.memories for adapter in self._adapters] if remembers else None
+        answer = self._joint_answer(answers)
+        if np.ndim(observation) == 1:
+            answer = answer[0]
+        return answer, memories
 
-    def _answer(self, number: int, seen: np.ndarray, starts: np.ndarray | None) -> np.ndarray:
-        """One member's choices, or their probabilities."""
-        local, normalise = seen[:, self._team.columns[number]], self._normalisers[number]
-        masks = np.ones((len(seen), self._team.choices), bool)
-        answer = self._adapters[number].batch(
-            normalise(local) if normalise else local, starts, masks.copy
-        )
-        if are_probabilities(self._space, answer):
+    def _members_answer(
+        self, number: int, seen: np.ndarray, starts: np.ndarray | None
+    ) -> np.ndarray:
+        """Return one member's choice for each row of `seen`, or a row of probabilities for each."""
+        shown = seen[:, self._components.columns[number]]
+        normalise = self._normalisers[number]
+        if normalise:
+            shown = normalise(shown)
+        all_allowed = np.ones((len(seen), self._components.choices), bool)
+        answer = self._adapters[number].batch(shown, starts, all_allowed.copy)
+        if are_probabilities(self._member_space, answer):
             return answer
-        return to_rows(self._space, answer, len(seen))[:, 0].astype(int)
+        return to_rows(self._member_space, answer, len(seen))[:, 0].astype(int)
 
-    def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
-        whole = self._team.joint_space
-        if all(part.ndim == 1 for part in parts):
-            return self._team.joined(np.column_stack(parts))
-        certain = np.eye(self._team.choices)
-        probabilities = np.stack(
-            [part if part.ndim == 2 else certain[part] for part in parts], axis=1
-        )
-        if isinstance(whole, spaces.Discrete):
-            return joint(spaces.MultiDiscrete([self._team.choices] * len(parts)), probabilities)
-        return probabilities[..., 1] if isinstance(whole, spaces.MultiBinary) else probabilities
+    def _joint_answer(self, answers: list[np.ndarray]) -> np.ndarray:
+        """Join the members' answers: as actions, or as probabilities if any member gave those."""
+        if all(answer.ndim == 1 for answer in answers):
+            return self._components.joined(np.column_stack(answers))
+
+        choices = self._components.choices
+        one_hot = np.eye(choices)
+        by_member = [answer if answer.ndim == 2 else one_hot[answer] for answer in answers]
+        probabilities = np.stack(by_member, axis=1)  # by state, member and choice
+
+        space = self._components.joint_space
+        if isinstance(space, spaces.Discrete):
+            return joint(spaces.MultiDiscrete([choices] * len(answers)), probabilities)
+        return probabilities[..., 1] if isinstance(space, spaces.MultiBinary) else probabilities
+
+
+def require_every_agent(members: Mapping[str, object], agents: Iterable[str]) -> None:
+    """Refuse a dictionary of policies that leaves an agent out."""
+    for agent in agents:
+        if agent not in members:
+            raise InputError(f"policy has nothing for the agent {agent}. Give it one too.")
 
 
 def _shows_alike(made_for: Model, whole: Model, columns: np.ndarray) -> bool:
+    """Return whether the first agent of `made_for` sees what these `columns` of `whole` show."""
     if type(made_for) is not type(whole):
         return False
-    own = scaling(made_for.features)[:, components_of(made_for).columns[0]]
-    return np.array_equal(own, scaling(whole.features)[:, columns])
+    first_agents_columns = components_of(made_for).columns[0]
+    expected = scaling(made_for.features)[:, first_agents_columns]
+    return np.array_equal(expected, scaling(whole.features)[:, columns])

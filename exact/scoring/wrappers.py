@@ -8,7 +8,6 @@ import contextlib
 import copy
 import math
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,24 +36,32 @@ _KNOWN = {
     "supersuit": {"ConcatVecEnv", "MarkovVectorEnv", "SB3VecEnvWrapper"},
     "maintgym": {"MaintenanceEnv", "MaintenanceVectorEnv", "MaintenanceParallelEnv", "SB3VecEnv"},
 }
+"""The names of the known classes, by package."""
 _METHODS = {"step", "step_async", "step_wait", "reset", "observation", "action_masks"}
+"""A wrapper is no longer known once any of these has been replaced on the instance."""
 _STATISTICS = ("obs_rms", "ret_rms", "return_rms")
+"""The attributes in which the normalisers of Gymnasium and SB3 keep running statistics."""
 
 
 class Wrappers(NamedTuple):
+    """The wrappers in a stack that bear on a score."""
+
     unknown: tuple[str, ...] = ()
     """The names of those that may change observations, actions, masks or endings."""
     normalisers: tuple[Layer, ...] = ()
-    """Of observations, from the outside in."""
+    """The known wrappers that normalise observations, from the outside in."""
     in_workers: bool = False
     """Whether some unknown ones are in other processes."""
 
 
 def _is_known(module: str, name: str) -> bool:
-    return name in _KNOWN.get(module.partition(".")[0], ())
+    """Return whether the class with this module and name is a known one."""
+    package = module.partition(".")[0]
+    return name in _KNOWN.get(package, ())
 
 
-def _cuts(limit: int | None, model: Model | None) -> bool:
+def _may_cut(limit: int | None, model: Model | None) -> bool:
+    """Return whether a limit on steps may end an episode while a part of its cost is to come."""
     if model is None:
         return True
     longest = model.step_limit or model.declared.horizon or math.inf
@@ -62,26 +69,39 @@ def _cuts(limit: int | None, model: Model | None) -> bool:
 
 
 def wrappers_of(env: object, model: Model | None) -> Wrappers:
-    """`model` is the one that `env` holds, if that is known."""
-    unknown, remote, normalisers = list[str](), list[str](), []
-    for layer in layers(env) if is_env(env) else ():
+    """Find the unknown wrappers and the normalisers in `env`, which need not be an environment.
+
+    `model` is the one that `env` holds, if that is known.
+    """
+    if not is_env(env):
+        return Wrappers()
+
+    unknown: list[str] = []
+    in_workers: list[str] = []
+    normalisers = []
+    for layer in layers(env):
         name = type(layer).__name__
-        known = _is_known(type(layer).__module__, name) and not _METHODS & vars(layer).keys()
-        if not known or (name == "TimeLimit" and _cuts(layer._max_episode_steps, model)):
+        is_known = _is_known(type(layer).__module__, name) and _METHODS.isdisjoint(vars(layer))
+        if not is_known or (name == "TimeLimit" and _may_cut(layer._max_episode_steps, model)):
             unknown.append(name)
-        elif isinstance(layer, MaintenanceVectorEnv) and _cuts(layer.episode_limit, layer.model):
+        elif isinstance(layer, MaintenanceVectorEnv) and _may_cut(layer.episode_limit, layer.model):
             unknown.append("max_episode_steps")
         elif name in NORMALISERS and vars(layer).get("norm_obs", True):
             normalisers.append(layer)
         if has_workers(layer):
-            remote += unknown_in_workers(layer, _is_known)
+            in_workers += unknown_in_workers(layer, _is_known)
+
     if any(len(bottoms(layer)) < len(bottoms(env)) for layer in normalisers):
         unknown.append("NormalizeObservation")  # each row has statistics of its own
-    return Wrappers(tuple(dict.fromkeys(unknown + remote)), tuple(normalisers), bool(remote))
+    return Wrappers(
+        unknown=tuple(dict.fromkeys(unknown + in_workers)),
+        normalisers=tuple(normalisers),
+        in_workers=bool(in_workers),
+    )
 
 
 def normalised(normalisers: tuple[Layer, ...], observations: np.ndarray) -> np.ndarray:
-    """What the normalisers would show, without adding to their statistics."""
+    """Return what the normalisers would show, without adding to their statistics."""
     for layer in reversed(normalisers):
         if is_sb3(layer):
             observations = layer.normalize_obs(observations)
@@ -92,23 +112,25 @@ def normalised(normalisers: tuple[Layer, ...], observations: np.ndarray) -> np.n
 
 
 def _no_update(batch: np.ndarray) -> None:
-    pass
+    """Ignore a batch, in place of the `update` of running statistics."""
 
 
-def _still(statistics: Any) -> object:
+def _frozen_copy(statistics: Any) -> object:
+    """Return a copy of running statistics that ignores updates."""
     if isinstance(statistics, dict):  # of a dictionary of observations
-        return {key: _still(part) for key, part in statistics.items()}
-    still = copy.copy(statistics)
-    still.update = _no_update
-    return still
+        return {key: _frozen_copy(part) for key, part in statistics.items()}
+    frozen = copy.copy(statistics)
+    frozen.update = _no_update
+    return frozen
 
 
 def _set_in_workers(vector: Layer, name: str, values: list[object]) -> None:
-    if not is_sb3(vector):
-        return vector.set_attr(name, values)
-    for row, value in enumerate(values):  # SB3's own `set_attr` stops at the outermost wrapper
-        vector.env_method("set_wrapper_attr", name, value, indices=row)
-    return None
+    """Set an attribute in each worker of a vector, on whichever wrapper has it there."""
+    if is_sb3(vector):  # SB3's own `set_attr` stops at the outermost wrapper
+        for row, value in enumerate(values):
+            vector.env_method("set_wrapper_attr", name, value, indices=row)
+    else:
+        vector.set_attr(name, values)
 
 
 @contextlib.contextmanager
@@ -120,11 +142,12 @@ def statistics_held(env: object) -> Iterator[None]:
     with contextlib.ExitStack() as restoring:
         for layer in layers(env):
             for name in _STATISTICS:
-                if hasattr(own := vars(layer).get(name), "update"):
+                own = vars(layer).get(name)
+                if hasattr(own, "update"):
                     restoring.callback(setattr, layer, name, own)
-                    setattr(layer, name, _still(own))
+                    setattr(layer, name, _frozen_copy(own))
                 elif has_workers(layer) and all(call_workers(layer, "has_wrapper_attr", name)):
-                    each, put = list(layer.get_attr(name)), partial(_set_in_workers, layer, name)
-                    restoring.callback(put, each)
-                    put([_still(statistics) for statistics in each])
+                    by_worker = list(layer.get_attr(name))
+                    restoring.callback(_set_in_workers, layer, name, by_worker)
+                    _set_in_workers(layer, name, [_frozen_copy(each) for each in by_worker])
         yield

@@ -12,6 +12,7 @@ import pytest
 import maintgym
 from maintgym import InputError, UncheckedWarning, agents, compare, exact, simulate
 from maintgym.envs import AgeRescheduling, LotSizing
+from maintgym.exact.scoring import routes
 from support.wrappers import Doubled, Late, Redrawn, Twice, played_by_hand
 
 LOTS, MODEL = "maintgym/LotSizing-v0", LotSizing.preset()
@@ -31,6 +32,12 @@ def rule():
 def halving(best):
     """The optimum, for doubled observations."""
     return lambda seen: best.policy(seen / 2)
+
+
+@pytest.fixture
+def few_episodes(monkeypatch):
+    """For an `exact.evaluate` through wrappers whose outcome does not rest on an average."""
+    monkeypatch.setattr(routes, "MOST_EVALUATED", 100)
 
 
 def test_a_policy_for_one_observation_is_asked_about_each(best, rule):
@@ -125,20 +132,24 @@ def test_repeated_actions_are_scored_as_they_play(wrapper, rule):
     cost, stderr = played_by_hand(env, rule.policy)
     assert cost > rule.cost + 8 * stderr
     row = compare(env, {"rule": rule}, episodes=500)["rule"]
-    for result in maintgym.play(env, rule, 500), simulate(env, rule, 500):
+    played = maintgym.play(env, rule, 500)
+    for result in played, simulate(env, rule, 500):
         assert result.cost == pytest.approx(cost, abs=4 * np.hypot(stderr, result.stderr))
-    assert (row.exact, row.gap) == (False, maintgym.play(env, rule, 500).gap)
-    with pytest.warns(UncheckedWarning, match=f"leaves out {type(env).__name__}") as caught:
+    assert (row.exact, row.gap) == (False, played.gap)
+
+
+def test_regret_by_state_warns_that_it_leaves_wrappers_out(rule):
+    env = Twice(gym.make(LOTS))
+    with pytest.warns(UncheckedWarning, match="leaves out Twice") as caught:
         assert exact.regret(env, rule).cost == rule.cost
     assert caught[0].filename == __file__
 
 
 def test_a_report_leaves_out_what_needs_the_wrappers(halving):
     result = compare(Doubled(gym.make(LOTS)), {"mine": halving}, episodes=50)
-    assert (
-        "mine was played through its wrappers, for 50 episodes"
-        in result.report("r.html").read_text()
-    )
+    page = result.report("r.html").read_text()
+    assert "mine was played through its wrappers, for 50 episodes" in page
+    assert "Where mine loses" not in page
 
 
 COSTS = [500, 3000]
@@ -236,6 +247,7 @@ def test_a_model_is_never_found_through_forwarded_attributes(best):
         exact.evaluate(gym.make("CartPole-v1"), best)
 
 
+@pytest.mark.usefixtures("few_episodes")
 @pytest.mark.parametrize("make", [gym.make, gym.make_vec])
 def test_episodes_that_are_cut_short_have_a_cost_and_no_gap(make, best):
     env = make(LOTS, max_episode_steps=3)
@@ -254,8 +266,11 @@ def test_episodes_that_are_cut_short_have_a_cost_and_no_gap(make, best):
             refused()
 
 
-def test_a_limit_that_does_not_matter_is_let_pass(rule):
+def test_a_limit_at_the_horizon_is_let_pass(rule):
     assert exact.evaluate(gym.make(LOTS, max_episode_steps=10), rule).cost == rule.cost
+
+
+def test_a_limit_is_let_pass_once_the_discount_leaves_next_to_nothing():
     infinite = {"repeat": True, "discount": 0.8, "max_inventory": 9}
     rule = exact.tune(MODEL.replace(**infinite), "lot-for-lot")
     env = gym.make(LOTS, **infinite, max_episode_steps=31)
@@ -264,6 +279,8 @@ def test_a_limit_that_does_not_matter_is_let_pass(rule):
     assert result.cost == pytest.approx(rule.cost, abs=4 * result.stderr)
     assert np.isnan(maintgym.play(gym.make(LOTS, **infinite, max_episode_steps=30), rule, 9).gap)
 
+
+def test_a_limit_that_no_episode_reaches_leaves_the_gap():
     env = gym.make("maintgym/ThreeStateAge-v0", max_episode_steps=20)
     assert maintgym.play(env, exact.solve(env), 100).gap == pytest.approx(0, abs=1e-6)
 
@@ -304,6 +321,7 @@ def test_train_refuses_wrappers_that_change_episodes_and_warns_of_the_rest():
         lambda: gym.wrappers.FrameStackObservation(gym.make(LOTS), 2),
     ],
 )
+@pytest.mark.usefixtures("few_episodes")
 def test_our_policies_read_the_models_own_observations_where_others_are_recoded(stack, best):
     assert exact.evaluate(stack(), best).gap == pytest.approx(0, abs=1e-12)
     assert maintgym.play(stack(), best, 20).gap == 0
@@ -315,6 +333,9 @@ def test_our_policies_are_otherwise_given_what_is_shown(rule):
     result = maintgym.play(env, rule, 200)
     assert result.cost == pytest.approx(truth.cost, abs=4 * result.stderr)
     assert truth.cost > rule.cost + 8 * result.stderr
+
+
+def test_our_policies_are_refused_observations_and_actions_that_are_not_the_models(rule):
     below = gym.wrappers.TransformObservation(gym.make(LOTS), lambda seen: seen - 1, None)
     with pytest.raises(InputError, match="our policies cannot read"):
         maintgym.play(below, exact.solve(MODEL))

@@ -56,12 +56,15 @@ def solve(
     """
     model = model_of(env)
     solver = solver_for(model, tolerance) if cache else new_solver(model, tolerance, cache=False)
-    solution, values = _for_caller(solver.solve(progress)), None
-    if (
-        Capabilities.VALUES in solver.capabilities
-    ):  # an optimum's are found again when needed, to spare memory
-        again = cache and Capabilities.OPTIMUM in solver.capabilities
-        values = OptimalValues(model) if again else OptimalValues.of(solver)
+    solution = _for_caller(solver.solve(progress))
+
+    if Capabilities.VALUES not in solver.capabilities:
+        values = None
+    elif cache and Capabilities.OPTIMUM in solver.capabilities:
+        values = OptimalValues(model)  # it finds the solver again when needed, to spare memory
+    else:
+        values = OptimalValues.of(solver)
+
     with showing_progress(progress):
         notes = (*solution.notes, *solver.tick_notes)
     notes += (*fit_notes(model), *fit_warnings(model))
@@ -186,6 +189,7 @@ def bound(env: EnvLike, *, tolerance: float | None = None) -> Bound:
 
 
 def _for_caller(solution: Solution) -> Solution:
+    """Return a copy of a solution for the user to keep. Warn if its policy presses on a limit."""
     if solution.active_bound:
         warnings.warn(" ".join(solution.notes), BoundWarning, stacklevel=3)
     # The original is cached, and must not change with the caller's copy.

@@ -23,8 +23,12 @@ from maintgym.envs.files.atomic import write_atomically
 
 VARIABLE = "MAINTGYM_CACHE"
 COSTLY_SECONDS = 0.1
-MAX_FILE_BYTES, MAX_BYTES, MAX_FILES = 750_000_000, 3_000_000_000, 10_000
+"""A result that took less time than this is not stored."""
+MAX_FILE_BYTES = 750_000_000
+MAX_BYTES = 3_000_000_000
+MAX_FILES = 10_000
 _KEY = "cache key"
+"""The name of the array in which a file holds its own key."""
 # A solution, an unfinished sweep, or a draft that a crash left behind.
 _OURS = re.compile(
     r"[a-z-]+-[0-9a-f]{32}\.(npz|jsonl)|\.[a-z-]+-[0-9a-f]{32}\.npz\.[0-9a-f]{32}\.part"
@@ -35,7 +39,7 @@ T = TypeVar("T")
 
 
 def folder() -> Path | None:
-    """None if the cache is turned off, or if the user has no home directory to hold it."""
+    """Return the cache folder. It is None if the cache is off, or the user has no home folder."""
     given = os.environ.get(VARIABLE, "").strip()
     if given.lower() in ("off", "0", "false", "no", "none"):
         return None
@@ -47,11 +51,11 @@ def folder() -> Path | None:
 
 
 def files() -> list[Path]:
-    """The cache's own files, whatever else the folder holds."""
+    """List the cache's own files, whatever else the folder holds."""
     place = folder()
-    return (
-        [p for p in place.iterdir() if _OURS.fullmatch(p.name)] if place and place.is_dir() else []
-    )
+    if place is None or not place.is_dir():
+        return []
+    return [path for path in place.iterdir() if _OURS.fullmatch(path.name)]
 
 
 def clear() -> int:
@@ -69,10 +73,21 @@ def kept(
     to_arrays: Callable[[T], Arrays | None],
     from_arrays: Callable[[Arrays], T],
 ) -> T:
-    """What `compute` gives, from the cache if it is there. A fault in the cache costs only time."""
-    if (place := folder()) is None or (key := _key(model, variant)) is None:
+    """Return a stored result, or compute and store it. A fault in the cache costs only time.
+
+    Args:
+        model: The model that the result is of.
+        variant: Plain data that tells this result from the model's others.
+        compute: Works the result out.
+        to_arrays: Gives the arrays to store, or None for a result that is not to be stored.
+        from_arrays: Builds the result again from those.
+    """
+    place = folder()
+    key = None if place is None else _key(model, variant)
+    if place is None or key is None:
         return compute()
     path = place / f"{model.slug()}-{key[:32]}.npz"
+
     with contextlib.suppress(Exception):  # damage can show as nearly any error
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             arrays = dict(stored)
@@ -81,16 +96,22 @@ def kept(
             with contextlib.suppress(OSError):
                 path.touch()  # the longest unused go first
             return found
+
     started = time.perf_counter()
     result = compute()
-    if time.perf_counter() - started >= COSTLY_SECONDS and (parts := to_arrays(result)):
+    was_costly = time.perf_counter() - started >= COSTLY_SECONDS
+    to_store = to_arrays(result) if was_costly else None
+    if to_store:
         with contextlib.suppress(OSError, InputError):
-            _store(path, parts | {_KEY: np.array(key)})
+            _store(path, to_store | {_KEY: np.array(key)})
     return result
 
 
 def _key(model: Model, variant: object) -> str | None:
-    """None for a user's class, since there is no telling when the code behind it changes."""
+    """Return a digest of all that a result depends on.
+
+    It is None for a user's class, since there is no telling when the code behind that changes.
+    """
     if not is_ours(type(model)):
         return None
     try:
@@ -102,7 +123,7 @@ def _key(model: Model, variant: object) -> str | None:
 
 @functools.cache
 def code_digest() -> str:
-    """Of the versions and of our source, which changes between versions in a clone."""
+    """Return a digest of the packages' versions and of our source, which a clone may change."""
     digest = hashlib.sha256(packages_digest("envs", "exact").encode())
     for package in ("maintgym", "numpy", "scipy", "numba"):
         with contextlib.suppress(metadata.PackageNotFoundError):
@@ -112,7 +133,7 @@ def code_digest() -> str:
 
 @functools.cache
 def packages_digest(*packages: str) -> str:
-    """Of these parts of maintgym."""
+    """Return a digest of the source files in these subpackages of maintgym."""
     digest = hashlib.sha256()
     for package in packages:
         for source in sorted(Path(str(resources.files(f"maintgym.{package}"))).rglob("*.py")):
@@ -121,24 +142,32 @@ def packages_digest(*packages: str) -> str:
 
 
 def _store(path: Path, arrays: Arrays) -> None:
+    """Write the arrays to a file, unless they are too large for one, and make room for it."""
     if sum(array.nbytes for array in arrays.values()) > MAX_FILE_BYTES:
         return
     content = io.BytesIO()
     np.savez(content, **arrays)  # type: ignore[arg-type]
     write_atomically(path, content.getvalue())
-    total, states = 0, [(file.stat(), file) for file in files()]
-    for count, (state, file) in enumerate(sorted(states, key=lambda each: -each[0].st_mtime)):
-        total += state.st_size
-        if total > MAX_BYTES or count >= MAX_FILES:
-            file.unlink()
+    _delete_longest_unused()
+
+
+def _delete_longest_unused() -> None:
+    """Keep the files that were used last, as far as the limits allow, and delete the rest."""
+    stats = {path: path.stat() for path in files()}
+    latest_first = sorted(stats, key=lambda path: -stats[path].st_mtime)
+    total_bytes = 0
+    for count, path in enumerate(latest_first, start=1):
+        total_bytes += stats[path].st_size
+        if total_bytes > MAX_BYTES or count > MAX_FILES:
+            path.unlink()
 
 
 def packed_data(data: object) -> Arrays:
-    """Numbers, text and arrays, in any nest of dicts, lists and tuples."""
-    arrays = list[np.ndarray]()
+    """Turn numbers, text and arrays, in any nest of dicts, lists and tuples, into named arrays."""
+    arrays: list[np.ndarray] = []
 
     def tagged(item: object) -> object:
-        """JSON alone would lose tuples, and keys that are not text."""
+        """Tag each container, since JSON alone would lose tuples, and keys that are not text."""
         if isinstance(item, np.ndarray):
             arrays.append(item)
             return ["array", len(arrays) - 1]
@@ -152,21 +181,26 @@ def packed_data(data: object) -> Arrays:
 
 
 def unpacked_data(arrays: Arrays) -> Any:
-    def plain(item: Any) -> Any:
+    """Return the data that `packed_data` turned into these arrays."""
+    containers = {"dict": dict, "list": list, "tuple": tuple}
+
+    def untagged(item: Any) -> Any:
         if not isinstance(item, list):
             return item
-        if item[0] == "array":
-            return arrays[f"arrays.{item[1]}"]
-        return {"dict": dict, "list": list, "tuple": tuple}[item[0]](map(plain, item[1:]))
+        tag, *contents = item
+        if tag == "array":
+            return arrays[f"arrays.{contents[0]}"]
+        return containers[tag](map(untagged, contents))
 
-    return plain(json.loads(arrays["data"].item()))
+    return untagged(json.loads(arrays["data"].item()))
 
 
 def packed(name: str, parts: Sequence[np.ndarray]) -> Arrays:
-    """A list of arrays, such as one for each period."""
+    """Give each of a list of arrays, such as one for each period, a numbered name."""
     return {f"{name}.{number}": part for number, part in enumerate(parts)}
 
 
 def unpacked(name: str, arrays: Arrays) -> list[np.ndarray]:
+    """Return the list of arrays that `packed` stored under `name`."""
     count = sum(key.rpartition(".")[0] == name for key in arrays)
     return [arrays[f"{name}.{number}"] for number in range(count)]

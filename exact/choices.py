@@ -29,21 +29,27 @@ class Choices(NamedTuple):
 
 
 def choices(model: Model, observations: np.ndarray, answer: np.ndarray) -> Choices:
-    space, count = model.action_space(), len(observations)
+    """List the actions that a policy's `answer` may lead to, each as the model would play it."""
+    space = model.action_space()
+    count = len(observations)
     if not are_probabilities(space, answer):
-        return Choices(np.arange(count), model.allowed(observations, answer), np.ones(count))
-    if not isinstance(space, spaces.Discrete) and count * actions.count(space) > MAX_CHOICES:
+        played = model.allowed(observations, answer)
+        return Choices(rows=np.arange(count), actions=played, probabilities=np.ones(count))
+
+    pairs = count * actions.count(space)
+    if not isinstance(space, spaces.Discrete) and pairs > MAX_CHOICES:
         raise TooLargeError(
-            f"A random policy has {count * actions.count(space):,} choices in a period; the limit "
-            f"is {MAX_CHOICES:,}. Return actions, or score it with maintgym.simulate."
+            f"A random policy has {pairs:,} choices in a period; the limit is {MAX_CHOICES:,}. "
+            "Return actions, or score it with maintgym.simulate."
         )
     probabilities = joint(space, answer)
     rows, columns = np.nonzero(probabilities)
     played = model.allowed(observations[rows], actions.every_action(space)[columns])
-    return Choices(rows, played, probabilities[rows, columns])
+    return Choices(rows=rows, actions=played, probabilities=probabilities[rows, columns])
 
 
 def require_memoryless(actor: Actor) -> None:
+    """Refuse a policy whose answer is seen to depend on more than the observation."""
     if is_memoryless(actor.policy) or is_consistent(actor):
         return
     if actor.adapter.has_memory:

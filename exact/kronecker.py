@@ -15,13 +15,21 @@ def along_each_axis(matrices: list[np.ndarray], tensor: np.ndarray) -> np.ndarra
 
 
 def product_rows(factors: list[np.ndarray]) -> sparse.csr_array:
-    """The joint distribution of the next states, from each unit's own, with a row for each case."""
-    rows = np.arange(len(factors[0]))
-    targets, probabilities = np.zeros_like(rows), np.ones(len(rows))
+    """Return the joint distribution of the units' next states, with a row for each case.
+
+    Each factor is one unit's own distribution, by case and next state. A joint state has a digit
+    for each unit, the first one highest.
+    """
+    cases = len(factors[0])
+    rows = np.arange(cases)
+    targets = np.zeros_like(rows)
+    probabilities = np.ones(cases)
     for factor in factors:  # each unit in turn splits every entry so far
         moves = factor[rows]
         entry, level = np.nonzero(moves)
-        rows, targets = rows[entry], targets[entry] * factor.shape[1] + level
+        rows = rows[entry]
+        targets = targets[entry] * factor.shape[1] + level
         probabilities = probabilities[entry] * moves[entry, level]
-    shape = len(factors[0]), math.prod(factor.shape[1] for factor in factors)
-    return sparse.csr_array((probabilities, (rows, targets)), shape)
+
+    joint_states = math.prod(factor.shape[1] for factor in factors)
+    return sparse.csr_array((probabilities, (rows, targets)), shape=(cases, joint_states))

@@ -26,51 +26,62 @@ class _Overridden(Solver[Model]):
 
 
 def _solved_ancestor(model_class: type[Model]) -> type[Model] | None:
+    """Return the class itself or its nearest ancestor that has a solver, if any has."""
     catalog.parts(model_class, "maintgym.exact.models")  # importing a solver registers it
     return next((c for c in model_class.__mro__ if c in solver_classes), None)
 
 
 def _overridden(model_class: type[Model]) -> list[str]:
+    """List the members that the class overrides, of those that its ancestor's solver assumes."""
     ancestor = _solved_ancestor(model_class)
     assumed = solver_classes[ancestor].assumes if ancestor else ()
     return [name for name in assumed if getattr(model_class, name) is not getattr(ancestor, name)]
 
 
 def solver_class(model_class: type[Model]) -> type[Solver[Model]]:
-    """The solver of this model or its nearest ancestor; else one that gives nothing."""
-    if not (ancestor := _solved_ancestor(model_class)):
+    """Return the solver of this class or its nearest ancestor; else one that gives nothing."""
+    ancestor = _solved_ancestor(model_class)
+    if ancestor is None:
         return Solver
     return _Overridden if _overridden(model_class) else solver_classes[ancestor]
 
 
 def new_solver(model: Model, tolerance: float | None = None, cache: bool = True) -> Solver[Model]:
-    kind = solver_class(type(model))
-    kind = next((variant for applies, variant in kind.variants if applies(model)), kind)
-    solver = SuiteSolver(model, new_solver) if isinstance(model, Suite) else kind(model)
-    solver.tolerance, solver.uses_cache = _checked(tolerance), cache
+    """Make a solver that has worked nothing out yet.
+
+    Args:
+        model: One model, or a suite.
+        tolerance: How wide a bracket may be. A solver that gives no bracket drops it.
+        cache: Whether the solver may use the folder of stored solutions.
+    """
+    usual = solver_class(type(model))
+    chosen = next((variant for applies, variant in usual.variants if applies(model)), usual)
+    solver = SuiteSolver(model, new_solver) if isinstance(model, Suite) else chosen(model)
+    solver.tolerance = _checked_tolerance(tolerance)
+    solver.uses_cache = cache
     if tolerance and Capabilities.BRACKET not in solver.capabilities:
         solver.tolerance = None
     return solver
 
 
 def solver_for(model: Model, tolerance: float | None = None) -> Solver[Model]:
-    """A solver remembers its results, and the last few solvers are kept."""
-    usual, tolerance = _remembered(model, None), _checked(tolerance)
-    return (
-        _remembered(model, tolerance)
-        if tolerance and Capabilities.BRACKET in usual.capabilities
-        else usual
-    )
+    """Return the model's solver. The last few are kept, and each remembers its results."""
+    usual = _remembered(model, None)
+    tolerance = _checked_tolerance(tolerance)
+    if tolerance and Capabilities.BRACKET in usual.capabilities:
+        return _remembered(model, tolerance)
+    return usual
 
 
 _remembered = functools.lru_cache(maxsize=32)(new_solver)
 
 
 def forget_solvers() -> None:
+    """Drop the solvers that are kept in memory. The cache folder stays as it is."""
     _remembered.cache_clear()
 
 
-def _checked(tolerance: object) -> float | None:
+def _checked_tolerance(tolerance: object) -> float | None:
     if tolerance is None:
         return None
     if (

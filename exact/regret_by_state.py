@@ -6,7 +6,6 @@ A state's part is its visits times the regret of the policy's choice there, whic
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 
@@ -24,6 +23,9 @@ from maintgym.exact.scoring.settings import actor_for
 from maintgym.exact.solver import SAMPLED_EPISODES, Solver, fewer_if_long
 from maintgym.exact.values import OptimalValues, require_observed
 
+NEGLIGIBLE_LOSS = 1e-9
+"""A loss that is this small a share of the cost is rounding, and no mistake."""
+
 
 @dataclass(frozen=True)
 class Mistake:
@@ -32,6 +34,7 @@ class Mistake:
     state: str
     does: str
     should: str
+    """The optimal action. It is in words, as are `state` and what the policy `does`."""
     visits: float
     """Expected visits in an episode, discounted where the model discounts."""
     loss: float
@@ -91,25 +94,25 @@ class Regret:
             For each, its `state`, what the policy `does` and `should` do in words, its `visits`,
             its `loss`, and its `share` of the gap. An optimal policy has none.
         """
-        total, describe = self.cost - self.optimum, partial(action_label, self.model)
-        noise = 1e-9 * self.cost
+        total = self.cost - self.optimum
+        noise = NEGLIGIBLE_LOSS * self.cost
+        is_mistake = (self.losses[:count] > noise) & (total > noise)
         return [
             Mistake(
                 state=state_label(self.model, self.observations[row]),
-                does=third_person(describe(self.actions[row])),
-                should=describe(self._best(self.observations[row])),
+                does=third_person(action_label(self.model, self.actions[row])),
+                should=action_label(self.model, self._best(self.observations[row])),
                 visits=float(self.visits[row]),
                 loss=float(self.losses[row]),
                 share=float(self.losses[row] / total),
             )
-            for row in np.flatnonzero((self.losses[:count] > noise) & (total > noise))
+            for row in np.flatnonzero(is_mistake)
         ]
 
     def __str__(self) -> str:
-        head = f"Cost {self.cost:.6g} is {self.gap:.2%} above the optimum, {self.optimum:.6g}."
-        if self.simulated:
-            above = f"{self.gap:.2%} above the upper bound on the optimum"
-            head = f"Simulated cost {self.cost:.6g} is {above}, {self.optimum:.6g}."
+        cost = "Simulated cost" if self.simulated else "Cost"
+        baseline = "the upper bound on the optimum" if self.simulated else "the optimum"
+        head = f"{cost} {self.cost:.6g} is {self.gap:.2%} above {baseline}, {self.optimum:.6g}."
         return "\n".join([head, *(f"  {mistake}" for mistake in self.worst())])
 
 
@@ -143,28 +146,47 @@ def regret(env: EnvLike, policy: PolicyLike, *, made_for: EnvLike | None = None)
     actor = actor_for(env, policy, made_for)
     require_observed(actor.model, "Regret by state")
     solver = solver_for(actor.model)
-    if sampled := Capabilities.SAMPLING in solver.capabilities:
+    is_sampled = Capabilities.SAMPLING in solver.capabilities
+    if is_sampled:
         rows = _sampled_losses(solver, actor)
         cost = solver.initial_value + float(rows.losses.sum())
     else:
         require_memoryless(actor)
         solver.require(Capabilities.OPTIMUM | Capabilities.EVALUATION | Capabilities.VALUES)
-        cost, rows = solver.evaluate(actor).cost, solver.losses(actor)
-    best, order = solver.solution, np.argsort(-rows.losses, kind="stable")
-    seen, actions, visits, losses = (column[order] for column in rows)
-    gap = relative_gap(cost, best.cost)
-    return Regret(cost, best.cost, gap, seen, actions, visits, losses, best.policy, sampled)
+        cost = solver.evaluate(actor).cost
+        rows = solver.losses(actor)
+
+    best = solver.solution
+    worst_first = np.argsort(-rows.losses, kind="stable")
+    return Regret(
+        cost=cost,
+        optimum=best.cost,
+        gap=relative_gap(cost, best.cost),
+        observations=rows.observations[worst_first],
+        actions=rows.actions[worst_first],
+        visits=rows.visits[worst_first],
+        losses=rows.losses[worst_first],
+        _best=best.policy,
+        simulated=is_sampled,
+    )
 
 
 def _sampled_losses(solver: Solver[Model], actor: Actor) -> Losses:
+    """Play episodes, and add each step's regret up by the observation that it was taken in."""
     solver.require(Capabilities.VALUES)
-    values, parts = OptimalValues.of(solver), []
+    values = OptimalValues.of(solver)
     episodes = fewer_if_long(SAMPLED_EPISODES, actor.model)
     width = rows_at_once(actor, episodes)
+
+    parts = []
     for seed in range(episodes // width):
         for period, frame in enumerate(trace(actor, width, seed)):
-            seen, actions = frame.observations[frame.playing], frame.actions[frame.playing]
+            seen = frame.observations[frame.playing]
+            actions = frame.actions[frame.playing]
             visits = np.full(len(seen), actor.model.gamma**period / episodes)
-            parts.append(Losses(seen, actions, visits, visits * values.regrets(seen, actions)))
+            losses = visits * values.regrets(seen, actions)
+            parts.append(Losses(observations=seen, actions=actions, visits=visits, losses=losses))
+
     rows = joined(parts)
-    return by_state(np.unique(rows.observations, axis=0, return_inverse=True)[1], rows)
+    _, states = np.unique(rows.observations, axis=0, return_inverse=True)
+    return by_state(states, rows)

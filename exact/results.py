@@ -33,6 +33,8 @@ class BoundWarning(UserWarning):
 
 
 class ValueFunctions(Protocol):
+    """The costs to come, of states and of actions, that a result hands its questions on to."""
+
     def value(self, observations: ArrayLike) -> np.ndarray: ...
 
     def action_values(self, observations: ArrayLike) -> np.ndarray: ...
@@ -112,7 +114,7 @@ class Solution:
 
 
 class _HoldsValues:
-    """They are in a slot, so that `asdict`, `vars` and pickling still give plain figures."""
+    """Keeps value functions in a slot, so that `asdict`, `vars` and pickling give plain figures."""
 
     __slots__ = ("_values",)
     _values: ValueFunctions
@@ -261,6 +263,8 @@ class Bound:
 
 
 class CostEstimate(NamedTuple):
+    """A cost, with its numerical error."""
+
     cost: float
     error: float
 
@@ -280,11 +284,16 @@ class Losses(NamedTuple):
     observations: np.ndarray
     actions: np.ndarray
     visits: np.ndarray
+    """Expected in an episode, and discounted if the model is."""
     losses: np.ndarray
+    """The visits times the regret of each."""
 
 
 class PmCurve(NamedTuple):
-    """The rule's other parameters are held as they were tuned, perhaps on another model."""
+    """A rule's cost rate, as a function of the one parameter that sets when it does PM.
+
+    The rule's other parameters are held as they were tuned, perhaps on another model.
+    """
 
     rule: str
     parameter: str
@@ -292,43 +301,55 @@ class PmCurve(NamedTuple):
     values: np.ndarray
     """A grid over the parameter's whole range."""
     rates: Callable[[np.ndarray], np.ndarray]
+    """From values of the parameter to the cost rate at each."""
     run_to_failure: float
+    """The cost rate with no PM."""
 
 
 def relative_gap(cost: float, optimum: float) -> float:
-    """An unknown optimum is NaN, and gives a gap of NaN."""
+    """Return the excess over the optimum, as a fraction of it. An unknown optimum gives NaN."""
     if optimum > 0 or math.isnan(optimum):
         return cost / optimum - 1
     return math.inf if cost > 0 else 0.0
 
 
 def rounded_outwards(lower: float, upper: float, digits: int = 7) -> tuple[str, str]:
-    """So that the printed bounds are bounds too."""
-    down, up = (
-        decimal.Context(digits, way) for way in (decimal.ROUND_FLOOR, decimal.ROUND_CEILING)
-    )
-    ends = down.create_decimal(lower), up.create_decimal(upper)
-    return f"{float(ends[0]):.{digits}g}", f"{float(ends[1]):.{digits}g}"
+    """Write `lower` rounded down and `upper` rounded up, so that the printed bounds hold too."""
+    low = decimal.Context(digits, decimal.ROUND_FLOOR).create_decimal(lower)
+    high = decimal.Context(digits, decimal.ROUND_CEILING).create_decimal(upper)
+    return f"{float(low):.{digits}g}", f"{float(high):.{digits}g}"
 
 
 def bracket_note(lower: float, upper: float) -> str:
-    return f"The optimum is proven to be from {' to '.join(rounded_outwards(lower, upper))}."
+    """Return the sentence that states a bracket on the optimum."""
+    low, high = rounded_outwards(lower, upper)
+    return f"The optimum is proven to be from {low} to {high}."
 
 
 def gap_range(least: float, most: float, lower: float, upper: float) -> tuple[float, float]:
-    """From the ends of a 95% interval to those of the optimum's bracket. No gap is below 0."""
+    """Return the least and the most that a gap can be. No gap is below 0.
+
+    The cost is from `least` to `most`, such as a 95% interval. The optimum is from `lower` to
+    `upper`, which are NaN if it is unknown.
+    """
     if math.isnan(lower):
         return math.nan, math.nan
     return max(relative_gap(least, upper), 0.0), max(relative_gap(most, lower), 0.0)
 
 
 def by_state(states: np.ndarray, rows: Losses) -> Losses:
-    """Sum the rows that share a state. The row that loses most speaks for each."""
+    """Sum the rows that share a number in `states`. Each sum keeps the action that loses most."""
     order = np.lexsort((-rows.losses, states))
-    first = np.flatnonzero(np.diff(states[order], prepend=-1))
-    totals = (np.add.reduceat(column[order], first) for column in (rows.visits, rows.losses))
-    return Losses(rows.observations[order[first]], rows.actions[order[first]], *totals)
+    firsts = np.flatnonzero(np.diff(states[order], prepend=-1))
+    worst = order[firsts]
+    return Losses(
+        observations=rows.observations[worst],
+        actions=rows.actions[worst],
+        visits=np.add.reduceat(rows.visits[order], firsts),
+        losses=np.add.reduceat(rows.losses[order], firsts),
+    )
 
 
 def joined(parts: list[Losses]) -> Losses:
+    """Put the rows of several tables of losses into one."""
     return Losses(*map(np.concatenate, zip(*parts, strict=True)))

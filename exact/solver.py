@@ -39,19 +39,27 @@ B = TypeVar("B", bound=Build)
 S = TypeVar("S", bound=type)
 
 SAMPLED_EPISODES = 2_000
-USUAL_LENGTH, LEAST_EPISODES = 64, 30
+"""Episodes that are played to see what a policy does, where that cannot be worked out."""
+USUAL_LENGTH = 64
+"""The steps in an episode, up to which no fewer episodes are played."""
+LEAST_EPISODES = 30
 
 
 def fewer_if_long(episodes: int, model: Model) -> int:
-    """For sampled scores. A long episode costs more to play, and averages more noise away."""
+    """Scale the episodes of a sampled score down, if the model's are longer than usual.
+
+    A long episode costs more to play, and averages more noise away.
+    """
     length = model.step_limit or model.declared.horizon or USUAL_LENGTH
-    return int(np.clip(episodes * USUAL_LENGTH / length, min(episodes, LEAST_EPISODES), episodes))
+    least = min(episodes, LEAST_EPISODES)
+    return int(np.clip(episodes * USUAL_LENGTH / length, least, episodes))
 
 
 DYNAMICS = ("step", "nearest", "start", "parameters", "features", "action_space", "gamma")
 """The members of a model that say what problem it states."""
 
 solver_classes: dict[type[Model], type[Solver[Model]]] = {}
+"""The solver of each model class. A solver enters itself as it is defined."""
 
 
 class Solver(Generic[M]):
@@ -84,7 +92,7 @@ class Solver(Generic[M]):
 
     @classmethod
     def add_variant(cls, applies: Callable[[Any], bool]) -> Callable[[S], S]:
-        """A decorator for a solver that takes over wherever `applies` to the model."""
+        """Return a decorator for a solver that takes over any model for which `applies` is true."""
 
         def add(variant: S) -> S:
             cls.variants = (*cls.variants, (applies, variant))
@@ -100,7 +108,7 @@ class Solver(Generic[M]):
         return Capabilities.NOTHING
 
     def refusal(self) -> InputError:
-        """Why it gives no more than that, and what to do instead."""
+        """Return the error that says why the solver gives no more, and what to do instead."""
         name = type(self.model).__name__
         return InputError(
             f"{name} has no solver. Subclass exact.PeriodSolver with model={name}, or score "
@@ -120,7 +128,7 @@ class Solver(Generic[M]):
         raise self.refusal()
 
     def solve(self, progress: bool = True) -> Solution:
-        """`solution`, for a caller who asks for it by name. A long solve shows its `progress`."""
+        """Return `solution`, for a caller who asks to solve. A long solve shows its `progress`."""
         with showing_progress(progress):
             return self.solution
 
@@ -150,7 +158,7 @@ class Solver(Generic[M]):
         return ()
 
     def as_data(self) -> object:
-        """The problem, for export: a `PeriodMDP` or a `FactoredPOMDP`."""
+        """Return the problem, for export: a `PeriodMDP` or a `FactoredPOMDP`."""
         raise self.refusal()
 
     @property
@@ -159,44 +167,51 @@ class Solver(Generic[M]):
         return False
 
     def bound(self) -> Bound:
-        """A cost that no policy is below."""
-        cost, error = self.solution.cost, self.solution.error
+        """Return a cost that no policy is below. Here it is the optimum, less its error."""
+        best = self.solution
         if self.error_is_proven:
-            return Bound(cost - error, error, "the optimum, less its error")
-        method = "an estimate, and no proof: the optimum, less its estimated error"
-        return Bound(cost - error, error, method, proven=False)
+            method = "the optimum, less its error"
+        else:
+            method = "an estimate, and no proof: the optimum, less its estimated error"
+        cost = best.cost - best.error
+        return Bound(cost=cost, error=best.error, method=method, proven=self.error_is_proven)
 
     def evaluate(self, policy: Act) -> CostEstimate:
-        """The cost of a memoryless `policy`, and its numerical error."""
+        """Return the cost of a memoryless `policy`, and its numerical error."""
         raise self.refusal()
 
     def state_values(self, observations: np.ndarray) -> np.ndarray:
-        """V* of a batch of `observations`, each followed by any `unobserved` columns."""
+        """Return V* of a batch of `observations`, each followed by any `unobserved` columns."""
         raise self.refusal()
 
     def pair_values(self, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        """Q* of a batch of `observations`, each with one of `actions`, which are allowed."""
+        """Return Q* of a batch of `observations`, each with one of `actions`, which are allowed."""
         raise self.refusal()
 
     def policy_pair_values(self, policy: Act, cost: float) -> ObservedPairValues:
-        """As `pair_values`, but with `policy` played afterwards. `cost` is what `evaluate` gave."""
+        """Return the function that gives Q-values when `policy` is played afterwards.
+
+        `cost` is what `evaluate` gave for that policy.
+        """
         raise self.refusal()
 
     def unpaid_costs(self, observations: np.ndarray) -> np.ndarray:
-        """What the values count as spent by these `observations`, but is charged only later."""
+        """Return what the values count as spent by these `observations`, but is charged later."""
         return np.zeros(len(observations))
 
     def losses(self, policy: Act) -> Losses:
-        """Rows that sum to the cost of `policy` less the optimum."""
+        """Split the cost of `policy`, less the optimum, over the states that it visits."""
         raise self.refusal()
 
     def decisions(self, policy: Act) -> Iterator[Decisions]:
-        """For each step of an episode, what `policy` does and how often. Here it is sampled."""
+        """Yield what `policy` does at each step, and how often. Here that is sampled."""
         for frame in trace(Actor(self.model, policy), SAMPLED_EPISODES, seed=0):
-            rows = np.column_stack([frame.observations, frame.actions])[frame.playing]
-            _, first, counts = np.unique(rows, axis=0, return_index=True, return_counts=True)
-            seen, actions = frame.observations[frame.playing], frame.actions[frame.playing]
-            yield Decisions(seen[first], actions[first], counts / SAMPLED_EPISODES)
+            seen = frame.observations[frame.playing]
+            actions = frame.actions[frame.playing]
+            pairs = np.column_stack([seen, actions])
+            _, first, counts = np.unique(pairs, axis=0, return_index=True, return_counts=True)
+            shares = counts / SAMPLED_EPISODES
+            yield Decisions(observations=seen[first], actions=actions[first], weights=shares)
 
     def kept(
         self,
@@ -206,9 +221,11 @@ class Solver(Generic[M]):
         key: Model | None = None,
         variant: object = None,
     ) -> T:
-        """What `compute` gives, through the cache: `to_arrays` and `from_arrays`, under a `key`.
+        """Return a result from the cache folder, or else `compute` it and store it there.
 
-        A `variant` names any other result than the solution, such as a rule.
+        `to_arrays` gives the arrays to store, if any, and `from_arrays` builds the result again
+        from those. `key` is the model to store it under, if that is not the solver's own. A
+        `variant` names any other result than the solution, such as a rule.
         """
         if not (self.uses_cache and is_ours(type(self))):
             return compute()
@@ -245,7 +262,7 @@ class Solver(Generic[M]):
 
     @property
     def usable_rules(self) -> list[str]:
-        """The names of those that can also be worked out."""
+        """The names of the rules that make sense for this model, and can be worked out for it."""
         rules = {name: self.rule_named(name) for name in self.rules}
         return [name for name in rules if rules[name].is_usable(self.model, self.capabilities)]
 
@@ -267,10 +284,12 @@ class Solver(Generic[M]):
         return self._tuned[name]
 
     def _built_and_scored(self, rule: Rule, parameters: Mapping[str, object]) -> Solution:
+        """Build a rule's policy, and score it unless the rule has found its own cost."""
         built = rule.build(self, **parameters)
         return self.scored(built.act, **built.parameters) if isinstance(built, Tuned) else built
 
     def _built(self, rule: Rule, parameters: Mapping[str, object]) -> Policy:
+        """Build a rule's policy, for a caller who already has its cost."""
         built = rule.build(self, **parameters)
         return as_policy(self.model, built.act) if isinstance(built, Tuned) else built.policy
 

@@ -32,16 +32,23 @@ MOST_KEPT = 128
 """Members whose solvers stay in memory. The others' solutions come back from the cache folder."""
 
 
+_FIGURE = re.compile(r"\d[\d.,e+-]*")
+
+
 def member_notes(notes: Iterable[Iterable[str]], suite: Suite) -> tuple[str, ...]:
-    """Each note once, with how many members have it. Those that differ only in figures are one."""
-    kinds = defaultdict[str, list[str]](list)
+    """Merge the members' notes: each once, with how many members have it, the commonest first.
+
+    Notes that differ only in their figures count as one.
+    """
+    by_wording = defaultdict[str, list[str]](list)
     for note in itertools.chain.from_iterable(notes):
-        kinds[re.sub(r"\d[\d.,e+-]*", "", note)].append(note)
-    return tuple(
-        f"For {len(alike):,} of {len(suite):,} members"
-        f"{', with other figures for some' * (len(set(alike)) > 1)}: {alike[0]}"
-        for alike in sorted(kinds.values(), key=len, reverse=True)
-    )
+        by_wording[_FIGURE.sub("", note)].append(note)
+
+    merged = []
+    for alike in sorted(by_wording.values(), key=len, reverse=True):
+        caveat = ", with other figures for some" if len(set(alike)) > 1 else ""
+        merged.append(f"For {len(alike):,} of {len(suite):,} members{caveat}: {alike[0]}")
+    return tuple(merged)
 
 
 class MemberPolicies(Policy):
@@ -55,16 +62,16 @@ class MemberPolicies(Policy):
         self._policy_of = functools.cache(policy_of)
 
     def __reduce__(self) -> tuple[type[MemberPolicies], tuple[object, ...]]:
-        return MemberPolicies, (
-            self.model,
-            tuple(map(self._policy_of, range(len(self.model)))).__getitem__,
-        )
+        """Pickle every member's policy, and not the solvers that they are fetched from."""
+        policies = tuple(map(self._policy_of, range(len(self.model))))
+        return MemberPolicies, (self.model, policies.__getitem__)
 
     def _for_model(self, model: Model) -> Policy:
-        if isinstance(model, Suite) and model.models == self.model.models:
-            return self if model == self.model else MemberPolicies(model, self._policy_of)
+        """Return a member's own policy or, for a suite of members, the policy of each."""
         if isinstance(model, Suite):
-            return MemberPolicies(model, lambda number: self._for_model(model[number]))
+            if model.models != self.model.models:
+                return MemberPolicies(model, lambda number: self._for_model(model[number]))
+            return self if model == self.model else MemberPolicies(model, self._policy_of)
         if model not in self.model.models:
             raise InputError(
                 "The policy is each member's own optimum, and this model is no member of its "
@@ -81,28 +88,42 @@ class MemberPolicies(Policy):
         action_masks: ArrayLike | None = None,
         member: ArrayLike | None = None,
     ) -> tuple[np.ndarray, object]:
-        """As `Policy.predict`. Without the `member` of `info`, it goes by the context."""
-        seen, space = np.atleast_2d(observation), self.model.action_space()
-        members = self.model.members_shown(seen) if member is None else np.resize(member, len(seen))
-        named, memories = vars(self.model.read(seen)), dict(state or {})
-        chosen = np.zeros((len(seen), *(space.shape or ())), space.dtype)
+        """Return each row's action from its member's policy, and any memories, as SB3 does.
+
+        `member` is each row's number, as `info` gives it. Without it, the context tells. `state`
+        holds the policies' memories, by member.
+        """
+        seen = np.atleast_2d(observation)
+        count = len(seen)
+        members = self.model.members_shown(seen) if member is None else np.resize(member, count)
+        starts = None if episode_start is None else np.resize(episode_start, count)
+        fields = vars(self.model.read(seen))
+        memories = dict(state or {})
+
+        space = self.model.action_space()
+        actions = np.zeros((count, *(space.shape or ())), space.dtype)
         for number in np.unique(members).tolist():
-            policy, rows = self._policy_of(number), members == number
-            # One with memory gets every row, so that each keeps its place.
-            asked = (
-                np.where(rows, np.arange(len(rows)), rows.argmax()) if policy.has_memory else rows
-            )
-            own = policy.model.observe(
-                **{f.name: named[f.name][asked] for f in policy.model.features}
-            )
-            starts = None if episode_start is None else np.resize(episode_start, len(seen))[asked]
-            answer, memories[number] = policy.predict(own, memories.get(number), starts)
-            chosen[rows] = answer[rows] if policy.has_memory else answer
+            policy = self._policy_of(number)
+            is_own = members == number
+            asked = is_own
+            if policy.has_memory:
+                # It gets every row, so that each keeps its place. One of its own fills the others.
+                asked = np.where(is_own, np.arange(count), is_own.argmax())
+            own_fields = {f.name: fields[f.name][asked] for f in policy.model.features}
+            own_seen = policy.model.observe(**own_fields)
+            own_starts = None if starts is None else starts[asked]
+            answer, memories[number] = policy.predict(own_seen, memories.get(number), own_starts)
+            actions[is_own] = answer[is_own] if policy.has_memory else answer
+
         remembers = any(memory is not None for memory in memories.values())
-        return chosen[0] if np.ndim(observation) == 1 else chosen, memories if remembers else None
+        if np.ndim(observation) == 1:
+            actions = actions[0]
+        return actions, memories if remembers else None
 
 
 class SuiteSolver(Solver[Suite]):
+    """Gives what all its members' solvers give. `new_solver` makes the solver of one member."""
+
     def __init__(self, model: Suite, new_solver: Callable[..., Solver[Model]]) -> None:
         super().__init__(model)
         self._new_solver = new_solver
@@ -113,7 +134,7 @@ class SuiteSolver(Solver[Suite]):
         return self._new_solver(self.model[number], self.tolerance, self.uses_cache)
 
     def each(self, work: str) -> Iterator[Solver[Model]]:
-        """The members' solvers in turn. The progress shown is by member, under the word `work`."""
+        """Yield the members' solvers in turn, and show progress by member under the word `work`."""
         progress = Progress(f"{work} {title(self.model)}")
         for number in range(len(self.model)):
             progress(f"{number:,} of {len(self.model):,} members")
@@ -128,7 +149,9 @@ class SuiteSolver(Solver[Suite]):
         return functools.reduce(operator.and_, self._capabilities)
 
     def refusal(self) -> InputError:
-        number = self._capabilities.index(min(self._capabilities, key=lambda given: given.value))
+        """Return the refusal of the member whose solver gives least."""
+        least = min(self._capabilities, key=lambda given: given.value)
+        number = self._capabilities.index(least)
         error = self.of_member(number).refusal()
         return type(error)(f"Member {number}: {error}")
 
@@ -140,36 +163,48 @@ class SuiteSolver(Solver[Suite]):
 
     @cached_property
     def solution(self) -> Solution:
-        self.require(self.capabilities & Capabilities.BRACKET or Capabilities.OPTIMUM)
-        found = []
+        """Each member's own best policy, with the mean of their costs."""
+        if Capabilities.BRACKET not in self.capabilities:
+            self.require(Capabilities.OPTIMUM)
+
+        # Only the figures are kept, since a policy would keep its tables in memory.
+        costs = []
+        errors = []
+        notes = []
         for solver in self.each("Solving"):
             best = solver.solve(progress=False)
             if solver.was_interrupted:
                 raise KeyboardInterrupt
-            found.append((best.cost, best.error, best.notes))
-        costs, errors, notes = zip(*found, strict=True)
+            costs.append(best.cost)
+            errors.append(best.error)
+            notes.append(best.notes)
         return Solution(
-            statistics.fmean(costs),
-            statistics.fmean(errors),
-            MemberPolicies(self.model, self._policy_of),
+            cost=statistics.fmean(costs),
+            error=statistics.fmean(errors),
+            policy=MemberPolicies(self.model, self._policy_of),
             notes=member_notes(notes, self.model),
-            details={"costs": list(costs)},
+            details={"costs": costs},
         )
 
     def _policy_of(self, number: int) -> Policy:
         return self.of_member(number).solution.policy
 
     def bound(self) -> Bound:
+        """Return the mean of the members' bounds."""
         return self._bound
 
     @cached_property
     def _bound(self) -> Bound:
         if Capabilities.BRACKET in self.capabilities:
             _ = self.solution  # which shows progress by member, and not each bracket's rounds
-        each = [solver.bound() for solver in self.each("Bounding")]
-        cost, error = np.mean([(bound.cost, bound.error) for bound in each], axis=0).tolist()
-        method = f"the mean of the members' bounds: {each[0].method}"
-        return Bound(cost, error, method, all(bound.proven for bound in each))
+        bounds = [solver.bound() for solver in self.each("Bounding")]
+        cost, error = np.mean([(bound.cost, bound.error) for bound in bounds], axis=0).tolist()
+        return Bound(
+            cost=cost,
+            error=error,
+            method=f"the mean of the members' bounds: {bounds[0].method}",
+            proven=all(bound.proven for bound in bounds),
+        )
 
     def state_values(self, observations: np.ndarray) -> np.ndarray:
         values = np.zeros(len(observations))

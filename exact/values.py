@@ -30,12 +30,16 @@ from maintgym.exact.lookup import new_solver, solver_for
 from maintgym.exact.solver import ObservedPairValues, Solver
 from maintgym.exact.suites import MOST_KEPT
 
-MAX_VALUES, PAIRS_AT_ONCE = 100_000_000, 100_000
+MAX_VALUES = 100_000_000
+PAIRS_AT_ONCE = 100_000
+FLOAT32_SLACK = 1e-6
+"""How far, relatively, single precision may leave an observation above its limit."""
 NEGLIGIBLE = 1e-11
 """A regret that is this small a share of the values is their rounding."""
 
 
 def require_observed(model: Model, what: str) -> None:
+    """Refuse a suite, or a model whose optimum knows more than it shows. `what` needs that."""
     require_single(model, what)
     if unobserved := model.declared.unobserved:
         raise InputError(
@@ -45,24 +49,29 @@ def require_observed(model: Model, what: str) -> None:
 
 
 class _Values:
-    """What users ask of values, with its checks. A subclass supplies V and Q."""
+    """Checks what users ask of values, and shapes the answers. A subclass supplies V and Q."""
 
     model: Model
     _solver: Solver[Model]
 
     def _of_states(self, observations: np.ndarray) -> np.ndarray:
+        """Return V of each row."""
         raise NotImplementedError
 
     def _of_pairs(self, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """Return Q of each row with its action, which is allowed."""
         raise NotImplementedError
 
     def value(self, observations: ArrayLike) -> np.ndarray:
-        seen = self._rows(observations)
+        """Return the cost to come from each observation; from a single one, as a scalar."""
+        seen = self._checked_rows(observations)
         values = self._of_states(seen) + self._solver.unpaid_costs(seen)
         return values.reshape(np.shape(observations)[:-1])[()]
 
     def action_values(self, observations: ArrayLike) -> np.ndarray:
-        space, seen = self.model.action_space(), self._rows(observations)
+        """Return the cost to come after each action, along a last axis."""
+        space = self.model.action_space()
+        seen = self._checked_rows(observations)
         if not isinstance(space, actions.Countable):
             raise InputError('action_values needs discrete actions. Set actions="discrete".')
         if len(seen) * actions.count(space) > MAX_VALUES:
@@ -70,21 +79,25 @@ class _Values:
                 f"observations: {len(seen):,} by {actions.count(space):,} actions exceed the limit "
                 f"of {MAX_VALUES:,} values. Ask for fewer at a time."
             )
-        every, parts = actions.every_action(space), []
-        for some in np.array_split(
-            every, min(len(every), 1 + len(every) * len(seen) // PAIRS_AT_ONCE)
-        ):
-            rows = np.tile(seen, (len(some), 1))
-            played = self.model.allowed(rows, np.repeat(some, len(seen), axis=0))
-            parts.append(self._of_pairs(rows, played).reshape(len(some), -1))
-        values = np.vstack(parts).T + self._solver.unpaid_costs(seen)[:, None]
+
+        all_actions = actions.every_action(space)
+        blocks = min(len(all_actions), 1 + len(all_actions) * len(seen) // PAIRS_AT_ONCE)
+        by_action = []
+        for block in np.array_split(all_actions, blocks):
+            rows = np.tile(seen, (len(block), 1))
+            played = self.model.allowed(rows, np.repeat(block, len(seen), axis=0))
+            by_action.append(self._of_pairs(rows, played).reshape(len(block), -1))
+
+        values = np.vstack(by_action).T + self._solver.unpaid_costs(seen)[:, None]
         return values.reshape(*np.shape(observations)[:-1], -1)
 
-    def _rows(self, observations: ArrayLike) -> np.ndarray:
+    def _checked_rows(self, observations: ArrayLike) -> np.ndarray:
+        """Check that the observations are the model's own, and return them as rows."""
         require_observed(self.model, "A value")
         self.model.read(observations)  # it checks the columns
-        rows, space = np.asarray(observations), self.model.observation_space()
-        if not (rows.size and np.all((rows >= 0) & (rows <= space.high * (1 + 1e-6)))):
+        rows = np.asarray(observations)
+        space = self.model.observation_space()
+        if not (rows.size and np.all((rows >= 0) & (rows <= space.high * (1 + FLOAT32_SLACK)))):
             raise InputError(
                 f"observations must lie in the model's own space, {space}. Undo any wrapper's "
                 "scaling first."
@@ -93,13 +106,17 @@ class _Values:
 
 
 class PolicyValues(_Values):
-    """Those of a memoryless policy that costs `cost`. They are worked out when first asked for."""
+    """The values of a memoryless policy that costs `cost`, worked out when first asked for."""
 
     def __init__(self, solver: Solver[Model], actor: Actor, cost: float) -> None:
-        self.model, self._solver, self._actor, self._cost = solver.model, solver, actor, cost
+        self.model = solver.model
+        self._solver = solver
+        self._actor = actor
+        self._cost = cost
 
     @cached_property
     def _lookahead(self) -> ObservedPairValues:
+        """The policy's Q-function. It is refused if the policy no longer costs what it did."""
         if not math.isclose(self._solver.evaluate(self._actor).cost, self._cost, rel_tol=1e-9):
             raise InputError("The policy has changed since it was evaluated. Evaluate it again.")
         return self._solver.policy_pair_values(self._actor, self._cost)
@@ -113,14 +130,15 @@ class PolicyValues(_Values):
 
 
 class OptimalValues(_Values):
-    """It copies and pickles as its model alone, and solves that when first asked."""
+    """The optimum's values. They copy and pickle as the model alone, which is solved on demand."""
 
     def __init__(self, model: Model, tolerance: float | None = None) -> None:
-        self.model, self._tolerance = model, tolerance
+        self.model = model
+        self._tolerance = tolerance
 
     @classmethod
     def of(cls, solver: Solver[Model]) -> Self:
-        """Those of this very solver, which may differ from any other: it may be interrupted."""
+        """Return the values of this very solver. Another's may differ, if one was interrupted."""
         values = cls(solver.model, solver.tolerance)
         values._solver = solver
         return values
@@ -142,6 +160,7 @@ class OptimalValues(_Values):
         return self
 
     def regrets(self, observations: np.ndarray, played: np.ndarray) -> np.ndarray:
+        """Return Q* less V*, for each observation and the action that was `played` there."""
         values = self._solver.state_values(observations)
         regrets = self._solver.pair_values(observations, played) - values
         return np.where(abs(regrets) <= NEGLIGIBLE * abs(values), 0, regrets)
@@ -160,10 +179,11 @@ class MemberRates:
     """The optimal cost rates of a suite's members, each found when it is first asked for."""
 
     def __init__(self, suite: Suite) -> None:
-        self._suite, self._rates = suite, np.full(len(suite), np.nan)
+        self._suite = suite
+        self._rates = np.full(len(suite), np.nan)
 
     def __call__(self, members: np.ndarray) -> np.ndarray:
-        """The rate of each of these numbers."""
+        """Return the rate of each member whose number is in `members`."""
         rates = self._rates.take(members)
         if not np.isnan(rates.sum()):
             return rates
@@ -177,4 +197,5 @@ class MemberRates:
 
 @lru_cache(MAX_MEMBERS)
 def _rough_cost(model: Model) -> float:
+    """Return a model's rough optimum. Only the number is remembered, and not its solver."""
     return new_solver(model).rough_cost

@@ -59,6 +59,8 @@ def test_a_stored_solution_is_the_same_and_is_not_worked_out_again(name, monkeyp
 def test_a_repeated_comparison_tunes_and_plays_nothing_and_its_rules_play_alike(name, monkeypatch):
     short = {"periods": 8, "failure_cost": 1e6 if name in UNBOUNDED else 500}
     model = catalog.find(name).preset(**short if name in (*BRACKETED, *UNBOUNDED) else {})
+    if name == "condition-rescheduling":
+        model = model.replace(max_interval=20)  # its rules are tuned over every wait
     forget_solvers()
     first, kept = compare(model, episodes=200), cache.kept
     forget_solvers()
@@ -139,17 +141,27 @@ def test_a_damaged_file_is_replaced_and_runs_no_code(damage):
         assert "values.0.npy" in archive.namelist()
 
 
-def test_it_can_be_bypassed_or_be_unwritable(folder, monkeypatch):
-    cost = exact.solve("fleet", cache=False).cost
+def test_a_caller_can_bypass_both_the_folder_and_the_solvers_in_memory(folder, monkeypatch):
+    exact.solve("fleet", cache=False)
     assert not folder.exists()
-    folder.write_text("a file stands in the way")
-    assert solved(Fleet.preset()).cost == cost
-    monkeypatch.setenv("MAINTGYM_CACHE", "off")
-    assert solved(Fleet.preset()).cost == cost
-    assert command("cache").out == "The cache is off.\n"
-    monkeypatch.setattr(algorithms, "optimise", None)
-    with pytest.raises(TypeError):
+
+    solved(Fleet.preset())
+    exact.solve("fleet")
+    monkeypatch.setattr(algorithms, "optimise", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
         exact.solve("fleet", cache=False)
+
+
+def test_a_folder_that_cannot_be_written_costs_only_time(folder):
+    folder.write_text("a file stands in the way")
+    assert solved(Fleet.preset()).cost == exact.solve("fleet", cache=False).cost
+
+
+def test_it_can_be_turned_off(monkeypatch):
+    monkeypatch.setenv("MAINTGYM_CACHE", "off")
+    assert solved(Fleet.preset()).cost == exact.solve("fleet", cache=False).cost
+    assert command("cache").out == "The cache is off.\n"
+    assert not any(Path().iterdir())
 
 
 def test_the_longest_unused_make_room(monkeypatch):

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -123,8 +124,13 @@ def test_a_bracket_gives_gaps_as_upper_limits():
     result = maintgym.compare(model, {"mine": when_failed}, episodes=100)
     assert [row.name for row in result.rows] == ["best found", "when-failed", "mine"]
     assert (result["mine"].exact, result["mine"].gap) == (True, pytest.approx(10 / (top - 10)))
-    assert str(result).count("0.00% to ") == 3
+    for row in result.rows:
+        assert re.search(rf"^ *{row.name} .* 0\.00% to ", str(result), re.M), row.name
     assert "optimal policy" not in result.report("page.html").read_text()
     swept = maintgym.sweep(model, {"leak_cost": [20]})
     assert [row["policy"] for row in swept.rows] == ["lower bound", "best found", "when-failed"]
-    assert str(swept).count("at most") == 2
+    limited = [line for line in str(swept).splitlines() if "at most" in line]
+    assert [re.search("best found|when-failed", line)[0] for line in limited] == [
+        "best found",
+        "when-failed",
+    ]

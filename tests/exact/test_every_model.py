@@ -114,6 +114,10 @@ def test_a_policy_keeps_its_ages_on_another_model():
     assert exact.evaluate(actual, policy).cost == pytest.approx(expected, 1e-6)
     plain = exact.evaluate(actual, lambda seen: policy(seen), made_for=planned)
     assert plain.cost == pytest.approx(expected, 1e-6)
+
+
+def test_a_policy_that_cannot_be_translated_is_refused():
+    policy = exact.rule("age-rescheduling", "retry", first_attempt=30, retry_interval=3).policy
     with pytest.raises(InputError, match="its wear has 8 states, and this model's has 3"):
         exact.evaluate(LotSizing.preset(transitions=np.eye(3)), exact.solve("lot-sizing"))
     with pytest.raises(InputError, match="is for age-rescheduling"):

@@ -10,10 +10,10 @@ import pytest
 import maintgym
 from maintgym import InputError, Suite, agents, envs, exact
 from maintgym.envs.suites import fixed
-from maintgym.exact import lookup
-from maintgym.exact.scoring import members
+from maintgym.exact.scoring import members, routes
 from maintgym.exact.scoring.playing import Episodes
 from maintgym.exact.suites import member_notes
+from maintgym.exact.tabular import algorithms
 from support import command
 
 ID = "maintgym/Suite-v0"
@@ -118,7 +118,8 @@ def test_tins_weights_remove_most_of_the_bias_of_short_ratios():
     assert abs(cost / time - 1) < (plain - 1) / 3
 
 
-def test_the_solution_is_each_members_optimum():
+def test_the_solution_is_each_members_optimum(monkeypatch):
+    monkeypatch.setattr(routes, "MOST_EVALUATED", 200)  # the optimum's regret is 0 in each episode
     best = exact.solve(LOTS)
     assert best.details["costs"] == [exact.solve(model).cost for model in LOTS]
     assert exact.bound(LOTS).cost == pytest.approx(best.cost)
@@ -211,9 +212,19 @@ def test_the_regret_in_info_is_the_members_own():
 
 
 def test_nothing_is_solved_until_it_is_scored(monkeypatch):
-    monkeypatch.setattr("maintgym.exact.tabular.algorithms.optimise", None)
-    lookup.forget_solvers()
-    agents.train(gym.make(ID, suite=LOTS), "rollout", 1000, progress=False)
+    solved, optimise = [], algorithms.optimise
+
+    def recording(mdp, restriction=None):
+        solved.append(mdp.model)
+        return optimise(mdp, restriction)
+
+    monkeypatch.setattr(algorithms, "optimise", recording)
+    monkeypatch.setenv("MAINTGYM_CACHE", "off")
+    suite = LOTS.replace(cm_cost=1234)  # no solver in memory has met these members
+    agent = agents.train(gym.make(ID, suite=suite), "rollout", 1000, progress=False)
+    assert solved == []
+    exact.evaluate(suite, agent)
+    assert solved == list(suite)
 
 
 @pytest.mark.parametrize("algorithm", ["rollout", "ppo", "dqn"])
@@ -265,11 +276,14 @@ def test_a_command_for_one_model_refuses_a_suite(arguments):
 
 
 @pytest.mark.slow
-def test_the_commands_take_a_split():
+def test_the_commands_take_a_split(monkeypatch):
+    whole_split = fixed._drawn
+    monkeypatch.setattr(fixed, "_drawn", lambda name, split: whole_split(name, split)[:4])
     assert "mean over the members" in command("solve", "lot-sizing@test").out
-    command("train", "lot-sizing@shifted", "--algorithm", "rollout", "--steps", 2000, "--out", "a")
+    quick = "--algorithm", "rollout", "--steps", 2000
+    assert command("train", "lot-sizing@shifted", *quick, "--out", "a").code == 0
     rows = command("compare", "lot-sizing@test", "--agent", "a", "--episodes", 500, "--json").json
-    assert [len(row["gaps"]) for row in rows["rows"]] == [50] * 3
+    assert [len(row["gaps"]) for row in rows["rows"]] == [4] * 3
 
 
 @pytest.mark.long

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from maintgym import InputError, TooLargeError, exact
-from maintgym.envs import Fleet, LotSizing
+from maintgym.envs import ConditionRescheduling, Fleet, LotSizing
 from maintgym.envs.core.renewal import RenewalModel
 from maintgym.envs.engine.actions import every_action
 from maintgym.envs.simulation.probabilities import sample
@@ -104,6 +104,8 @@ VALUED = {
     if case.options["preset"] in ("paper", "small")
 }
 VALUED["infinite"] = LotSizing.preset(repeat=True, discount=0.7, max_inventory=12)
+# A random policy's work grows with the waits that it can choose.
+VALUED["ConditionRescheduling-discrete"] = ConditionRescheduling.preset("paper", max_interval=20)
 
 
 @pytest.mark.slow

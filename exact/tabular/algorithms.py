@@ -14,7 +14,6 @@ r / (1 - discount^K) of the optimum, which is reported with the rounding.
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +30,9 @@ from maintgym.exact.tabular.problem import ROUNDING, PeriodMDP
 TIE = 100 * ROUNDING
 """Actions whose values are this close, relatively, count as equal. Each period may lose as much."""
 MOST_ITERATIONS = 200  # some ten are usual; stopping early only widens the error
+GMRES_RESTART = 300
+GMRES_CYCLES = 10
+"""A linear solve restarts after that many steps, and takes at most this many such cycles."""
 
 MDP = PeriodMDP[Model]
 Restriction = Callable[[int], np.ndarray]
@@ -42,6 +44,7 @@ class Tables(NamedTuple):
 
     actions: list[np.ndarray]
     values: list[np.ndarray]
+    """These have one more entry, for the states after the last period."""
     error: float
 
 
@@ -53,81 +56,110 @@ class PeriodVisits(NamedTuple):
     actions: np.ndarray
     mass: np.ndarray
     cost: float
+    """The whole period's expected cost, discounted to the start."""
+
+
+class _PeriodChain(NamedTuple):
+    """One period of the Markov chain that a policy makes of the MDP."""
+
+    costs: np.ndarray
+    """Each state's expected cost."""
+    matrix: sparse.csr_array
+    """The transition probabilities, times the discount."""
 
 
 def optimise(mdp: MDP, restriction: Restriction | None = None) -> Tables:
-    """The best policy among the actions that `restriction` leaves."""
+    """Find the best policy among the actions that `restriction` leaves."""
     if mdp.repeats:
         return _policy_iteration(mdp, restriction)
-    return _backward_induction(mdp, np.zeros(mdp.grid.count(mdp.grid.periods)), restriction)
+    final_values = np.zeros(mdp.grid.count(mdp.grid.periods))
+    return _backward_induction(mdp, final_values, restriction)
 
 
 def occupancy(mdp: MDP, policy: Act) -> tuple[Iterable[PeriodVisits], float]:
-    """A policy's discounted visits, and the error that solving for them leaves in their cost."""
-    return _stationary_occupancy(mdp, policy) if mdp.repeats else (_forward_pass(mdp, policy), 0.0)
+    """Return a policy's discounted visits, and the error that solving leaves in their cost."""
+    if mdp.repeats:
+        return _stationary_occupancy(mdp, policy)
+    return _forward_pass(mdp, policy), 0.0
 
 
 def evaluate(mdp: MDP, policy: Act) -> CostEstimate:
-    visits, error = occupancy(mdp, policy)
+    """Return a policy's expected cost from the initial distribution, and its error."""
+    visits, solving_error = occupancy(mdp, policy)
     cost = math.fsum(period.cost for period in visits)
-    error = error if mdp.repeats else ROUNDING * mdp.grid.periods * cost
+    error = solving_error if mdp.repeats else ROUNDING * mdp.grid.periods * cost
     if mdp.initial.draws:
         error += mdp.initial.mean(policy_values(mdp, policy)[0]).error
-    return CostEstimate(cost, error)
+    return CostEstimate(cost=cost, error=error)
 
 
-def _backward_induction(mdp: MDP, last: np.ndarray, restriction: Restriction | None) -> Tables:
-    actions, values, periods = [], [last], mdp.grid.periods
+def _backward_induction(
+    mdp: MDP, final_values: np.ndarray, restriction: Restriction | None
+) -> Tables:
+    """Optimise each period in turn, back from the values of the states after the last."""
+    periods = mdp.grid.periods
+    actions = []
+    values = [final_values]
     progress = Progress(f"Solving {mdp.model.slug()}")
     for done, period in enumerate(reversed(range(periods))):
         progress(f"{done:,} of {periods:,} periods")
-        options = mdp.action_values(period, mdp.model.gamma * values[-1])
+        q_values = mdp.action_values(period, mdp.model.gamma * values[-1])
         if restriction is not None:
-            options = np.where(restriction(period), options, np.inf)
-        values.append(options.min(axis=0))
+            q_values = np.where(restriction(period), q_values, np.inf)
+        least = q_values.min(axis=0)
+        values.append(least)
         # Ties go to the first action, so that rounding does not pick the policy.
-        near = options <= values[-1] + TIE * abs(values[-1])
-        actions.append(near.argmax(axis=0).astype(np.int32))
-    error = TIE * periods * abs(mdp.initial.mean(values[-1]).cost)
-    return Tables(actions[::-1], values[::-1], float(error))
+        is_best = q_values <= least + TIE * abs(least)
+        actions.append(is_best.argmax(axis=0).astype(np.int32))
+
+    actions.reverse()
+    values.reverse()
+    error = TIE * periods * abs(mdp.initial.mean(values[0]).cost)
+    return Tables(actions=actions, values=values, error=float(error))
 
 
 def _forward_pass(mdp: MDP, policy: Act) -> Iterator[PeriodVisits]:
+    """Carry the initial distribution through a finite horizon, and yield each period's visits."""
     mass = mdp.initial_mass()
     for period in range(mdp.grid.periods):
         states, actions, probabilities = mdp.grid.choices(policy, period, np.flatnonzero(mass))
-        weights = mass[states] * probabilities
-        cost, mass = mdp.advance(period, states, actions, weights)
-        yield PeriodVisits(period, states, actions, weights, cost)
+        pair_mass = mass[states] * probabilities
+        cost, mass = mdp.advance(period, states, actions, pair_mass)
+        yield PeriodVisits(period=period, states=states, actions=actions, mass=pair_mass, cost=cost)
         mass *= mdp.model.gamma
 
 
 def policy_values(mdp: MDP, policy: Act) -> list[np.ndarray]:
-    """A policy's cost to come from each state: in each period, and after the last."""
-    periods, picks = mdp.grid.periods, partial(mdp.grid.choices, policy)
-    values: list[np.ndarray] = [np.zeros(mdp.grid.count(periods))]
+    """Return a policy's cost to come from each state: in each period, and after the last."""
+    grid = mdp.grid
     if mdp.repeats:
-        values = [_cycle_values(mdp, list(map(picks, range(periods))))]
-    for period in reversed(range(periods)):
-        states, actions, probabilities = picks(period)
-        by_pair = mdp.pair_values(period, values[-1])(states, actions)
-        values.append(np.bincount(states, probabilities * by_pair))
+        choices = [grid.choices(policy, period) for period in range(grid.periods)]
+        values = [_cycle_values(mdp, choices)]
+    else:
+        values = [np.zeros(grid.count(grid.periods))]
+
+    for period in reversed(range(grid.periods)):
+        states, actions, probabilities = grid.choices(policy, period)
+        q_values = mdp.pair_values(period, values[-1])(states, actions)
+        values.append(np.bincount(states, probabilities * q_values))
     return values[::-1]
 
 
-def _cycle_values(mdp: MDP, picks: list[Choices]) -> np.ndarray:
-    """V_0 of an infinite horizon, for a policy's choices in each period."""
-    chains = [_chain(mdp, period, pick) for period, pick in enumerate(picks)]
-    one_cycle = np.zeros(mdp.grid.count(0))
-    for costs, matrix in reversed(chains):
-        one_cycle = costs + matrix @ one_cycle
-    return _fixed_point(mdp, [matrix for _, matrix in reversed(chains)], one_cycle)
+def _cycle_values(mdp: MDP, choices: list[Choices]) -> np.ndarray:
+    """Solve for V_0 of an infinite horizon, given a policy's choices in each period."""
+    chains = [_chain(mdp, period, played) for period, played in enumerate(choices)]
+    cycle_cost = np.zeros(mdp.grid.count(0))
+    for chain in reversed(chains):
+        cycle_cost = chain.costs + chain.matrix @ cycle_cost
+    return _fixed_point(mdp, [chain.matrix for chain in reversed(chains)], cycle_cost)
 
 
 def _policy_iteration(mdp: MDP, restriction: Restriction | None) -> Tables:
-    """One improvement is a backward pass over the whole cycle."""
+    """Optimise an infinite horizon. One improvement is a backward pass over the whole cycle."""
     states = np.arange(mdp.grid.count(0))
-    values, previous, certain = np.zeros(len(states)), None, np.ones(len(states))
+    certain = np.ones(len(states))
+    values = np.zeros(len(states))
+    previous = None
     progress = Progress(f"Solving {mdp.model.slug()}")
     for done in range(MOST_ITERATIONS):
         progress(f"{done} improvements of the policy")
@@ -135,48 +167,68 @@ def _policy_iteration(mdp: MDP, restriction: Restriction | None) -> Tables:
         if previous is not None and all(map(np.array_equal, tables.actions, previous)):
             break
         previous = tables.actions
-        values = _cycle_values(mdp, [Choices(states, actions, certain) for actions in previous])
+        choices = [Choices(rows=states, actions=each, probabilities=certain) for each in previous]
+        values = _cycle_values(mdp, choices)
+
     residual = abs(tables.values[0] - tables.values[-1]).max()
     return tables._replace(error=float((tables.error + residual) / _cycle_decay(mdp)))
 
 
 def _stationary_occupancy(mdp: MDP, policy: Act) -> tuple[list[PeriodVisits], float]:
-    picks = [mdp.grid.choices(policy, period) for period in range(mdp.grid.periods)]
-    chains = [_chain(mdp, period, pick) for period, pick in enumerate(picks)]
-    initial, visits = mdp.initial_mass(), []
-    mass = first = _fixed_point(mdp, [matrix.T for _, matrix in chains], initial)
-    for period, ((costs, matrix), pick) in enumerate(zip(chains, picks, strict=True)):
-        states, actions, probabilities = pick
-        weights = mass[states] * probabilities
-        kept = weights > 0
+    """Return each period's visits, summed over all cycles, and the error in their cost.
+
+    The mass in the first period is the initial one, plus all that comes round again.
+    """
+    choices = [mdp.grid.choices(policy, period) for period in range(mdp.grid.periods)]
+    chains = [_chain(mdp, period, played) for period, played in enumerate(choices)]
+    initial = mdp.initial_mass()
+    first_mass = _fixed_point(mdp, [chain.matrix.T for chain in chains], initial)
+
+    visits = []
+    mass = first_mass
+    for period, (chain, played) in enumerate(zip(chains, choices, strict=True)):
+        pair_mass = mass[played.rows] * played.probabilities
+        is_visited = pair_mass > 0
         visits.append(
-            PeriodVisits(period, states[kept], actions[kept], weights[kept], float(mass @ costs))
+            PeriodVisits(
+                period=period,
+                states=played.rows[is_visited],
+                actions=played.actions[is_visited],
+                mass=pair_mass[is_visited],
+                cost=float(mass @ chain.costs),
+            )
         )
-        mass = matrix.T @ mass
-    residual = abs(initial + mass - first).sum() + ROUNDING / _cycle_decay(mdp)
-    return visits, float(residual * sum(costs.max() for costs, _ in chains) / _cycle_decay(mdp))
+        mass = chain.matrix.T @ mass
+
+    residual = abs(initial + mass - first_mass).sum() + ROUNDING / _cycle_decay(mdp)
+    worst_cycle_cost = sum(chain.costs.max() for chain in chains)
+    return visits, float(residual * worst_cycle_cost / _cycle_decay(mdp))
 
 
 def _cycle_decay(mdp: MDP) -> float:
-    """1 - discount^K: how much of a value one whole cycle discounts away."""
+    """Return 1 - discount^K, which is how much of a value one whole cycle discounts away."""
     return -math.expm1(mdp.grid.periods * math.log(mdp.model.gamma))
 
 
-def _chain(mdp: MDP, period: int, played: Choices) -> tuple[np.ndarray, sparse.csr_array]:
-    """Under a policy: each state's expected cost, and the discounted transition matrix."""
-    size, (states, actions, probabilities) = mdp.grid.count(period), played
-    costs, matrix = np.zeros(size), sparse.csr_array((size, size))
+def _chain(mdp: MDP, period: int, played: Choices) -> _PeriodChain:
+    """Average a period's costs and transitions over the actions that a policy plays."""
+    size = mdp.grid.count(period)
+    states, actions, probabilities = played
+    costs = np.zeros(size)
+    matrix = sparse.csr_array((size, size))
     for rows in mdp.blocks(len(states)):
         pair_costs, moves = mdp.matrix(period, states[rows], actions[rows])
-        places = states[rows], np.arange(len(pair_costs))
-        mixing = sparse.csr_array((probabilities[rows], places), (size, len(pair_costs)))
+        pairs = len(pair_costs)
+        # By state and pair, the probability that the policy picks that pair there.
+        places = states[rows], np.arange(pairs)
+        mixing = sparse.csr_array((probabilities[rows], places), shape=(size, pairs))
         costs += mixing @ pair_costs
         matrix += mixing @ moves
-    return costs, mdp.model.gamma * matrix
+    return _PeriodChain(costs=costs, matrix=mdp.model.gamma * matrix)
 
 
 def _fixed_point(mdp: MDP, matrices: list[sparse.csr_array], constant: np.ndarray) -> np.ndarray:
-    """The x that equals `constant` plus the matrices applied to x in turn."""
+    """Solve for the x that equals `constant` plus the matrices applied to x in turn."""
 
     def remainder(x: np.ndarray) -> np.ndarray:
         moved = x
@@ -188,4 +240,6 @@ def _fixed_point(mdp: MDP, matrices: list[sparse.csr_array], constant: np.ndarra
     operator = LinearOperator((size, size), remainder, dtype=float)
     reachable = 10 * ROUNDING / _cycle_decay(mdp)  # rounding grows with the condition number
     # The callers measure the residual themselves, so a solve cut short only widens the error.
-    return gmres(operator, constant, rtol=reachable, restart=min(size, 300), maxiter=10)[0]
+    restart = min(size, GMRES_RESTART)
+    solution, _ = gmres(operator, constant, rtol=reachable, restart=restart, maxiter=GMRES_CYCLES)
+    return solution

@@ -24,21 +24,29 @@ from maintgym.exact.results import CostEstimate
 
 SUM_SLACK = 1e-6
 """How far probabilities may sum from 1, as in a model's fields."""
-DRAWS, ROUNDS = 2**16, 64
+TRIAL_DRAWS = 64
+"""Initial states that are drawn to see whether there is only one."""
+DRAWS = 2**16
+ROUNDS = 64
 """Some four million draws in all, whose standard error is a two-thousandth of the spread."""
 STANDARD_ERRORS = 3
+"""How many of those a result's error allows for."""
 
 ListedStates = Iterable[tuple[float, Mapping[str, ArrayLike]]]
-"""Each with its probability, and its fields by name."""
+"""Initial states, each as its probability and its fields by name."""
 
 
 def _axes(model: Model) -> list[Feature]:
+    """List the features that span the grid: all but the period and those derived from others."""
     return [f for f in model.features if f.name != "period" and not f.derived]
 
 
 @dataclass(frozen=True, eq=False)
 class StateGrid:
-    """In each period, a state is a point of a grid over the whole-number fields."""
+    """The states and actions of a period model, each with an index.
+
+    In each period, a state is a point of a grid over the whole-number fields.
+    """
 
     model: Model
     shapes: Sequence[tuple[int, ...]]
@@ -46,7 +54,7 @@ class StateGrid:
 
     @staticmethod
     def full(model: Model) -> StateGrid:
-        """Every field has all its values in every period."""
+        """Return the grid on which every field has all its values in every period."""
         if model.declared.horizon is None:
             raise InputError(f"{type(model).__name__} needs a feature called period to be solved.")
         shape = tuple(int(feature.high) + 1 for feature in features.columns(_axes(model)))
@@ -58,27 +66,30 @@ class StateGrid:
 
     @cached_property
     def axes(self) -> list[Feature]:
+        """The features that span the grid. One with several columns has an axis for each."""
         return _axes(self.model)
 
     def count(self, period: int) -> int:
+        """Return how many states a period has."""
         return math.prod(self.shapes[period])
 
     def fields(self, period: int, states: np.ndarray | None = None) -> SimpleNamespace:
-        """The named fields of a period's states, given by index; by default, of all."""
+        """Return the named fields of a period's `states`, given by index; by default, of all."""
         states = np.arange(self.count(period)) if states is None else states
         points = np.stack(np.unravel_index(states, self.shapes[period]), axis=-1)
         return SimpleNamespace(**features.split(self.axes, points))
 
     def observations(self, period: int, states: np.ndarray | None = None) -> np.ndarray:
+        """Return the observations of a period's `states`, given by index; by default, of all."""
         timed = {"period": period} if self.model.declared.horizon else {}
         return self.model.observe(**timed, **vars(self.fields(period, states)))
 
     def read(self, observations: np.ndarray) -> dict[str, np.ndarray]:
-        """The named state. A stationary model is always in period 0."""
+        """Return the named state. A stationary model is always in period 0."""
         return {"period": np.zeros(len(observations), int), **vars(self.model.read(observations))}
 
     def index(self, period: int, state: Mapping[str, ArrayLike]) -> np.ndarray:
-        """A named state's index in a period. A value beyond the grid counts as its last."""
+        """Return a named state's index in a period. A value beyond the grid counts as its last."""
         columns: list[np.ndarray] = []
         for axis in self.axes:
             value = np.asarray(state[axis.name], int)
@@ -86,21 +97,24 @@ class StateGrid:
         return np.ravel_multi_index(columns, self.shapes[period], mode="clip")
 
     def checked_index(self, period: int, state: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return a named state's index in a period, and refuse any that is off the grid."""
         states = self.index(period, state)
-        for name, values in vars(self.fields(period, states)).items():
-            if (off := values != state[name]).any():
+        for name, on_grid in vars(self.fields(period, states)).items():
+            is_off = on_grid != state[name]
+            if is_off.any():
                 raise InputError(
-                    f"{name} {state[name][off][0]:g} cannot occur in period {period}, counted from "
-                    f"0, so the solver of {self.model.slug()} has no such state."
+                    f"{name} {state[name][is_off][0]:g} cannot occur in period {period}, counted "
+                    f"from 0, so the solver of {self.model.slug()} has no such state."
                 )
         return states
 
     def located(self, observations: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """For each period among `observations`: which rows are in it, and their states' indices."""
+        """Yield each period among `observations`, the rows in it, and their states' indices."""
         state = self.read(observations)
         for period in np.unique(state["period"]).tolist():
             rows = np.flatnonzero(state["period"] == period)
-            yield period, rows, self.checked_index(period, {k: v[rows] for k, v in state.items()})
+            in_period = {name: values[rows] for name, values in state.items()}
+            yield period, rows, self.checked_index(period, in_period)
 
     @cached_property
     def actions(self) -> np.ndarray:
@@ -113,20 +127,21 @@ class StateGrid:
         return action_rows.count(self.model.action_space())
 
     def action_index(self, actions: np.ndarray) -> np.ndarray:
+        """Return the index of each of a batch of the model's actions."""
         columns = list(actions.reshape(len(actions), -1).T)
         return np.ravel_multi_index(columns, action_rows.levels(self.model.action_space()))
 
     def allowed(self, period: int, states: np.ndarray | None = None) -> np.ndarray:
-        """By state and action, whether the model's mask allows the pair."""
+        """Return, by state and action, whether the model's mask allows the pair."""
         rows = features.state_rows(self.model.features, self.observations(period, states))
         return self.model.kernels.joint_masks(rows, self.actions)
 
     def choices(self, policy: Act, period: int, states: np.ndarray | None = None) -> Choices:
-        """What a policy plays in some states, with both states and actions as indices."""
+        """Return what a policy plays in some states, with both states and actions as indices."""
         seen = self.observations(period, states)
         rows, played, probabilities = choices(self.model, seen, policy(seen))
         chosen = rows if states is None else states[rows]
-        return Choices(chosen, self.action_index(played), probabilities)
+        return Choices(rows=chosen, actions=self.action_index(played), probabilities=probabilities)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +162,8 @@ class GridPolicy:
 
 
 class InitialDistribution(NamedTuple):
+    """The states in which an episode can start, with their probabilities."""
+
     states: np.ndarray
     """Indices among the first period's."""
     probabilities: np.ndarray
@@ -154,31 +171,42 @@ class InitialDistribution(NamedTuple):
     """How many draws the probabilities were estimated from; None if they are exact."""
 
     def mean(self, values: np.ndarray) -> CostEstimate:
-        """Of the first period's values, with any error from estimating the probabilities."""
+        """Average the first period's values, with any error from estimating the probabilities."""
         mean = self.probabilities @ values[self.states]
         if not self.draws:
-            return CostEstimate(float(mean), 0.0)
+            return CostEstimate(cost=float(mean), error=0.0)
         variance = self.probabilities @ (values[self.states] - mean) ** 2
-        return CostEstimate(float(mean), STANDARD_ERRORS * float(variance / self.draws) ** 0.5)
+        stderr = float(variance / self.draws) ** 0.5
+        return CostEstimate(cost=float(mean), error=STANDARD_ERRORS * stderr)
+
+
+class _InitialRows(NamedTuple):
+    """An initial distribution whose states are still rows of visible columns, and not indices."""
+
+    rows: np.ndarray
+    probabilities: np.ndarray
+    draws: int | None = None
 
 
 def initial_distribution(
     grid: StateGrid, listed: ListedStates | None = None
 ) -> InitialDistribution:
-    """As a user's solver lists it, or else from what the model's `start` draws."""
+    """Return the distribution that a user's solver has `listed`, or that the model draws from."""
     model = grid.model
-    rows, probabilities, draws = _sampled(model) if listed is None else _listed(model, listed)
+    found = _sampled(model) if listed is None else _listed(model, listed)
     on_grid = [not feature.derived for feature in features.columns(model.features)]
-    state = features.split(model.features, rows)
-    if state["period"].any() or (rows[:, on_grid] % 1).any():
+    state = features.split(model.features, found.rows)
+    if state["period"].any() or (found.rows[:, on_grid] % 1).any():
         raise InputError(
             f"{type(model).__name__} must start in period 0, with whole numbers in its visible "
             "state, to be solved."
         )
-    return InitialDistribution(grid.checked_index(0, state), probabilities, draws)
+    states = grid.checked_index(0, state)
+    return InitialDistribution(states=states, probabilities=found.probabilities, draws=found.draws)
 
 
-def _listed(model: Model, listed: ListedStates) -> tuple[np.ndarray, np.ndarray, None]:
+def _listed(model: Model, listed: ListedStates) -> _InitialRows:
+    """Check the probabilities of a user's initial states, and scale them to sum to just 1."""
     probabilities, states = zip(*listed, strict=True)
     total = math.fsum(probabilities)
     if not (min(probabilities) >= 0 and math.isclose(total, 1, abs_tol=SUM_SLACK)):
@@ -187,20 +215,32 @@ def _listed(model: Model, listed: ListedStates) -> tuple[np.ndarray, np.ndarray,
             f"{total:.8g}. They must be 0 or more, and sum to 1."
         )
     rows = [features.join(model.features, state) for state in states]
-    return np.array(rows), np.array(probabilities) / total, None
+    return _InitialRows(rows=np.array(rows), probabilities=np.array(probabilities) / total)
 
 
-def _sampled(model: Model) -> tuple[np.ndarray, np.ndarray, int | None]:
-    """One certain state if `start` gives no other and draws nothing; else shares of many draws."""
-    rng, visible = np.random.default_rng(0), sum(feature.width for feature in model.features)
-    untouched, first = rng.bit_generator.state, checked_starts(model, rng, 64)[:, :visible]
-    if rng.bit_generator.state == untouched and np.all(first == first[0]):
-        return first[:1], np.ones(1), None
+def _sampled(model: Model) -> _InitialRows:
+    """Estimate the initial states' probabilities from many draws of the model's `start`.
+
+    If `start` uses no random number and gives only one state, that state is certain.
+    """
+    rng = np.random.default_rng(0)
+    visible = sum(feature.width for feature in model.features)
+    untouched = rng.bit_generator.state
+    trial = checked_starts(model, rng, TRIAL_DRAWS)[:, :visible]
+    if rng.bit_generator.state == untouched and np.all(trial == trial[0]):
+        return _InitialRows(rows=trial[:1], probabilities=np.ones(1))
+
     counts: dict[bytes, int] = {}
     for _ in range(ROUNDS):
         rows = np.ascontiguousarray(checked_starts(model, rng, DRAWS)[:, :visible])
-        keys, times = np.unique(rows.view(f"V{rows.itemsize * visible}"), return_counts=True)
+        as_bytes = rows.view(f"V{rows.itemsize * visible}")  # one item for each row
+        keys, times = np.unique(as_bytes, return_counts=True)
         for key, count in zip(keys.tolist(), times.tolist(), strict=True):
             counts[key] = counts.get(key, 0) + count
-    states, draws = np.frombuffer(b"".join(counts)).reshape(-1, visible), DRAWS * ROUNDS
-    return states, np.array(list(counts.values())) / draws, draws if len(counts) > 1 else None
+
+    draws = DRAWS * ROUNDS
+    return _InitialRows(
+        rows=np.frombuffer(b"".join(counts)).reshape(-1, visible),
+        probabilities=np.array(list(counts.values())) / draws,
+        draws=draws if len(counts) > 1 else None,
+    )

@@ -7,7 +7,7 @@ worked out from `outcomes`, a block of state-action pairs at a time.
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Generic
+from typing import Generic, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,16 +21,29 @@ ROUNDING = 1e-14
 """The relative rounding in one period's sums: some fifty times a float's precision."""
 
 Outcome = tuple[ArrayLike, ArrayLike, Mapping[str, ArrayLike]]
+"""A probability, a cost, and the next state's fields by name."""
 PairValues = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From states, each with an action, to their Q-values."""
 
 
+class OutcomeBlock(NamedTuple):
+    """Some outcomes of a block of state-action pairs. The arrays are by outcome and pair."""
+
+    rows: slice
+    """Which of the pairs are in the block."""
+    probability: np.ndarray
+    cost: np.ndarray
+    target: np.ndarray
+    """The next state's index."""
+
+
 @dataclass(frozen=True, eq=False)
 class PeriodMDP(Generic[M]):
-    """States and actions are the grid's indices, and the discount is the model's `gamma`.
+    """An MDP whose states and actions are the grid's indices, and whose discount is `model.gamma`.
 
     A subclass supplies `outcomes`. Where its problem has structure, such as a product form, it may
-    replace the methods that follow from those with quicker ones.
+    replace the methods that follow from those with quicker ones. The methods' `states` and
+    `actions` are of one length, and make up pairs.
     """
 
     model: M
@@ -43,35 +56,46 @@ class PeriodMDP(Generic[M]):
     def outcomes(
         self, period: int, state: SimpleNamespace, action: np.ndarray
     ) -> Iterable[Outcome]:
-        """As `PeriodSolver.outcomes` explains them."""
+        """List what can happen in one period, to a batch of named states with an action each.
+
+        The parts of an outcome broadcast together. Their last axis is the batch, and any earlier
+        axes list further outcomes.
+        """
         raise NotImplementedError
 
     def initial_mass(self) -> np.ndarray:
+        """Return the probability of starting in each of the first period's states."""
         return np.bincount(self.initial.states, self.initial.probabilities, self.grid.count(0))
 
     def blocks(self, pairs: int) -> list[slice]:
+        """Split this many pairs into blocks that are small enough to work on at once."""
         size = self.pairs_at_once
         return [slice(first, first + size) for first in range(0, pairs, size)]
 
     def transitions(
         self, period: int, states: np.ndarray, actions: np.ndarray
-    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
-        """For each block of pairs: probabilities, costs and next states, by outcome and pair."""
+    ) -> Iterator[OutcomeBlock]:
+        """Yield the pairs' `outcomes` as checked arrays. A block may come several times."""
         grid = self.grid
         for rows in self.blocks(len(states)):
-            here, chosen = states[rows], grid.actions[actions[rows]]
+            here = states[rows]
+            chosen = grid.actions[actions[rows]]
             totals = np.zeros(len(here))
-            for probability, cost, ahead in self.outcomes(
-                period, grid.fields(period, here), chosen
-            ):
-                parts = np.broadcast_arrays(probability, cost, grid.index(period + 1, ahead), here)
+            outcomes = self.outcomes(period, grid.fields(period, here), chosen)
+            for probability, cost, next_state in outcomes:
+                target = grid.index(period + 1, next_state)
+                # `here` gives the axis of pairs to an outcome that is the same for all.
+                parts = np.broadcast_arrays(probability, cost, target, here)
                 probability, cost, target, _ = (part.reshape(-1, len(here)) for part in parts)
                 totals += probability.sum(axis=0)
+
                 if not (probability.min() >= -ROUNDING and np.isfinite(cost).all()):
-                    row = ((probability >= -ROUNDING) & np.isfinite(cost)).all(axis=0).argmin()
+                    is_sound = (probability >= -ROUNDING) & np.isfinite(cost)
+                    row = is_sound.all(axis=0).argmin()
                     fault = "a probability below 0, or a number that is NaN or infinite"
                     raise self._bad_outcomes(fault, period, here[row], chosen[row])
-                yield rows, probability, cost, target
+                yield OutcomeBlock(rows=rows, probability=probability, cost=cost, target=target)
+
             if abs(totals - 1).max() > SUM_SLACK:
                 row = abs(totals - 1).argmax()
                 fault = f"probabilities that sum to {totals[row]:.8g}, not 1"
@@ -80,6 +104,7 @@ class PeriodMDP(Generic[M]):
     def _bad_outcomes(
         self, fault: str, period: int, state: np.ndarray, action: np.ndarray
     ) -> InputError:
+        """Return the error for a `fault` in the outcomes of one state, by index, and one action."""
         named = {k: value.tolist() for k, value in vars(self.grid.fields(period, state)).items()}
         return InputError(
             f"The outcomes of {type(self.model).__name__} have {fault}, in period {period} for the "
@@ -89,43 +114,48 @@ class PeriodMDP(Generic[M]):
     def matrix(
         self, period: int, states: np.ndarray, actions: np.ndarray
     ) -> tuple[np.ndarray, sparse.csr_array]:
-        """For one block of pairs: each one's expected cost, and its row of P."""
+        """Return each pair's expected cost and its row of the transition matrix, for one block."""
         shape = len(states), self.grid.count(period + 1)
-        costs, matrix = np.zeros(len(states)), sparse.csr_array(shape)
+        costs = np.zeros(len(states))
+        matrix = sparse.csr_array(shape)
         for rows, probability, cost, target in self.transitions(period, states, actions):
             costs[rows] += (probability * cost).sum(axis=0)
-            _, row = entries = np.nonzero(probability > 0)
-            places = rows.start + row, target[entries]
-            matrix += sparse.csr_array((probability[entries], places), shape, float)
+            outcome, pair = np.nonzero(probability > 0)
+            places = rows.start + pair, target[outcome, pair]
+            matrix += sparse.csr_array((probability[outcome, pair], places), shape, float)
         return costs, matrix
 
     def action_values(self, period: int, ahead: np.ndarray) -> np.ndarray:
-        """Q by action and state, given discounted next values. Masked pairs are infinite."""
+        """Return Q by action and state. Masked pairs are infinite.
+
+        `ahead` holds the next period's values, already discounted.
+        """
         allowed = self.grid.allowed(period).T
         actions, states = np.nonzero(allowed)
         values = np.where(allowed, 0.0, np.inf)
         for rows, probability, cost, target in self.transitions(period, states, actions):
-            values[actions[rows], states[rows]] += (probability * (cost + ahead[target])).sum(
-                axis=0
-            )
+            expected = (probability * (cost + ahead[target])).sum(axis=0)
+            values[actions[rows], states[rows]] += expected
         return values
 
     def pair_values(self, period: int, later: np.ndarray) -> PairValues:
-        """Q of any pairs, given the next period's values before discounting."""
+        """Return the period's Q-function. `later` holds the next period's values, undiscounted."""
 
-        def of(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-            values, discount = np.zeros(len(states)), self.model.gamma
+        def q_values(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+            discount = self.model.gamma
+            values = np.zeros(len(states))
             for rows, probability, cost, target in self.transitions(period, states, actions):
                 values[rows] += (probability * (cost + discount * later[target])).sum(axis=0)
             return values
 
-        return of
+        return q_values
 
     def advance(
         self, period: int, states: np.ndarray, actions: np.ndarray, mass: np.ndarray
     ) -> tuple[float, np.ndarray]:
-        """Given a mass on each pair: the period's expected cost, and the next states' masses."""
-        total, arrivals = 0.0, np.zeros(self.grid.count(period + 1))
+        """Move a `mass` on each pair through a period. Return its cost, and the mass by state."""
+        total = 0.0
+        arrivals = np.zeros(self.grid.count(period + 1))
         for rows, probability, cost, target in self.transitions(period, states, actions):
             flow = probability * mass[rows]
             total += float((flow * cost).sum())

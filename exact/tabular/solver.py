@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from types import SimpleNamespace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,18 @@ SAMPLED_INITIAL = (
 )
 
 
-def _rounded(number: int) -> str:
+class _GridSize(NamedTuple):
+    """The counts that decide whether a model can be solved."""
+
+    widest: int
+    """The most states in any one period."""
+    states: int
+    """The states of all periods."""
+    actions: int
+
+
+def _count_text(number: int) -> str:
+    """Write a count in full or, if it is vast, as a power of ten."""
     return f"{number:,}" if number < 10**15 else f"about 10^{math.log10(number):.0f}"
 
 
@@ -43,11 +54,15 @@ def _to_arrays(tables: Tables) -> Arrays:
 
 
 def _from_arrays(arrays: Arrays) -> Tables:
-    return Tables(unpacked("actions", arrays), unpacked("values", arrays), float(arrays["error"]))
+    return Tables(
+        actions=unpacked("actions", arrays),
+        values=unpacked("values", arrays),
+        error=float(arrays["error"]),
+    )
 
 
 class MDPSolver(Solver[M]):
-    """A subclass supplies `period_mdp`, and `state_grid` if it need not be the full one."""
+    """Solves a finite MDP. A subclass supplies `period_mdp`, and `state_grid` if it is not full."""
 
     @cached_property
     def state_grid(self) -> StateGrid:
@@ -60,20 +75,25 @@ class MDPSolver(Solver[M]):
         raise NotImplementedError
 
     def as_data(self) -> PeriodMDP[M]:
+        """Return the problem, or refuse if it is too large to work on."""
         self.require(Capabilities.EVALUATION)
         return self.period_mdp
 
     @cached_property
-    def _sizes(self) -> tuple[int, int, int]:
-        """The states in the widest period and in all, and the actions."""
-        counts = list(map(math.prod, self.state_grid.shapes))
-        return max(counts), sum(counts), self.state_grid.action_count
+    def _size(self) -> _GridSize:
+        counts = [math.prod(shape) for shape in self.state_grid.shapes]
+        actions = self.state_grid.action_count
+        return _GridSize(widest=max(counts), states=sum(counts), actions=actions)
 
     @property
     def fits(self) -> bool:
         """Whether the model is within the size limits."""
-        widest, total, actions = self._sizes
-        return widest * actions <= MAX_PAIRS and total <= MAX_STATES and total * actions <= MAX_WORK
+        size = self._size
+        return (
+            size.widest * size.actions <= MAX_PAIRS
+            and size.states <= MAX_STATES
+            and size.states * size.actions <= MAX_WORK
+        )
 
     @property
     def capabilities(self) -> Capabilities:
@@ -81,8 +101,10 @@ class MDPSolver(Solver[M]):
         return EXACT if self.fits else Capabilities.NOTHING
 
     def refusal(self) -> InputError:
-        """The model's size, beside the limits."""
-        widest, total, actions = map(_rounded, self._sizes)
+        """Return the error that sets the model's size beside the limits."""
+        widest = _count_text(self._size.widest)
+        total = _count_text(self._size.states)
+        actions = _count_text(self._size.actions)
         return TooLargeError(
             f"This {self.model.slug()} model is too large to solve: {widest} states by {actions} "
             f"actions in its widest period, and {total} states in all. The limits are "
@@ -91,12 +113,13 @@ class MDPSolver(Solver[M]):
         )
 
     def optimise(self, restriction: Restriction | None = None) -> Tables:
-        """The best policy among the actions that `restriction` leaves."""
+        """Find the best policy among the actions that `restriction` leaves."""
         return algorithms.optimise(self.as_data(), restriction)
 
     def visits(self, policy: Act) -> Iterable[PeriodVisits]:
-        """What `policy` does in each period, and how often."""
-        return algorithms.occupancy(self.as_data(), policy)[0]
+        """Return what `policy` does in each period, and how often."""
+        visits, _ = algorithms.occupancy(self.as_data(), policy)
+        return visits
 
     def evaluate(self, policy: Act) -> CostEstimate:
         return algorithms.evaluate(self.as_data(), policy)
@@ -117,11 +140,14 @@ class MDPSolver(Solver[M]):
         return not self.period_mdp.initial.draws
 
     def solution_of(self, tables: Tables) -> Solution:
-        """The policy in `tables`, with its cost."""
-        policy = Policy(self.model, GridPolicy(self.state_grid, tables.actions))
-        cost, error = self.period_mdp.initial.mean(tables.values[0])
-        caveats = () if self.error_is_proven else (SAMPLED_INITIAL,)
-        return Solution(cost, tables.error + error, policy, notes=caveats)
+        """Return the policy in `tables`, with its cost."""
+        initial = self.period_mdp.initial.mean(tables.values[0])
+        return Solution(
+            cost=initial.cost,
+            error=tables.error + initial.error,
+            policy=Policy(self.model, GridPolicy(self.state_grid, tables.actions)),
+            notes=() if self.error_is_proven else (SAMPLED_INITIAL,),
+        )
 
     def state_values(self, observations: np.ndarray) -> np.ndarray:
         values = np.empty(len(observations))
@@ -130,16 +156,18 @@ class MDPSolver(Solver[M]):
         return values
 
     def _lookahead(self, values: list[np.ndarray]) -> ObservedPairValues:
+        """Return the Q-function that follows from each period's values. It is 0 at the horizon."""
         by_period = [self.period_mdp.pair_values(t, later) for t, later in enumerate(values[1:])]
 
-        def of(observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
-            found, indices = np.zeros(len(observations)), self.state_grid.action_index(actions)
+        def q_values(observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
+            found = np.zeros(len(observations))
+            indices = self.state_grid.action_index(actions)
             for period, rows, states in self.state_grid.located(observations):
                 if period < self.state_grid.periods:
                     found[rows] = by_period[period](states, indices[rows])
             return found
 
-        return of
+        return q_values
 
     @cached_property
     def _optimal_lookahead(self) -> ObservedPairValues:
@@ -152,22 +180,33 @@ class MDPSolver(Solver[M]):
         return self._lookahead(algorithms.policy_values(self.as_data(), policy))
 
     def losses(self, policy: Act) -> Losses:
-        grid, values, parts = self.state_grid, self.best.values, []
-        for period, states, actions, mass, _ in self.visits(policy):
-            options = self.period_mdp.action_values(period, self.model.gamma * values[period + 1])
-            lost = mass * (options[actions, states] - values[period][states])
-            rows = Losses(grid.observations(period, states), grid.actions[actions], mass, lost)
-            parts.append(by_state(states, rows))
+        """Return each visited state's discounted visits, times the regret of `policy` there."""
+        values = self.best.values
+        parts = []
+        for visits in self.visits(policy):
+            ahead = self.model.gamma * values[visits.period + 1]
+            q_values = self.period_mdp.action_values(visits.period, ahead)
+            regrets = q_values[visits.actions, visits.states] - values[visits.period][visits.states]
+            rows = Losses(
+                observations=self.state_grid.observations(visits.period, visits.states),
+                actions=self.state_grid.actions[visits.actions],
+                visits=visits.mass,
+                losses=visits.mass * regrets,
+            )
+            parts.append(by_state(visits.states, rows))
         return joined(parts)
 
     def decisions(self, policy: Act) -> Iterator[Decisions]:
-        """For each period, what `policy` does and how often: exactly, if the model fits."""
+        """Yield what `policy` does in each period, and how often: exactly, if the model fits."""
         if Capabilities.EVALUATION not in self.capabilities:
             return super().decisions(policy)
-        grid = self.state_grid
         return (
-            Decisions(grid.observations(period, states), grid.actions[actions], mass)
-            for period, states, actions, mass, _ in self.visits(policy)
+            Decisions(
+                observations=self.state_grid.observations(visits.period, visits.states),
+                actions=self.state_grid.actions[visits.actions],
+                weights=visits.mass,
+            )
+            for visits in self.visits(policy)
         )
 
 
@@ -223,7 +262,7 @@ class PeriodSolver(MDPSolver[M]):
 
     @cached_property
     def period_mdp(self) -> PeriodMDP[M]:
-        """The problem."""
+        """The problem, from the subclass's `outcomes` and `openings`."""
 
         class OwnMDP(PeriodMDP):
             outcomes = staticmethod(self.outcomes)

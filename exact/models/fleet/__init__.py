@@ -1,3 +1,3 @@
-from maintgym.exact.models.fleet import solver
+from maintgym.exact.models.fleet import rules, solver
 
-__all__ = ["solver"]
+__all__ = ["rules", "solver"]

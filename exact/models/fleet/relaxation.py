@@ -22,106 +22,161 @@ from scipy.special import expit
 from maintgym.envs.models.fleet import Fleet
 
 MAX_BYTES = 2_000_000_000
+BYTES_PER_PRICE = 500
+"""About what L-BFGS's history takes."""
+BYTES_PER_GAIN = 50
+"""About what the tables of gains take, for each price and wear."""
+SOFTNESSES = np.geomspace(0.1, 1e-4, 7)
+"""As shares of a typical cost: from one that is smooth, to where it no longer moves the bound."""
+SEARCH_OPTIONS = {"maxfun": 200, "maxiter": 200, "ftol": 1e-12, "gtol": 1e-9}
 
 
 class Relaxation(NamedTuple):
+    """The bound at the best prices found, and what maintenance is worth at those prices."""
+
     bound: float
     gains: np.ndarray
-    """By period, kind and wear: what maintaining now saves, before this period's prices."""
-    kind_of: np.ndarray
-    """For each machine."""
+    """By period, group and wear: what maintaining now saves, before this period's prices."""
+    group_of: np.ndarray
+    """Each machine's group of identical ones."""
 
 
-def maintenance_costs(model: Fleet) -> np.ndarray:
-    """By machine and wear."""
-    p = model.parameters
-    failed = np.arange(max(model.states)) == p.failed[:, None]
-    return np.where(failed, p.repair_cost[:, None], p.pm_cost[:, None])
-
-
-class _Kinds(NamedTuple):
-    """Machines that are alike share their prices."""
+class _MachineGroups(NamedTuple):
+    """Identical machines, which share their prices. Each array's first axis is the group."""
 
     counts: np.ndarray
     chains: np.ndarray
-    running: np.ndarray
-    maintenance: np.ndarray
-    initial: np.ndarray
+    running_costs: np.ndarray
+    maintenance_costs: np.ndarray
+    initial_wear: np.ndarray
 
 
-def _softplus(x: np.ndarray, softness: float) -> np.ndarray:
-    return np.maximum(x, 0) + (softness * np.log1p(np.exp(-abs(x) / softness)) if softness else 0)
+class _Dual(NamedTuple):
+    """The relaxed problem's solution at some prices."""
+
+    bound: float
+    gains: np.ndarray
+    """As in `Relaxation`."""
+    income: np.ndarray
+    """By period: what the prices would bring in if the setup were paid, less its cost."""
 
 
-def _dual(
-    model: Fleet, kinds: _Kinds, prices: np.ndarray, softness: float
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """The bound, its gradient, and the gains. `prices` has the crews' column, then the setup's."""
-    counts, chains, running, maintenance, initial = kinds
-    crews, rows = min(model.crews, model.machines), np.arange(len(counts))
-    charged = prices[:, :1] + prices[:, 1:]
-    values, gains = np.zeros_like(running), np.empty((model.periods, *running.shape))
-    for t in reversed(range(model.periods)):
-        keep = running + model.discount * np.einsum("kij,kj->ki", chains, values)
-        gains[t] = keep - keep[:, :1] - maintenance
-        values = keep - _softplus(gains[t] - charged[t, :, None], softness)
-    weights = model.discount ** np.arange(model.periods)
-    income = crews * prices[:, 0] + prices[:, 1:] @ counts - model.setup_cost
-    setup_softness = softness * max(crews, 1)
-    bound = counts @ values[rows, initial] - weights @ _softplus(income, setup_softness)
-    if not softness:
-        return float(bound), prices, gains
-
-    probabilities, served = expit((gains - charged[..., None]) / softness), np.empty_like(charged)
-    mass = np.eye(running.shape[1])[initial]
-    for t in range(model.periods):
-        moved = mass * probabilities[t]
-        mass -= moved
-        served[t] = moved.sum(axis=1)
-        mass[:, 0] += served[t]
-        mass = np.einsum("ki,kij->kj", mass, chains)
-    setups = expit(income / setup_softness)
-    slopes = np.column_stack(
-        [served @ counts - crews * setups, (served - setups[:, None]) * counts]
-    )
-    return float(bound), weights[:, None] * slopes, gains
-
-
-def _kinds(model: Fleet) -> tuple[_Kinds, np.ndarray]:
-    """With each machine's kind."""
-    tables = model.chains, model.parameters.running_cost, maintenance_costs(model), model.initial
-    rows = np.hstack([table.reshape(model.machines, -1) for table in tables])
-    _, first, kind, counts = np.unique(
-        rows, axis=0, return_index=True, return_inverse=True, return_counts=True
-    )
-    return _Kinds(counts, *(table[first] for table in tables)), kind
+def maintenance_costs(model: Fleet) -> np.ndarray:
+    """Return the cost of maintenance by machine and wear: of a repair if it has failed, else PM."""
+    p = model.parameters
+    is_failed = np.arange(max(model.states)) == p.failed[:, None]
+    return np.where(is_failed, p.repair_cost[:, None], p.pm_cost[:, None])
 
 
 def bytes_needed(model: Fleet) -> int:
-    """About the most that `relax` holds: for each price, L-BFGS's history and tables of gains."""
-    return model.periods * (1 + len(_kinds(model)[0].counts)) * (500 + 50 * max(model.states))
+    """Estimate the most memory that `relax` holds."""
+    groups, _ = _grouped(model)
+    prices = model.periods * (1 + len(groups.counts))
+    return prices * (BYTES_PER_PRICE + BYTES_PER_GAIN * max(model.states))
 
 
 def relax(model: Fleet) -> Relaxation:
-    kinds, kind = _kinds(model)
-    counts = kinds.counts
-    unit = float(np.mean(kinds.maintenance + kinds.running)) or 1.0
-    # Scaling by how many machines a price touches evens out the curvature.
-    scale = unit / np.sqrt(np.append(model.machines, counts))
-    x = np.zeros((model.periods, 1 + len(counts)))
-    best, _, gains = _dual(model, kinds, x, 0)
+    """Search for the prices that give the highest bound."""
+    groups, group_of = _grouped(model)
+    typical_cost = float(np.mean(groups.maintenance_costs + groups.running_costs)) or 1.0
+    # The search is over x = prices / scale. Scaling by how many machines a price touches evens out
+    # the curvature.
+    scale = typical_cost / np.sqrt(np.append(model.machines, groups.counts))
 
     def objective(x: np.ndarray, softness: float) -> tuple[float, np.ndarray]:
-        bound, slopes, _ = _dual(model, kinds, x.reshape(model.periods, -1) * scale, softness)
-        return -bound / unit, -(slopes * scale).ravel() / unit
+        prices = x.reshape(model.periods, -1) * scale
+        dual = _dual(model, groups, prices, softness)
+        gradient = _gradient(model, groups, prices, softness, dual)
+        return -dual.bound / typical_cost, -(gradient * scale).ravel() / typical_cost
 
-    # From a tenth of a typical cost, which is smooth, to where softness no longer moves the bound.
-    for softness in unit * np.geomspace(0.1, 1e-4, 7):
-        options = {"maxfun": 200, "maxiter": 200, "ftol": 1e-12, "gtol": 1e-9}
+    x = np.zeros((model.periods, 1 + len(groups.counts)))
+    best = _dual(model, groups, prices=x, softness=0)
+    for softness in typical_cost * SOFTNESSES:
         x = minimize(
-            objective, x.ravel(), (softness,), "L-BFGS-B", True, bounds=Bounds(0), options=options
+            objective,
+            x.ravel(),
+            args=(softness,),
+            method="L-BFGS-B",
+            jac=True,
+            bounds=Bounds(0),
+            options=SEARCH_OPTIONS,
         ).x
-        bound, _, trial = _dual(model, kinds, x.reshape(model.periods, -1).clip(0) * scale, 0)
-        if bound > best:
-            best, gains = bound, trial
-    return Relaxation(best, gains, kind)
+        trial = _dual(model, groups, x.reshape(model.periods, -1).clip(0) * scale, softness=0)
+        if trial.bound > best.bound:
+            best = trial
+    return Relaxation(bound=best.bound, gains=best.gains, group_of=group_of)
+
+
+def _grouped(model: Fleet) -> tuple[_MachineGroups, np.ndarray]:
+    """Group identical machines. Return the groups, and each machine's group."""
+    running = model.parameters.running_cost
+    maintenance = maintenance_costs(model)
+    tables = model.chains, running, maintenance, model.initial
+    rows = np.hstack([table.reshape(model.machines, -1) for table in tables])
+    _, first, group_of, counts = np.unique(
+        rows, axis=0, return_index=True, return_inverse=True, return_counts=True
+    )
+    groups = _MachineGroups(
+        counts=counts,
+        chains=model.chains[first],
+        running_costs=running[first],
+        maintenance_costs=maintenance[first],
+        initial_wear=model.initial[first],
+    )
+    return groups, group_of
+
+
+def _dual(model: Fleet, groups: _MachineGroups, prices: np.ndarray, softness: float) -> _Dual:
+    """Solve each group's programme by backward induction, with `prices` in place of the ties.
+
+    `prices` has a row for each period: c_t, and then each group's s_it. With a `softness` of 0
+    the minima are exact, and the result is a true bound.
+    """
+    charged = prices[:, :1] + prices[:, 1:]
+    values = np.zeros_like(groups.running_costs)
+    gains = np.empty((model.periods, *values.shape))
+    for t in reversed(range(model.periods)):
+        ahead = np.einsum("kij,kj->ki", groups.chains, values)
+        if_left = groups.running_costs + model.discount * ahead
+        if_new = if_left[:, :1]
+        gains[t] = if_left - if_new - groups.maintenance_costs
+        values = if_left - _softplus(gains[t] - charged[t, :, None], softness)
+    machines_cost = groups.counts @ values[np.arange(len(values)), groups.initial_wear]
+
+    crews = min(model.crews, model.machines)
+    income = crews * prices[:, 0] + prices[:, 1:] @ groups.counts - model.setup_cost
+    discounts = model.discount ** np.arange(model.periods)
+    setups_profit = discounts @ _softplus(income, softness * max(crews, 1))
+    return _Dual(bound=float(machines_cost - setups_profit), gains=gains, income=income)
+
+
+def _gradient(
+    model: Fleet, groups: _MachineGroups, prices: np.ndarray, softness: float, dual: _Dual
+) -> np.ndarray:
+    """Return the slope of the smoothed bound in each price: how far its tie is broken, on average.
+
+    A soft minimum stands for a random choice, whose mean is found forwards from the initial wear.
+    """
+    charged = prices[:, :1] + prices[:, 1:]
+    maintains = expit((dual.gains - charged[..., None]) / softness)
+    served = np.empty_like(charged)  # the mean of a_it, by period and group
+    mass = np.eye(groups.running_costs.shape[1])[groups.initial_wear]
+    for t in range(model.periods):
+        renewed = mass * maintains[t]
+        mass -= renewed
+        served[t] = renewed.sum(axis=1)
+        mass[:, 0] += served[t]
+        mass = np.einsum("ki,kij->kj", mass, groups.chains)
+
+    crews = min(model.crews, model.machines)
+    setups = expit(dual.income / (softness * max(crews, 1)))  # the mean of y_t
+    crew_slopes = served @ groups.counts - crews * setups
+    setup_slopes = (served - setups[:, None]) * groups.counts
+    discounts = model.discount ** np.arange(model.periods)
+    return discounts[:, None] * np.column_stack([crew_slopes, setup_slopes])
+
+
+def _softplus(x: np.ndarray, softness: float) -> np.ndarray:
+    """Return max(x, 0), with its corner rounded over a width of about `softness`."""
+    rounding = softness * np.log1p(np.exp(-abs(x) / softness)) if softness else 0
+    return np.maximum(x, 0) + rounding

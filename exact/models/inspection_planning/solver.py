@@ -29,105 +29,139 @@ from maintgym.exact.tabular.problem import Outcome, PeriodMDP
 from maintgym.exact.tabular.solver import MDPSolver
 
 MAX_POWERS = 2_000_000  # entries of P^n, over all n
+FAILED = -1
+LAST_WORKING = -2
+"""The places of these two states along an axis of wear."""
 
 
 def period_law(model: InspectionPlanning) -> np.ndarray:
-    """P(n repairs in a period, closing wear j | starting wear i) at [n, i, j], by uniformisation.
+    """Return P(n repairs in a period, closing wear j | starting wear i), at [n, i, j].
 
-    In the `expected` mode failure is absorbing, and nothing is repaired.
+    It is found by uniformisation: the wear jumps at the events of a Poisson process. A repair
+    leaves the machine in its last working state. In the `expected` mode failure is absorbing,
+    and nothing is repaired.
     """
-    size, rate = model.states, float(-model.generator.min())
+    size = model.states
+    rate = float(-model.generator.min())
     jump = np.eye(size) + model.generator / (rate or 1)
+
     mean = rate * model.period_length
     events = np.arange(int(mean + 9 * mean**0.5) + 25)  # to a tail below 1e-16
-    weights = np.exp(xlogy(events, mean) - mean - gammaln(events + 1))  # Poisson
-    sampled = model.failures == "sampled"
-    now = np.zeros((len(weights) + 1 if sampled else 1, size, size))
-    now[0], law = np.eye(size), np.zeros_like(now)
-    for weight in weights / weights.sum():
-        if sampled:
-            now[1:, :, -2] += now[:-1, :, -1]
-            now[:, :, -1] = 0
-        law += weight * now
-        now = now @ jump
+    poisson = np.exp(xlogy(events, mean) - mean - gammaln(events + 1))
+
+    repairs = model.failures == "sampled"
+    counts = len(events) + 1 if repairs else 1
+    after_events = np.zeros((counts, size, size))
+    after_events[0] = np.eye(size)
+    law = np.zeros_like(after_events)
+    for weight in poisson / poisson.sum():
+        if repairs:
+            after_events[1:, :, LAST_WORKING] += after_events[:-1, :, FAILED]
+            after_events[:, :, FAILED] = 0
+        law += weight * after_events
+        after_events = after_events @ jump
     return law
 
 
 def mean_times_to_failure(generator: np.ndarray) -> np.ndarray:
-    """From each state, by eliminating the working states in turn; infinite if failure may not come.
+    """Return the mean time m to failure from each state. It is infinite if failure may not come.
 
-    Each state i keeps to  m_i * (sum over j of rates_ij) = times_i + sum over j of rates_ij * m_j.
+    The working states are eliminated in turn. Throughout, each state i keeps to
+
+        m_i * (sum over j of rates_ij) = times_i + sum over j of rates_ij * m_j
     """
-    others = 1 - np.eye(len(generator))
-    rates, times = generator * others, np.ones(len(generator))
+    off_diagonal = 1 - np.eye(len(generator))
+    rates = generator * off_diagonal
+    times = np.ones(len(generator))
     for state in range(len(rates) - 1):
-        entering, leaving = np.flatnonzero(rates[:, state]), rates[state].sum()
-        times[entering] += rates[entering, state] * (times[state] / leaving if leaving else np.inf)
-        rates[entering] += np.outer(rates[entering, state], rates[state] / (leaving or 1))
+        # Whatever enters this state is passed straight on, and charged the time of its stay.
+        sources = np.flatnonzero(rates[:, state])
+        leaving = rates[state].sum()
+        stay = times[state] / leaving if leaving else np.inf
+        times[sources] += rates[sources, state] * stay
+        rates[sources] += np.outer(rates[sources, state], rates[state] / (leaving or 1))
         rates[:, state] = 0
-        rates *= others
+        rates *= off_diagonal
     with np.errstate(divide="ignore"):
-        return np.append(times[:-1] / rates[:-1, -1], 0)
+        return np.append(times[:FAILED] / rates[:FAILED, FAILED], 0)
 
 
 class InspectionMDP(PeriodMDP[InspectionPlanning]):
+    """A state is the last known wear, the periods since, and whether PM is still allowed."""
+
     @cached_property
     def _law(self) -> np.ndarray:
         return period_law(self.model)
 
     @cached_property
     def powers(self) -> np.ndarray:
-        """The law of the wear, by periods since it was known and what it was then."""
-        move, powers = self._law.sum(axis=0), [np.eye(self.model.states)]
+        """P^n: the law of the wear, by periods since it was known and what it was then."""
+        one_period = self._law.sum(axis=0)
+        powers = [np.eye(self.model.states)]
         for _ in range(self.model.periods):
-            powers.append(powers[-1] @ move)
+            powers.append(powers[-1] @ one_period)
         return np.array(powers)
 
     @cached_property
     def period_costs(self) -> np.ndarray:
-        """By period, whether it opens with an inspection, PM or not, and true wear."""
-        p, size = self.model.parameters, self.model.states
-        inspected, pm, wear = np.ix_((0, 1), (0, 1), range(size))
-        working = wear * (1 - pm)
-        probability = self._law.sum(axis=2)[:, working]
-        # The paper's count: the last working state's rate, over the period less the mean life.
-        generator = self.model.generator
-        time_failed = np.maximum(p.period_length - mean_times_to_failure(generator), 0)
-        failures = -generator[-2, -2] * time_failed[working]
+        """The expected cost by period, whether it opens with an inspection, PM, and true wear."""
+        p = self.model.parameters
+        inspected, pm, wear = np.ix_((0, 1), (0, 1), range(self.model.states))
+        wear_after_pm = wear * (1 - pm)
+
+        # The first axis is the count of failures. The `expected` mode has only one count.
+        probability = self._law.sum(axis=2)[:, wear_after_pm]
         if p.sampled:
             failures = np.arange(len(probability)).reshape(-1, 1, 1, 1)
+        else:
+            failures = self._expected_failures()[wear_after_pm]
         stopped = p.inspection_time * inspected + p.pm_time[wear] * pm
-        fixed = p.inspection_cost * inspected + p.pm_cost[wear] * pm + p.repair_cost * failures
-        return np.array(
-            [
-                (
-                    probability
-                    * (fixed + p.backlog_cost * shortfall(p, t, working, stopped, failures))
-                ).sum(axis=0)
-                for t in range(self.model.periods)
-            ]
-        )
+        work = p.inspection_cost * inspected + p.pm_cost[wear] * pm + p.repair_cost * failures
+
+        by_period = []
+        for period in range(self.model.periods):
+            backlog = p.backlog_cost * shortfall(p, period, wear_after_pm, stopped, failures)
+            by_period.append((probability * (work + backlog)).sum(axis=0))
+        return np.array(by_period)
+
+    def _expected_failures(self) -> np.ndarray:
+        """Return the paper's count of failures in a period, by starting wear.
+
+        It is the last working state's rate, over the period less the mean life.
+        """
+        generator = self.model.generator
+        lives = mean_times_to_failure(generator)
+        time_failed = np.maximum(self.model.parameters.period_length - lives, 0)
+        return -generator[LAST_WORKING, LAST_WORKING] * time_failed
 
     def outcomes(
         self, period: int, state: SimpleNamespace, action: np.ndarray
     ) -> Iterator[Outcome]:
+        """Yield the one next state without an inspection, and then each that one can find."""
         pm, inspect = np.divmod(action, 2)
-        costs = self.period_costs[period, (state.since == 0).astype(int), pm]
-        cost = (self.powers[state.since, state.known_wear] * costs).sum(axis=1)
-        known, since = state.known_wear * (1 - pm), state.since * (1 - pm) + 1
+        was_inspected = (state.since == 0).astype(int)
+        belief = self.powers[state.since, state.known_wear]
+        cost = (belief * self.period_costs[period, was_inspected, pm]).sum(axis=1)
+
+        known = state.known_wear * (1 - pm)
+        since = state.since * (1 - pm) + 1
         allowed = state.pm_allowed * (1 - pm * self.model.pm_needs_inspection)
         yield 1 - inspect, cost, {"known_wear": known, "since": since, "pm_allowed": allowed}
-        found, probabilities = np.arange(self.model.states)[:, None], self.powers[since, known].T
+
+        found = np.arange(self.model.states)[:, None]
+        probabilities = self.powers[since, known].T
         yield inspect * probabilities, cost, {"known_wear": found, "since": 0, "pm_allowed": 1}
 
 
 class InspectionSolver(MDPSolver[InspectionPlanning], model=InspectionPlanning):
+    """Solves inspection planning exactly, over the beliefs that can occur."""
+
     @cached_property
     def state_grid(self) -> StateGrid:
+        """The grid on which no more periods have passed since an inspection than in all."""
         model = self.model
-        return StateGrid(
-            model, [(model.states, period + 1, 2) for period in range(model.periods + 1)]
-        )
+        shapes = [(model.states, period + 1, 2) for period in range(model.periods + 1)]
+        return StateGrid(model, shapes)
 
     @cached_property
     def period_mdp(self) -> InspectionMDP:

@@ -1,3 +1,3 @@
-from maintgym.exact.models.lot_sizing import solver
+from maintgym.exact.models.lot_sizing import rules, solver
 
-__all__ = ["solver"]
+__all__ = ["rules", "solver"]

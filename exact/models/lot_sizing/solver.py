@@ -10,49 +10,65 @@ With T the chain among working states and f its column of failures, a lot of q u
 j with probability T^q[i, j], or fails at its k-th unit with probability (T^(k-1) f)[i].
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from maintgym.envs.core.fields import normalised
-from maintgym.envs.errors import InputError, TooLargeError, whole_number
+from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.models.lot_sizing import LotSizing
-from maintgym.envs.models.lot_sizing.demand import outcomes
+from maintgym.envs.models.lot_sizing.demand import outcomes as demand_outcomes
 from maintgym.envs.models.lot_sizing.dynamics import lot_range, stock_area
-from maintgym.envs.simulation.policies import Act
-from maintgym.exact.capabilities import Capabilities
+from maintgym.envs.simulation.policies import Policy
 from maintgym.exact.results import Solution
 from maintgym.exact.solver import DYNAMICS
 from maintgym.exact.tabular.grid import StateGrid, initial_distribution
 from maintgym.exact.tabular.problem import Outcome, PeriodMDP
 from maintgym.exact.tabular.solver import MAX_PAIRS, MDPSolver
-from maintgym.exact.tuning import Tuned
+
+OUTCOMES_AT_ONCE = 500_000
+NEGLIGIBLE_VISITS = 1e-6
+"""A policy that fills the store no more often than this does not press against its cap."""
+
+
+class _LotLaw(NamedTuple):
+    """How the making of a lot ends."""
+
+    survive: np.ndarray
+    """By lot, starting wear and closing wear: the probability of making it all and ending so."""
+    fail: np.ndarray
+    """By unit and starting wear: the probability of failing at just that unit."""
 
 
 class LotSizingMDP(PeriodMDP[LotSizing]):
+    """A state is the wear and the stock. An action is whether to do PM, and the lot."""
+
     @cached_property
-    def _lot_laws(self) -> tuple[np.ndarray, np.ndarray]:
-        """By lot and starting wear: the law of the closing wear, and P(failure at that unit)."""
+    def _lot_law(self) -> _LotLaw:
+        """The law of a lot from each working state."""
         chain = normalised(self.model.transitions)
+        among_working = chain[:-1, :-1]
+        to_failure = chain[:-1, -1]
         powers = [np.eye(self.model.failed)]
         for _ in range(self.model.max_lot):
-            powers.append(powers[-1] @ chain[:-1, :-1])
+            powers.append(powers[-1] @ among_working)
         survive = np.array(powers)
-        return survive, np.vstack([np.zeros(self.model.failed), survive[:-1] @ chain[:-1, -1]])
+        fail = np.vstack([np.zeros(self.model.failed), survive[:-1] @ to_failure])
+        return _LotLaw(survive=survive, fail=fail)
 
     @cached_property
-    def _laws_with_pm(self) -> tuple[np.ndarray, np.ndarray]:
-        """`_lot_laws` from each working state as it is, then from each as PM leaves it."""
-        survive, fail = self._lot_laws
+    def _lot_law_with_pm(self) -> _LotLaw:
+        """The law of a lot from each working state as it is, and then from each after PM."""
         starts = np.vstack([np.eye(self.model.failed), self.model.pm_matrix])
-        return starts @ survive, fail @ starts.T
+        return _LotLaw(survive=starts @ self._lot_law.survive, fail=self._lot_law.fail @ starts.T)
 
     def _stock_cost(self, stock: np.ndarray, made: np.ndarray, demand: int) -> np.ndarray:
+        """Return a period's cost of holding and of lost sales, from its opening `stock`."""
         p = self.model.parameters
         lost = np.maximum(demand - stock - made, 0)
         return p.holding_cost * stock_area(p, stock, made, demand) + p.lost_sale_cost * lost
@@ -60,75 +76,104 @@ class LotSizingMDP(PeriodMDP[LotSizing]):
     def outcomes(
         self, period: int, state: SimpleNamespace, action: np.ndarray
     ) -> Iterator[Outcome]:
+        """For each demand, yield the whole lot by closing wear, and then a failure by unit."""
         model = self.model
-        failed, decision = model.failed, model.decision(action)
-        lot, broken, working = decision.lot, state.wear == failed, state.wear % failed
-        fixed = model.cm_cost * broken + model.pm_cost * decision.pm
-        fixed = fixed + model.parameters.setup_cost[period] * (lot > 0)
+        failed = model.failed
+        decision = model.decision(action)
+        lot = decision.lot
+        maintenance = model.cm_cost * (state.wear == failed) + model.pm_cost * decision.pm
+        fixed_cost = maintenance + model.parameters.setup_cost[period] * (lot > 0)
 
-        row = working + failed * decision.pm
-        survive, fail = self._laws_with_pm
+        law = self._lot_law_with_pm
+        repaired_wear = state.wear % failed  # a failed machine is made new first
+        start = repaired_wear + failed * decision.pm
+        closing_wear = np.arange(failed)[:, None]
         units = np.arange(lot.max() + 1)[:, None]
-        whole = survive[lot, row].T
-        cut_short = fail[units, row] * (units <= lot)
-        for demand, probability in zip(*outcomes(model.demand[period]), strict=True):
-            for share, made, wear in (
-                (whole, lot, np.arange(failed)[:, None]),
-                (cut_short, units, failed),
-            ):
-                cost = fixed + self._stock_cost(state.stock, made, demand)
-                yield (
-                    probability * share,
-                    cost,
-                    {"wear": wear, "stock": state.stock + made - demand},
-                )
+        completes = law.survive[lot, start].T
+        fails = law.fail[units, start] * (units <= lot)
+
+        for demand, probability in zip(*demand_outcomes(model.demand[period]), strict=True):
+            for share, made, wear in (completes, lot, closing_wear), (fails, units, failed):
+                cost = fixed_cost + self._stock_cost(state.stock, made, demand)
+                next_state = {"wear": wear, "stock": state.stock + made - demand}
+                yield probability * share, cost, next_state
 
     def action_values(self, period: int, ahead: np.ndarray) -> np.ndarray:
-        """The sum over `outcomes`, for all lots at once: the future depends on stock + made."""
-        model, (survive, fail) = self.model, self._lot_laws
-        failed, stocks = model.failed, self.grid.shapes[period][1]
-        stock, made = np.arange(stocks), np.arange(model.max_lot + 1)[:, None]
-        supply, ahead = np.arange(stocks + model.max_lot), ahead.reshape(failed + 1, -1)
-        now, later = np.zeros((len(made), stocks)), np.zeros((failed + 1, len(supply)))
-        for demand, probability in zip(*outcomes(model.demand[period]), strict=True):
-            now += probability * self._stock_cost(stock, made, demand)
-            later += probability * ahead.take(supply - demand, axis=1, mode="clip")
+        """Return Q by action and state, as the sum over `outcomes` would, for all lots at once."""
+        model = self.model
+        failed = model.failed
+        _, stock_levels = self.grid.shapes[period]
+        stock = np.arange(stock_levels)
+        lots = np.arange(model.max_lot + 1)[:, None]
 
-        # By units made, closing wear and initial stock.
-        closing = sliding_window_view(later, stocks, axis=1).transpose(1, 0, 2) + now[:, None]
-        run = survive @ closing[:, :failed] + (fail[:, :, None] * closing[:, failed:]).cumsum(
-            axis=0
-        )
+        # The cost to come once maintenance is done, by lot, starting wear and stock.
+        closing = self._closing_values(period, ahead, stock, lots)
+        law = self._lot_law
+        if_completed = law.survive @ closing[:, :failed]
+        if_failed = (law.fail[:, :, None] * closing[:, failed:]).cumsum(axis=0)
+        production = if_completed + if_failed
+
         least, most = lot_range(model.parameters, period, stock)
-        setup = model.parameters.setup_cost[period] * (made > 0)
-        barrier = np.where((least <= made) & (made <= most), setup, np.inf)[:, None]
+        is_allowed = (least <= lots) & (lots <= most)
+        setup = model.parameters.setup_cost[period] * (lots > 0)
+        setup = np.where(is_allowed, setup, np.inf)[:, None]
 
-        values = np.empty((2, len(made), failed + 1, stocks))
-        np.add(run, barrier, out=values[0, :, :failed])
-        np.add(model.pm_matrix @ run, barrier + model.pm_cost, out=values[1, :, :failed])
-        values[0, :, failed], values[1, :, failed] = values[0, :, 0] + model.cm_cost, np.inf
-        return values.reshape(2 * len(made), -1)
+        values = np.empty((2, len(lots), failed + 1, stock_levels))
+        without_pm, with_pm = values
+        np.add(production, setup, out=without_pm[:, :failed])
+        np.add(model.pm_matrix @ production, setup + model.pm_cost, out=with_pm[:, :failed])
+        without_pm[:, failed] = without_pm[:, 0] + model.cm_cost  # a repair makes it new
+        with_pm[:, failed] = np.inf
+        return values.reshape(2 * len(lots), -1)
+
+    def _closing_values(
+        self, period: int, ahead: np.ndarray, stock: np.ndarray, made: np.ndarray
+    ) -> np.ndarray:
+        """Return the stock costs plus the value `ahead`, as a mean over the period's demand.
+
+        The result is by units made, closing wear and opening stock. The future depends on the
+        first and the last only through their sum, the supply, so it is found once for each.
+        """
+        model = self.model
+        supply = np.arange(len(stock) + model.max_lot)
+        ahead = ahead.reshape(model.failed + 1, -1)
+        stock_costs = np.zeros((len(made), len(stock)))
+        by_supply = np.zeros((model.failed + 1, len(supply)))
+        for demand, probability in zip(*demand_outcomes(model.demand[period]), strict=True):
+            stock_costs += probability * self._stock_cost(stock, made, demand)
+            by_supply += probability * ahead.take(supply - demand, axis=1, mode="clip")
+        future = sliding_window_view(by_supply, len(stock), axis=1).transpose(1, 0, 2)
+        return future + stock_costs[:, None]
 
 
 class LotSizingSolver(MDPSolver[LotSizing], model=LotSizing):
+    """Solves lot sizing exactly, from any initial states that the model draws."""
+
     assumes = tuple(name for name in DYNAMICS if name != "start")
 
     @cached_property
     def state_grid(self) -> StateGrid:
+        """Every wear, with only the stocks that each period can open with."""
         model = self.model
-        return StateGrid(
-            model, [(model.failed + 1, most + 1) for most in model.stock_limits.tolist()]
-        )
+        shapes = [(model.failed + 1, most + 1) for most in model.stock_limits.tolist()]
+        return StateGrid(model, shapes)
 
     @cached_property
     def period_mdp(self) -> LotSizingMDP:
-        model, grid = self.model, self.state_grid
+        model = self.model
         # Each pair has an outcome for every closing wear, and for failing at every unit.
-        at_once = 1 + 500_000 // (model.max_lot + model.failed)
-        return LotSizingMDP(model, grid, initial_distribution(grid), model.repeat, at_once)
+        outcomes_per_pair = model.max_lot + model.failed
+        return LotSizingMDP(
+            model=model,
+            grid=self.state_grid,
+            initial=initial_distribution(self.state_grid),
+            repeats=model.repeat,
+            pairs_at_once=1 + OUTCOMES_AT_ONCE // outcomes_per_pair,
+        )
 
     @property
     def _lot_entries(self) -> int:
+        """How many probabilities the law of a lot holds."""
         return (self.model.max_lot + 1) * self.model.failed**2
 
     @property
@@ -146,49 +191,19 @@ class LotSizingSolver(MDPSolver[LotSizing], model=LotSizing):
 
     @cached_property
     def solution(self) -> Solution:
-        """Where demand repeats, the cap on stock may cut the optimum off, which gets a note."""
-        solution, model = self.solution_of(self.best), self.model
-        for period, states, actions, mass, _ in (
-            self.visits(solution.policy) if model.repeat else ()
-        ):
-            supply = self.state_grid.fields(period, states).stock + model.decision(actions).lot
-            if mass[supply >= model.parameters.most_supply[period]].sum() > 1e-6:
-                note = f"Stock reaches max_inventory = {model.stock_cap}; more may cost less."
-                return replace(
-                    solution, notes=(*solution.notes, note), active_bound="max_inventory"
-                )
-        return solution
+        """The optimum. Where demand repeats, the cap on stock may cut it off, which gets a note."""
+        solution = self.solution_of(self.best)
+        if not (self.model.repeat and self._reaches_stock_cap(solution.policy)):
+            return solution
+        note = f"Stock reaches max_inventory = {self.model.stock_cap}; more may cost less."
+        return replace(solution, notes=(*solution.notes, note), active_bound="max_inventory")
 
-
-@LotSizingSolver.add_rule("separate", needs=Capabilities.OPTIMUM)
-def separate(solver: LotSizingSolver) -> Solution:
-    """Plan lots as if nothing failed, then optimise PM given those lots."""
-    model, grid = solver.model, solver.state_grid
-    flawless = model.replace(transitions=np.eye(2), pm_transitions=None, initial_state=0)
-    tables, lots = type(solver)(flawless).best.actions, model.decision(grid.actions).lot
-
-    def planned_lots(period: int) -> np.ndarray:
-        # The flawless machine's first states are wear 0 at each stock.
-        return lots[:, None] == flawless.decision(tables[period][grid.fields(period).stock]).lot
-
-    return solver.solution_of(solver.optimise(planned_lots))
-
-
-@LotSizingSolver.add_rule("lot-for-lot")
-def lot_for_lot(solver: LotSizingSolver, pm_threshold: int | None = None) -> Tuned:
-    """Make just this period's (mean) demand, with PM from a threshold of wear."""
-    model = solver.model
-    wanted = np.array([math.ceil(np.dot(*outcomes(demand)) - 1e-9) for demand in model.demand])
-
-    def with_threshold(pm_threshold: int) -> Act:
-        def act(observations: np.ndarray) -> np.ndarray:
-            state = model.read(observations)
-            lot = wanted.take(state.period, mode="clip") - state.stock
-            return model.allowed(observations, model.action(pm=state.wear >= pm_threshold, lot=lot))
-
-        return act
-
-    levels = list(range(model.failed, -1, -1))
-    if pm_threshold is not None:
-        levels = [whole_number("pm_threshold", pm_threshold, 0, model.failed)]
-    return solver.cheapest(with_threshold, [{"pm_threshold": level} for level in levels])
+    def _reaches_stock_cap(self, policy: Policy) -> bool:
+        """Return whether the policy, in some period, makes as much as the cap on stock allows."""
+        for visits in self.visits(policy):
+            stock = self.state_grid.fields(visits.period, visits.states).stock
+            supply = stock + self.model.decision(visits.actions).lot
+            is_at_cap = supply >= self.model.parameters.most_supply[visits.period]
+            if visits.mass[is_at_cap].sum() > NEGLIGIBLE_VISITS:
+                return True
+        return False

@@ -161,9 +161,10 @@ def test_multi_discrete_actions_are_learnt_and_stored(algorithm):
     assert exact.evaluate(model, agent).cost < exact.evaluate(model, lambda s: 0 * s[:, 1:]).cost
 
 
-def test_a_bound_that_would_not_fit_in_memory_is_refused_at_once():
-    alike = Fleet.preset("large", machines=2000, periods=5000)
-    unlike = alike.replace(pm_cost=np.linspace(10, 30, 2000).tolist())
+def test_a_bound_that_would_not_fit_in_memory_is_refused_at_once(monkeypatch):
+    monkeypatch.setattr("maintgym.exact.models.fleet.solver.relax", None)
+    alike = Fleet.preset("large", machines=600, periods=5000)
+    unlike = alike.replace(pm_cost=np.linspace(10, 30, 600).tolist())
     for work in exact.bound, functools.partial(exact.tune, name="index"):
         with pytest.raises(TooLargeError, match="too large for a bound"):
             work(unlike)

@@ -166,8 +166,12 @@ def test_the_pm_timing_table_is_the_papers():
     timing = exact.tune(PAPER, "fixed-plan").details["pm_timing"]
     assert timing[1][:3] == [2, 2, 2]
     assert [timing[period] for period in (3, 4, 5, 6)] == [[0, 1, 1, 1, 1]] * 4
+
+
+@pytest.mark.parametrize("plan", ["011", "101", "011111", "102111", [1, 0, 0.5, 0, 0, 0]])
+def test_a_malformed_plan_is_refused(plan):
     with pytest.raises(InputError, match="plan needs a 0 or 1 for each of the 6"):
-        exact.rule(PAPER, "fixed-plan", plan="011")
+        exact.rule(PAPER, "fixed-plan", plan=plan)
 
 
 @pytest.mark.parametrize("failures", ["expected", "sampled"])

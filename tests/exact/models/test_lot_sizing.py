@@ -28,6 +28,7 @@ def brute_force(m, horizon=None, planned_lot=None):
     failed, capacity = len(m.transitions) - 1, math.floor(m.production_rate * m.period_length)
     certain = all(isinstance(demand, int) for demand in m.demand)
     stock_area = functools.cache(functools.partial(area, m))
+    demands = [list(zip(*(part.tolist() for part in outcomes(d)), strict=True)) for d in m.demand]
 
     @functools.cache
     def making(t, wear, stock, made, lot):
@@ -41,7 +42,7 @@ def brute_force(m, horizon=None, planned_lot=None):
             p * m.holding_cost * stock_area(stock, made, d)
             + p * m.lost_sale_cost * max(d - stock - made, 0)
             + p * m.discount * value(t + 1, wear, max(stock + made - d, 0))
-            for d, p in zip(*outcomes(m.demand[t % m.periods]), strict=True)
+            for d, p in demands[t % m.periods]
         )
 
     @functools.cache

@@ -1,0 +1,78 @@
+"""The rules of a fleet: thresholds on wear, and an index from the Lagrangian relaxation."""
+
+from functools import partial
+
+import numpy as np
+
+from maintgym.envs.errors import whole_number
+from maintgym.envs.models.fleet import Fleet
+from maintgym.envs.simulation.policies import Act
+from maintgym.exact.capabilities import Capabilities
+from maintgym.exact.models.fleet.solver import FleetSolver
+from maintgym.exact.tuning import Tuned
+
+
+def _by_thresholds(model: Fleet, threshold: int, group_threshold: int) -> Act:
+    """Return the `threshold` rule's policy. A failed machine has reached every threshold."""
+    failed = model.parameters.failed
+
+    def act(observations: np.ndarray) -> np.ndarray:
+        wear = model.read(observations).wear
+        any_is_due = (wear >= np.minimum(threshold, failed)).any(axis=1, keepdims=True)
+        joins_in = wear >= np.minimum(group_threshold, failed)
+        return model.allowed(observations, any_is_due & joins_in)
+
+    return act
+
+
+@FleetSolver.add_rule("run-to-failure")
+def run_to_failure(solver: FleetSolver) -> Tuned:
+    """Repair failed machines, and do no PM."""
+    most_wear = max(solver.model.states) - 1
+    return Tuned(_by_thresholds(solver.model, threshold=most_wear, group_threshold=most_wear))
+
+
+@FleetSolver.add_rule("threshold")
+def threshold(
+    solver: FleetSolver, threshold: int | None = None, group_threshold: int | None = None
+) -> Tuned:
+    """Once any machine reaches `threshold`, maintain all that have reached `group_threshold`."""
+    most_wear = max(solver.model.states) - 1
+    if threshold is None:
+        triggers = list(range(1, most_wear + 1))
+    else:
+        triggers = [whole_number("threshold", threshold, 1, most_wear)]
+    if group_threshold is None:
+        groups = list(range(1, most_wear + 1))
+    else:
+        groups = [whole_number("group_threshold", group_threshold, 1, max(triggers))]
+
+    candidates = [
+        {"threshold": trigger, "group_threshold": group}
+        for trigger in triggers
+        for group in groups
+        if group <= trigger
+    ]
+    return solver.cheapest(partial(_by_thresholds, solver.model), candidates)
+
+
+@FleetSolver.add_rule("index", needs=Capabilities.LOWER_BOUND)
+def index(solver: FleetSolver) -> Tuned:
+    """Take the machines that gain most in the relaxation, if together they pay for the setup."""
+    model = solver.model
+    relaxation = solver.relaxation
+
+    def act(observations: np.ndarray) -> np.ndarray:
+        state = model.read(observations)
+        period = np.minimum(state.period, model.periods - 1)[:, None]
+        gains = relaxation.gains[period, relaxation.group_of, state.wear]
+
+        best = np.argsort(-gains, axis=1, kind="stable")[:, : model.crews]
+        is_worth_it = np.take_along_axis(gains, best, axis=1) > 0
+        chosen = np.zeros(gains.shape, dtype=bool)
+        np.put_along_axis(chosen, best, is_worth_it, axis=1)
+
+        pays_for_setup = (gains * chosen).sum(axis=1, keepdims=True) > model.setup_cost
+        return model.action(chosen & pays_for_setup)
+
+    return Tuned(act)

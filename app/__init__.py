@@ -59,10 +59,13 @@ __all__ = [
     "sweep",
 ]
 
+# Each name's module is imported when the name is first used, so that `import maintgym` is quick.
 __getattr__, __dir__ = _lazy_names(
     __name__,
     {
-        **{name: name for name in ("agents", "exact", "fit")},
+        "agents": "agents",
+        "exact": "exact",
+        "fit": "fit",
         "Advice": "studies.advice.api",
         "advise": "studies.advice.api",
         "Benchmark": "studies.benchmark.api",

@@ -17,6 +17,8 @@ MOVED = {
 
 
 class _OldModule(ModuleType):
+    """A stub for a module that is gone. Its attributes are the classes that `MOVED` lists."""
+
     def __getattr__(self, name: str) -> object:
         classes = MOVED[self.__name__]
         if name not in classes:

@@ -52,11 +52,13 @@ def register(model_class: type[Model]) -> str:
 
 
 def register_built_in() -> None:
+    """Register an id for each built-in model, and one for suites. No model is imported."""
     for name in (*catalog.BUILT_IN, "Suite"):
         _register_id(name)
 
 
 def _register_id(name: str) -> str:
+    """Register the model class of this `name`, in place of any earlier one. Return its id."""
     env_id = f"maintgym/{name}-v0"
     gym.registry.pop(env_id, None)
     gym.register(  # stored specs name these entry points, so they must never move
@@ -68,95 +70,7 @@ def _register_id(name: str) -> str:
     return env_id
 
 
-def _model(model: str | Model, preset: str | None, fields: dict[str, Any]) -> Model:
-    """The model that the keywords of `gym.make` ask for."""
-    from maintgym.envs.lookup import model_of
-    from maintgym.envs.suites.suite import Suite, class_named
-
-    if isinstance(model, str) and class_named(model) is Suite:
-        return _suite(preset, fields)
-    if "scenario" in fields:
-        expected, model = catalog.find(str(model)), model_of(fields.pop("scenario"))
-        if not isinstance(model, expected):
-            raise InputError(
-                f"scenario is for {model.slug()}; use maintgym/{type(model).__name__}-v0."
-            )
-    model_class = catalog.find(model) if isinstance(model, str) else type(model_of(model))
-    _check_keywords(model_class, fields)
-    if isinstance(model, str):
-        return model_class.preset(preset, **fields)
-    if preset is not None:
-        raise InputError("preset cannot be combined with a scenario or a model; give one of them.")
-    return model_of(model).replace(**fields)
-
-
-def _suite(preset: str | None, fields: dict[str, Any]) -> Model:
-    from maintgym.envs.lookup import model_of
-    from maintgym.envs.suites.suite import Suite
-
-    given = fields.pop("suite", "lot-sizing@train")
-    if preset is not None:
-        raise InputError('A suite has no presets. Name it instead: suite="lot-sizing@test".')
-    suite: Any = model_of(given) if isinstance(given, str) else given
-    if not isinstance(suite, Suite):
-        suite = Suite(suite, context=fields.get("context", True))
-    _check_keywords(type(suite[0]), fields.keys() - {"context"})
-    return suite.replace(**fields)
-
-
-def _check_keywords(model_class: type[Model], names: Iterable[str]) -> None:
-    for name in names:
-        if name not in model_class.model_fields:
-            advice = unknown(f"{model_class.__name__} field", name, model_class.model_fields)
-            raise UnknownKeywordError(f"make got an unexpected keyword argument {name!r}. {advice}")
-
-
-def _reference_rate(model: Model, given: object) -> Rates:
-    """The reward for a unit of time. For a cost rate it is by default the optimal rate.
-
-    In a suite that is each member's own, since one rate for all would reward another policy.
-    """
-    if not model.declared.criterion.per_time:
-        if given is not None:
-            raise InputError(f"reference_rate is for the renewal models; {model.slug()} has none.")
-        return 0.0
-    if isinstance(given, Real) and math.isfinite(given):
-        return float(given)
-    if not (given is None or (isinstance(given, str) and given == "optimal")):
-        raise InputError(
-            f'reference_rate must be a finite number or, in gym.make, "optimal"; not {given!r}.'
-        )
-    from maintgym.envs.suites.suite import Suite
-    from maintgym.exact.capabilities import Capabilities
-    from maintgym.exact.lookup import solver_for
-    from maintgym.exact.values import MemberRates
-
-    solver = solver_for(model)
-    if Capabilities.OPTIMUM not in solver.capabilities:
-        raise InputError(f"reference_rate needs a number here. {solver.refusal()}")
-    return MemberRates(model) if isinstance(model, Suite) else solver.solution.cost
-
-
-def _take_reveal(model: str | Model, fields: dict[str, Any]) -> object:
-    """The keyword `reveal`, unless it names a field of a user's own model."""
-    from maintgym.envs.lookup import model_of
-    from maintgym.envs.suites.suite import class_named
-
-    model_class = class_named(model) if isinstance(model, str) else type(model_of(model))
-    return False if "reveal" in model_class.model_fields else fields.pop("reveal", False)
-
-
-def _extras(model: Model, regret: object, action_mask: object, reveal: object) -> Extras:
-    from maintgym.envs.adapters.base import Extras
-
-    for name, flag in ("regret", regret), ("action_mask", action_mask), ("reveal", reveal):
-        if flag not in (True, False):
-            raise InputError(f"{name} must be True or False, not {flag!r}.")
-    if not regret:
-        return Extras(None, bool(action_mask), bool(reveal))
-    from maintgym.exact.values import OptimalValues
-
-    return Extras(OptimalValues(model).prepared().regrets, bool(action_mask), bool(reveal))
+# The entry points. They import their work when they are called, so that registering is quick.
 
 
 def make_env(
@@ -169,9 +83,13 @@ def make_env(
     action_mask: bool = False,
     **fields: object,
 ) -> MaintenanceEnv:
+    """Make one environment from the keywords of `gym.make`.
+
+    `fields` holds the model's fields, and may also hold `reveal`, `scenario` or `suite`.
+    """
     from maintgym.envs.adapters.single import MaintenanceEnv
 
-    reveal = _take_reveal(model, fields)
+    reveal = _pop_reveal(model, fields)
     model = _model(model, preset, fields)
     rate = _reference_rate(model, reference_rate)
     extras = _extras(model, regret, action_mask, reveal)
@@ -195,9 +113,13 @@ def make_vector_env(
     action_mask: bool = False,
     **fields: object,
 ) -> MaintenanceVectorEnv:
+    """Make a vector environment from the keywords of `gym.make_vec`.
+
+    `fields` holds the model's fields, and may also hold `reveal`, `scenario` or `suite`.
+    """
     from maintgym.envs.adapters.vector import MaintenanceVectorEnv
 
-    reveal = _take_reveal(model, fields)
+    reveal = _pop_reveal(model, fields)
     model = _model(model, preset, fields)
     rate = _reference_rate(model, reference_rate)
     extras = _extras(model, regret, action_mask, reveal)
@@ -244,8 +166,124 @@ def parallel_env(name: EnvLike, **fields: object) -> MaintenanceParallelEnv:
 
     if fields.get("action_mask"):
         raise InputError("action_mask is not needed here: every agent may take any of its actions.")
-    named = isinstance(name, str) and not (Path(name).suffix or catalog.is_reference(name))
+    # A model's name is passed on as it is, since only a name can be combined with a preset.
+    model = str(name) if _is_model_name(name) else require_single(model_of(name), "parallel_env")
     keywords: dict[str, Any] = fields
-    named = named and "@" not in str(name)
-    model = str(name) if named else require_single(model_of(name), "parallel_env")
     return MaintenanceParallelEnv(make_env(model, **keywords))
+
+
+def _is_model_name(env: EnvLike) -> bool:
+    """Return whether `env` is text that names no file, `MODULE:CLASS` or split of a suite."""
+    if not isinstance(env, str):
+        return False
+    return not (Path(env).suffix or catalog.is_reference(env) or "@" in env)
+
+
+# From the keywords to the parts of an environment.
+
+
+def _model(model: str | Model, preset: str | None, fields: dict[str, Any]) -> Model:
+    """Return the model that the keywords of `gym.make` ask for."""
+    from maintgym.envs.lookup import model_of
+    from maintgym.envs.suites.suite import Suite, class_named
+
+    if isinstance(model, str) and class_named(model) is Suite:
+        return _suite(preset, fields)
+
+    if "scenario" in fields:
+        expected_class = catalog.find(str(model))
+        model = model_of(fields.pop("scenario"))
+        if not isinstance(model, expected_class):
+            raise InputError(
+                f"scenario is for {model.slug()}; use maintgym/{type(model).__name__}-v0."
+            )
+
+    if isinstance(model, str):
+        model_class = catalog.find(model)
+        _check_keywords(model_class, fields)
+        return model_class.preset(preset, **fields)
+
+    given = model_of(model)
+    _check_keywords(type(given), fields)
+    if preset is not None:
+        raise InputError("preset cannot be combined with a scenario or a model; give one of them.")
+    return given.replace(**fields)
+
+
+def _suite(preset: str | None, fields: dict[str, Any]) -> Model:
+    """Return the suite that the keyword `suite` names or lists, with the other `fields` set."""
+    from maintgym.envs.lookup import model_of
+    from maintgym.envs.suites.suite import Suite, member_class
+
+    given = fields.pop("suite", "lot-sizing@train")
+    if preset is not None:
+        raise InputError('A suite has no presets. Name it instead: suite="lot-sizing@test".')
+    suite: Any = model_of(given) if isinstance(given, str) else given
+    if not isinstance(suite, Suite):
+        suite = Suite(suite, context=fields.get("context", True))
+    _check_keywords(member_class(suite), fields.keys() - {"context"})
+    return suite.replace(**fields)
+
+
+def _check_keywords(model_class: type[Model], names: Iterable[str]) -> None:
+    """Refuse any of the `names` that is no field of the model."""
+    for name in names:
+        if name not in model_class.model_fields:
+            advice = unknown(f"{model_class.__name__} field", name, model_class.model_fields)
+            raise UnknownKeywordError(f"make got an unexpected keyword argument {name!r}. {advice}")
+
+
+def _reference_rate(model: Model, given: object) -> Rates:
+    """Return the reward for a unit of time. For a cost rate it is by default the optimal rate.
+
+    In a suite that is each member's own, since one rate for all would reward another policy.
+    """
+    if not model.declared.criterion.per_time:
+        if given is not None:
+            raise InputError(f"reference_rate is for the renewal models; {model.slug()} has none.")
+        return 0.0
+    if isinstance(given, Real) and math.isfinite(given):
+        return float(given)
+    wants_optimal = given is None or (isinstance(given, str) and given == "optimal")
+    if not wants_optimal:
+        raise InputError(
+            f'reference_rate must be a finite number or, in gym.make, "optimal"; not {given!r}.'
+        )
+
+    from maintgym.envs.suites.suite import Suite
+    from maintgym.exact.capabilities import Capabilities
+    from maintgym.exact.lookup import solver_for
+    from maintgym.exact.values import MemberRates
+
+    solver = solver_for(model)
+    if Capabilities.OPTIMUM not in solver.capabilities:
+        raise InputError(f"reference_rate needs a number here. {solver.refusal()}")
+    return MemberRates(model) if isinstance(model, Suite) else solver.solution.cost
+
+
+def _pop_reveal(model: str | Model, fields: dict[str, Any]) -> object:
+    """Take the keyword `reveal` out of `fields`, unless it names a field of a user's own model."""
+    from maintgym.envs.lookup import model_of
+    from maintgym.envs.suites.suite import class_named
+
+    model_class = class_named(model) if isinstance(model, str) else type(model_of(model))
+    if "reveal" in model_class.model_fields:
+        return False
+    return fields.pop("reveal", False)
+
+
+def _extras(model: Model, regret: object, action_mask: object, reveal: object) -> Extras:
+    """Check the flags that add to `info`, and prepare the optimal values if `regret` is set."""
+    from maintgym.envs.adapters.base import Extras
+
+    flags = {"regret": regret, "action_mask": action_mask, "reveal": reveal}
+    for name, flag in flags.items():
+        if flag not in (True, False):
+            raise InputError(f"{name} must be True or False, not {flag!r}.")
+
+    regrets = None
+    if regret:
+        from maintgym.exact.values import OptimalValues
+
+        regrets = OptimalValues(model).prepared().regrets
+    return Extras(regrets=regrets, action_mask=bool(action_mask), reveal=bool(reveal))

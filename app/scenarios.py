@@ -23,45 +23,40 @@ from maintgym.envs.files.scenarios import (
 from maintgym.envs.suites.suite import class_named
 
 FOLLOWS = "...  # follows from the other fields"
-"""Such a default is not written out, since any edit could make it stale."""
+"""Stands for a default that other fields decide. Any edit could make its value stale."""
 _STALE = re.compile(r"^(# \w+ = )\S+  # follows from the other fields", re.MULTILINE)
+"""Finds such a default in an older file, where its value is written out."""
 
 FROM_PRESET = "same as preset"
 
+MAX_WHOLE_FLOAT = 1e15
+"""A whole float below this is written as an integer. A larger one keeps its exponent."""
+
 
 def change(model: Model, changes: Mapping[str, object]) -> Model:
-    """As `--set` changes it: a name may reach into a distribution, and a value name a table."""
-    return changed(model, {k: with_table_read(k, value, Path()) for k, value in changes.items()})
+    """Return a copy of the model with fields changed, as `--set` changes them.
+
+    A name may reach into a distribution, and a value may name a table in the working folder.
+    """
+    values = {name: with_table_read(name, value, Path()) for name, value in changes.items()}
+    return changed(model, values)
 
 
 def model_class_of(path: Path) -> type[Model]:
-    """A scenario's kind of model, even while its fields disagree with one another."""
+    """Return a scenario's class of model, even while its fields disagree with one another."""
     stored = checked_document(read_text(path), path)
     with naming_file(path):
         return class_named(stored["model"])
 
 
-def _literal(value: object, indent: str = "") -> str:
-    """A value as TOML, with a matrix set out one row to a line."""
-    if isinstance(value, dict):
-        pairs = (
-            f"{tomlkit.key(key).as_string()} = {_literal(item)}" for key, item in value.items()
-        )
-        return "{ " + ", ".join(pairs) + " }"
-    if isinstance(value, list) and value and isinstance(value[0], list) and not indent:
-        inner = indent + "    "
-        return "[\n" + "".join(f"{inner}{_literal(row, inner)},\n" for row in value) + indent + "]"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_literal, value)) + "]"
-    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
-        value = int(value)
-    return tomlkit.item(value).as_string()
+# Writing a scenario.
 
 
 def template(model: Model) -> str:
-    """A scenario that lists and explains every field. Those left at their defaults are comments."""
+    """Return a scenario that lists and explains every field. Defaults are commented out."""
+    summary = str(type(model).__doc__).splitlines()[0]
     lines = [
-        f"# {str(type(model).__doc__).splitlines()[0]}",
+        f"# {summary}",
         "# Use one unit of time and one of money throughout.",
         "version = 1",
         f'model = "{model.slug()}"',
@@ -69,8 +64,10 @@ def template(model: Model) -> str:
         "[fields]",
     ]
     values = model.to_dict()
-    for name in sorted(values, key=lambda name: name not in model.model_fields_set):
-        field, value = type(model).model_fields[name], values[name]
+    given_first = sorted(values, key=lambda name: name not in model.model_fields_set)
+    for name in given_first:
+        field = type(model).model_fields[name]
+        value = values[name]
         lines.append(f"# {field.description}")
         if name == "demand":
             lines.append('# Or from a table: demand = { file = "demand.csv", column = "units" }')
@@ -78,37 +75,29 @@ def template(model: Model) -> str:
             lines.append(f"# {name} = ...")
         elif name in model.model_fields_set:
             lines.append(f"{name} = {_literal(value)}")
+        elif field.default_factory:
+            lines.append(f"# {name} = {FOLLOWS}")
         else:
-            lines.append(f"# {name} = {FOLLOWS if field.default_factory else _literal(value)}")
+            lines.append(f"# {name} = {_literal(value)}")
         lines.append("")
     return "\n".join(lines)
 
 
-def _rounded(numbers: Iterable[float]) -> list[float]:
-    return [float(f"{number:.7g}") for number in numbers]
-
-
-def _fit_table(fit: FitRecord) -> Table:
-    table = tomlkit.table()
-    table.comment("Written by `maintgym fit`. It lapses if you change the fitted fields.")
-    table["records"] = fit.records
-    if fit.time_unit:
-        table["time_unit"] = fit.time_unit
-    for name in ("warnings", "notes"):
-        if sentences := getattr(fit, name):
-            table[name] = tomlkit.item(list(sentences)).multiline(True)
-    for name, entries in (
-        ("values", fit.values),
-        ("intervals", {key: _rounded(ends) for key, ends in fit.intervals.items()}),
-        ("edge", {key: _rounded(points) for key, points in fit.edge.items()}),
-        ("rivals", {f: {k: _rounded(p) for k, p in e.items()} for f, e in fit.rivals.items()}),
-        ("survival", {key: list(values) for key, values in fit.survival.items()}),
-        ("gauge", fit.gauge.model_dump() if fit.gauge else {}),
-        ("paths", fit.paths.model_dump(mode="json") if fit.paths else {}),
-    ):
-        for key, value in entries.items():
-            table[tomlkit.key([name, key])] = tomlkit.value(_literal(value))
-    return table
+def _literal(value: object, is_row: bool = False) -> str:
+    """Write a value as TOML. A matrix gets a line for each row, unless it `is_row` of another."""
+    if isinstance(value, dict):
+        pairs = (
+            f"{tomlkit.key(key).as_string()} = {_literal(item)}" for key, item in value.items()
+        )
+        return "{ " + ", ".join(pairs) + " }"
+    if isinstance(value, list):
+        if value and isinstance(value[0], list) and not is_row:
+            rows = "".join(f"    {_literal(row, is_row=True)},\n" for row in value)
+            return f"[\n{rows}]"
+        return "[" + ", ".join(map(_literal, value)) + "]"
+    if isinstance(value, float) and value.is_integer() and abs(value) < MAX_WHOLE_FLOAT:
+        value = int(value)
+    return tomlkit.item(value).as_string()
 
 
 def update(
@@ -118,23 +107,25 @@ def update(
 ) -> None:
     """Set fields in a scenario and keep its comments. If the result is invalid, nothing changes."""
     path = Path(path)
-    load_scenario(path, **fields)
+    load_scenario(path, **fields)  # it refuses bad values
+
     document = tomlkit.parse(read_text(path))
     table = document.setdefault("fields", tomlkit.table())
     for name, value in fields.items():
         table[name] = tomlkit.value(_literal(value))
+
     if fits:
-        newer = (fit.gauge or fit.rivals or fit.survival or fit.paths for fit in fits.values())
-        needed = 3 if any(newer) else 2
-        document["version"] = max(document["version"], needed)
-        # [fields] stays last, so that a line added at the end is a field.
+        document["version"] = max(document["version"], _version_for(fits.values()))
         if "fits" not in document:
+            # [fields] stays last, so that a line added at the end is a field.
             del document["fields"]
-            document["fits"], document["fields"] = tomlkit.table(is_super_table=True), table
+            document["fits"] = tomlkit.table(is_super_table=True)
+            document["fields"] = table
         for name, fit in fits.items():
             document["fits"][name] = _fit_table(fit)
+
     text = _STALE.sub(rf"\g<1>{FOLLOWS}", tomlkit.dumps(document))
-    parse(text, path, {})
+    parse(text, path, {})  # what is written must load again
     write_atomically(path, text)
 
 
@@ -145,36 +136,92 @@ def write_fit(
     more_fields: Mapping[str, object] | None = None,
     advice: str = "",
 ) -> None:
-    """`advice` follows the scenario's own complaint, if it has one."""
+    """Set the fitted fields and `more_fields` in a scenario, and store the fit as `[fits.NAME]`.
+
+    If the scenario refuses them, the error gives its complaint and then the `advice`.
+    """
+    fields = {**fit.values, **(more_fields or {})}
     try:
-        update(path, {**fit.values, **(more_fields or {})}, {name: fit})
+        update(path, fields, {name: fit})
     except InputError as error:
         outcome = "The fit was not written, and the scenario is unchanged."
-        raise type(error)(" ".join(filter(None, [str(error), advice, outcome]))) from None
+        sentences = filter(None, [str(error), advice, outcome])
+        raise type(error)(" ".join(sentences)) from None
 
 
-def at_preset(model: Model) -> tuple[str, list[str]]:
-    """The preset that the model is most like, and the fields that have its values.
+def _version_for(fits: Iterable[FitRecord]) -> int:
+    """Return the oldest version of the scenario format that can hold these fits."""
+    needs_third = any(fit.gauge or fit.rivals or fit.survival or fit.paths for fit in fits)
+    return 3 if needs_third else 2
+
+
+def _fit_table(fit: FitRecord) -> Table:
+    """Build the TOML table that stores a fit. Its parts are dotted keys, such as `edge.shape`."""
+    table = tomlkit.table()
+    table.comment("Written by `maintgym fit`. It lapses if you change the fitted fields.")
+    table["records"] = fit.records
+    if fit.time_unit:
+        table["time_unit"] = fit.time_unit
+    for name, sentences in ("warnings", fit.warnings), ("notes", fit.notes):
+        if sentences:
+            table[name] = tomlkit.item(list(sentences)).multiline(True)
+
+    parts: dict[str, Mapping[str, object]] = {
+        "values": fit.values,
+        "intervals": _rounded(fit.intervals),
+        "edge": _rounded(fit.edge),
+        "rivals": {family: _rounded(edge) for family, edge in fit.rivals.items()},
+        "survival": {column: list(values) for column, values in fit.survival.items()},
+        "gauge": fit.gauge.model_dump() if fit.gauge else {},
+        "paths": fit.paths.model_dump(mode="json") if fit.paths else {},
+    }
+    for part, entries in parts.items():
+        for key, value in entries.items():
+            table[tomlkit.key([part, key])] = tomlkit.value(_literal(value))
+    return table
+
+
+def _rounded(columns: Mapping[str, Iterable[float]]) -> dict[str, list[float]]:
+    """Round each column's numbers to 7 significant digits."""
+    return {
+        name: [float(f"{number:.7g}") for number in numbers] for name, numbers in columns.items()
+    }
+
+
+# Where a model's values came from.
+
+
+def nearest_preset(model: Model) -> tuple[str, list[str]]:
+    """Return the preset that the model is most like, and the fields that have its values.
 
     `init` writes every field that its preset states, so a preset with none left out comes first.
     A scenario does not show whether a user chose the same value as the preset.
     """
-    kind = type(model)
+    presets = getattr(type(model), "presets", {})
+    fully_stated = [name for name in presets if model.model_fields_set.issuperset(presets[name])]
+    shared = {name: _shared_with_preset(model, name) for name in fully_stated or presets}
+    if not shared:
+        return "", []
+    nearest = max(shared, key=lambda name: len(shared[name]))
+    return nearest, shared[nearest]
 
-    def shared(name: str) -> list[str]:
-        preset = kind.preset(name)
-        stated = (field for field in kind.model_fields if field in kind.presets[name])
-        return [field for field in stated if getattr(model, field) == getattr(preset, field)]
 
-    presets = getattr(kind, "presets", {})
-    whole = [name for name in presets if model.model_fields_set.issuperset(presets[name])]
-    found = ((name, shared(name)) for name in whole or presets)
-    return max(found, key=lambda entry: len(entry[1]), default=("", []))
+def _shared_with_preset(model: Model, name: str) -> list[str]:
+    """Return the fields that a preset states, and in which the model has the preset's value."""
+    model_class = type(model)
+    preset = model_class.preset(name)
+    stated = (field for field in model_class.model_fields if field in model_class.presets[name])
+    return [field for field in stated if getattr(model, field) == getattr(preset, field)]
 
 
 def preset_notice(model: Model, left_out: Collection[str] = ()) -> str | None:
-    name, fields = at_preset(model)
-    if not (fields := [field for field in fields if field not in left_out]):
+    """Return a warning of the fields that still have a preset's values, or None if none has.
+
+    Fields that are `left_out` do not count.
+    """
+    name, shared = nearest_preset(model)
+    fields = [field for field in shared if field not in left_out]
+    if not fields:
         return None
     if model == type(model).preset(name):
         return f"Every input is that of the preset {name}, and none describes your own machine."
@@ -182,10 +229,11 @@ def preset_notice(model: Model, left_out: Collection[str] = ()) -> str | None:
 
 
 def origins(model: Model) -> dict[str, str]:
-    """For each field, in a few words."""
+    """Say in a few words where each field's value came from: a fit, a preset, the user or none."""
     given = model.model_fields_set
-    return {
-        **{name: "given" if name in given else "default" for name in type(model).model_fields},
-        **dict.fromkeys(at_preset(model)[1], FROM_PRESET),
-        **{name: f"fitted to {fit.records}" for fit in fits_of(model) for name in fit.values},
-    }
+    sources = {name: "given" if name in given else "default" for name in type(model).model_fields}
+    _, from_preset = nearest_preset(model)
+    sources.update(dict.fromkeys(from_preset, FROM_PRESET))
+    for fit in fits_of(model):
+        sources.update(dict.fromkeys(fit.values, f"fitted to {fit.records}"))
+    return sources

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from maintgym.cli import fitting, learning, models, scoring, studies
-from maintgym.cli.options import INTERRUPTED
+from maintgym.cli.options import BAD_INPUT, INTERRUPTED
 from maintgym.envs import catalog
 from maintgym.envs.errors import InputError, MissingExtraError
 from maintgym.envs.files.atomic import protecting_inputs
@@ -23,6 +23,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
+# `--help` lists the commands in this order. Each one's docstring is its help.
 app.command("list")(models.list_models)
 for command in (
     models.init,
@@ -68,21 +69,28 @@ def _root(
 
 
 def _interrupt_again(unraisable: "sys.UnraisableHookArgs") -> None:
-    """Python drops a Ctrl-C that lands in a callback, and Numba's compiler makes many."""
+    """Raise a Ctrl-C again if Python had to drop it.
+
+    It drops one that lands in a callback, and Numba's compiler makes many of those.
+    """
     if unraisable.exc_type is KeyboardInterrupt:
+        # The short delay lets the callback return first.
         threading.Timer(0.05, _thread.interrupt_main).start()
     else:
         sys.__unraisablehook__(unraisable)
 
 
 def main() -> None:
+    """Run the command in `sys.argv`. Bad input ends it with one line, and no traceback."""
     # Collecting garbage during the imports, and again at exit, takes a quarter of a short command.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a narrow code page must not end a command
             stream.reconfigure(errors="replace")
-    usual_hook, sys.unraisablehook = sys.unraisablehook, _interrupt_again
+
+    usual_hook = sys.unraisablehook
+    sys.unraisablehook = _interrupt_again
     try:
         with protecting_inputs():
             app(prog_name="maintgym")
@@ -92,9 +100,9 @@ def main() -> None:
         sys.exit(INTERRUPTED)
     except (InputError, MissingExtraError) as error:
         print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2)
+        sys.exit(BAD_INPUT)
     except OSError as error:
         print(f"Error: cannot use {error.filename or 'a file'}: {error.strerror}.", file=sys.stderr)
-        sys.exit(2)
+        sys.exit(BAD_INPUT)
     finally:
         sys.unraisablehook = usual_hook

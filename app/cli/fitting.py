@@ -1,15 +1,14 @@
-"""`fit lifetimes`, `fit wear` and `fit states`."""
+"""The commands `fit lifetimes`, `fit wear` and `fit states`.
 
-from collections.abc import Callable
+Each prints its fit before it writes any file, so that a bad scenario loses no result.
+"""
+
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Option, Typer
 
 from maintgym.cli.options import Json, Plot, check_outputs, show, tell, write
-
-if TYPE_CHECKING:
-    from maintgym.fit import LifetimeFit, StatesFit, WearFit
 
 app = Typer(
     no_args_is_help=True, rich_markup_mode=None, help="Fit a model's fields to your own records."
@@ -33,20 +32,6 @@ Where = Annotated[
 ]
 Unit = Annotated[str, Option(help="The column that names the machine.")]
 Time = Annotated[str, Option(help="The column of times.")]
-
-
-def _finish(
-    result: "LifetimeFit | WearFit | StatesFit",
-    as_json: bool,
-    into: Path | None,
-    *field: str,
-    picture: tuple[Path | None, Callable[[Path], Path]] = (None, Path),
-) -> None:
-    show(as_json, result.to_dict(), result)  # first, so that a bad scenario loses no result
-    write(picture)
-    if into:
-        result.write(into, *field)
-        tell(f"Updated {into}")
 
 
 @app.command()
@@ -141,7 +126,11 @@ def lifetimes(
         decimal=decimal,
         dates=dates,
     )
-    _finish(result, as_json, into, field, picture=(plot, result.plot))
+    show(as_json, result.to_dict(), result)
+    write((plot, result.plot))
+    if into:
+        result.write(into, field)
+        tell(f"Updated {into}")
 
 
 @app.command()
@@ -190,7 +179,12 @@ def wear(
         decimal=decimal,
         dates=dates,
     )
-    _finish(result._for_scenario() if into else result, as_json, into, picture=(plot, result.plot))
+    shown = result._for_scenario() if into else result
+    show(as_json, shown.to_dict(), shown)
+    write((plot, result.plot))
+    if into:
+        shown.write(into)
+        tell(f"Updated {into}")
 
 
 @app.command()
@@ -237,4 +231,7 @@ def states(
         decimal=decimal,
         dates=dates,
     )
-    _finish(result, as_json, into)
+    show(as_json, result.to_dict(), result)
+    if into:
+        result.write(into)
+        tell(f"Updated {into}")

@@ -1,10 +1,10 @@
-"""`train` and `benchmark`."""
+"""The commands `train` and `benchmark`."""
 
 import math
 import re
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
@@ -31,7 +31,16 @@ from maintgym.cli.options import (
 from maintgym.envs import catalog
 from maintgym.envs.errors import InputError, whole_number
 
+if TYPE_CHECKING:
+    from maintgym.envs.core.model import Model
+    from maintgym.exact.scoring.gaps import Score
+
 MOST_SCORED = 50
+"""How many of a suite's members a trained agent is scored on. Each has to be solved."""
+CURVE_POINTS = 10
+"""How often an agent is scored while it trains."""
+_AGENT_KEYS = "algorithm", "seed", "steps", "interrupted", "curve", "cost_curve"
+"""The attributes of the agent that `train --json` gives."""
 
 
 def train(
@@ -51,62 +60,55 @@ def train(
     from maintgym import agents
     from maintgym.envs.suites.suite import Suite
     from maintgym.exact.scoring.scores import score
-    from maintgym.explain import text
 
     opened = open_model(model, preset, sets)
-    path = out or _unused(f"{model if isinstance(opened, Suite) else opened.slug()}-{algorithm}")
+    suite = opened if isinstance(opened, Suite) else None
+    model_name = model if suite else opened.slug()
+    path = out or _unused_path(f"{model_name}-{algorithm}")
     check_outputs(path)
-    agent = agents.train(
-        opened, algorithm, seed=seed, curve=10, **learner_settings(settings, steps)
-    )
+
+    chosen = learner_settings(settings, steps)
+    agent = agents.train(opened, algorithm, seed=seed, curve=CURVE_POINTS, **chosen)
     if agent.interrupted and path.is_file():  # the agent that is there may be a finished one
-        path = _unused(f"{path.with_suffix('')}-interrupted")
+        path = _unused_path(f"{path.with_suffix('')}-interrupted")
     write((path, agent.save))
     if agent.interrupted:
         tell(f"Training was interrupted after {agent.steps:,} steps.")
-    scored = opened
-    if isinstance(opened, Suite) and len(opened) > MOST_SCORED:
+
+    scored_on = opened
+    if suite and len(suite) > MOST_SCORED:
         tell(f"Scoring on the first {MOST_SCORED} members, which the agent was trained on.")
-        scored = opened[:MOST_SCORED]
-    result = score(scored, agent)
+        scored_on = suite[:MOST_SCORED]
+    result = score(scored_on, agent)
+
     data = {"model": opened.slug(), "file": str(path), **result.figures()}
-    data |= {
-        key: getattr(agent, key)
-        for key in ("algorithm", "seed", "steps", "interrupted", "curve", "cost_curve")
-    }
-    verdict = f"{'exact' if result.exact else 'simulated'} cost {result.cost:.7g}"
-    if not math.isnan(result.gap):
-        gap = text.percent(result.gap)
-        verdict += f", at most {gap} from optimal" if result.at_most else f", gap {gap}"
-    elif not math.isnan(result.best_known):
-        verdict += f", {text.percent(result.above_best_known)} above the best known"
-    show(as_json, data, f"{agent!r}: {verdict}")
+    data |= {key: getattr(agent, key) for key in _AGENT_KEYS}
+    show(as_json, data, f"{agent!r}: {_score_in_words(result)}")
     if agent.interrupted:
         raise Exit(INTERRUPTED)
 
 
-def _unused(stem: str) -> Path:
-    """A default name never overwrites an earlier agent."""
-    path, number = Path(f"{stem}.agent"), 1
+def _unused_path(stem: str) -> Path:
+    """Return `STEM.agent`, numbered if need be, so that no earlier agent is overwritten."""
+    path = Path(f"{stem}.agent")
+    number = 1
     while path.exists():
         number += 1
         path = Path(f"{stem}-{number}.agent")
     return path
 
 
-def _seeds(written: str) -> list[int]:
-    from maintgym.studies.benchmark.api import MAX_SEEDS
+def _score_in_words(result: "Score") -> str:
+    """Give the cost, and how far that is from the optimum or else from the best known."""
+    from maintgym.explain import text
 
-    seeds: list[int] = []
-    for part in written.split(","):
-        if not (match := re.fullmatch(r"\s*(\d{1,9})(?:-(\d{1,9}))?\s*", part)):
-            raise InputError(
-                f"--seeds takes seeds and ranges, such as 0-4 or 1,7; not {written!r}."
-            )
-        span = range(int(match[1]), int(match[2] or match[1]) + 1)
-        whole_number("The number of --seeds", len(span), 1, MAX_SEEDS)
-        seeds += span
-    return seeds
+    cost = f"{'exact' if result.exact else 'simulated'} cost {result.cost:.7g}"
+    if not math.isnan(result.gap):
+        gap = text.percent(result.gap)
+        return f"{cost}, at most {gap} from optimal" if result.at_most else f"{cost}, gap {gap}"
+    if not math.isnan(result.best_known):
+        return f"{cost}, {text.percent(result.above_best_known)} above the best known"
+    return cost
 
 
 def benchmark(
@@ -142,35 +144,79 @@ def benchmark(
 
     A split of a suite is scored after training on that suite's train split.
     """
-    from maintgym.exact.lookup import solver_class
     from maintgym.studies.benchmark import api as benchmarks
 
-    tasks = {}
-    # Not every model has a preset of each name, and only one that was named is then a mistake.
-    usual = [n for n in catalog.slugs() if not solver_class(catalog.find(n)).has_best_known]
-    fitting = (name for name in catalog.slugs() if preset in catalog.find(name).presets)
-    for label in models or list(fitting) or usual:
-        name, own_preset = benchmarks.name_and_preset(label)
-        scored_on = open_model(name, own_preset or preset, sets)
-        trained_on = training_model(name, scored_on, sets)
-        tasks[f"{label}:{preset}" if preset and not own_preset else label] = trained_on, scored_on
+    tasks = _tasks(models or _default_models(preset), preset, sets)
     algorithms = [name for names in algorithm or ["ppo"] for name in names.split(",")]
-    own: dict[str, Any] = {
+    options: dict[str, Any] = {
+        "out": out,
         "table": table,
         "checkpoints": checkpoints,
         "workers": workers,
         "scheduler": scheduler,
     }
-    options = learner_settings(settings, steps, taken=(*own, "out", "tasks", "algorithms", "seeds"))
+    chosen = learner_settings(settings, steps, reserved=(*options, "tasks", "algorithms", "seeds"))
     check_outputs(out / "summary.json", table)
+
     try:
+        # Files that could not be written are reported below, after the result.
         with warnings.catch_warnings(action="ignore", category=benchmarks.UnwrittenWarning):
-            result = benchmarks.benchmark(
-                tasks, algorithms, _seeds(seeds), out=out, **options | own
-            )
+            result = benchmarks.benchmark(tasks, algorithms, _seeds(seeds), **options, **chosen)
     except KeyboardInterrupt:
         tell("Interrupted. Finished runs are kept; the same command resumes.")
         raise
     show(as_json, result.to_dict(), result)
     if result._unwritten:
         raise InputError("\n".join(result._unwritten))
+
+
+def _default_models(preset: str | None) -> list[str]:
+    """Return the models to run if none is named: those with the `preset`, or else all with gaps.
+
+    Not every model has a preset of each name, and only one that was named is then a mistake.
+    """
+    from maintgym.exact.lookup import solver_class
+
+    classes = {name: catalog.find(name) for name in catalog.slugs()}
+    with_preset = [name for name, model in classes.items() if preset in model.presets]
+    if with_preset:
+        return with_preset
+    return [name for name, model in classes.items() if not solver_class(model).has_best_known]
+
+
+def _tasks(
+    labels: list[str], preset: str | None, sets: list[str] | None
+) -> dict[str, tuple["Model", "Model"]]:
+    """Open each `MODEL[:PRESET]`. Return, by name, what to train on and what to score on.
+
+    `preset` is for the labels that have none of their own.
+    """
+    from maintgym.studies.benchmark.tasks import name_and_preset
+
+    tasks = {}
+    for label in labels:
+        name, own_preset = name_and_preset(label)
+        scored_on = open_model(name, own_preset or preset, sets)
+        trained_on = training_model(name, scored_on, sets)
+        task_name = f"{label}:{preset}" if preset and not own_preset else label
+        tasks[task_name] = trained_on, scored_on
+    return tasks
+
+
+def _seeds(written: str) -> list[int]:
+    """Read `--seeds`: seeds and inclusive ranges, with commas between them."""
+    from maintgym.studies.benchmark.api import MAX_SEEDS
+
+    seeds: list[int] = []
+    for part in written.split(","):
+        match = re.fullmatch(r"\s*(?P<first>\d{1,9})(?:-(?P<last>\d{1,9}))?\s*", part)
+        if not match:
+            raise InputError(
+                f"--seeds takes seeds and ranges, such as 0-4 or 1,7; not {written!r}."
+            )
+        first = int(match["first"])
+        last = int(match["last"] or first)
+        span = range(first, last + 1)
+        whole_number("The number of --seeds", len(span), 1, MAX_SEEDS)
+        seeds += span
+    return seeds

@@ -1,4 +1,4 @@
-"""`list`, `init`, `export` and `cache`."""
+"""The commands `list`, `init`, `export` and `cache`."""
 
 import textwrap
 from pathlib import Path
@@ -20,6 +20,9 @@ from maintgym.envs import catalog
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.atomic import write_atomically
 
+PRESETS_WIDTH = 24
+"""The columns at which `list` wraps a model's presets."""
+
 
 def list_models(as_json: Json = False) -> None:
     """List the models, with their presets and rules, and the suites."""
@@ -38,11 +41,11 @@ def list_models(as_json: Json = False) -> None:
         for model in map(catalog.find, catalog.slugs())
     ]
 
-    def presets(model: dict) -> str:
-        return textwrap.fill(", ".join(model["presets"]), 24, break_on_hyphens=False)
-
+    rows = []
+    for model in models:
+        presets = textwrap.fill(", ".join(model["presets"]), PRESETS_WIDTH, break_on_hyphens=False)
+        rows.append([model["name"], model["id"], presets, "\n".join(model["rules"])])
     suites = f"Suites, as NAME@SPLIT: {', '.join(DESIGNS)}. Splits: {', '.join(SPLITS)}."
-    rows = [[m["name"], m["id"], presets(m), "\n".join(m["rules"])] for m in models]
     show(
         as_json,
         {"models": models, "suites": list(DESIGNS), "splits": list(SPLITS)},
@@ -67,8 +70,11 @@ def init(
     if path.exists() and not force:
         raise InputError(f"{path} exists. Name another file, or give --force to overwrite it.")
     check_outputs(path)
-    tell(f"Wrote {write_atomically(path, template(opened))}")
-    if notice := preset_notice(opened, irrelevant(opened)):
+
+    written = write_atomically(path, template(opened))
+    tell(f"Wrote {written}")
+    notice = preset_notice(opened, irrelevant(opened))
+    if notice:
         tell(notice)
 
 
@@ -103,12 +109,15 @@ def cache(
     from maintgym.exact import cache as stored
 
     if clear:
-        tell(f"Deleted {_solutions(stored.clear())}.")
-    folder, sizes = stored.folder(), [path.stat().st_size for path in stored.files()]
-    words = f"{folder}: {_solutions(len(sizes))}, {sum(sizes) / 1e6:,.0f} MB"
-    data = {"folder": folder and str(folder), "files": len(sizes), "bytes": sum(sizes)}
+        deleted = stored.clear()
+        tell(f"Deleted {_count_in_words(deleted)}.")
+
+    folder = stored.folder()
+    sizes = [path.stat().st_size for path in stored.files()]
+    words = f"{folder}: {_count_in_words(len(sizes))}, {sum(sizes) / 1e6:,.0f} MB"
+    data = {"folder": str(folder) if folder else None, "files": len(sizes), "bytes": sum(sizes)}
     show(as_json, data, words if folder else "The cache is off.")
 
 
-def _solutions(count: int) -> str:
-    return f"{count:,} stored solution{'s' * (count != 1)}"
+def _count_in_words(count: int) -> str:
+    return "1 stored solution" if count == 1 else f"{count:,} stored solutions"

@@ -1,5 +1,6 @@
-"""The options that commands share, and their parsing."""
+"""What commands share: their options, the reading of those, and the giving of results."""
 
+import contextlib
 import json
 import sys
 import tomllib
@@ -15,7 +16,10 @@ from maintgym.envs.files.atomic import WriteError, check_writable, claim
 if TYPE_CHECKING:
     from maintgym.envs.core.model import Model
 
+BAD_INPUT = 2
+"""The exit status after a mistake in the input, as for a mistake in the options."""
 INTERRUPTED = 130
+"""The exit status after Ctrl-C, as shells give it."""
 
 ModelName = Annotated[
     str,
@@ -50,24 +54,31 @@ Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")
 ]
 
+_KEYWORDS = {"true": True, "false": False, "none": None, "null": None}
+_TRAINING_ARGUMENTS = "env", "algorithm", "seed", "progress", "curve"
+"""The commands set these arguments of `agents.train`, so `--setting` must not."""
+
+
+# Reading the options.
+
 
 def value_of(written: str) -> Any:
-    """A value in TOML or JSON, or else bare text."""
-    if written.lower() in ("true", "false", "none", "null"):
-        return {"true": True, "false": False}.get(written.lower())
-    for parse in (
-        lambda: tomllib.loads(f"v = {written}")["v"],
-        lambda: json.loads(written),
-        lambda: float(written),
-    ):
-        try:
-            return parse()
-        except (ValueError, RecursionError):
-            continue
+    """Read a value as TOML, JSON or a number. Anything else is taken as bare text."""
+    if written.lower() in _KEYWORDS:
+        return _KEYWORDS[written.lower()]
+    parsers: list[Callable[[str], Any]] = [_toml_value, json.loads, float]
+    for parse in parsers:
+        with contextlib.suppress(ValueError, RecursionError):
+            return parse(written)
     return written
 
 
+def _toml_value(written: str) -> Any:
+    return tomllib.loads(f"v = {written}")["v"]
+
+
 def split_pair(option: str, pair: str) -> tuple[str, str]:
+    """Split the `NAME=VALUE` that was given to `option`. Hyphens in the name become underscores."""
     name, equals, value = pair.partition("=")
     if not equals or not name.strip():
         raise InputError(f"{option} takes NAME=VALUE, not {pair!r}.")
@@ -75,19 +86,29 @@ def split_pair(option: str, pair: str) -> tuple[str, str]:
 
 
 def assignments(option: str, pairs: list[str] | None) -> dict[str, Any]:
-    return {name: value_of(value) for name, value in (split_pair(option, p) for p in pairs or ())}
+    """Read each `NAME=VALUE` that was given to `option`, and return the values by name."""
+    values = {}
+    for pair in pairs or ():
+        name, written = split_pair(option, pair)
+        values[name] = value_of(written)
+    return values
 
 
 def learner_settings(
-    pairs: list[str] | None, steps: int | None, taken: tuple[str, ...] = ()
+    pairs: list[str] | None, steps: int | None, reserved: tuple[str, ...] = ()
 ) -> dict[str, Any]:
+    """Read `--setting` and `--steps`. Refuse names that the command sets, such as `reserved`."""
     settings = assignments("--setting", pairs)
-    if clash := settings.keys() & {"env", "algorithm", "seed", "progress", "curve", *taken}:
-        raise InputError(f"{min(clash)} is not a learner's setting; see --help for its option.")
-    return settings if steps is None else {**settings, "steps": steps}
+    clashes = settings.keys() & {*_TRAINING_ARGUMENTS, *reserved}
+    if clashes:
+        raise InputError(f"{min(clashes)} is not a learner's setting; see --help for its option.")
+    if steps is not None:
+        settings["steps"] = steps
+    return settings
 
 
 def open_model(name: str, preset: str | None, sets: list[str] | None) -> "Model":
+    """Open the model that the argument MODEL, `--preset` and each `--set` describe."""
     from maintgym.envs.files import scenarios
 
     model = scenarios.open_model(name, preset)
@@ -98,35 +119,54 @@ def open_model(name: str, preset: str | None, sets: list[str] | None) -> "Model"
     return change(model, assignments("--set", sets))
 
 
-def training_model(name: str, opened: "Model", sets: list[str] | None) -> "Model":
-    """What to train on, to be scored on `opened`: for a suite, its train split."""
+def training_model(name: str, scored_on: "Model", sets: list[str] | None) -> "Model":
+    """Return what to train on: the model that `name` opened or, for a suite, its train split."""
     from maintgym.envs.suites.suite import Suite
 
-    is_suite = isinstance(opened, Suite)
-    return open_model(f"{name.partition('@')[0]}@train", None, sets) if is_suite else opened
+    if not isinstance(scored_on, Suite):
+        return scored_on
+    suite_name, _, _ = name.partition("@")
+    return open_model(f"{suite_name}@train", None, sets)
+
+
+# Giving the results.
 
 
 def check_outputs(*files: Path | None, picture: Path | None = None) -> None:
+    """Refuse, before any work, an output that cannot be written or would overwrite an input.
+
+    A path of None was not asked for. A `picture` must also have the ending of one.
+    """
     for path in filter(None, (*files, picture)):
         check_writable(path)
         claim(path, output=True)
         if path.suffix == ".py":  # it may hold the user's own model
-            for module in list(sys.modules.values()):
-                if file := vars(module).get("__file__") if module else None:
-                    claim(file)
+            _claim_imported_files()
     if picture is not None:
         from maintgym.plots.canvas import check_format
 
         check_format(picture)
 
 
+def _claim_imported_files() -> None:
+    """Count the file of every imported module as an input of the command."""
+    for module in list(sys.modules.values()):
+        file = vars(module).get("__file__") if module else None
+        if file:
+            claim(file)
+
+
 def write(*outputs: tuple[Path | None, Callable[[Path], Path]]) -> None:
-    """Write each file that was asked for. Call it after `show`, so that a failure loses nothing."""
+    """Write each file that was asked for. Call it after `show`, so that a failure loses nothing.
+
+    Each output is a path, or None if it was not asked for, and the function that saves to it.
+    """
     failures = []
     for path, save in outputs:
+        if not path:
+            continue
         try:
-            if path:
-                tell(f"Wrote {save(path)}")
+            tell(f"Wrote {save(path)}")
         except WriteError as error:
             failures.append(error.rescue())
     if failures:
@@ -134,11 +174,12 @@ def write(*outputs: tuple[Path | None, Callable[[Path], Path]]) -> None:
 
 
 def show(as_json: bool, data: Mapping[str, object], words: object) -> None:
+    """Print a command's result: its `data` as JSON, or else its `words`."""
     from maintgym.explain.text import to_json
 
     print(to_json(data) if as_json else words)
 
 
 def tell(message: str) -> None:
-    """Progress goes to standard error, so that standard output holds the result alone."""
+    """Print a message on standard error, so that standard output holds the result alone."""
     print(message, file=sys.stderr, flush=True)

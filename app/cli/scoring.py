@@ -1,10 +1,10 @@
-"""`solve`, `simulate`, `compare` and `regret`."""
+"""The commands `solve`, `simulate`, `compare` and `regret`."""
 
 import warnings
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 from typer import Exit, Option
 
@@ -26,6 +26,15 @@ from maintgym.cli.options import (
     training_model,
     write,
 )
+from maintgym.cli.policies import (
+    AgentFile,
+    Parameters,
+    Rule,
+    chosen_policy,
+    chosen_rule,
+    current_rule,
+    load_agent,
+)
 from maintgym.envs.errors import InputError, whole_number
 
 if TYPE_CHECKING:
@@ -33,68 +42,22 @@ if TYPE_CHECKING:
     from maintgym.envs.simulation.policies import PolicyLike
     from maintgym.exact.results import Solution
 
-Rule = Annotated[str | None, Option(metavar="NAME", help="Use this rule instead of the optimum.")]
-Parameters = Annotated[
-    list[str] | None,
-    Option(
-        "--parameter", metavar="NAME=VALUE", help="Fix a parameter of the rule; the rest are tuned."
-    ),
-]
-AgentFile = Annotated[Path | None, Option("--agent", metavar="FILE", help="Use this saved agent.")]
-
-QUICK_SHARE = 3
-CHOOSE_ONE = "Give --agent, or --rule with any --parameter, or neither."
+QUICK_DIVISOR = 3
+"""`compare --train` takes a learner's tuned steps, divided by this."""
+REPORT_CURVE_POINTS = 12
+"""How often an agent is scored while it trains, if a report will draw its curve."""
+MOST_MISTAKES = 100
+"""How many states `regret --json` lists."""
+_SOLUTION_KEYS = "cost", "error", "simulated", "parameters", "details"
+"""The attributes of the solution that `solve --json` gives."""
 
 
-def _rule(model: "Model", name: str | None, pairs: list[str] | None) -> tuple[str, "Solution"]:
-    from maintgym.exact.lookup import solver_for
+class _Solved(NamedTuple):
+    """The policy that `solve` found, with what it is called and the notes to print."""
 
-    if not name:
-        raise InputError(CHOOSE_ONE)
-    return name, solver_for(model).rule(name, **assignments("--parameter", pairs))
-
-
-def _rule_in_use(model: "Model", name: str | None, pairs: list[str] | None) -> "Solution":
-    """A rule with any parameter tuned would not be today's, and would hide the saving."""
-    from maintgym.exact.lookup import solver_for
-    from maintgym.explain.presentation import irrelevant
-
-    if not name:
-        raise InputError("--parameter belongs to the rule in use today. Name that with --current.")
-    solver, settled = solver_for(model), {*assignments("--parameter", pairs), *irrelevant(model)}
-    if name in solver.fitting_rules and name not in solver.usable_rules:
-        raise InputError(f"{name} has no cost that can be worked out here. Name another rule.")
-    known = solver.rule_named(name).parameters if name in solver.rules else []
-    if missing := [parameter for parameter in known if parameter not in settled]:
-        wanted = " ".join(f"--parameter {parameter}=VALUE" for parameter in missing)
-        raise InputError(f"--current needs today's value of each parameter. Give {wanted}.")
-    return _rule(model, name, pairs)[1]
-
-
-def _agent(path: Path) -> "PolicyLike":
-    from maintgym import agents
-
-    if (agent := agents.load(path)).interrupted:
-        tell(f"The training of {path} was interrupted, after {agent.steps:,} steps.")
-    return agent
-
-
-def chosen_policy(
-    model: "Model", rule: str | None, parameters: list[str] | None, agent: Path | None
-) -> tuple[str, "PolicyLike"]:
-    """The saved agent or the rule that the options ask for, or else the solver's own policy."""
-    from maintgym.exact.lookup import solver_for
-    from maintgym.studies.comparison import own_row
-
-    if agent and (rule or parameters):
-        raise InputError(CHOOSE_ONE)
-    if agent:
-        return agent.name, _agent(agent)
-    if rule or parameters:
-        return _rule(model, rule, parameters)
-    if (solver := solver_for(model)).has_best_known:
-        return solver.cheapest_rule()
-    return str(own_row(solver)), solver.solution
+    name: str
+    solution: "Solution"
+    notes: list[str]
 
 
 def solve(
@@ -109,72 +72,115 @@ def solve(
     as_json: Json = False,
 ) -> None:
     """Find the optimal policy, or tune a rule. Give its cost, and what to do first."""
-    from maintgym import exact
-    from maintgym.envs.files.fits import fit_notes, fit_warnings
-    from maintgym.envs.suites.suite import Suite, require_single, title
+    from maintgym.envs.suites.suite import require_single
     from maintgym.exact.lookup import solver_for
-    from maintgym.exact.results import relative_gap, rounded_outwards
-    from maintgym.exact.scoring.gaps import best_known_note
-    from maintgym.explain import presentation, text
-    from maintgym.explain.presentation import explain
-    from maintgym.studies.comparison import own_row
-    from maintgym.studies.standings import BEST_FOUND
 
     opened = open_model(model, preset, sets)
     check_outputs(picture=plot)
     if plot:
         require_single(opened, "--plot")
-    name, warned = str(own_row(solver_for(opened, tolerance))), fit_warnings(opened)
-    if rule or parameters:
-        name, solution = _rule(opened, rule, parameters)
-        notes = [*solution.notes, *fit_notes(opened)]
-    elif solver_for(opened).has_best_known:
-        name, solution = solver_for(opened).cheapest_rule()
-        notes = [*solution.notes, best_known_note(name)]
-    else:
-        with warnings.catch_warnings(action="ignore", category=exact.BoundWarning):  # it is a note
-            solution = exact.solve(opened, tolerance=tolerance)
-        notes = [note for note in solution.notes if note not in warned]
-    words, details = [], [f"{key}: {value}" for key, value in solution.details.items() if whole]
-    if isinstance(opened, Suite):
-        ends = (text.figure(end(solution.details["costs"])) for end in (min, max))
-        details = [f"That is the mean over the members, whose own run from {' to '.join(ends)}."]
-    else:
-        words = explain(opened, solution.policy)
-    keys = ("cost", "error", "simulated", "parameters", "details")
-    data = {"model": opened.slug(), "policy": name, **{key: getattr(solution, key) for key in keys}}
-    error = "standard error" if solution.simulated else "numerical error"
-    lines = [
-        f"{title(opened)}, {name}: {opened.declared.criterion.meaning} {solution.cost:.8g} "
-        f"({error} {solution.error:.1g})"
-    ]
-    if name == BEST_FOUND:
-        lower = data["lower_bound"] = solution.cost - solution.error
-        least, most = rounded_outwards(lower, solution.cost)
-        lines = [
-            f"{title(opened)}, {name}: {opened.declared.criterion.meaning} at most {most}",
-            f"No policy costs less than {least}, so this one is within "
-            f"{text.percent(relative_gap(solution.cost, lower))} of the optimum.",
-        ]
-    data |= presentation.present_value(opened, solution.cost)
-    lines += presentation.present_value_sentences(opened, solution.cost)
-    lines += [presentation.parameters(opened, solution.parameters)] * bool(solution.parameters)
-    lines += details
-    shown = presentation.in_full if whole else presentation.in_brief
-    lines += ["", *(shown(opened, solution.policy, words) if words else ())]
-    show(
-        as_json,
-        {**data, "notes": notes, "warnings": warned, "words": words},
-        "\n".join([*lines, *notes, *text.warnings(warned)]),
-    )
+
+    solved = _solve(opened, rule, parameters, tolerance)
+    _show_solved(opened, solved, whole, as_json)
     if solver_for(opened, tolerance).was_interrupted:
         raise Exit(INTERRUPTED)
-    if plot and solution.policy.has_memory:
-        tell(f"Did not write {plot}: a policy with memory cannot be drawn.")
+
+    policy = solved.solution.policy
+    if plot and policy.has_memory:
+        _tell_not_drawn(plot)
     elif plot:
         from maintgym.plots import canvas, policies
 
-        write((plot, partial(canvas.save, policies.figure(opened, {name: solution.policy}))))
+        figure = policies.figure(opened, {solved.name: policy})
+        write((plot, partial(canvas.save, figure)))
+
+
+def _solve(
+    model: "Model", rule: str | None, parameters: list[str] | None, tolerance: float | None
+) -> _Solved:
+    """Tune the rule that was asked for, or else find the best policy that the solver can."""
+    from maintgym import exact
+    from maintgym.envs.files.fits import fit_notes, fit_warnings
+    from maintgym.exact.lookup import solver_for
+    from maintgym.exact.scoring.gaps import best_known_note
+    from maintgym.studies.comparison import own_row_name
+
+    solver = solver_for(model, tolerance)  # a bad tolerance is refused even with a rule
+    if rule or parameters:
+        name, solution = chosen_rule(model, rule, parameters)
+        notes = [*solution.notes, *fit_notes(model)]
+    elif solver.has_best_known:
+        name, solution = solver_for(model).cheapest_rule()
+        notes = [*solution.notes, best_known_note(name)]
+    else:
+        name = str(own_row_name(solver))
+        with warnings.catch_warnings(action="ignore", category=exact.BoundWarning):  # it is a note
+            solution = exact.solve(model, tolerance=tolerance)
+        printed_apart = fit_warnings(model)
+        notes = [note for note in solution.notes if note not in printed_apart]
+    return _Solved(name=name, solution=solution, notes=notes)
+
+
+def _show_solved(model: "Model", solved: _Solved, whole: bool, as_json: bool) -> None:
+    """Print the cost, the policy in words, and the caveats. `whole` asks for all of the policy."""
+    from maintgym.envs.files.fits import fit_warnings
+    from maintgym.envs.suites.suite import Suite
+    from maintgym.explain import presentation, text
+    from maintgym.studies.standings import BEST_FOUND
+
+    solution = solved.solution
+    is_suite = isinstance(model, Suite)
+    words = [] if is_suite else presentation.explain(model, solution.policy)
+    lower_bound = solution.cost - solution.error if solved.name == BEST_FOUND else None
+    warned = fit_warnings(model)
+
+    lines = _cost_lines(model, solved, lower_bound)
+    lines += presentation.present_value_sentences(model, solution.cost)
+    if solution.parameters:
+        lines.append(presentation.parameters(model, solution.parameters))
+    if is_suite:
+        costs = solution.details["costs"]
+        span = f"{text.figure(min(costs))} to {text.figure(max(costs))}"
+        lines.append(f"That is the mean over the members, whose own run from {span}.")
+    elif whole:
+        lines += [f"{key}: {value}" for key, value in solution.details.items()]
+    lines.append("")
+    if words:
+        describe = presentation.in_full if whole else presentation.in_brief
+        lines += describe(model, solution.policy, words)
+    lines += [*solved.notes, *text.warnings(warned)]
+
+    data: dict[str, object] = {"model": model.slug(), "policy": solved.name}
+    data |= {key: getattr(solution, key) for key in _SOLUTION_KEYS}
+    if lower_bound is not None:
+        data["lower_bound"] = lower_bound
+    data |= presentation.present_value(model, solution.cost)
+    data |= {"notes": solved.notes, "warnings": warned, "words": words}
+    show(as_json, data, "\n".join(lines))
+
+
+def _cost_lines(model: "Model", solved: _Solved, lower_bound: float | None) -> list[str]:
+    """Give the cost with its error or, if it has a `lower_bound`, both ends of its bracket."""
+    from maintgym.envs.suites.suite import title
+    from maintgym.exact.results import relative_gap, rounded_outwards
+    from maintgym.explain import text
+
+    solution = solved.solution
+    lead = f"{title(model)}, {solved.name}: {model.declared.criterion.meaning}"
+    if lower_bound is None:
+        kind = "standard error" if solution.simulated else "numerical error"
+        return [f"{lead} {solution.cost:.8g} ({kind} {solution.error:.1g})"]
+
+    least, most = rounded_outwards(lower_bound, solution.cost)
+    gap = text.percent(relative_gap(solution.cost, lower_bound))
+    return [
+        f"{lead} at most {most}",
+        f"No policy costs less than {least}, so this one is within {gap} of the optimum.",
+    ]
+
+
+def _tell_not_drawn(plot: Path) -> None:
+    tell(f"Did not write {plot}: a policy with memory cannot be drawn.")
 
 
 def simulate(
@@ -198,16 +204,22 @@ def simulate(
     whole_number("episodes", episodes, 2, MAX_SIMULATED)  # before any solving
     name, policy = chosen_policy(opened, rule, parameters, agent)
     run = maintgym.simulate(opened, policy, episodes, seed)
-    cost = text.estimate(opened.declared.criterion.meaning, run.cost, run.interval)
+
+    estimate = text.estimate(opened.declared.criterion.meaning, run.cost, run.interval)
     rows = [[kind.replace("_", " "), f"{cost:.6g}"] for kind, cost in run.by_kind.items()]
-    note = f"{run.episodes:,} episodes; standard error {run.stderr:.2g}; the interval is 95%."
-    notes = [*presentation.present_value_sentences(opened, run.cost), note, *run.notes]
-    data = {**run.to_dict(), **presentation.present_value(opened, run.cost)}
-    show(
-        as_json,
-        {"model": opened.slug(), "policy": name, **data},
-        text.table(f"{title(opened)}, {name}: {cost}", ["kind", "cost"], rows, notes),
-    )
+    notes = [
+        *presentation.present_value_sentences(opened, run.cost),
+        f"{run.episodes:,} episodes; standard error {run.stderr:.2g}; the interval is 95%.",
+        *run.notes,
+    ]
+    table = text.table(f"{title(opened)}, {name}: {estimate}", ["kind", "cost"], rows, notes)
+    data = {
+        "model": opened.slug(),
+        "policy": name,
+        **run.to_dict(),
+        **presentation.present_value(opened, run.cost),
+    }
+    show(as_json, data, table)
 
 
 def compare(
@@ -246,8 +258,7 @@ def compare(
     split of a suite is scored after training on that suite's train split.
     """
     import maintgym
-    from maintgym import agents
-    from maintgym.agents.algorithms import learner_class, settings_for
+    from maintgym.agents.algorithms import learner_class
     from maintgym.envs.simulation.summary import MAX_SIMULATED
     from maintgym.envs.suites.suite import Suite, require_single
     from maintgym.exact.lookup import solver_for
@@ -256,40 +267,53 @@ def compare(
 
     planned = open_model(model, preset, sets)
     real = change(planned, assignments("--actual", actual))
+    algorithms = train or []
     if plot or report or actual:
         require_single(planned, "Each of --plot, --report and --actual")
-    if train and not (plot or report or isinstance(planned, Suite)):
+    if algorithms and not (plot or report or isinstance(planned, Suite)):
         plot = Path(f"{planned.slug()}-policy.png")
+
+    # Whatever can be refused is refused before any training.
     check_outputs(report, picture=plot)
     whole_number("episodes", episodes, 2, MAX_SIMULATED)
-    solver_for(real, tolerance)  # so that a bad tolerance is refused before any training
-    for algorithm in train or ():
+    solver_for(real, tolerance)
+    for algorithm in algorithms:
         learner_class(algorithm).check_model(algorithm, planned)
+    in_use = current_rule(planned, current, parameters) if current or parameters else None
+    trained_on = training_model(model, planned, sets) if algorithms else planned
 
-    in_use = _rule_in_use(planned, current, parameters) if current or parameters else None
-    trained_on = training_model(model, planned, sets) if train else planned
-    files = agent or []
-    short = len({path.name for path in files}) == len(files)
-    policies: dict[str, PolicyLike] = {p.name if short else str(p): _agent(p) for p in files}
+    policies = _saved_agents(agent or [])
     if actual:
-        policies["as planned"] = best_known(solver_for(planned))[1]
-    for algorithm in train or ():
-        budget = (
-            settings_for(algorithm, planned, {})["steps"] // QUICK_SHARE if steps is None else steps
-        )
-        trained = agents.train(trained_on, algorithm, budget, seed, curve=12 if report else 0)
-        policies[algorithm] = trained
+        _, policies["as planned"] = best_known(solver_for(planned))
+    for algorithm in algorithms:
+        budget = _quick_steps(algorithm, planned) if steps is None else steps
+        curve = REPORT_CURVE_POINTS if report else 0
+        trained = maintgym.agents.train(trained_on, algorithm, budget, seed, curve=curve)
         if trained.interrupted:
             raise KeyboardInterrupt
+        policies[algorithm] = trained
 
     result = maintgym.compare(
         real, policies, current=in_use, episodes=episodes, seed=seed, tolerance=tolerance
     )
     show(as_json, result.to_dict(), f"{result}\n\n{result.verdict()}")
     if plot and not result.pictured():
-        tell(f"Did not write {plot}: a policy with memory cannot be drawn.")
+        _tell_not_drawn(plot)
         plot = None
     write((plot, result.plot), (report, result.report))
+
+
+def _saved_agents(paths: list[Path]) -> dict[str, "PolicyLike"]:
+    """Load the agents, each under its file's name; or under its path, if two names are alike."""
+    names_differ = len({path.name for path in paths}) == len(paths)
+    return {path.name if names_differ else str(path): load_agent(path) for path in paths}
+
+
+def _quick_steps(algorithm: str, model: "Model") -> int:
+    """Return the steps that `compare` trains for by default: a part of those that were tuned."""
+    from maintgym.agents.algorithms import settings_for
+
+    return settings_for(algorithm, model, {})["steps"] // QUICK_DIVISOR
 
 
 def regret(
@@ -309,7 +333,14 @@ def regret(
         raise InputError("Name the policy with --rule NAME or --agent FILE.")
     opened = open_model(model, preset, sets)
     check_outputs(picture=plot)
-    result = maintgym.exact.regret(opened, chosen_policy(opened, rule, parameters, agent)[1])
-    totals = {"cost": result.cost, "optimum": result.optimum, "gap": result.gap}
-    show(as_json, {**totals, "worst": [asdict(mistake) for mistake in result.worst(100)]}, result)
+    _, policy = chosen_policy(opened, rule, parameters, agent)
+    result = maintgym.exact.regret(opened, policy)
+
+    data = {
+        "cost": result.cost,
+        "optimum": result.optimum,
+        "gap": result.gap,
+        "worst": [asdict(mistake) for mistake in result.worst(MOST_MISTAKES)],
+    }
+    show(as_json, data, result)
     write((plot, partial(maintgym.plot_regret, result)))

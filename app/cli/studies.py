@@ -1,4 +1,4 @@
-"""`advise`, `sweep` and `reproduce`."""
+"""The commands `advise`, `sweep` and `reproduce`."""
 
 import math
 from functools import partial
@@ -23,7 +23,7 @@ from maintgym.cli.options import (
     value_of,
     write,
 )
-from maintgym.cli.scoring import AgentFile, Parameters, Rule, chosen_policy
+from maintgym.cli.policies import AgentFile, Parameters, Rule, chosen_policy
 from maintgym.envs.errors import InputError, whole_number
 
 
@@ -68,8 +68,10 @@ def advise(
     if out:
         advice.check_format(out)
         check_outputs(out)
-    named = rule or parameters or agent
-    policy = chosen_policy(opened, rule, parameters, agent)[1] if named else None
+    policy = None  # `advise` then chooses, and warns of its own choice
+    if rule or parameters or agent:
+        _, policy = chosen_policy(opened, rule, parameters, agent)
+
     result = advice.advise(
         opened,
         machines,
@@ -88,22 +90,6 @@ def advise(
     else:
         show(as_json, {"model": opened.slug(), **result.to_dict()}, result)
     write((out, result.save))
-
-
-def _values(name: str, written: str) -> list[object]:
-    """`a,b,c`, or `first:last:count`."""
-    if written.count(":") == 2 and not written.startswith(("{", "[")):
-        first, last, count = map(value_of, written.split(":"))
-        if not all(isinstance(end, int | float) and math.isfinite(end) for end in (first, last)):
-            raise InputError(f"--vary {name} takes FIRST:LAST:COUNT in numbers, not {written!r}.")
-        count = whole_number(f"The count of --vary {name}", count, 2, 10_000)
-        return [float(f"{first + (last - first) * k / (count - 1):.12g}") for k in range(count)]
-    listed = value_of(f"[{written}]")
-    return (
-        listed
-        if isinstance(listed, list)
-        else [value_of(part.strip()) for part in written.split(",")]
-    )
 
 
 def sweep(
@@ -126,15 +112,17 @@ def sweep(
     """Solve, and tune every rule, as one or two fields vary. Run it again to resume."""
     import maintgym
 
-    values = {
-        name: _values(name, written) for name, written in (split_pair("--vary", v) for v in vary)
-    }
+    values = {}
+    for pair in vary:
+        name, written = split_pair("--vary", pair)
+        values[name] = _varied_values(name, written)
     if len(values) < len(vary):
         raise InputError(
             "--vary names one field twice. List its values together: cm_cost=500,1000."
         )
     opened = open_model(model, preset, sets)
     check_outputs(csv, picture=plot)
+
     try:
         result = maintgym.sweep(opened, values, workers=workers, scheduler=scheduler)
     except KeyboardInterrupt:
@@ -142,6 +130,29 @@ def sweep(
         raise
     show(as_json, result.to_dict(), result)
     write((csv, result.to_csv), (plot, result.plot))
+
+
+def _varied_values(name: str, written: str) -> list[object]:
+    """Read the values that `--vary` gives a field: `a,b,c`, or `FIRST:LAST:COUNT`."""
+    is_range = written.count(":") == 2 and not written.startswith(("{", "["))
+    if is_range:
+        return _evenly_spaced(name, written)
+    listed = value_of(f"[{written}]")  # whole, since a value may hold commas of its own
+    if isinstance(listed, list):
+        return listed
+    return [value_of(part.strip()) for part in written.split(",")]
+
+
+def _evenly_spaced(name: str, written: str) -> list[object]:
+    """Read `FIRST:LAST:COUNT`, and return that many values from the first to the last."""
+    from maintgym.studies.sweeps import MAX_POINTS
+
+    first, last, count = map(value_of, written.split(":"))
+    if not all(isinstance(end, int | float) and math.isfinite(end) for end in (first, last)):
+        raise InputError(f"--vary {name} takes FIRST:LAST:COUNT in numbers, not {written!r}.")
+    count = whole_number(f"The count of --vary {name}", count, 2, MAX_POINTS)
+    values = (first + (last - first) * step / (count - 1) for step in range(count))
+    return [float(f"{value:.12g}") for value in values]  # so that 0.3 is not 0.30000000000000004
 
 
 def reproduce(
@@ -163,12 +174,15 @@ def reproduce(
 
     chosen = papers.select(paper)
     check_outputs(out / "figure.png")
-    results, pictures = {}, []
+
+    results = {}
+    pictures = []
     for name, source in chosen.items():
         tell(f"Recomputing {name}...")
         results[name] = list(source.findings())
         for title, figure in source.figures().items():
             pictures.append((out / f"{name}-{title}.png", partial(canvas.save, figure)))
+
     citations = {name: source.CITATION for name, source in chosen.items()}
     show(as_json, findings.to_dict(results, citations), findings.tables(results, citations))
     write(*pictures)

@@ -1,1 +1,1 @@
-"""Many scores set side by side: comparisons with their reports, sweeps and benchmarks."""
+"""Studies that are built on scores: comparisons, reports, sweeps, benchmarks and advice."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from maintgym.envs.files.fits import fit_notes
 from maintgym.envs.lookup import EnvLike, model_of, models_in
 from maintgym.envs.simulation.policies import PolicyLike
 from maintgym.envs.simulation.summary import MAX_SIMULATED
-from maintgym.envs.suites.suite import Suite, require_single
+from maintgym.envs.suites.suite import require_single
 from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.results import Solution, bracket_note
@@ -25,10 +25,12 @@ from maintgym.exact.scoring.solutions import NamedSolution, own_scores, with_sim
 from maintgym.exact.scoring.wrappers import wrappers_of
 from maintgym.exact.solver import Solver
 from maintgym.exact.suites import SuiteSolver
-from maintgym.studies.standings import BEST_FOUND, CURRENT, OPTIMUM, Row, Standings
+from maintgym.studies.standings import BEST_FOUND, CURRENT, OPTIMUM, POLICY, RULE, Row, Standings
 
 ONE_FOR_ALL = "one-for-all"
-ON_TICKS = 1e-3  # of the cost
+"""The row of a suite's one rule: the optimum of its most central member, played on them all."""
+TICK_TOLERANCE = 1e-3
+"""If rounding to ticks moves the current policy's cost by more than this share, a note says so."""
 
 
 @dataclass(frozen=True)
@@ -67,11 +69,12 @@ class Comparison(Standings):
         from maintgym.plots import canvas, policies
 
         require_single(self.model, "A picture of a policy")
-        if not self.pictured():
+        pictured = self.pictured()
+        if not pictured:
             raise InputError(
                 "No policy here can be drawn, since each has memory or needs wrappers."
             )
-        return canvas.save(policies.figure(self.model, self.pictured()), path)
+        return canvas.save(policies.figure(self.model, pictured), path)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write one self-contained HTML page: the policy in words, the costs and a sample run.
@@ -133,118 +136,85 @@ def compare(
         >>> [row.name for row in result.rows]
         ['optimum', 'separate', 'lot-for-lot', 'early']
     """
-    model, policies = models_in(env)[0], {} if policies is None else policies
-    if not (wrappers := ", ".join(wrappers_of(env, model).unknown)):
+    model = models_in(env)[0]
+    wrappers = ", ".join(wrappers_of(env, model).unknown)
+    if not wrappers:
         model_of(env)  # it refuses a vector of unlike models
     episodes = whole_number("episodes", episodes, 2, MAX_SIMULATED)
     solver = solver_for(model, tolerance)
-    if not isinstance(policies, Mapping):
-        raise InputError('policies must map names to policies, such as {"ppo": agent}.')
-    if (team := model.declared.components) and set(policies) == set(team.names):
-        raise InputError('policies names the agents of one team. Name the team: {"team": {...}}.')
-    if taken := {
-        OPTIMUM,
-        own_row(solver),
-        *solver.rules,
-        *[CURRENT] * (current is not None),
-        *[ONE_FOR_ALL] * isinstance(model, Suite),
-    } & set(policies):
-        raise InputError(
-            f"{min(map(str, taken))!r} already names a row. Give your policy another name."
-        )
-    if bracketed := Capabilities.BRACKET in solver.capabilities:
+    if policies is None:
+        policies = {}
+    _check_names(policies, solver, has_current=current is not None)
+
+    is_bracketed = Capabilities.BRACKET in solver.capabilities
+    if is_bracketed:
         episodes = min(episodes, bracketed_episodes(model))
 
-    def row(name: str, kind: str, policy: PolicyLike, result: Score) -> Row:
+    def row_of(name: str, kind: str, policy: PolicyLike, result: Score) -> Row:
         parameters = dict(policy.parameters) if isinstance(policy, Solution) else {}
-        scored = vars(with_simulation(result, model, policy, episodes, seed))
-        return Row(**scored, name=name, kind=kind, parameters=parameters, policy=policy)
+        simulated = with_simulation(result, model, policy, episodes, seed)
+        return Row(**vars(simulated), name=name, kind=kind, parameters=parameters, policy=policy)
+
+    def given_row(name: str, kind: str, policy: PolicyLike) -> Row:
+        return row_of(name, kind, policy, score(env, policy, episodes, seed, tolerance=tolerance))
 
     # The user's policies come first, so that a misfit is refused before the rules are tuned.
-    named = [(str(name), "policy", policy) for name, policy in policies.items()]
-    given = [
-        row(name, kind, policy, score(env, policy, episodes, seed, tolerance=tolerance))
-        for name, kind, policy in named + ([] if current is None else [(CURRENT, CURRENT, current)])
-    ]
+    given_rows = [given_row(str(name), POLICY, policy) for name, policy in policies.items()]
+    if current is not None:
+        given_rows.append(given_row(CURRENT, CURRENT, current))
+
     entries = list(solutions(solver))
     scores = own_scores(solver, entries, episodes, seed)
-    own = [row(*entry, result) for entry, result in zip(entries, scores, strict=True)]
-    if not (rows := (*own, *given)):
+    own_rows = [
+        row_of(entry.name, entry.kind, entry.solution, result)
+        for entry, result in zip(entries, scores, strict=True)
+    ]
+
+    rows = (*own_rows, *given_rows)
+    if not rows:
         raise InputError(f"There is no policy to compare. {solver.refusal()}")
     _refuse_other_episodes(wrappers, rows)
-    caveats = tuple(_caveats(solver))
-    if solver.has_best_known:  # as it played here, so that it is not above itself
-        least = min(own, key=lambda entry: entry.cost)
-        rows = tuple(replace(entry, best_known=least.cost) for entry in rows)
-    notes = (*_on_scores(rows, caveats), *_on_episodes(rows), *caveats)
-    notes += (*_on_ticks(model, rows), *fit_notes(model))
-    if wrappers or not all(entry.actor for entry in rows):
-        left_out = wrappers or "the wrappers"
-        notes += (f"The optimum and the rules are scored on the bare model, without {left_out}.",)
-    top = solver.solution.cost if bracketed else math.nan
+    notes = _notes(solver, rows, wrappers)
+    if solver.has_best_known:
+        # The best known cost is taken as it played here, so that its row is not above itself.
+        least_cost = min(row.cost for row in own_rows)
+        rows = tuple(replace(row, best_known=least_cost) for row in rows)
+
     return Comparison(
-        model, rows, baseline(solver), Capabilities.OPTIMUM in solver.capabilities, notes, top
+        model=model,
+        rows=rows,
+        baseline=baseline(solver),
+        solved=Capabilities.OPTIMUM in solver.capabilities,
+        notes=notes,
+        upper_bound=solver.solution.cost if is_bracketed else math.nan,
     )
 
 
-def own_row(solver: Solver[Model]) -> str | None:
-    """What the solver's own policy is called, if it has one."""
-    if Capabilities.OPTIMUM in solver.capabilities:
-        return OPTIMUM
-    return BEST_FOUND if Capabilities.BRACKET in solver.capabilities else None
+def _check_names(policies: object, solver: Solver[Model], has_current: bool) -> None:
+    """Refuse `policies` unless it maps names that no other row has to whole policies."""
+    if not isinstance(policies, Mapping):
+        raise InputError('policies must map names to policies, such as {"ppo": agent}.')
+    team = solver.model.declared.components
+    if team and set(policies) == set(team.names):
+        raise InputError('policies names the agents of one team. Name the team: {"team": {...}}.')
+
+    reserved = {OPTIMUM, own_row_name(solver), *solver.rules}
+    if has_current:
+        reserved.add(CURRENT)
+    if isinstance(solver, SuiteSolver):
+        reserved.add(ONE_FOR_ALL)
+    taken = reserved & set(policies)
+    if taken:
+        raise InputError(
+            f"{min(map(str, taken))!r} already names a row. Give your policy another name."
+        )
 
 
-def best_known(solver: Solver[Model]) -> tuple[str, Solution]:
-    """The solver's own policy, or else the best rule; and its name."""
-    if own_row(solver) or not solver.usable_rules:
-        return str(own_row(solver)), solver.solution
-    return solver.cheapest_rule()
+def _refuse_other_episodes(wrappers: str, rows: Sequence[Row]) -> None:
+    """Refuse rows whose episodes were not the model's own, which a `gap_stderr` of NaN marks.
 
-
-def solutions(solver: Solver[Model]) -> Iterator[NamedSolution]:
-    """The name, kind and solution of the solver's own policy and of each rule."""
-    if name := own_row(solver):
-        yield NamedSolution(name=name, kind=name, solution=solver.solution)
-    if name and isinstance(solver, SuiteSolver):
-        central = solver.of_member(solver.model.central_member)
-        yield NamedSolution(name=ONE_FOR_ALL, kind="rule", solution=central.solution)
-    for name in solver.usable_rules:
-        yield NamedSolution(name=name, kind="rule", solution=solver.rule(name))
-
-
-def _on_scores(rows: tuple[Row, ...], said: tuple[str, ...]) -> Iterator[str]:
-    """How each row was scored, where that is unusual, and its notes that are not `said` anyway."""
-    for row in rows:
-        if row.actor is None:
-            episodes = row.simulation.episodes
-            yield f"{row.name} was played through its wrappers, for {episodes:,} episodes."
-        elif row.gap_stderr:
-            yield f"{row.name} has memory or draws at random, so its gap is its sampled regret."
-        for note in row.notes:
-            if note not in (*said, *row.simulation.notes):
-                yield f"{row.name}: {note}"
-
-
-def _on_ticks(model: Model, rows: tuple[Row, ...]) -> Iterator[str]:
-    """A plant keeps to its own times, so rounding them to ticks would misstate the saving."""
-    for row in rows:
-        if not (row.kind == CURRENT and row.exact and isinstance(rule := row.policy, Solution)):
-            continue
-        if rule.policy.model == model and not math.isclose(rule.cost, row.cost, rel_tol=ON_TICKS):
-            yield (
-                "The current policy is rounded to whole ticks here. At its own times it costs "
-                f"{rule.cost:.6g}. To measure savings from that, set a tick that divides them."
-            )
-
-
-def _on_episodes(rows: tuple[Row, ...]) -> Iterator[str]:
-    """The simulations' notes, each said once for all the rows that have it."""
-    for note in dict.fromkeys(note for row in rows for note in row.simulation.notes):
-        yield f"{', '.join(row.name for row in rows if note in row.simulation.notes)}: {note}"
-
-
-def _refuse_other_episodes(wrappers: str, rows: tuple[Row, ...]) -> None:
-    """Shorter episodes cost less, and would seem to beat the optimum."""
+    Shorter episodes cost less, and would seem to beat the optimum.
+    """
     if any(math.isnan(row.gap_stderr) for row in rows):
         raise InputError(
             f"env ({wrappers}) cuts episodes short or chooses their initial states, so "
@@ -253,28 +223,124 @@ def _refuse_other_episodes(wrappers: str, rows: tuple[Row, ...]) -> None:
         )
 
 
-def _caveats(solver: Solver[Model]) -> Iterator[str]:
-    capabilities = solver.capabilities
+# The policies that a solver gives.
+
+
+def own_row_name(solver: Solver[Model]) -> str | None:
+    """Return what the solver's own policy is called, or None if it has only rules."""
+    if Capabilities.OPTIMUM in solver.capabilities:
+        return OPTIMUM
+    if Capabilities.BRACKET in solver.capabilities:
+        return BEST_FOUND
+    return None
+
+
+def best_known(solver: Solver[Model]) -> tuple[str, Solution]:
+    """Return the name and the solution of the solver's own policy, or else of its best rule."""
+    name = own_row_name(solver)
+    if name or not solver.usable_rules:  # with neither, asking for the solution raises the refusal
+        return str(name), solver.solution
+    return solver.cheapest_rule()
+
+
+def solutions(solver: Solver[Model]) -> Iterator[NamedSolution]:
+    """Yield the solver's own policy, if it has one, and then each of its rules, tuned."""
+    own_name = own_row_name(solver)
+    if own_name:
+        yield NamedSolution(name=own_name, kind=own_name, solution=solver.solution)
+        if isinstance(solver, SuiteSolver):
+            central = solver.of_member(solver.model.central_member)
+            yield NamedSolution(name=ONE_FOR_ALL, kind=RULE, solution=central.solution)
+    for name in solver.usable_rules:
+        yield NamedSolution(name=name, kind=RULE, solution=solver.rule(name))
+
+
+# The notes under the table.
+
+
+def _notes(solver: Solver[Model], rows: Sequence[Row], wrappers: str) -> tuple[str, ...]:
+    """Return all of a comparison's notes. `wrappers` names the unknown ones around `env`."""
+    solver_notes = tuple(_solver_notes(solver))
+    notes = [
+        *_score_notes(rows, already_said=solver_notes),
+        *_simulation_notes(rows),
+        *solver_notes,
+        *_tick_notes(solver.model, rows),
+        *fit_notes(solver.model),
+    ]
+    if wrappers or not all(row.actor for row in rows):
+        left_out = wrappers or "the wrappers"
+        notes.append(f"The optimum and the rules are scored on the bare model, without {left_out}.")
+    return tuple(notes)
+
+
+def _score_notes(rows: Sequence[Row], already_said: Sequence[str]) -> Iterator[str]:
+    """Say how each row was scored, where that is unusual, and give the notes that only it has."""
+    for row in rows:
+        if row.actor is None:
+            episodes = row.simulation.episodes
+            yield f"{row.name} was played through its wrappers, for {episodes:,} episodes."
+        elif row.gap_stderr:
+            yield f"{row.name} has memory or draws at random, so its gap is its sampled regret."
+        for note in row.notes:
+            if note not in (*already_said, *row.simulation.notes):
+                yield f"{row.name}: {note}"
+
+
+def _simulation_notes(rows: Sequence[Row]) -> Iterator[str]:
+    """Yield each of the simulations' notes once, after the names of all the rows that have it."""
+    distinct = dict.fromkeys(note for row in rows for note in row.simulation.notes)
+    for note in distinct:
+        names = [row.name for row in rows if note in row.simulation.notes]
+        yield f"{', '.join(names)}: {note}"
+
+
+def _tick_notes(model: Model, rows: Sequence[Row]) -> Iterator[str]:
+    """Say what the current rule really costs, if rounding its times to ticks changed that.
+
+    A plant keeps to its own times, so the rounded cost would misstate the saving.
+    """
+    for row in rows:
+        rule = row.policy
+        if not (row.kind == CURRENT and row.exact and isinstance(rule, Solution)):
+            continue
+        costs_agree = math.isclose(rule.cost, row.cost, rel_tol=TICK_TOLERANCE)
+        if rule.policy.model == model and not costs_agree:
+            yield (
+                "The current policy is rounded to whole ticks here. At its own times it costs "
+                f"{rule.cost:.6g}. To measure savings from that, set a tick that divides them."
+            )
+
+
+def _solver_notes(solver: Solver[Model]) -> Iterator[str]:
+    """Yield the caveats on the solver's policy and rules, and on what gaps are measured from."""
     yield from solver.rule_notes
-    if own_row(solver) and isinstance(solver, SuiteSolver):
-        yield (
-            f"Costs and gaps are means over the members. {ONE_FOR_ALL} plays on every member the "
-            f"optimum of member {solver.model.central_member}, the nearest to the middle."
-        )
-    if own_row(solver):
-        yield from (*solver.solution.notes, *solver.tick_notes)
-    if Capabilities.OPTIMUM in capabilities:
-        return
+    if own_row_name(solver):
+        if isinstance(solver, SuiteSolver):
+            yield (
+                f"Costs and gaps are means over the members. {ONE_FOR_ALL} plays on every member "
+                f"the optimum of member {solver.model.central_member}, the nearest to the middle."
+            )
+        yield from solver.solution.notes
+        yield from solver.tick_notes
+    if Capabilities.OPTIMUM not in solver.capabilities:
+        yield from _unsolved_notes(solver)
+
+
+def _unsolved_notes(solver: Solver[Model]) -> Iterator[str]:
+    """Say what is known in place of the optimum, and which rules cannot be had without it."""
     if solver.has_best_known:
         yield from reference(solver).notes
-    elif Capabilities.LOWER_BOUND not in capabilities:
+    elif Capabilities.LOWER_BOUND not in solver.capabilities:
         yield f"Nothing is known of the optimum, so there are no gaps. {solver.refusal()}"
-    elif Capabilities.BRACKET in capabilities:
+    elif Capabilities.BRACKET in solver.capabilities:
         yield bracket_note(baseline(solver), solver.solution.cost)
     else:
         yield (
             "Too large to solve: rules are tuned, and all policies scored, by simulation on common "
             f"random numbers. No policy costs less than {baseline(solver):.7g}."
         )
-    if skipped := [name for name in solver.fitting_rules if name not in solver.usable_rules]:
+
+    skipped = [name for name in solver.fitting_rules if name not in solver.usable_rules]
+    if skipped:
         yield f"Left out, since they need more than the solver gives here: {', '.join(skipped)}."

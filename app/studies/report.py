@@ -1,4 +1,7 @@
-"""A comparison as one self-contained HTML page."""
+"""A comparison as one self-contained HTML page.
+
+Each section is a function that gives the section's HTML elements, or none if it does not apply.
+"""
 
 import base64
 import itertools
@@ -21,7 +24,7 @@ from maintgym.envs.files.atomic import write_atomically
 from maintgym.envs.files.fits import FitRecord, PathsRecord, StepColumn, fits_of
 from maintgym.envs.simulation.actor import Actor
 from maintgym.envs.simulation.episodes import trace
-from maintgym.envs.simulation.summary import QUANTILES
+from maintgym.envs.simulation.summary import QUANTILES, Simulation
 from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.lookup import solver_for
 from maintgym.explain import text
@@ -29,274 +32,372 @@ from maintgym.explain.presentation import explain, headline, irrelevant, present
 from maintgym.plots import canvas, costs, curves, fits, policies, regret
 from maintgym.scenarios import FROM_PRESET, origins, preset_notice
 from maintgym.studies.savings import year_of
-from maintgym.studies.standings import Row, Standings
+from maintgym.studies.standings import POLICY, RULE, Row, Standings
 from maintgym.version import __version__
 
 SAMPLE_STEPS = 24
+"""How many steps of a simulated run are shown."""
+WORST_STATES = 5
+"""How many of the states in which a policy loses most are listed."""
 IF_REFUSED = re.compile("attempt PM.* if refused")
+"""An action's label that allows for a refusal. Where PM is never refused, it is just PM."""
 
 
-def _tag(name: str, content: str, kind: str = "") -> str:
-    return f"<{name}{f' class={kind}' if kind else ''}>{escape(content)}</{name}>"
+def write_report(comparison: Standings, path: str | os.PathLike[str]) -> Path:
+    """Write the page for a comparison on one model, and return its path."""
+    title = f"Maintenance report: {comparison.model.slug().replace('-', ' ')}"
+    body = [
+        _tag("h1", title),
+        *_summary_section(comparison),
+        *_failures_section(comparison),
+        *_fit_sections(comparison.model),
+        *_policy_section(comparison),
+        *_timing_section(comparison),
+        *_table_section(comparison),
+        *_by_kind_section(comparison),
+        *_spread_section(comparison),
+        *_sample_run_section(comparison),
+        *_given_policy_sections(comparison),
+        *_inputs_section(comparison.model),
+        _note(f"Made by maintgym {__version__}."),
+    ]
+    return write_atomically(path, _page(title, body))
+
+
+# HTML. Text is escaped here, since names may come from a user.
+
+
+def _page(title: str, body: Iterable[str]) -> str:
+    """Return the whole document, around the elements of its `body`."""
+    style = resources.files("maintgym.studies").joinpath("report.css").read_text()
+    elements = "\n".join(body)
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"{_tag('title', title)}<style>\n{style}</style></head>"
+        f"<body><main>\n{elements}\n</main></body></html>\n"
+    )
+
+
+def _tag(name: str, content: str, css_class: str = "") -> str:
+    """Return an element that holds the plain text `content`."""
+    attribute = f" class={css_class}" if css_class else ""
+    return f"<{name}{attribute}>{escape(content)}</{name}>"
+
+
+def _note(content: str) -> str:
+    return _tag("p", content, "note")
 
 
 def _list(items: Iterable[object]) -> str:
     return "<ul>" + "".join(_tag("li", str(item)) for item in items) + "</ul>"
 
 
-def _table(headings: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "numbers") -> str:
+def _table(
+    headings: Sequence[str], rows: Iterable[Sequence[str]], css_class: str = "numbers"
+) -> str:
+    """Return a table of plain text. The style sheet aligns it as `numbers` or as `words`."""
     head = "".join(_tag("th", heading) for heading in headings)
-    body = "".join("<tr>" + "".join(_tag("td", cell) for cell in row) + "</tr>" for row in rows)
-    return f"<div class=scroll><table class={kind}><tr>{head}</tr>{body}</table></div>"
+    body = ""
+    for row in rows:
+        cells = "".join(_tag("td", cell) for cell in row)
+        body += f"<tr>{cells}</tr>"
+    return f"<div class=scroll><table class={css_class}><tr>{head}</tr>{body}</table></div>"
 
 
 def _picture(figure: Figure, description: str) -> str:
+    """Return an image that holds its own data, so that the page needs no other file."""
     data = base64.b64encode(canvas.render(figure)).decode()
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
 
 
-def _policy(comparison: Standings) -> list[str]:
-    if comparison.best.actor is None:
-        return []
-    parts = [_tag("h2", "The policy"), _list(explain(comparison.model, comparison.best.actor))]
-    if pictured := comparison.pictured():
-        parts.append(
-            _picture(policies.figure(comparison.model, pictured), "The action in each state")
-        )
-    return parts
+# What to do, and what that saves.
 
 
-def _timing(comparison: Standings) -> list[str]:
-    if (sensitivity := comparison._sensitivity) is None:
-        return []
-    curve, meaning = sensitivity.curve, comparison.model.declared.criterion.meaning
-    interval = sensitivity.ends and (sensitivity.ends[0].value, sensitivity.ends[1].value)
+def _summary_section(comparison: Standings) -> Iterator[str]:
+    """Say what to do and what it saves, then what it costs, and then give any warnings."""
+    model = comparison.model
+    best = comparison.best
+    if best.actor and model.declared.criterion.per_time:
+        action = headline(model, best.actor)
+    elif comparison.solved:
+        action = "The optimal policy is given below."
+    else:
+        action = f"The best policy here is {best.name}."
+    yield _tag("p", " ".join([action, *comparison._saving_sentences()]), "lead")
+    yield _tag("p", " ".join([*comparison._cost_sentences(), *comparison._check_sentences()]))
+
+    cautions = [
+        *text.warnings(comparison.warnings),
+        preset_notice(model, irrelevant(model)),
+        *solver_for(model).tick_notes,
+    ]
+    for caution in filter(None, cautions):
+        yield _tag("p", caution, "warning")
+
+
+def _failures_section(comparison: Standings) -> Iterator[str]:
+    """Give the failures in a year, under the best policy and the one that it is measured from.
+
+    They are counted from what was paid for them, so they need a price and no discounting.
+    """
+    model = comparison.model
+    year = year_of(model)
+    failure_cost = getattr(model, "cm_cost", 0)
+    if not (year and failure_cost) or _has_discounted_cycles(model):
+        return
+    rows = []
+    for row in (comparison.best, *comparison._alternatives[:1]):
+        failures = year.length * row.simulation.by_kind["cm"] / failure_cost
+        rows.append([row.name, text.figure(failures, 2)])
+    yield _tag("h2", "Failures a year")
+    yield _table(["policy", f"failures of one machine in {year.name}"], rows)
+
+
+def _has_discounted_cycles(model: Model) -> bool:
+    """Return whether this is a renewal model that discounts. Only those have a present value."""
+    return bool(present_value(model, 0))
+
+
+def _policy_section(comparison: Standings) -> Iterator[str]:
+    """Give the best policy in words, and draw it beside those that were passed in."""
+    model = comparison.model
+    actor = comparison.best.actor
+    if actor is None:
+        return
+    yield _tag("h2", "The policy")
+    yield _list(explain(model, actor))
+    pictured = comparison.pictured()
+    if pictured:
+        yield _picture(policies.figure(model, pictured), "The action in each state")
+
+
+def _timing_section(comparison: Standings) -> Iterator[str]:
+    """Show how the cost depends on the time of PM, with the best time's interval if it has one."""
+    sensitivity = comparison._sensitivity
+    if sensitivity is None:
+        return
+    curve = sensitivity.curve
+    meaning = comparison.model.declared.criterion.meaning
+    interval = None
+    if sensitivity.ends:
+        low, high = sensitivity.ends
+        interval = low.value, high.value
     figure = costs.against_pm(
         curve, sensitivity.points(), sensitivity.near_best(), interval, meaning
     )
+
     note = "Waits are not rounded to ticks here."
     if curve.rule not in irrelevant(comparison.model):
         note += f" The curve is of the rule {curve.rule}, whose other parameters stay as tuned."
     if interval:
         note += " The interval allows for the fitted parameters, and not for a wrong model or cost."
-    return [
-        _tag("h2", f"How much the {curve.parameter} matters"),
-        _tag("p", " ".join(sensitivity.sentences())),
-        _picture(figure, f"The {meaning} against the {curve.parameter}"),
-        _tag("p", note, "note"),
-    ]
+
+    yield _tag("h2", f"How much the {curve.parameter} matters")
+    yield _tag("p", " ".join(sensitivity.sentences()))
+    yield _picture(figure, f"The {meaning} against the {curve.parameter}")
+    yield _note(note)
 
 
-def _failures(comparison: Standings) -> list[str]:
-    model, year = comparison.model, year_of(comparison.model)
-    each = getattr(model, "cm_cost", 0)
-    if not (year and each) or present_value(model, 0):
-        return []
-    rows = [
-        [row.name, text.figure(year.length * row.simulation.by_kind["cm"] / each, 2)]
-        for row in (comparison.best, *comparison._alternatives[:1])
-    ]
-    return [
-        _tag("h2", "Failures a year"),
-        _table(["policy", f"failures of one machine in {year.name}"], rows),
-    ]
+def _sample_run_section(comparison: Standings) -> Iterator[str]:
+    """List the first steps of a simulated run of the best policy."""
+    model = comparison.model
+    actor = comparison.best.actor
+    if actor is None:
+        return
+    if _has_discounted_cycles(model):  # a real machine's cycles are never cut short
+        actor = Actor(model.replace(discount_rate=0), actor)
+    # A renewal model's episode is one cycle, so its run joins as many as it needs.
+    seeds = range(SAMPLE_STEPS) if model.declared.criterion.per_time else [0]
+    frames = itertools.chain.from_iterable(trace(actor, 1, seed) for seed in seeds)
+
+    hidden = irrelevant(model)
+    rows = []
+    clock = 0.0
+    for frame in itertools.islice(frames, SAMPLE_STEPS):
+        step_report = frame.report[:, 0]
+        state = readings(model, frame.observations[0])
+        shown_state = ", ".join(str(reading) for reading in state if reading.name not in hidden)
+        action = action_label(model, frame.actions[0])
+        if "refusals" in hidden:
+            action = IF_REFUSED.sub("do PM", action)
+        rows.append([f"{clock:.5g}", shown_state, action, _step_cost(model, step_report)])
+        clock += step_report[ELAPSED]
+
+    yield _tag("h2", "A sample run")
+    yield _tag("p", "The first steps of one simulated run of the policy above.")
+    yield _table(["time", "state", "action", "cost"], rows, "words")
 
 
-def _fits(comparison: Standings) -> Iterator[str]:
-    for fit in fits_of(comparison.model):
-        kind: StepColumn = "failures" if "failures" in fit.survival else "shares"
-        ages, values = np.array(fit.survival.get("ages", ())), np.array(fit.survival.get(kind, ()))
-        if len(ages) == len(values) > 0:
-            name, distribution = next(iter(fit.values.items()))
-            steps = fits.StepCurve("the records", ages, values, counts_failures=kind == "failures")
-            figure = fits.survival_curves(steps, ages[-1], [(distribution, None, True)])
-            yield _tag("h2", f"The fit of {name} to {fit.records}")
-            yield _picture(
-                figure, f"The {figure.axes[0].get_ylabel()}, by the records and by the fit"
-            )
-        if fit.paths and "scale" in fit.values and any(fit.paths.points):
-            yield from _wear(comparison.model, fit, fit.paths)
+def _step_cost(model: Model, step_report: np.ndarray) -> str:
+    """Write a step's cost, with the kinds that were paid.
+
+    `step_report` holds the cost, the time that elapsed, and then the cost of each kind.
+    """
+    by_kind = zip(model.cost_kinds, step_report[2:], strict=True)
+    paid = ", ".join(kind.replace("_", " ") for kind, cost in by_kind if cost)
+    total = f"{step_report[COST]:.5g}"
+    return f"{total} ({paid})" if paid else total
 
 
-def _wear(model: Model, fit: FitRecord, paths: PathsRecord) -> Iterator[str]:
-    shape_rate, scale, spread = (
-        getattr(model, name, 0) for name in ("shape_rate", "scale", "scale_spread")
-    )
-    direction, new = (fit.gauge.direction, fit.gauge.baseline) if fit.gauge else (1, 0)
-    figure = fits.wear_paths(
-        [np.array(path) for path in paths.points if path],
-        fits.Process(shape_rate, scale, paths.variance, spread),
-        direction,
-        new,
-        new + direction * getattr(model, "failure_level", np.nan),
-    )
-    if not fit.gauge:
-        figure.axes[0].set_ylabel("wear since the first reading")
-    yield _tag("h2", f"The fit of wear to {fit.records}")
-    yield _picture(figure, "The units' readings, over the fitted mean and its 90% band")
-    yield _tag("p", "Of long records, only some units and readings are drawn.", "note")
+# The policies side by side.
 
 
-def _merged(comparison: Standings) -> tuple[Row, ...]:
-    """Rules that played every episode alike share a row, and those that cannot matter have none."""
+def _merged_rows(comparison: Standings) -> tuple[Row, ...]:
+    """Merge rules that played every episode alike, and drop those that cannot matter.
+
+    A merged row's name lists the rules, as `retry = retry-then-force`.
+    """
     groups: dict[object, list[Row]] = {}
     for row in comparison._relevant_rows():
-        played = row.simulation.cost, row.simulation.steps, f"{row.cost:.7g}"
-        groups.setdefault(played if row.kind == "rule" else row.name, []).append(row)
+        outcome = row.simulation.cost, row.simulation.steps, f"{row.cost:.7g}"
+        key = outcome if row.kind == RULE else row.name
+        groups.setdefault(key, []).append(row)
     return tuple(
         replace(alike[0], name=" = ".join(row.name for row in alike)) for alike in groups.values()
     )
 
 
-def _comparison(comparison: Standings) -> list[str]:
+def _with_short_names(runs: dict[str, Simulation]) -> dict[str, Simulation]:
+    """Shorten the names of merged rows, so that they fit in a picture."""
+    return {re.sub(" = .*", ", and alike", name): run for name, run in runs.items()}
+
+
+def _table_section(comparison: Standings) -> Iterator[str]:
+    """Give the comparison's own table, with its footnotes."""
+    headings, cells = replace(comparison, rows=_merged_rows(comparison)).cells()
     counts = sorted({row.simulation.episodes for row in comparison.rows})
     episodes = " or ".join(f"{count:,}" for count in counts)
-    return [
-        _tag("h2", "Comparison"),
-        _table(*replace(comparison, rows=_merged(comparison)).cells()),
-        *(_tag("p", note, "note") for note in comparison._relevant_footnotes()),
-        _tag("p", f"The simulations have {episodes} episodes each, from one seed.", "note"),
-    ]
+
+    yield _tag("h2", "Comparison")
+    yield _table(headings, cells)
+    yield from map(_note, comparison._relevant_footnotes())
+    yield _note(f"The simulations have {episodes} episodes each, from one seed.")
 
 
-def _costs(comparison: Standings) -> list[str]:
-    runs = {row.name: row.simulation for row in _merged(comparison)}
-    hidden = irrelevant(comparison.model)
-    unpaid = {kind for kind in hidden if not any(run.by_kind.get(kind) for run in runs.values())}
+def _by_kind_section(comparison: Standings) -> Iterator[str]:
+    """Split each policy's cost by kind. A kind that cannot matter is shown only if it was paid."""
+    model = comparison.model
+    runs = {row.name: row.simulation for row in _merged_rows(comparison)}
+    paid = {kind for run in runs.values() for kind, cost in run.by_kind.items() if cost}
+    left_out = set(irrelevant(model)) - paid
     for name, run in runs.items():
-        runs[name] = replace(run, by_kind={k: x for k, x in run.by_kind.items() if k not in unpaid})
-    pictured = {re.sub(" = .*", ", and alike", name): run for name, run in runs.items()}
+        by_kind = {kind: cost for kind, cost in run.by_kind.items() if kind not in left_out}
+        runs[name] = replace(run, by_kind=by_kind)
+
+    first_run = next(iter(runs.values()))
+    kinds = [kind.replace("_", " ") for kind in first_run.by_kind]
+    rows = [[name, *(f"{cost:.4g}" for cost in run.by_kind.values())] for name, run in runs.items()]
+    figure = costs.by_kind(_with_short_names(runs), model.declared.criterion.meaning)
+
+    yield _tag("h2", "Cost by kind")
+    yield _picture(figure, "Each policy's cost by kind")
+    yield _table(["policy", *kinds], rows)
+
+
+def _spread_section(comparison: Standings) -> Iterator[str]:
+    """Show how the cost of one episode varies under each policy."""
     criterion = comparison.model.declared.criterion
     episode = criterion.episode
-    kinds = [kind.replace("_", " ") for kind in next(iter(runs.values())).by_kind]
-    parts = [[name, *(f"{x:.4g}" for x in run.by_kind.values())] for name, run in runs.items()]
-    tails = [
-        [name, *(f"{x:.5g}" for x in (*run.quantiles.values(), run.worst_mean))]
+    caption = f"Quantiles of the cost of one {episode}."
+    if criterion.per_time:
+        caption += " Cycles differ in length, so a costlier cycle need not mean a costlier policy."
+        if _has_discounted_cycles(comparison.model):
+            caption += " Discounting is simulated by cutting cycles short at random."
+
+    runs = {row.name: row.simulation for row in _merged_rows(comparison)}
+    headings = ["policy", *(f"{level:.0%}" for level in QUANTILES), "mean of worst 5%"]
+    rows = [
+        [name, *(f"{cost:.5g}" for cost in (*run.quantiles.values(), run.worst_mean))]
         for name, run in runs.items()
     ]
-    caution = " Cycles differ in length, so a costlier cycle need not mean a costlier policy."
-    if present_value(comparison.model, 0):
-        caution += " Discounting is simulated by cutting cycles short at random."
-    return [
-        _tag("h2", "Cost by kind"),
-        _picture(costs.by_kind(pictured, criterion.meaning), "Each policy's cost by kind"),
-        _table(["policy", *kinds], parts),
-        _tag("h2", "Spread of cost"),
-        _tag("p", f"Quantiles of the cost of one {episode}." + caution * criterion.per_time),
-        _table(["policy", *(f"{q:.0%}" for q in QUANTILES), "mean of worst 5%"], tails),
-        _picture(costs.spread(pictured, episode), f"The share of {episode}s above each cost"),
-    ]
+    figure = costs.spread(_with_short_names(runs), episode)
+
+    yield _tag("h2", "Spread of cost")
+    yield _tag("p", caption)
+    yield _table(headings, rows)
+    yield _picture(figure, f"The share of {episode}s above each cost")
 
 
-def _sample_run(comparison: Standings) -> list[str]:
-    model, best = comparison.model, comparison.best
-    if (actor := best.actor) is None:
-        return []
-    if present_value(model, 0):  # a real machine's cycles are never cut short
-        actor = Actor(model.replace(discount_rate=0), actor)
-    seeds = range(SAMPLE_STEPS) if model.declared.criterion.per_time else [0]
-    frames = itertools.chain.from_iterable(trace(actor, 1, seed) for seed in seeds)
-    rows, clock, hidden = [], 0.0, irrelevant(model)
-    for frame in itertools.islice(frames, SAMPLE_STEPS):
-        report = frame.report[:, 0]
-        paid = zip(model.cost_kinds, report[2:], strict=True)
-        kinds = ", ".join(kind.replace("_", " ") for kind, cost in paid if cost)
-        cost = f"{report[COST]:.5g}" + (f" ({kinds})" if kinds else "")
-        action = action_label(model, frame.actions[0])
-        rows.append(
-            [
-                f"{clock:.5g}",
-                ", ".join(
-                    str(r) for r in readings(model, frame.observations[0]) if r.name not in hidden
-                ),
-                re.sub(IF_REFUSED, "do PM", action) if "refusals" in hidden else action,
-                cost,
-            ]
-        )
-        clock += report[ELAPSED]
-    return [
-        _tag("h2", "A sample run"),
-        _tag("p", "The first steps of one simulated run of the policy above."),
-        _table(["time", "state", "action", "cost"], rows, "words"),
-    ]
-
-
-def _own_policy(comparison: Standings, row: Row) -> list[str]:
-    parts = []
-    if curve := getattr(row.policy, "curve", ()):
-        run = curves.Curves(curve, getattr(row.policy, "cost_curve", ()))
-        parts += [
-            _tag("h2", f"Learning curve of {row.name}"),
-            _picture(curves.figure({"": {row.name: [run]}}), "The score during training"),
-        ]
-    has_values = (Capabilities.OPTIMUM | Capabilities.VALUES) in solver_for(
-        comparison.model
-    ).capabilities
-    if row.actor and row.exact and has_values:
-        losses = exact.regret(comparison.model, row.actor)
-        parts += [
-            _tag("h2", f"Where {row.name} loses"),
-            _list(losses.worst(5)),
-            _picture(regret.figure(losses), "The states that lose most"),
-        ]
-    return parts
-
-
-def _inputs(comparison: Standings) -> list[str]:
+def _given_policy_sections(comparison: Standings) -> Iterator[str]:
+    """Show how each policy that was passed in learnt, and where it loses, if those are known."""
     model = comparison.model
-    values = {name: getattr(model, name) for name in type(model).model_fields}
-    fields, sources = type(model).model_fields, origins(model)
-    rows = [
-        [name, f"{text.number(value):.400}", sources[name], fields[name].description or ""]
-        for name, value in values.items()
-        if value is not None and name not in irrelevant(model)
-    ]
+    has_values = (Capabilities.OPTIMUM | Capabilities.VALUES) in solver_for(model).capabilities
+    for row in comparison.rows:
+        if row.kind != POLICY:
+            continue
+        gap_curve = getattr(row.policy, "curve", ())
+        if gap_curve:
+            run = curves.Curves(gaps=gap_curve, costs=getattr(row.policy, "cost_curve", ()))
+            yield _tag("h2", f"Learning curve of {row.name}")
+            yield _picture(curves.figure({"": {row.name: [run]}}), "The score during training")
+        if row.actor and row.exact and has_values:
+            losses = exact.regret(model, row.actor)
+            yield _tag("h2", f"Where {row.name} loses")
+            yield _list(losses.worst(WORST_STATES))
+            yield _picture(regret.figure(losses), "The states that lose most")
+
+
+# What the model was built from.
+
+
+def _fit_sections(model: Model) -> Iterator[str]:
+    """Draw each of the scenario's fits over the records that it stored."""
+    for fit in fits_of(model):
+        yield from _lifetime_fit_section(fit)
+        if fit.paths and "scale" in fit.values and any(fit.paths.points):
+            yield from _wear_fit_section(model, fit, fit.paths)
+
+
+def _lifetime_fit_section(fit: FitRecord) -> Iterator[str]:
+    """Draw a fitted lifetime over the records' survival, or over their mean failures so far."""
+    counts_failures = "failures" in fit.survival
+    column: StepColumn = "failures" if counts_failures else "shares"
+    ages = np.array(fit.survival.get("ages", ()))
+    values = np.array(fit.survival.get(column, ()))
+    if len(ages) == 0 or len(ages) != len(values):
+        return
+    field, distribution = next(iter(fit.values.items()))
+    steps = fits.StepCurve("the records", ages, values, counts_failures=counts_failures)
+    chosen_without_aic = (distribution, None, True)
+    figure = fits.survival_curves(steps, ages[-1], [chosen_without_aic])
+
+    yield _tag("h2", f"The fit of {field} to {fit.records}")
+    yield _picture(figure, f"The {figure.axes[0].get_ylabel()}, by the records and by the fit")
+
+
+def _wear_fit_section(model: Model, fit: FitRecord, paths: PathsRecord) -> Iterator[str]:
+    """Draw the units' readings over the fitted gamma process, on the gauge's scale if known."""
+    process = fits.Process(
+        shape_rate=getattr(model, "shape_rate", 0),
+        scale=getattr(model, "scale", 0),
+        error=paths.variance,
+        spread=getattr(model, "scale_spread", 0),
+    )
+    direction = fit.gauge.direction if fit.gauge else 1
+    new_reading = fit.gauge.baseline if fit.gauge else 0
+    failed_reading = new_reading + direction * getattr(model, "failure_level", np.nan)
+    units = [np.array(path) for path in paths.points if path]
+    figure = fits.wear_paths(units, process, direction, new_reading, failed_reading)
+    if not fit.gauge:
+        figure.axes[0].set_ylabel("wear since the first reading")
+
+    yield _tag("h2", f"The fit of wear to {fit.records}")
+    yield _picture(figure, "The units' readings, over the fitted mean and its 90% band")
+    yield _note("Of long records, only some units and readings are drawn.")
+
+
+def _inputs_section(model: Model) -> Iterator[str]:
+    """List the fields that matter, with where each came from. A preset's values are marked."""
+    sources = origins(model)
+    hidden = irrelevant(model)
+    rows = []
+    for name, field in type(model).model_fields.items():
+        value = getattr(model, name)
+        if value is not None and name not in hidden:
+            written = text.number(value)[:400]  # a matrix could fill pages
+            rows.append([name, written, sources[name], field.description or ""])
     table = _table(["field", "value", "source", "meaning"], rows, "words")
-    marked = table.replace(_tag("td", FROM_PRESET), _tag("td", FROM_PRESET, "unasked"))
-    return [_tag("h2", "Inputs"), marked]
 
-
-def write_report(comparison: Standings, path: str | os.PathLike[str]) -> Path:
-    title = f"Maintenance report: {comparison.model.slug().replace('-', ' ')}"
-    own = [
-        part
-        for row in comparison.rows
-        if row.kind == "policy"
-        for part in _own_policy(comparison, row)
-    ]
-    cautions = [
-        *text.warnings(comparison.warnings),
-        preset_notice(comparison.model, irrelevant(comparison.model)),
-    ]
-    cautions += solver_for(comparison.model).tick_notes
-    best = comparison.best
-    action = [f"The best policy here is {best.name}."]
-    if best.actor and comparison.model.declared.criterion.per_time:
-        action = [headline(comparison.model, best.actor)]
-    elif comparison.solved:
-        action = ["The optimal policy is given below."]
-    body = [
-        _tag("h1", title),
-        _tag("p", " ".join([*action, *comparison._on_savings()]), "lead"),
-        _tag("p", " ".join([*comparison._on_cost(), *comparison._on_checks()])),
-        *(_tag("p", warning, "warning") for warning in cautions if warning),
-        *_failures(comparison),
-        *_fits(comparison),
-        *_policy(comparison),
-        *_timing(comparison),
-        *_comparison(comparison),
-        *_costs(comparison),
-        *_sample_run(comparison),
-        *own,
-        *_inputs(comparison),
-        _tag("p", f"Made by maintgym {__version__}.", "note"),
-    ]
-    style = resources.files("maintgym.studies").joinpath("report.css").read_text()
-    head = (
-        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-    )
-    head += f"{_tag('title', title)}<style>\n{style}</style>"
-    page = f'<!doctype html>\n<html lang="en"><head>{head}</head>'
-    return write_atomically(
-        path, page + "<body><main>\n" + "\n".join(body) + "\n</main></body></html>\n"
-    )
+    yield _tag("h2", "Inputs")
+    yield table.replace(_tag("td", FROM_PRESET), _tag("td", FROM_PRESET, "unasked"))

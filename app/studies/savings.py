@@ -18,89 +18,125 @@ from maintgym.studies.sensitivity import ALLOWING, combined_ends, confidence_reg
 
 
 class Amount(NamedTuple):
+    """The size of a saving. It is negative for a loss."""
+
     share: float
-    """Of the other policy's cost."""
+    """As a share of the other policy's cost."""
     cost: float
+    """In the unit of the model's cost."""
+
+
+class Year(NamedTuple):
+    """A year, as a model measures it."""
+
+    length: float
+    """In the model's unit of time."""
+    name: str
+    """What a sentence calls it."""
 
 
 @dataclass(frozen=True)
 class Saving:
+    """What the best policy saves on another."""
+
     model: Model
     other: str
+    """What a sentence calls the other policy."""
     amount: Amount
     ends: tuple[Amount, Amount] | None
-    """Of the 95% interval, with both policies held as they are."""
+    """The ends of its 95% interval, with both policies held as they are. None if unknown."""
 
     def sentences(self, alone: bool) -> list[str]:
-        """They follow one that gives the share; `alone` if that names no other policy."""
-        on = "" if alone else f" on {self.other}"
-        said, year = [], year_of(self.model)
+        """Say what is saved in a year, and how sure the saving is.
+
+        These follow a sentence that gives the share. That names no second policy if `alone`.
+        """
+        on_other = "" if alone else f" on {self.other}"
+        year = year_of(self.model)
+        said = []
         if year:
             yearly = text.figure(year.length * self.amount.cost, 2)
-            subject = "That" if alone else f"The saving{on}"
+            subject = "That" if alone else f"The saving{on_other}"
             said.append(f"{subject} is about {yearly} for each machine in {year.name}.")
         if self.ends:
-            low, high = self.ends
-            span = f"from {low.share:.0%} to {high.share:.0%}{on}"
-            if low.share < -1:  # a share of a cost near 0 says nothing
-                span = f"at most {high.share:.0%}{on}, and may cost over twice as much"
-            if year:
-                least, most = (text.figure(year.length * end.cost, 2) for end in self.ends)
-                span += f"{': from' if low.share < -1 else ', or'} {least} to {most} a year"
-            doubt = " So it may be no better." * (-1 <= low.share < 0)
-            said.append(f"{ALLOWING} it saves {span}.{doubt}")
+            said.append(_interval_in_words(self.ends, on_other, year))
         elif fits_of(self.model):
             said.append("This takes the fit as exact: its uncertainty is not allowed for.")
         return said
 
     def to_dict(self) -> dict[str, object]:
+        """Return the saving as plain data, without the figures that are not known."""
+        data: dict[str, object] = {"on": self.other, "share": self.amount.share}
         year = year_of(self.model)
-        return {
-            "on": self.other,
-            "share": self.amount.share,
-            **({"a_year": year.length * self.amount.cost} if year else {}),
-            **({"share_interval": [end.share for end in self.ends]} if self.ends else {}),
-        }
+        if year:
+            data["a_year"] = year.length * self.amount.cost
+        if self.ends:
+            data["share_interval"] = [end.share for end in self.ends]
+        return data
 
 
-class Year(NamedTuple):
-    length: float
-    """In the model's unit of time."""
-    name: str
+def _interval_in_words(ends: tuple[Amount, Amount], on_other: str, year: Year | None) -> str:
+    """Give a saving's interval as shares, and in money a year if the `year` is known."""
+    low, high = ends
+    if low.share < -1:  # a share of a cost near 0 says nothing
+        span = f"at most {high.share:.0%}{on_other}, and may cost over twice as much"
+        link = ": from"
+        doubt = ""
+    else:
+        span = f"from {low.share:.0%} to {high.share:.0%}{on_other}"
+        link = ", or"
+        doubt = " So it may be no better." if low.share < 0 else ""
+    if year:
+        least, most = (text.figure(year.length * end.cost, 2) for end in ends)
+        span += f"{link} {least} to {most} a year"
+    return f"{ALLOWING} it saves {span}.{doubt}"
 
 
 def year_of(model: Model) -> Year | None:
-    """None unless costs are rates in a known unit of time."""
+    """Return the model's year, or None unless its costs are rates in a known unit of time."""
     unit = time_unit_of(model)
     if unit not in HOURS or not isinstance(model, RenewalModel):
         return None
     # Hours are usually read from a meter, which stops when the machine does.
     name = "a year" if HOURS[unit] >= HOURS["day"] else "a year of running without a stop"
-    return Year(HOURS["year"] / HOURS[unit], name)
+    return Year(length=HOURS["year"] / HOURS[unit], name=name)
 
 
 def amount(cost: float, other_cost: float) -> Amount:
-    return Amount(1 - cost / other_cost, other_cost - cost)
+    """Return what a policy of this `cost` saves on one of `other_cost`."""
+    return Amount(share=1 - cost / other_cost, cost=other_cost - cost)
 
 
 def saving_ends(
     model: Model, centre: Amount, policy: PolicyLike, other: PolicyLike
 ) -> tuple[Amount, Amount] | None:
-    """Scores the same two policies on each machine that the fits leave possible."""
-    if not isinstance(model, RenewalModel) or not (regions := confidence_regions(model)):
+    """Return the 95% interval of what `policy` saves on `other`, or None if none can be had.
+
+    The same two policies are scored on each machine that the fits leave possible. `centre` is the
+    saving on the fitted model itself.
+    """
+    if not isinstance(model, RenewalModel):
+        return None
+    regions = confidence_regions(model)
+    if not regions:
         return None
 
-    progress, count = Progress("Allowing for the fit's uncertainty"), sum(map(len, regions))
+    progress = Progress("Allowing for the fit's uncertainty")
+    count = sum(map(len, regions))
     done = itertools.count()
 
-    def on(possible: Model) -> Amount:
+    def saving_on(possible: Model) -> Amount:
         progress(f"{next(done)} of {count} possible machines")
+        # Defaults follow the fitted fields, and the policies need the ticks they were made for.
         alike = possible.replace(tick=model.tick, max_interval=model.max_interval)
         solver = new_solver(alike, None, cache=False)
-        return amount(*(solver.evaluate(actor_for(alike, p, model)).cost for p in (policy, other)))
+        cost = solver.evaluate(actor_for(alike, policy, model)).cost
+        other_cost = solver.evaluate(actor_for(alike, other, model)).cost
+        return amount(cost, other_cost)
 
     try:
-        low, high = combined_ends(centre, [list(map(on, region)) for region in regions])
+        by_fit = [[saving_on(possible) for possible in region] for region in regions]
     except TooLargeError:  # slow units may need a far larger grid than the fitted ones
         return None
-    return Amount(*low.tolist()), Amount(min(float(high[0]), 1), float(high[1]))
+    low, high = (Amount(*end.tolist()) for end in combined_ends(centre, by_fit))
+    return low, high._replace(share=min(high.share, 1))

@@ -19,12 +19,18 @@ from maintgym.scenarios import change
 
 ALLOWING = "Allowing for the fit's uncertainty (95%),"
 NEAR_BEST = 0.01
-LEAST_SAVING = 1e-6  # any less is numerical error
+"""A cost that is at most this share above the least counts as near it."""
+LEAST_SAVING = 1e-6
+"""Any smaller saving on running to failure is numerical error."""
+TIED = 1e-9
+"""Costs that differ by at most this share are equal."""
 
 
 class Best(NamedTuple):
+    """The lowest point of a curve of cost against the time of PM."""
+
     value: float
-    """Of the curve's parameter; infinite where PM never pays."""
+    """The curve's parameter there. It is infinite where PM never pays."""
     cost: float
     saving: float
     """As a share of the cost of running to failure."""
@@ -32,13 +38,15 @@ class Best(NamedTuple):
 
 @dataclass(frozen=True)
 class Sensitivity:
+    """A rule's cost against its time of PM, with the best such time and how sure that is."""
+
     curve: PmCurve
     best: Best
     ends: tuple[Best, Best] | None
-    """Of each figure's own 95% interval, where the scenario holds a fit's uncertainty."""
+    """The ends of each figure's own 95% interval, where the scenario holds a fit's uncertainty."""
 
     def points(self) -> tuple[np.ndarray, np.ndarray]:
-        """The curve, finely where its minimum is."""
+        """Return values of the parameter, closely spaced around the best, and each one's cost."""
         values = self.curve.values
         if self.best.value < math.inf:
             close = self.best.value * np.geomspace(1 / 4, 4, 301)
@@ -46,111 +54,125 @@ class Sensitivity:
         return values, self.curve.rates(values)
 
     def near_best(self) -> tuple[float, float]:
-        """The range around the best that costs at most 1% more. Its top may be infinite."""
+        """Return the range around the best that costs at most 1% more. Its top may be infinite."""
         values, rates = self.points()
         excess = rates - (1 + NEAR_BEST) * self.best.cost
-        costlier, lowest = np.flatnonzero(excess > 0), rates.argmin()
 
         def crossing(outside: int, inside: int) -> float:
+            """Interpolate between two neighbouring points, to where the excess is 0."""
             return float(np.interp(0, excess[[inside, outside]], values[[inside, outside]]))
 
-        before, after = costlier[costlier < lowest], costlier[costlier > lowest]
-        return (
-            crossing(before[-1], before[-1] + 1) if len(before) else 0.0,
-            crossing(after[0], after[0] - 1) if len(after) else math.inf,
-        )
+        lowest = rates.argmin()
+        costlier = np.flatnonzero(excess > 0)
+        before = costlier[costlier < lowest]
+        after = costlier[costlier > lowest]
+        low = crossing(before[-1], before[-1] + 1) if len(before) else 0.0
+        high = crossing(after[0], after[0] - 1) if len(after) else math.inf
+        return low, high
 
     def sentences(self) -> list[str]:
-        name, (low, high) = self.curve.parameter, self.near_best()
+        """Say which values of the parameter cost nearly as little as the best."""
+        name = self.curve.parameter
         if self.best.value == math.inf:
             return [f"No {name} costs less than running to failure."]
+        low, high = self.near_best()
         top = f"to {text.figure(high, 3)}" if high < math.inf else "up"
         return [
             f"Any {name} from {text.figure(low, 3)} {top} costs within {NEAR_BEST:.0%} of the best."
         ]
 
     def uncertainty(self, lead: str) -> str:
-        """What the fit leaves open, in a sentence that opens with `lead`."""
+        """Say what the fit leaves open about the best value, in a sentence that `lead` opens."""
         assert self.ends
-        name, (low, high) = self.curve.parameter, self.ends
+        name = self.curve.parameter
+        low, high = self.ends
         if high.saving == 0:
             return f"{lead} no {name} pays."
         if self.best.value == math.inf:
+            most_saved = max(high.saving, 0.01)  # so that it does not print as 0%
             return (
                 f"{lead} a {name} of {text.figure(low.value, 2)} or more may still save up to "
-                f"{max(high.saving, 0.01):.0%} on running to failure."
+                f"{most_saved:.0%} on running to failure."
             )
-        first, last = (self._known("value", end.value) for end in self.ends)
+        first, last = (self._as_known("value", end.value) for end in self.ends)
         span = f"from {first} to {last}" if high.value < math.inf else f"{first} or more, or never"
         return f"{lead} the best {name} is {span}."
 
     def known_cost(self, cost: float) -> str:
-        return self._known("cost", cost)
+        """Write a cost with only the digits that the interval of the best cost supports."""
+        return self._as_known("cost", cost)
 
-    def _known(self, name: str, number: float) -> str:
-        """A number, rounded as the interval of that figure allows."""
+    def _as_known(self, figure: str, number: float) -> str:
+        """Round a number as the interval of `figure`, which is a field of `Best`, allows."""
         assert self.ends
-        low, best, high = (getattr(row, name) for row in (self.ends[0], self.best, self.ends[1]))
-        margin = min(best - low, high - best) or max(best - low, high - best)
+        best = getattr(self.best, figure)
+        low, high = (getattr(end, figure) for end in self.ends)
+        margins = best - low, high - best
+        margin = min(margins) or max(margins)  # the best may be at one end of its interval
         return text.as_known(number, margin)
 
     def to_dict(self) -> dict[str, object]:
+        """Return each figure of the best point, with its interval, as plain data."""
         assert self.ends
-        figures = zip(Best._fields, self.best, *self.ends, strict=True)
-        return {
-            "rule": self.curve.rule,
-            "parameter": self.curve.parameter,
-            **{name: {"best": best, "interval": ends} for name, best, *ends in figures},
-        }
+        data: dict[str, object] = {"rule": self.curve.rule, "parameter": self.curve.parameter}
+        for figure, best in self.best._asdict().items():
+            data[figure] = {"best": best, "interval": [getattr(end, figure) for end in self.ends]}
+        return data
 
 
 def sensitivity(model: Model) -> Sensitivity | None:
-    """None if the model has no such curve."""
-    pm_curve, solver = presentation_of(model).pm_curve, solver_for(model)
+    """Work out the model's curve of cost against the time of PM. It is None if there is none."""
+    pm_curve = presentation_of(model).pm_curve
+    solver = solver_for(model)
     # A model's curve is of its own solver's rules, which the solver of a variant may lack.
     if not (pm_curve and solver.usable_rules and isinstance(solver, solver_class(type(model)))):
         return None
 
-    def best_on(other: Model) -> Best:
-        assert isinstance(other, RenewalModel)
+    def best_on(possible: Model) -> Best:
+        """Find the best point on another machine, with the rule's other parameters as tuned."""
+        assert isinstance(possible, RenewalModel)
         assert isinstance(model, RenewalModel)
-        if other.tick > model.tick:  # the rule's other parameters must still be playable
-            other = other.replace(tick=model.tick, max_interval=model.max_interval)
-        return _best(pm_curve(new_solver(other, None, cache=False), solver))
+        if possible.tick > model.tick:  # those parameters must still be playable
+            possible = possible.replace(tick=model.tick, max_interval=model.max_interval)
+        return _lowest_point(pm_curve(new_solver(possible, None, cache=False), solver))
 
-    best = _best(curve := pm_curve(solver, solver))
-    by_fit = [list(map(best_on, others)) for others in confidence_regions(model)]
-    return Sensitivity(curve, best, _ends(best, by_fit) if by_fit else None)
+    curve = pm_curve(solver, solver)
+    best = _lowest_point(curve)
+    by_fit = [[best_on(possible) for possible in region] for region in confidence_regions(model)]
+    return Sensitivity(curve=curve, best=best, ends=_ends(best, by_fit) if by_fit else None)
 
 
-def _best(curve: PmCurve) -> Best:
+def _lowest_point(curve: PmCurve) -> Best:
+    """Minimise the curve. Of values that cost the same, take the latest."""
     from maintgym.exact.renewal.search import minimise  # slow to import, and few models need it
 
     cost, (value,) = minimise(curve.rates, [curve.values], starts=2)
     if cost >= curve.run_to_failure * (1 - LEAST_SAVING):
-        return Best(math.inf, curve.run_to_failure, 0.0)
-    tied = curve.values[curve.rates(curve.values) <= cost * (1 + 1e-9)]  # as late as is free
-    return Best(float(tied.max(initial=value)), cost, 1 - cost / curve.run_to_failure)
+        return Best(value=math.inf, cost=curve.run_to_failure, saving=0.0)
+    tied = curve.values[curve.rates(curve.values) <= cost * (1 + TIED)]
+    latest = float(tied.max(initial=value))
+    return Best(value=latest, cost=cost, saving=1 - cost / curve.run_to_failure)
+
+
+def _ends(best: Best, by_fit: Sequence[Sequence[Best]]) -> tuple[Best, Best]:
+    """Return the ends of each figure's interval. None is below 0, and no saving is above 1."""
+    low, high = combined_ends(best, by_fit)
+    most = Best(value=np.inf, cost=np.inf, saving=1)
+    return Best(*low.clip(0).tolist()), Best(*np.minimum(high, most).tolist())
+
+
+# From the fits' uncertainty to the interval of any figure.
 
 
 def confidence_regions(model: Model) -> list[list[Model]]:
-    """For each fit, the models over which any figure spans its 95% interval."""
+    """Return, for each fit that has any, the models over which a figure spans its 95% interval."""
     regions = (list(_on_confidence_region(model, fit)) for fit in fits_of(model))
     return [region for region in regions if region]
 
 
 def _on_confidence_region(model: Model, fit: FitRecord) -> Iterator[Model]:
-    field = next(iter(fit.values), "")
-    names = [name if name in fit.values else f"{field}.{name}" for name in fit.edge]
-    points: list[dict[str, object]] = [
-        dict(zip(names, point, strict=True)) for point in zip(*fit.edge.values(), strict=False)
-    ]
-    points += [
-        {field: {"family": family, **dict(zip(edge, point, strict=True))}}
-        for family, edge in fit.rivals.items()
-        for point in zip(*edge.values(), strict=False)
-    ]
-    for changes in points:
+    """Yield the model at each point that the fit stored on the edge of its confidence region."""
+    for changes in _edge_points(fit):
         try:
             yield change(model, changes)
         except InputError as error:
@@ -160,20 +182,35 @@ def _on_confidence_region(model: Model, fit: FitRecord) -> Iterator[Model]:
             ) from None
 
 
+def _edge_points(fit: FitRecord) -> Iterator[dict[str, object]]:
+    """Yield each point of the fit's edge, and of its rival families', as changes to fields."""
+    # An edge has a column for each fitted field, or for each parameter of one fitted distribution.
+    field = next(iter(fit.values), "")
+    names = [name if name in fit.values else f"{field}.{name}" for name in fit.edge]
+    for point in zip(*fit.edge.values(), strict=False):
+        yield dict(zip(names, point, strict=True))
+
+    for family, edge in fit.rivals.items():
+        for point in zip(*edge.values(), strict=False):
+            parameters = dict(zip(edge, point, strict=True))
+            yield {field: {"family": family, **parameters}}
+
+
 def combined_ends(
     centre: Sequence[float], by_fit: Sequence[Sequence[Sequence[float]]]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of several figures at once. Separate fits are independent, so margins add in squares."""
-    lows, highs = (
-        np.array([end([centre, *rows], axis=0) for rows in by_fit]) for end in (np.min, np.max)
-    )
+    """Return the low and the high ends of several figures' intervals, allowing for every fit.
+
+    Separate fits are independent, so their margins add in squares.
+
+    Args:
+        centre: The figures on the fitted model.
+        by_fit: The same figures on the confidence regions, by fit, then model, then figure.
+    """
+    lows = np.array([np.min([centre, *region], axis=0) for region in by_fit])
+    highs = np.array([np.max([centre, *region], axis=0) for region in by_fit])
     with np.errstate(invalid="ignore"):  # where PM never pays, the best value is infinite
         low = centre - np.linalg.norm(centre - lows, axis=0)
         high = centre + np.linalg.norm(highs - centre, axis=0)
     finite = np.isfinite(centre)
     return np.where(finite, low, lows.min(axis=0)), np.where(finite, high, np.inf)
-
-
-def _ends(best: Best, by_fit: Sequence[Sequence[Best]]) -> tuple[Best, Best]:
-    low, high = combined_ends(best, by_fit)
-    return Best(*low.clip(0).tolist()), Best(*np.minimum(high, [np.inf, np.inf, 1]).tolist())

@@ -25,18 +25,37 @@ from maintgym.explain.presentation import (
 from maintgym.studies import savings
 from maintgym.studies.sensitivity import ALLOWING, Sensitivity, sensitivity
 
-OPTIMUM, BEST_FOUND = "optimum", "best found"
-"""The row of the solver's own policy: where it is optimal, and where it tops a bracket."""
+OPTIMUM = "optimum"
+"""The name and kind of the row of the solver's own policy, where that is optimal."""
+BEST_FOUND = "best found"
+"""The name and kind of that row where its cost is only the top of a bracket."""
 CURRENT = "current"
+"""The name and kind of the row of the policy in use today."""
+RULE = "rule"
+"""The kind of a tuned rule's row."""
+POLICY = "policy"
+"""The kind of the row of any other policy that was passed in."""
+
 ARITHMETIC = "Simulation checks the arithmetic, and not the data."
-LEAST_SAVING = 5e-4  # any less prints as 0.0%
-FLOAT32_ROUNDING = 2e-6  # of continuous waits, as a share of the cost
+LEAST_SAVING = 5e-4
+"""Any smaller share prints as 0.0%."""
+LEAST_ROUNDED_SAVING = 0.02
+"""An uncertain saving above this share is given in whole percent."""
+FLOAT32_ROUNDING = 2e-6
+"""The share by which the rounding of continuous waits may move a cost."""
+FLOAT64_ROUNDING = 1e-12
+"""The share by which two costs may differ and still be the same."""
 FAR = 1.2
 """Sampling leaves an exact cost so many margins beyond a 95% interval once in 60,000 runs."""
+
+_ROW_KEYS = "name", "kind", "cost", "error", "exact", "gap", "gap_stderr", "gap_range", "parameters"
+"""The attributes that every row has in `to_dict`."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Row(Score):
+    """One policy in a comparison, with its score and its simulation."""
+
     simulation: Simulation
     name: str
     kind: str
@@ -47,7 +66,10 @@ class Row(Score):
 
 @dataclass(frozen=True)
 class Standings:
-    """`Comparison` explains the fields, and adds the pictures and the report."""
+    """Scored policies, as a table, a verdict and plain data.
+
+    `Comparison` explains the fields, and adds the pictures and the report.
+    """
 
     model: Model = field(repr=False)
     rows: tuple[Row, ...]
@@ -57,7 +79,7 @@ class Standings:
     upper_bound: float = math.nan
 
     def __getitem__(self, name: str) -> Row:
-        """The row of this `name`."""
+        """Return the row of this `name`."""
         return {row.name: row for row in self.rows}[name]
 
     @property
@@ -70,176 +92,208 @@ class Standings:
         """What was wrong with the fits that the scenario's fields came from."""
         return fit_warnings(self.model)
 
-    @cached_property
-    def _sensitivity(self) -> Sensitivity | None:
-        return sensitivity(self.model)
+    def pictured(self) -> dict[str, Actor]:
+        """Return the policies to draw, by title: the best and those passed in, if memoryless."""
+        best = self.best
+        given = [row for row in self.rows if row.kind == POLICY and row.exact == best.exact]
+        pictured = {}
+        for row in (best, *given):
+            if row.actor and not row.actor.adapter.has_memory:
+                gap = "" if math.isnan(row.gap) else f" (gap {text.gap(row.gap, row.at_most)})"
+                pictured[row.name + gap] = row.actor
+        return pictured
 
-    @property
-    def _uncertain(self) -> Sensitivity | None:
-        """The sensitivity, if the scenario holds a fit's uncertainty."""
-        known = any(fit.edge for fit in fits_of(self.model)) and self._sensitivity
-        return known if known and known.ends else None
+    # The table.
+
+    def __str__(self) -> str:
+        heading = f"{title(self.model)}: {self.model.declared.criterion.meaning}"
+        headings, cells = replace(self, rows=self._relevant_rows()).cells()
+        notes = [*self._relevant_footnotes(), *text.warnings(self.warnings)]
+        return text.table(heading, headings, cells, notes)
 
     def cells(self) -> tuple[list[str], list[list[str]]]:
-        """The table's headings and rows, as text."""
-        columns = {"policy": [row.name for row in self.rows]}
+        """Return the table's headings and rows, as text."""
+        rows = self.rows
+        columns = {"policy": [row.name for row in rows]}
         if not math.isnan(self.upper_bound):
-            margins = (
-                "" if row.exact else f" ± {MARGIN_STDERRS * row.error:.2g}" for row in self.rows
-            )
-            columns["cost (95%)"] = [
-                f"{r.cost:.6g}{m}" for r, m in zip(self.rows, margins, strict=True)
-            ]
-            columns["gap"] = [text.gap_range(row.gap_range) for row in self.rows]
+            columns["cost (95%)"] = [_cost_with_margin(row) for row in rows]
+            columns["gap"] = [text.gap_range(row.gap_range) for row in rows]
         elif not math.isnan(self.baseline):
-            columns["exact cost"] = [f"{row.cost:.7g}" if row.exact else "-" for row in self.rows]
-            gaps = [
-                text.gap(row.gap, row.at_most, MARGIN_STDERRS * row.gap_stderr) for row in self.rows
+            columns["exact cost"] = [f"{row.cost:.7g}" if row.exact else "-" for row in rows]
+            columns["gap" if self.solved else "from optimal"] = [
+                text.gap(row.gap, row.at_most, MARGIN_STDERRS * row.gap_stderr) for row in rows
             ]
-            columns["gap" if self.solved else "from optimal"] = gaps
-        runs = (row.simulation for row in self.rows)
+
+        runs = (row.simulation for row in rows)
         columns["simulated (95%)"] = [text.interval(run.cost, run.interval) for run in runs]
-        if not math.isnan(self.rows[0].best_known):
-            columns["above best known"] = [text.percent(r.above_best_known) for r in self.rows]
-        values = [
-            value for row in self.rows for value in present_value(self.model, row.cost).values()
-        ]
+        if not math.isnan(rows[0].best_known):
+            columns["above best known"] = [text.percent(row.above_best_known) for row in rows]
+        values = [value for row in rows for value in present_value(self.model, row.cost).values()]
         if values:
             columns["present value"] = [f"{value:.6g}" for value in values]
-        return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
+        return list(columns), [list(line) for line in zip(*columns.values(), strict=True)]
 
     def footnotes(self) -> list[str]:
-        """The rules' parameters, then the notes."""
+        """Return a line with each rule's parameters, and then the notes."""
         tuned = (row for row in self.rows if row.parameters)
         settings = (f"{row.name}: {parameters(self.model, row.parameters)}" for row in tuned)
         return [*settings, *self.notes]
 
     def _relevant_rows(self) -> tuple[Row, ...]:
-        """Without the rules that cannot matter to this model."""
+        """Return the rows, without the rules that cannot matter to this model."""
         hidden = irrelevant(self.model)
-        return tuple(row for row in self.rows if row.kind != "rule" or row.name not in hidden)
+        return tuple(row for row in self.rows if row.kind != RULE or row.name not in hidden)
 
     def _relevant_footnotes(self) -> list[str]:
+        """Return the footnotes, without those on a rule that cannot matter to this model."""
         hidden = irrelevant(self.model)
         return [note for note in self.footnotes() if note.partition(":")[0] not in hidden]
 
+    # What the best policy saves, and how sure that is.
+
+    @cached_property
+    def _sensitivity(self) -> Sensitivity | None:
+        return sensitivity(self.model)
+
+    @property
+    def _uncertainty(self) -> Sensitivity | None:
+        """The sensitivity with its intervals, or None if the scenario holds no uncertainty."""
+        if not any(fit.edge for fit in fits_of(self.model)):
+            return None  # which saves working out the curve
+        found = self._sensitivity
+        return found if found and found.ends else None
+
     @cached_property
     def _alternatives(self) -> list[Row]:
-        """What savings are measured from: the present policy, or the cheapest and dearest rules."""
-        if current := [row for row in self.rows if row.kind == CURRENT]:
-            return [row for row in current if row.cost > 0]
-        rules = (r for r in self._relevant_rows() if r.kind == "rule" and r is not self.best)
-        ranked = sorted(rules, key=lambda r: r.cost)
-        return [row for row in ranked[-1:] + ranked[:-1][:1] if row.cost > 0]
+        """What savings are measured from: the current policy, or the dearest and cheapest rules."""
+        chosen = [row for row in self.rows if row.kind == CURRENT]
+        if not chosen:
+            best = self.best
+            rules = [row for row in self._relevant_rows() if row.kind == RULE and row is not best]
+            rules.sort(key=lambda row: row.cost)
+            chosen = [rules[-1], rules[0]] if len(rules) > 1 else rules
+        return [row for row in chosen if row.cost > 0]  # a saving is a share of their cost
 
     @cached_property
     def _saving(self) -> savings.Saving | None:
-        best, other = self.best, next(iter(self._alternatives), None)
+        """What the best policy saves on the first alternative, or None if it saves nothing."""
+        best = self.best
+        other = next(iter(self._alternatives), None)
         if other is None or not _beats(best, other):
             return None
-        amount, ends = savings.amount(best.cost, other.cost), None
+        amount = savings.amount(best.cost, other.cost)
+        ends = None
         if best.exact and other.exact:
             ends = savings.saving_ends(self.model, amount, best.policy, other.policy)
-        return savings.Saving(self.model, _called(other), amount, ends)
+        return savings.Saving(model=self.model, other=_called(other), amount=amount, ends=ends)
 
-    def _on_savings(self) -> list[str]:
-        best, uncertain = self.best, self._uncertain
-        beaten = {_called(r): 1 - best.cost / r.cost for r in self._alternatives if _beats(best, r)}
-        rough = uncertain or (self._saving and self._saving.ends)
-        shares = [
-            f"{share:.{0 if rough and share > 0.02 else 1}%} on {name}"
-            for name, share in beaten.items()
-        ]
-        sentences = [f"It saves {' and '.join(shares)}."] * bool(shares)
-        for row in [row for row in self._alternatives if _called(row) not in beaten][-1:]:
-            subject = "The current policy" if row.kind == CURRENT else f"The rule {row.name}"
-            sentences.append(f"{subject} does as well.")
-        sentences += self._saving.sentences(len(self._alternatives) == 1) if self._saving else []
-        lead = "Likewise," if self._saving and self._saving.ends else ALLOWING
-        return sentences + ([uncertain.uncertainty(lead)] if uncertain else [])
+    # The verdict.
 
-    def _on_cost(self) -> list[str]:
-        best, uncertain = self.best, self._uncertain
+    def verdict(self) -> str:
+        """Give the best policy's cost, its saving, and whether the simulation bears it out."""
+        sentences = [*self._cost_sentences(), *self._saving_sentences(), *self._check_sentences()]
+        return " ".join(sentences)
+
+    def _cost_sentences(self) -> list[str]:
+        """Say what the best policy costs, with no more digits than any fit supports."""
+        best = self.best
+        uncertainty = self._uncertainty
         name = "optimal policy" if self.solved else f"best policy here, {best.name},"
-        cost = f"about {uncertain.known_cost(best.cost)}" if uncertain else f"{best.cost:.6g}"
+        cost = f"about {uncertainty.known_cost(best.cost)}" if uncertainty else f"{best.cost:.6g}"
         return [
             f"The {name} has {self.model.declared.criterion.meaning} {cost}.",
-            *present_value_sentences(self.model, best.cost, rough=bool(uncertain)),
+            *present_value_sentences(self.model, best.cost, rough=bool(uncertainty)),
         ]
 
-    def _on_checks(self) -> list[str]:
-        sentences = [_check(self.best), ARITHMETIC] if self.best.exact else []
+    def _saving_sentences(self) -> list[str]:
+        """Say what the best policy saves on each alternative, and what the fits leave open."""
+        best = self.best
+        uncertainty = self._uncertainty
+        saving = self._saving
+        has_interval = bool(saving and saving.ends)
+        is_rough = bool(uncertainty) or has_interval
+
+        shares = []
+        as_good = None
+        for row in self._alternatives:
+            if _beats(best, row):
+                share = 1 - best.cost / row.cost
+                decimals = 0 if is_rough and share > LEAST_ROUNDED_SAVING else 1
+                shares.append(f"{share:.{decimals}%} on {_called(row)}")
+            else:
+                as_good = row  # of two, the later is the cheaper
+
+        sentences = []
+        if shares:
+            sentences.append(f"It saves {' and '.join(shares)}.")
+        if as_good is not None:
+            is_current = as_good.kind == CURRENT
+            subject = "The current policy" if is_current else f"The rule {as_good.name}"
+            sentences.append(f"{subject} does as well.")
+        if saving:
+            sentences += saving.sentences(alone=len(self._alternatives) == 1)
+        if uncertainty:
+            sentences.append(uncertainty.uncertainty("Likewise," if has_interval else ALLOWING))
+        return sentences
+
+    def _check_sentences(self) -> list[str]:
+        """Say how far the best policy's cost can be trusted."""
+        sentences = [_simulation_check(self.best), ARITHMETIC] if self.best.exact else []
         if self.warnings:
             sentences.append("All this holds for the model, which may not fit: see the warnings.")
         return sentences
 
-    def verdict(self) -> str:
-        """The best policy's cost, its saving, and whether the simulation bears it out."""
-        return " ".join([*self._on_cost(), *self._on_savings(), *self._on_checks()])
-
-    def pictured(self) -> dict[str, Actor]:
-        """The policies to draw, by title: the best, and those passed in that have no memory."""
-        given = (row for row in self.rows if row.kind == "policy" and row.exact == self.best.exact)
-        return {
-            row.name
-            + ("" if math.isnan(row.gap) else f" (gap {text.gap(row.gap, row.at_most)})"): row.actor
-            for row in (self.best, *given)
-            if row.actor and not row.actor.adapter.has_memory
-        }
-
-    def __str__(self) -> str:
-        heading = f"{title(self.model)}: {self.model.declared.criterion.meaning}"
-        rows, notes = self._relevant_rows(), self._relevant_footnotes()
-        return text.table(
-            heading, *replace(self, rows=rows).cells(), [*notes, *text.warnings(self.warnings)]
-        )
+    # Plain data.
 
     def to_dict(self) -> PlainData:
-        """The rows and notes as plain data, with the `optimum` or else the `bound`."""
-        plain = (
-            "name",
-            "kind",
-            "cost",
-            "error",
-            "exact",
-            "gap",
-            "gap_stderr",
-            "gap_range",
-            "parameters",
-        )
-        rows = [
-            {
-                **{key: getattr(row, key) for key in plain},
-                **present_value(self.model, row.cost),
-                **({"gaps": row.gaps} if row.gaps else {}),
-                **(
-                    {} if math.isnan(row.best_known) else {"above_best_known": row.above_best_known}
-                ),
-                "simulated": row.simulation.to_dict(),
-            }
-            for row in self.rows
-        ]
-        return {
-            "model": self.model.slug(),
-            "optimum" if self.solved else "bound": self.baseline,
-            **({} if math.isnan(self.upper_bound) else {"upper_bound": self.upper_bound}),
-            "rows": rows,
-            "notes": self.notes,
-            "warnings": self.warnings,
-            **({"saving": self._saving.to_dict()} if self._saving else {}),
-            **({"uncertainty": self._uncertain.to_dict()} if self._uncertain else {}),
-        }
+        """Return the rows and notes as plain data, with the `optimum` or else the `bound`."""
+        data: PlainData = {"model": self.model.slug()}
+        data["optimum" if self.solved else "bound"] = self.baseline
+        if not math.isnan(self.upper_bound):
+            data["upper_bound"] = self.upper_bound
+        data["rows"] = [self._row_to_dict(row) for row in self.rows]
+        data["notes"] = self.notes
+        data["warnings"] = self.warnings
+        if self._saving:
+            data["saving"] = self._saving.to_dict()
+        if self._uncertainty:
+            data["uncertainty"] = self._uncertainty.to_dict()
+        return data
+
+    def _row_to_dict(self, row: Row) -> PlainData:
+        """Return one row as plain data, without the figures that do not apply to it."""
+        data = {key: getattr(row, key) for key in _ROW_KEYS}
+        data.update(present_value(self.model, row.cost))
+        if row.gaps:
+            data["gaps"] = row.gaps
+        if not math.isnan(row.best_known):
+            data["above_best_known"] = row.above_best_known
+        data["simulated"] = row.simulation.to_dict()
+        return data
+
+
+def _cost_with_margin(row: Row) -> str:
+    """Write a row's cost, with its 95% margin if it was sampled."""
+    margin = "" if row.exact else f" ± {MARGIN_STDERRS * row.error:.2g}"
+    return f"{row.cost:.6g}{margin}"
 
 
 def _called(row: Row) -> str:
+    """Return what a row's policy is called in the middle of a sentence."""
     return "the current policy" if row.kind == CURRENT else row.name
 
 
-def _check(row: Row) -> str:
-    """Whether the simulation bears out an exact cost."""
-    run, (low, high) = row.simulation, row.simulation.interval
+def _simulation_check(row: Row) -> str:
+    """Say whether a row's simulation bears out its exact cost."""
+    run = row.simulation
+    low, high = run.interval
     lead = f"Simulation gives {low:.6g} to {high:.6g}"
-    miss, margin = max((low - row.cost, run.cost - low), (row.cost - high, high - run.cost))
+
+    # For each end: how far the exact cost lies beyond it, and the interval's margin on that side.
+    below = (low - row.cost, run.cost - low)
+    above = (row.cost - high, high - run.cost)
+    miss, margin = max(below, above)
+
     error = row.error + FLOAT32_ROUNDING * row.cost
     if miss > error + FAR * margin:
         return (
@@ -250,12 +304,12 @@ def _check(row: Row) -> str:
         return f"{lead}, which just misses the exact cost, as one seed in twenty does."
     if run.notes:
         return f"{lead}, which cannot test the exact cost well: see the note on its episodes."
-    if miss > 1e-12 * row.cost:
+    if miss > FLOAT64_ROUNDING * row.cost:
         return f"{lead}, which agrees to within the numerical error."
     return f"{lead}, and confirms this."
 
 
 def _beats(best: Row, other: Row) -> bool:
-    """By enough to print, and by more than the noise in either cost."""
+    """Return whether `best` is cheaper by enough to print, and by more than the costs' noise."""
     noise = math.hypot(*(row.error for row in (best, other) if not row.exact))
     return other.cost - best.cost >= max(LEAST_SAVING * other.cost, MARGIN_STDERRS * noise)

@@ -56,7 +56,9 @@ class Sweep:
     rows: tuple[PlainData, ...]
 
     def __str__(self) -> str:
-        rows = [
+        title = f"{self.model.slug()}: {self.model.declared.criterion.meaning}"
+        word_headings = [*self.fields, "policy", "parameters"]
+        cells = [
             [
                 *(text.number(row[name]) for name in self.fields),
                 row["policy"],
@@ -66,19 +68,13 @@ class Sweep:
             ]
             for row in self.rows
         ]
-        title = f"{self.model.slug()}: {self.model.declared.criterion.meaning}"
-        notes = list(dict.fromkeys(note for row in self.rows for note in row["notes"]))
-        notes = [f"At some points: {note}" for note in notes]
-        return text.table(
-            title,
-            [*self.fields, "policy", "parameters", "cost", "gap"],
-            rows,
-            notes,
-            len(self.fields) + 2,
-        )
+        distinct_notes = dict.fromkeys(note for row in self.rows for note in row["notes"])
+        notes = [f"At some points: {note}" for note in distinct_notes]
+        headings = [*word_headings, "cost", "gap"]
+        return text.table(title, headings, cells, notes, left=len(word_headings))
 
     def to_dict(self) -> PlainData:
-        """The model's name, the fields and the rows, as plain data."""
+        """Return the model's name, the fields and the rows, as plain data."""
         return {"model": self.model.slug(), "fields": self.fields, "rows": self.rows}
 
     def to_csv(self, path: str | os.PathLike[str]) -> Path:
@@ -93,15 +89,13 @@ class Sweep:
         Raises:
             InputError: The path cannot be written.
         """
-        flat = [
-            {
-                **{k: v for k, v in row.items() if k not in ("parameters", "at_most")},
-                "notes": " ".join(row["notes"]),
-                **row["parameters"],
-            }
-            for row in self.rows
-        ]
-        return write_atomically(path, text.to_csv(flat))
+        flat_rows = []
+        for row in self.rows:
+            cells = {key: cell for key, cell in row.items() if key not in ("parameters", "at_most")}
+            cells["notes"] = " ".join(row["notes"])
+            cells.update(row["parameters"])
+            flat_rows.append(cells)
+        return write_atomically(path, text.to_csv(flat_rows))
 
     def plot(self, path: str | os.PathLike[str]) -> Path:
         """Draw the cost, the gap and each rule's parameters along the first field.
@@ -117,9 +111,8 @@ class Sweep:
         """
         from maintgym.plots import canvas, sweeps
 
-        return canvas.save(
-            sweeps.figure(self.fields, self.rows, self.model.declared.criterion.meaning), path
-        )
+        figure = sweeps.figure(self.fields, self.rows, self.model.declared.criterion.meaning)
+        return canvas.save(figure, path)
 
 
 def sweep(
@@ -154,32 +147,92 @@ def sweep(
         [{'pm_threshold': 2}, {'pm_threshold': 4}]
     """
     model = require_single(model_of(env), "A sweep")
+    points = _grid(values)
+    models = [change(model, point) for point in points]  # mistakes show before the work
+
+    journal = _journal_path(model, points)
+    results = _read_journal(journal)
+    if results:
+        print(f"{len(results):,} of {len(points):,} points are already solved.", file=sys.stderr)
+
+    pending = [index for index in range(len(points)) if index not in results]
+    jobs = [models[index] for index in pending]
+    code = functools.partial(imported_code, [model])
+    for job, point_rows in run_jobs(_solve_point, jobs, workers, scheduler, code):
+        index = pending[job]
+        results[index] = point_rows
+        _add_to_journal(journal, index, point_rows)
+    with contextlib.suppress(OSError):
+        journal.unlink()
+
+    rows = ({**point, **row} for index, point in enumerate(points) for row in results[index])
+    return Sweep(model=model, fields=tuple(values), rows=tuple(rows))
+
+
+def _grid(values: Mapping[str, Iterable[object]]) -> list[PlainData]:
+    """Return every combination of the fields' values. The last field varies fastest."""
     if not isinstance(values, Mapping) or not 1 <= len(values) <= 2:
         raise InputError('Vary one or two fields, such as {"cm_cost": [500, 1000]}.')
     axes = {name: _listed(name, axis) for name, axis in values.items()}
     if math.prod(map(len, axes.values())) > MAX_POINTS:
         raise TooLargeError(f"A sweep may have {MAX_POINTS:,} points. Use fewer values.")
-    points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
-    models = [change(model, point) for point in points]  # mistakes show before the work
-    journal = _journal(model, points)
-    results = _finished(journal)
-    left = [index for index in range(len(points)) if index not in results]
-    if results:
-        print(f"{len(results):,} of {len(points):,} points are already solved.", file=sys.stderr)
-    code = functools.partial(imported_code, [model])
-    for k, found in run_jobs(_solve_point, [models[i] for i in left], workers, scheduler, code):
-        results[left[k]] = found
-        with contextlib.suppress(OSError), journal.open("a") as file:
-            # A line starts afresh, in case the last was cut short.
-            file.write("\n" + json.dumps([left[k], found], default=lambda value: value.tolist()))
-    with contextlib.suppress(OSError):
-        journal.unlink()
-    rows = ({**point, **row} for index, point in enumerate(points) for row in results[index])
-    return Sweep(model, tuple(axes), tuple(rows))
+    return [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
 
 
-def _journal(model: Model, points: list[PlainData]) -> Path:
-    """Where the sweep keeps its points until it ends: the cache's folder, or the working one."""
+def _listed(name: str, axis: object) -> list[object]:
+    """List one field's values, with NumPy's made plain. An endless `axis` is cut short."""
+    listed = list(itertools.islice(axis, MAX_POINTS + 1)) if isinstance(axis, Iterable) else []
+    if not listed or isinstance(axis, str):
+        raise InputError(f"{name} needs a list of values, not {axis!r}.")
+    return [value.tolist() if hasattr(value, "tolist") else value for value in listed]
+
+
+def _solve_point(model: Model) -> list[PlainData]:
+    """Return one point's rows: the optimum or else any lower bound, and then each tuned rule."""
+    solver = new_solver(model)
+    least_cost = baseline(solver)
+    rows: list[PlainData] = []
+    is_bounded = Capabilities.LOWER_BOUND in solver.capabilities
+    if is_bounded and Capabilities.OPTIMUM not in solver.capabilities:
+        rows.append(
+            {
+                "policy": "lower bound",
+                "cost": least_cost,
+                "error": solver.bound().error,
+                "gap": 0.0,
+                "simulated": False,
+                "parameters": {},
+                "notes": (),
+                "at_most": False,
+            }
+        )
+    for entry in solutions(solver):
+        result = solution_score(solver, entry)
+        rows.append(
+            {
+                "policy": entry.name,
+                "cost": result.cost,
+                "error": result.error,
+                "gap": result.gap,
+                "simulated": not result.exact,
+                "parameters": entry.solution.parameters,
+                "notes": entry.solution.notes,
+                "at_most": result.at_most,
+            }
+        )
+    if not rows:
+        raise solver.refusal()
+    return rows
+
+
+# The journal has a line of JSON for each finished point, so that a sweep can be resumed.
+
+
+def _journal_path(model: Model, points: list[PlainData]) -> Path:
+    """Return where the sweep keeps its points until it ends: the cache's folder, or this one.
+
+    The name is a digest of all that the results depend on.
+    """
     key = [own_code(), cache.code_digest(), model_code(model), model, points]
     name = f"sweep-{code_of(key).digest[:32]}.jsonl"
     for folder in filter(None, (cache.folder(), Path())):
@@ -190,37 +243,20 @@ def _journal(model: Model, points: list[PlainData]) -> Path:
     return Path(name)
 
 
-def _finished(journal: Path) -> dict[int, list[PlainData]]:
-    """Each point's rows, by its number. A damaged line counts as not done."""
-    found = {}
-    for line in journal.read_bytes().splitlines() if journal.is_file() else ():
+def _read_journal(journal: Path) -> dict[int, list[PlainData]]:
+    """Return each finished point's rows, by its index. A damaged line counts as not done."""
+    if not journal.is_file():
+        return {}
+    finished = {}
+    for line in journal.read_bytes().splitlines():
         with contextlib.suppress(ValueError, TypeError, KeyError):
             index, rows = json.loads(line)
-            found[index] = [{**row, "notes": tuple(row["notes"])} for row in rows]
-    return found
+            finished[index] = [{**row, "notes": tuple(row["notes"])} for row in rows]
+    return finished
 
 
-def _listed(name: str, axis: object) -> list[object]:
-    listed = list(itertools.islice(axis, MAX_POINTS + 1)) if isinstance(axis, Iterable) else []
-    if not listed or isinstance(axis, str):
-        raise InputError(f"{name} needs a list of values, not {axis!r}.")
-    return [value.tolist() if hasattr(value, "tolist") else value for value in listed]
-
-
-def _solve_point(model: Model) -> list[PlainData]:
-    solver = new_solver(model)
-    least, rows = baseline(solver), list[tuple[object, ...]]()
-    if (
-        Capabilities.LOWER_BOUND in solver.capabilities
-        and Capabilities.OPTIMUM not in solver.capabilities
-    ):
-        rows.append(("lower bound", least, solver.bound().error, 0.0, False, {}, (), False))
-    for entry in solutions(solver):
-        name, _, found = entry
-        result = solution_score(solver, entry)
-        figures = result.cost, result.error, result.gap, not result.exact
-        rows.append((name, *figures, found.parameters, found.notes, result.at_most))
-    if not rows:
-        raise solver.refusal()
-    keys = ("policy", "cost", "error", "gap", "simulated", "parameters", "notes", "at_most")
-    return [dict(zip(keys, row, strict=True)) for row in rows]
+def _add_to_journal(journal: Path, index: int, rows: list[PlainData]) -> None:
+    """Record a finished point. If that fails, the sweep goes on without it."""
+    line = json.dumps([index, rows], default=lambda value: value.tolist())
+    with contextlib.suppress(OSError), journal.open("a") as file:
+        file.write("\n" + line)  # a line starts afresh, in case the last was cut short

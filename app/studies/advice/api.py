@@ -8,7 +8,7 @@ import math
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from maintgym.envs.core.fields import PlainData
+from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, unknown
 from maintgym.envs.files.atomic import write_atomically
 from maintgym.envs.files.fits import fit_warnings, fits_of, time_unit_of, wear_out_notes
@@ -29,15 +30,12 @@ from maintgym.explain.next_steps import ImpossibleRowError, NextSteps
 from maintgym.explain.presentation import irrelevant, presentation_of
 from maintgym.studies.advice import limits
 from maintgym.studies.advice.due_dates import Calendar, calendar_for
-from maintgym.studies.advice.machines import (
-    MachinesLike,
-    read_machines,
-    unit_notes,
-)
+from maintgym.studies.advice.machines import Machines, MachinesLike, read_machines
 from maintgym.studies.comparison import best_known
 from maintgym.studies.standings import OPTIMUM
 
 FORMATS = (".csv", ".xlsx")
+LEAST_SHOWN_RISK = 0.001
 
 
 @dataclass(frozen=True)
@@ -58,33 +56,65 @@ class Machine:
 
     @property
     def _outlook(self) -> dict[str, float]:
+        """Its own rate of wear and remaining life, by column. Empty unless the model gives them."""
         if math.isnan(self.rate):
             return {}
-        figures = self.rate, self.remaining_life, *self.life_interval
-        return dict(zip(("rate", "remaining_life", "life_low", "life_high"), figures, strict=True))
+        low, high = self.life_interval
+        return {
+            "rate": self.rate,
+            "remaining_life": self.remaining_life,
+            "life_low": low,
+            "life_high": high,
+        }
 
     @property
     def _timing(self) -> dict[str, float]:
+        """Its `overdue` and its `window_risk`, by column, where they are known."""
         figures = {"overdue": self.overdue, "window_risk": self.window_risk}
         return {name: value for name, value in figures.items() if not math.isnan(value)}
 
-    def _shown(self) -> dict[str, str]:
-        shown = {
+    def _printed_cells(self) -> dict[str, str]:
+        """Return its row of the printed table, by heading."""
+        when = {0: "now", math.inf: "never"}.get(self.when) or text.figure(self.when, 4)
+        cells = {
             "machine": " ".join(self.name.split()),
             "next action": self.action,
-            "when": {0: "now", math.inf: "never"}.get(self.when) or text.figure(self.when, 4),
+            "when": when,
             "risk": "-" if self.when == self.risk == 0 else _probability(self.risk),
         }
         if self.due:
-            shown["due"] = self.due
-        if "overdue" in self._timing:
-            shown["overdue"] = text.figure(self.overdue, 3) if self.overdue else "-"
-        if "window_risk" in self._timing:
-            shown["risk in window"] = _probability(self.window_risk)
+            cells["due"] = self.due
+        if not math.isnan(self.overdue):
+            cells["overdue"] = text.figure(self.overdue, 3) if self.overdue else "-"
+        if not math.isnan(self.window_risk):
+            cells["risk in window"] = _probability(self.window_risk)
         if self._outlook:
-            rate, life, low, high = (text.figure(value, 3) for value in self._outlook.values())
-            shown |= {"rate": rate, "remaining life (90%)": f"{life} ({low} to {high})"}
-        return shown
+            life = text.figure(self.remaining_life, 3)
+            low, high = (text.figure(end, 3) for end in self.life_interval)
+            cells["rate"] = text.figure(self.rate, 3)
+            cells["remaining life (90%)"] = f"{life} ({low} to {high})"
+        return cells
+
+    def _saved_cells(self) -> dict[str, object]:
+        """Return its row of a spreadsheet, by heading, without its due date.
+
+        A figure that is infinite or unknown is left blank, so that its column stays numbers.
+        """
+        cells: dict[str, object] = {"name": self.name, "action": self.action}
+        figures = {"when": self.when, "risk": self.risk} | self.state | self._outlook | self._timing
+        for heading, value in figures.items():
+            cells[heading] = float(f"{value:.7g}") if math.isfinite(value) else ""
+        return cells
+
+    def _to_dict(self) -> PlainData:
+        """Return the attributes that apply to it, as plain data."""
+        keys = ["name", "action", "when", "risk", "state"]
+        if self._outlook:
+            keys += ["rate", "remaining_life", "life_interval"]
+        if self.due:
+            keys.append("due")
+        attributes = asdict(self)
+        return {key: attributes[key] for key in keys} | self._timing
 
 
 @dataclass(frozen=True)
@@ -115,25 +145,21 @@ class Advice:
     warnings: tuple[str, ...]
 
     def __str__(self) -> str:
-        shown = [machine._shown() for machine in self.machines]
-        headings = list(max(shown, key=len, default=("machine", "next action", "when", "risk")))
-        rows = [[row.get(heading, "-") for heading in headings] for row in shown]
+        cells = [machine._printed_cells() for machine in self.machines]
+        fullest = max(cells, key=len, default=("machine", "next action", "when", "risk"))
+        headings = list(fullest)
+        rows = [[row.get(heading, "-") for heading in headings] for row in cells]
         notes = [*self.notes, *text.warnings(self.warnings)]
         return text.table("", headings, rows, notes, left=2)
 
     def to_dict(self) -> PlainData:
-        """Every attribute, as plain data. A machine's are left out where they do not apply."""
-        machines = [
-            dict(list(asdict(machine).items())[: 8 if machine._outlook else 5])
-            | ({"due": machine.due} if machine.due else {})
-            | machine._timing
-            for machine in self.machines
-        ]
-        return asdict(self) | {"machines": machines}
+        """Return the attributes as plain data. A machine's are left out where they do not apply."""
+        machines = [machine._to_dict() for machine in self.machines]
+        return {"machines": machines, "notes": self.notes, "warnings": self.warnings}
 
     def to_csv(self) -> str:
-        """The table as text. A name that a spreadsheet would run begins with an apostrophe."""
-        return text.to_csv(self._cells())
+        """Return the table as text. A name that a spreadsheet would run gets an apostrophe."""
+        return text.to_csv(self._saved_rows())
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the table. A workbook also keeps a name such as 007 or 3-4 from being converted.
@@ -148,56 +174,54 @@ class Advice:
             InputError: The path has another ending, or cannot be written.
         """
         if check_format(path) == ".csv":
-            return write_atomically(path, self.to_csv().encode("utf-8-sig"))  # which Excel needs
-        return write_atomically(path, _workbook(self._cells()))
+            # Excel reads a file as UTF-8 only if it begins with a byte order mark.
+            return write_atomically(path, self.to_csv().encode("utf-8-sig"))
+        return write_atomically(path, _workbook(self._saved_rows()))
 
-    def _cells(self) -> list[dict[str, object]]:
-        """A figure that is infinite or unknown is left blank, so that its column stays numbers."""
-        any_due = any(machine.due for machine in self.machines)
-        return [
-            {"name": machine.name, "action": machine.action}
-            | {
-                name: float(f"{value:.7g}") if math.isfinite(value) else ""
-                for name, value in {
-                    "when": machine.when,
-                    "risk": machine.risk,
-                    **machine.state,
-                    **machine._outlook,
-                    **machine._timing,
-                }.items()
-            }
-            | ({"due": machine.due} if any_due else {})
-            for machine in self.machines
-        ]
+    def _saved_rows(self) -> list[dict[str, object]]:
+        """Return the rows of a spreadsheet. If any machine has a due date, all get that column."""
+        rows = [machine._saved_cells() for machine in self.machines]
+        if any(machine.due for machine in self.machines):
+            for row, machine in zip(rows, self.machines, strict=True):
+                row["due"] = machine.due
+        return rows
 
 
 def check_format(path: str | os.PathLike[str]) -> str:
-    if (suffix := Path(path).suffix.lower()) not in FORMATS:
+    """Return the path's ending in lower case, if advice can be saved in that format."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in FORMATS:
         raise unknown(f"table format of {path}", suffix, FORMATS)
     return suffix
 
 
 def _probability(risk: float) -> str:
+    """Write a risk in percent, so that a small one is never shown as none."""
     if math.isnan(risk):
         return "-"
-    return "under 0.1%" if 0 < risk < 0.001 else f"{risk:.1%}"
+    return "under 0.1%" if 0 < risk < LEAST_SHOWN_RISK else f"{risk:.1%}"
 
 
 def _workbook(rows: list[dict[str, object]]) -> bytes:
+    """Return the content of an xlsx file with these rows, in which text stays text."""
     from openpyxl import Workbook
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
-    book, content = Workbook(), io.BytesIO()
+    book = Workbook()
     headings = list(dict.fromkeys(heading for row in rows for heading in row))
     header: dict[str, object] = {heading: heading for heading in headings}
     for line, row in enumerate([header, *rows], start=1):
-        for place, heading in enumerate(headings, start=1):
-            cell, value = book.active.cell(line, place), row.get(heading, "")
+        for column, heading in enumerate(headings, start=1):
+            cell = book.active.cell(line, column)
+            value = row.get(heading, "")
             if not isinstance(value, str):
                 cell.value = value
             elif value:
                 cell.value = ILLEGAL_CHARACTERS_RE.sub(" ", value)
-                cell.data_type, cell.number_format = "s", "@"  # text, even if it begins with =
+                cell.data_type = "s"  # a string, even if it begins with =
+                cell.number_format = "@"  # and shown as text, even if it looks like a number
+
+    content = io.BytesIO()
     book.save(content)
     return content.getvalue()
 
@@ -255,77 +279,111 @@ def advise(
         >>> [(p.name, p.action) for p in maintgym.advise("age-rescheduling", pumps).machines]
         [('P-2', 'attempt PM'), ('P-1', 'attempt PM')]
     """
-    model, caveats = require_single(model_of(env), "Advice"), []
+    model = require_single(model_of(env), "Advice")
     adviser = presentation_of(model).advice
-    unit, is_own = time_unit_of(model), policy is None
     calendar = calendar_for(model, as_of, installed, dates)
     if within is not None and not (isinstance(within, Real) and 0 <= within < math.inf):
         raise InputError(f"within must be a time of 0 or more, not {within!r}.")
-    table, names, states, assumed = read_machines(
+    plant = read_machines(
         machines,
         list(adviser.columns(model)),
-        irrelevant(model),
-        name,
-        sheet,
-        decimal,
-        unit,
-        calendar,
+        irrelevant=irrelevant(model),
+        name_heading=name,
+        sheet=sheet,
+        decimal=decimal,
+        unit=time_unit_of(model),
+        fits=fits_of(model),
+        calendar=calendar,
     )
-    assumed += tuple(unit_notes(table, fits_of(model)))
+
+    follows_solver = policy is None
+    policy_notes: list[str] = []
     if policy is None:
-        followed, policy = best_known(solver_for(model))
-        caveats = [f"The policy followed ({followed}) may not be optimal."] * (followed != OPTIMUM)
-        caveats += policy.notes
+        policy, policy_notes = _default_policy(model)
     try:
-        steps = adviser.steps(model, actor_for(env, policy), states)
+        steps = adviser.steps(model, actor_for(env, policy), plant.states)
     except ImpossibleRowError as error:
+        table = plant.table
         raise InputError(f"{table.name}, line {table.lines[error.row]}: {error}") from None
 
-    rows = [
-        Machine(
-            name,
-            str(steps.actions[row]),
-            float(steps.when[row]),
-            float(steps.risk[row]),
-            {field: float(v[row]) for field, v in states.items() if not math.isnan(v[row])},
+    advised = list(_advised_machines(plant, steps, calendar, within))
+    soonest_first = np.lexsort((-steps.urgency, steps.when))
+    listed = [advised[row] for row in soonest_first]
+
+    notes = [*steps.notes, *plant.notes, *policy_notes, *wear_out_notes(model)]
+    notes += limits.horizon_note(model, plant.states)
+    if within is not None:
+        due_count = sum(machine.when <= within for machine in listed)
+        notes += _window_notes(within, due_count, later=listed[due_count:])
+        listed = listed[:due_count]
+
+    warnings = list(fit_warnings(model))
+    if calendar:
+        warnings += calendar.warnings
+    warnings += _repeated_name_warning(plant.names)
+    if follows_solver:
+        warnings += limits.warnings(model, plant.names, plant.states, steps)
+    return Advice(machines=tuple(listed), notes=tuple(notes), warnings=tuple(warnings))
+
+
+def _default_policy(model: Model) -> tuple[PolicyLike, list[str]]:
+    """Return the optimum, or else the best policy that is known, with the caveats on it."""
+    name, solution = best_known(solver_for(model))
+    notes = [] if name == OPTIMUM else [f"The policy followed ({name}) may not be optimal."]
+    return solution, [*notes, *solution.notes]
+
+
+def _advised_machines(
+    plant: Machines, steps: NextSteps, calendar: Calendar | None, within: float | None
+) -> Iterator[Machine]:
+    """Yield each machine with its next step, in the order of the table."""
+    window_risks = None
+    if steps.risk_within and within is not None:
+        window_risks = steps.risk_within(within)
+
+    for row, name in enumerate(plant.names):
+        when = float(steps.when[row])
+        state = {
+            field: float(values[row])
+            for field, values in plant.states.items()
+            if not math.isnan(values[row])
+        }
+
+        optional: dict[str, Any] = {}  # the fields that only some models or options give
+        if window_risks is not None:
+            optional["window_risk"] = float(window_risks[row])
+        if steps.outlook is not None:
+            rate, life, low, high = steps.outlook[row].tolist()
+            optional.update(rate=rate, remaining_life=life, life_interval=(low, high))
+        if calendar:
+            if steps.overdue is not None:
+                optional["overdue"] = float(steps.overdue[row])
+            optional["due"] = calendar.date_in(when - optional.get("overdue", 0))
+
+        yield Machine(
+            name=name,
+            action=str(steps.actions[row]),
+            when=when,
+            risk=float(steps.risk[row]),
+            state=state,
+            **optional,
         )
-        for row, name in enumerate(names)
-    ]
-    for row, details in enumerate(_details(steps, calendar, within)):
-        rows[row] = replace(rows[row], **details)
-    ranked = [rows[row] for row in np.lexsort((-steps.urgency, steps.when))]
-    listed = [machine for machine in ranked if within is None or machine.when <= within]
-    caveats += [*wear_out_notes(model), *limits.horizon_note(model, states)]
-    caveats += [] if within is None else _on_window(within, len(listed), ranked[len(listed) :])
-    warnings = [*fit_warnings(model), *(calendar.warnings if calendar else ())]
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        warnings.append(
+
+
+def _window_notes(within: float, due_count: int, later: Sequence[Machine]) -> Iterator[str]:
+    """Say how many machines are due in the window, and how many `later` ones may fail in it."""
+    total = due_count + len(later)
+    yield f"Due within {within:g}: {due_count:,} of {total:,}. Only these are listed."
+    failures = sum(machine.window_risk for machine in later)
+    if later and not math.isnan(failures):
+        yield f"Among the others, {failures:.2g} are expected to fail in that time."
+
+
+def _repeated_name_warning(names: Sequence[str]) -> Iterator[str]:
+    """Warn of the first name that has several rows, if any has."""
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        yield (
             f"{repeated[0]} has several rows, and each is advised as a machine of its own. If "
             "this is a log of jobs, keep only each machine's last renewal."
         )
-    warnings += limits.warnings(model, names, states, steps) if is_own else ()
-    return Advice(tuple(listed), (*steps.notes, *assumed, *caveats), tuple(warnings))
-
-
-def _details(
-    steps: NextSteps, calendar: Calendar | None, within: float | None
-) -> Iterator[dict[str, Any]]:
-    """For each machine, the fields that only some models or options give."""
-    risks = steps.risk_within(within) if steps.risk_within and within is not None else None
-    for row, when in enumerate(steps.when.tolist()):
-        details: dict[str, Any] = {} if risks is None else {"window_risk": float(risks[row])}
-        if steps.outlook is not None:
-            rate, life, *interval = steps.outlook[row].tolist()
-            details |= {"rate": rate, "remaining_life": life, "life_interval": tuple(interval)}
-        if calendar and steps.overdue is not None:
-            details["overdue"] = float(steps.overdue[row])
-        if calendar:
-            details["due"] = calendar.date_in(when - details.get("overdue", 0))
-        yield details
-
-
-def _on_window(within: float, count: int, later: Sequence[Machine]) -> list[str]:
-    notes = [f"Due within {within:g}: {count:,} of {count + len(later):,}. Only these are listed."]
-    if later and not math.isnan(failures := sum(machine.window_risk for machine in later)):
-        notes.append(f"Among the others, {failures:.2g} are expected to fail in that time.")
-    return notes

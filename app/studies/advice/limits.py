@@ -15,46 +15,70 @@ from maintgym.explain.presentation import presentation_of
 
 MORE_PERIODS = 12
 """A horizon is tested against one that is twice as long, and longer by this many."""
-
-
-def _listed(names: Sequence[str], chosen: np.ndarray) -> str:
-    rows = np.flatnonzero(chosen)
-    return ", ".join(names[row] for row in rows[:5]) + f" and {len(rows) - 5:,} more" * (
-        len(rows) > 5
-    )
-
-
-def warnings(model: Model, names: Sequence[str], states: States, steps: NextSteps) -> Iterator[str]:
-    """For the `steps` of the solver's own policy."""
-    solver = solver_for(model)
-    if isinstance(solver, AgeBasedSolver) and (coarse := solver.is_coarse_at(states["age"])).any():
-        yield (
-            f"Few machines get as old as {_listed(names, coarse)}. The optimum is worked out only "
-            "roughly there, so its grid may decide their advice. Check it against a rule's."
-        )
-    if Capabilities.OPTIMUM not in solver.capabilities or "period" not in states:
-        return
-    periods = 2 * (model.declared.horizon or 0) + MORE_PERIODS
-    try:
-        longer = model.replace(periods=periods)
-        actor = actor_for(longer, solver_for(longer).solution)
-        other = presentation_of(longer).advice.steps(longer, actor, states)
-    except InputError:  # it is too large, or has fields for each period; `horizon_note` stands
-        return
-    differs = np.not_equal(steps.actions, other.actions) | ((steps.when == 0) != (other.when == 0))
-    if differs.any():
-        row = int(np.argmax(differs * (1 + (other.when == 0))))
-        when = {0: " now", np.inf: ""}.get(other.when[row], " later")
-        yield (
-            f"The end of the horizon decides the advice for {_listed(names, differs)}. With "
-            f"periods = {periods}, {names[row]} would get: {other.actions[row]}{when}. If the "
-            "machines will run on, raise periods."
-        )
+MOST_NAMED = 5
+"""A warning names this many machines, and counts the rest."""
 
 
 def horizon_note(model: Model, states: States) -> Iterator[str]:
-    if (horizon := model.declared.horizon) and "period" in states:
+    """Yield a note on the horizon, if the machines' advice depends on their period."""
+    horizon = model.declared.horizon
+    if horizon and "period" in states:
         yield (
             f"The horizon is {horizon} periods. Nothing after it counts, so towards its end the "
             "policy lets machines run down."
         )
+
+
+def warnings(model: Model, names: Sequence[str], states: States, steps: NextSteps) -> Iterator[str]:
+    """Warn of the machines whose advice the solver's grid, or the horizon, may have decided.
+
+    The `steps` must be those of the solver's own policy.
+    """
+    solver = solver_for(model)
+    if isinstance(solver, AgeBasedSolver):
+        is_coarse = solver.is_coarse_at(states["age"])
+        if is_coarse.any():
+            yield (
+                f"Few machines get as old as {_listed(names, is_coarse)}. The optimum is worked "
+                "out only roughly there, so its grid may decide their advice. Check it against a "
+                "rule's."
+            )
+    if Capabilities.OPTIMUM in solver.capabilities and "period" in states:
+        yield from _horizon_warning(model, names, states, steps)
+
+
+def _horizon_warning(
+    model: Model, names: Sequence[str], states: States, steps: NextSteps
+) -> Iterator[str]:
+    """Warn if a longer horizon would change any machine's action, or whether it is due now."""
+    periods = 2 * (model.declared.horizon or 0) + MORE_PERIODS
+    try:
+        longer = model.replace(periods=periods)
+        actor = actor_for(longer, solver_for(longer).solution)
+        longer_steps = presentation_of(longer).advice.steps(longer, actor, states)
+    except InputError:  # it is too large, or has fields for each period; `horizon_note` stands
+        return
+
+    would_be_due = longer_steps.when == 0
+    differs = np.not_equal(steps.actions, longer_steps.actions)
+    differs |= (steps.when == 0) != would_be_due
+    if not differs.any():
+        return
+
+    # The example is the first machine that would need work now, or else the first that differs.
+    urgent = differs & would_be_due
+    example = int(np.argmax(urgent if urgent.any() else differs))
+    when = {0: " now", np.inf: ""}.get(longer_steps.when[example], " later")
+    yield (
+        f"The end of the horizon decides the advice for {_listed(names, differs)}. With "
+        f"periods = {periods}, {names[example]} would get: {longer_steps.actions[example]}{when}. "
+        "If the machines will run on, raise periods."
+    )
+
+
+def _listed(names: Sequence[str], chosen: np.ndarray) -> str:
+    """List the first few of the `names` at which the mask `chosen` is true, and count the rest."""
+    rows = np.flatnonzero(chosen)
+    first = ", ".join(names[row] for row in rows[:MOST_NAMED])
+    others = len(rows) - MOST_NAMED
+    return f"{first} and {others:,} more" if others > 0 else first

@@ -7,7 +7,7 @@ import datetime as dt
 import math
 import os
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
@@ -25,141 +25,201 @@ from maintgym.explain.next_steps import Column, States
 from maintgym.studies.advice.due_dates import Calendar
 
 MachinesLike: TypeAlias = str | os.PathLike[str] | NamedColumns | Sequence[Mapping[str, object]]
-NAME = "its name"  # a role that no state field can have
+Headings: TypeAlias = dict[str, str]
+"""For each role that a column can play, such as `age`, the heading to look for."""
+
+NAME = "its name"
+"""The role of the column of names. No state field can be called this."""
 USUAL_NAMES = ("name", "machine", "asset", "equipment", "component", "unit", "tag", "id", "serial")
 
 
 class Machines(NamedTuple):
+    """The machines of a table, in the order of its rows."""
+
     table: Table
     names: list[str]
     states: States
     notes: tuple[str, ...]
+    """What was assumed in reading them."""
 
 
 def read_machines(
     given: MachinesLike,
     columns: Sequence[Column],
+    *,
     irrelevant: Collection[str],
-    name: str | None,
+    name_heading: str | None,
     sheet: str | None,
     decimal: str | None,
     unit: str | None,
+    fits: Sequence[FitRecord],
     calendar: Calendar | None,
 ) -> Machines:
-    required = {c.name: c.name for c in columns if c.default is None}
-    required |= {NAME: name} if name else {}
-    optional = {c.name: c.name for c in columns if c.default is not None}
+    """Read and check each machine's name and state.
 
-    def load(required: dict[str, str], optional: dict[str, str]) -> Table:
-        if isinstance(given, str | os.PathLike):
-            return read_table(given, required, optional, sheet, decimal)
-        return from_columns(_by_column(given), required, optional)
-
+    Args:
+        given: A file's path, columns by name, or a list of rows.
+        columns: The state fields that the model needs or can use.
+        irrelevant: The fields that cannot matter, whose absence needs no note.
+        name_heading: The column of names, if the user named it.
+        sheet: Which sheet of a workbook to read.
+        decimal: The decimal mark, where the file leaves it open.
+        unit: The scenario's unit of time, if that is known.
+        fits: The scenario's fits, against whose unit the headings are checked.
+        calendar: Turns dates into ages, if the user gave today's date.
+    """
+    required = {column.name: column.name for column in columns if column.default is None}
+    optional = {column.name: column.name for column in columns if column.default is not None}
+    if name_heading:
+        required[NAME] = name_heading
     if calendar and calendar.installed:
         if "age" not in required:
             raise InputError("installed gives ages, which this model does not use. Leave it out.")
         required["age"] = calendar.installed
-    try:
-        table = load(required, optional)
-    except InputError as error:
-        if not calendar and isinstance(error, NoHeaderError) and "age" in required:
-            hint = "For dates on which the machines were last new, give --as-of."
-            raise NoHeaderError(f"{error} {hint}") from None
-        if not calendar or calendar.installed or "age" not in required:
-            raise
-        others = {role: heading for role, heading in required.items() if role != "age"}
-        table = _without_ages(load, others, optional, error)
+
+    def load(needed: Headings) -> Table:
+        if isinstance(given, str | os.PathLike):
+            return read_table(given, needed, optional, sheet, decimal)
+        return from_columns(_by_column(given), needed, optional)
+
+    table = _find_table(load, required, calendar)
     if len(table.lines) > MOST_ENTRIES:
         raise TooLargeError(
             f"{table.name} has {len(table.lines):,} rows; the limit is {MOST_ENTRIES:,}. Split it."
         )
     if calendar and "age" in required:
         table = calendar.with_ages(table)
-    table = replace(table if NAME in table.columns else _with_names(table), time_unit=unit)
+    if NAME not in table.columns:
+        table = _with_names(table)
+    table = replace(table, time_unit=unit)
+
     states = {column.name: _numbers(table, column) for column in columns}
-    notes = [*table.notes]
-    absent = [c for c in columns if c.name not in table.columns and not math.isnan(c.default or 0)]
-    if absent := [column for column in absent if column.name not in irrelevant]:
-        assumed = " and ".join(f"{column.name} is {column.default:g}" for column in absent)
-        notes.append(f"For want of a column, {assumed} for every machine.")
-    if table.unused:
-        notes.append(f"Columns not used: {', '.join(table.unused)}.")
-    names = table.columns.get(NAME, [""] * len(table.lines))
-    written = [
-        _as_text(cell) or f"line {line}" for cell, line in zip(names, table.lines, strict=True)
-    ]
-    return Machines(table, written, states, tuple(notes))
-
-
-def _without_ages(
-    load: Callable[[dict[str, str], dict[str, str]], Table],
-    required: dict[str, str],
-    optional: dict[str, str],
-    error: InputError,
-) -> Table:
-    """A header is found by a heading that it must have, so each usual one is tried."""
-    for role, heading in ("age", "installed"), *((NAME, usual) for usual in USUAL_NAMES):
-        with contextlib.suppress(InputError):
-            return load({role: heading} | required, optional)
-    raise InputError(
-        f"{error} For dates on which the machines were last new, give --installed COLUMN."
-    ) from None
-
-
-def unit_notes(table: Table, fits: Sequence[FitRecord]) -> list[str]:
-    """Nothing is converted, so a heading's unit must be the scenario's."""
-    fit = next((fit for fit in fits if fit.time_unit), None)
-    notes = [f"Times are in {fit.time_unit}s, as in {fit.records}."] if fit else []
-    for role, heading in table.headings.items():
-        unit = time_unit(heading) if role != NAME else None
-        converted = isinstance(table.columns[role][0], dt.timedelta)
-        if fit and unit and unit != fit.time_unit and not converted:
-            raise InputError(
-                f"{table.name} has {role} in {unit}s, but the scenario was fitted to {fit.records} "
-                f"in {fit.time_unit}s. Give {role} in {fit.time_unit}s."
-            )
-        if role != NAME and re.search(r"[(\[]", heading) and not (fit and unit):
-            notes.append(f"{heading} is taken to be in the scenario's own unit, and not converted.")
-    return notes
+    notes = (*table.notes, *_column_notes(table, columns, irrelevant), *_unit_notes(table, fits))
+    return Machines(table=table, names=_names(table), states=states, notes=notes)
 
 
 def _by_column(given: NamedColumns | Sequence[Mapping[str, object]]) -> NamedColumns:
+    """Turn a list of rows into columns by name. Anything else is taken to be columns already."""
     if not (isinstance(given, list | tuple) and all(isinstance(row, Mapping) for row in given)):
         return given
     headings = dict.fromkeys(heading for row in given for heading in row)
     return {heading: [row.get(heading) for row in given] for heading in headings}
 
 
+def _find_table(
+    load: Callable[[Headings], Table], required: Headings, calendar: Calendar | None
+) -> Table:
+    """Load the table by its `required` headings. With a calendar, dates may stand for `age`."""
+    try:
+        return load(required)
+    except InputError as error:
+        if "age" not in required:
+            raise
+        if calendar and not calendar.installed:
+            return _load_without_ages(load, required, error)
+        if not calendar and isinstance(error, NoHeaderError):
+            hint = "For dates on which the machines were last new, give --as-of."
+            raise NoHeaderError(f"{error} {hint}") from None
+        raise
+
+
+def _load_without_ages(
+    load: Callable[[Headings], Table], required: Headings, error: InputError
+) -> Table:
+    """Load a table that has no heading `age`, or else raise the `error` which said so.
+
+    A header is found by a heading that it must have, so each usual one is tried.
+    """
+    others = {role: heading for role, heading in required.items() if role != "age"}
+    attempts = [{"age": "installed"}, *({NAME: usual} for usual in USUAL_NAMES)]
+    for attempt in attempts:
+        with contextlib.suppress(InputError):
+            return load(attempt | others)
+    raise InputError(
+        f"{error} For dates on which the machines were last new, give --installed COLUMN."
+    ) from None
+
+
 def _with_names(table: Table) -> Table:
-    """From a column with a usual heading, or else from the first that is not a state field."""
-    usual = (
-        h for word in USUAL_NAMES for h in table.others if word in re.split(r"[\W_]+", h.casefold())
-    )
-    heading = next(usual, next(iter(table.others), None))
-    return table if heading is None else table.using(NAME, heading)
+    """Choose the column of names: one with a usual heading, or else the first that is unused."""
+    for word in USUAL_NAMES:
+        for heading in table.others:
+            if word in re.split(r"[\W_]+", heading.casefold()):
+                return table.using(NAME, heading)
+    first = next(iter(table.others), None)
+    return table if first is None else table.using(NAME, first)
 
 
-def _as_text(cell: object) -> str:
-    """A workbook stores the name 101 as a number."""
-    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+def _names(table: Table) -> list[str]:
+    """Return each machine's name as text. One that has none is called after its line."""
+    written = table.columns.get(NAME, [""] * len(table.lines))
+    names = []
+    for cell, line in zip(written, table.lines, strict=True):
+        if isinstance(cell, float) and cell.is_integer():  # as a workbook stores the name 101
+            cell = int(cell)
+        names.append(str(cell) or f"line {line}")
+    return names
 
 
 def _numbers(table: Table, column: Column) -> np.ndarray:
-    role, default = column.name, column.default
+    """Read one state field for every machine, and check its range. A blank gets its default."""
+    role = column.name
+    default = column.default
     if role not in table.columns:
         return np.full(len(table.lines), default, dtype=float)
+
     values = cells.numbers(table, role) if default is None else numbers_or_nan(table, role)
-    given = ~np.isnan(values)
+    is_blank = np.isnan(values)
+    is_valid = (values >= column.low) & (values <= column.high)
+    if column.whole:
+        is_valid &= values == values.round()
+    cells.require(table, role, is_valid | is_blank, f"must be {_allowed_values(column)}.")
+    return np.where(is_blank, math.nan if default is None else default, values)
+
+
+def _allowed_values(column: Column) -> str:
+    """Say what a column may hold, such as "a whole number from 0 to 4"."""
     kind = "a whole number" if column.whole else "a number"
-    limits = (
-        f" from 0 to {column.high:g}"
-        if column.high < math.inf
-        else " of 0 or more" * (not column.low)
-    )
-    fits = (
-        (values >= column.low)
-        & (values <= column.high)
-        & ((values == values.round()) | (not column.whole))
-    )
-    cells.require(table, role, fits | ~given, f"must be {kind}{limits}.")
-    return np.where(given, values, math.nan if default is None else default)
+    if column.high < math.inf:
+        return f"{kind} from 0 to {column.high:g}"
+    return f"{kind} of 0 or more" if column.low == 0 else kind
+
+
+def _column_notes(
+    table: Table, columns: Sequence[Column], irrelevant: Collection[str]
+) -> Iterator[str]:
+    """Say which defaults stood in for missing columns, and which of the table's went unused."""
+    assumed = [
+        f"{column.name} is {column.default:g}"
+        for column in columns
+        if column.name not in table.columns
+        and column.name not in irrelevant
+        and not math.isnan(column.default or 0)  # a default of NaN assumes nothing
+    ]
+    if assumed:
+        yield f"For want of a column, {' and '.join(assumed)} for every machine."
+    if table.unused:
+        yield f"Columns not used: {', '.join(table.unused)}."
+
+
+def _unit_notes(table: Table, fits: Sequence[FitRecord]) -> Iterator[str]:
+    """Say which unit the times are taken to be in. Refuse a heading that names another.
+
+    Nothing is converted, other than cells that are durations.
+    """
+    fit = next((fit for fit in fits if fit.time_unit), None)
+    if fit:
+        yield f"Times are in {fit.time_unit}s, as in {fit.records}."
+    for role, heading in table.headings.items():
+        if role == NAME:
+            continue
+        unit = time_unit(heading)
+        if fit and unit:
+            holds_durations = isinstance(table.columns[role][0], dt.timedelta)
+            if unit != fit.time_unit and not holds_durations:
+                raise InputError(
+                    f"{table.name} has {role} in {unit}s, but the scenario was fitted to "
+                    f"{fit.records} in {fit.time_unit}s. Give {role} in {fit.time_unit}s."
+                )
+        elif re.search(r"[(\[]", heading):  # a bracket usually holds a unit
+            yield f"{heading} is taken to be in the scenario's own unit, and not converted."

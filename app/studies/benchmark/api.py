@@ -2,35 +2,36 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import os
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 from maintgym.agents.algorithms import learner_class
 from maintgym.agents.learner import Settings
-from maintgym.agents.training import check_wrappers
-from maintgym.envs import catalog
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, warn, whole_number
 from maintgym.envs.files.atomic import WriteError, check_writable, write_atomically
-from maintgym.envs.files.scenarios import open_model
-from maintgym.envs.lookup import EnvLike, model_of
-from maintgym.envs.suites.fixed import training_suite
-from maintgym.envs.suites.suite import Suite, member_class, title
+from maintgym.envs.lookup import EnvLike
+from maintgym.envs.suites.suite import Suite
 from maintgym.explain import text
-from maintgym.studies.benchmark import paper_table, runs, summary
+from maintgym.studies.benchmark import display, paper_table, runs, summary
+from maintgym.studies.benchmark.execution import execute
 from maintgym.studies.benchmark.own_training import OwnTraining
-from maintgym.studies.benchmark.runs import Task
+from maintgym.studies.benchmark.runs import Record, Run
+from maintgym.studies.benchmark.tasks import TaskLike, open_task, task_label
 
 T = TypeVar("T")
-TaskLike: TypeAlias = EnvLike | tuple[EnvLike, EnvLike]
 Algorithm: TypeAlias = str | Callable[..., object]
+
 MAX_SEEDS = 10_000
+LARGEST_SEED = 2**32 - 1
+MAX_CHECKPOINTS = 10_000
 
 
 class UnwrittenWarning(UserWarning):
@@ -59,12 +60,13 @@ class Benchmark:
     aggregates: list[PlainData] = field(repr=False)
     notes: tuple[str, ...]
     _unwritten: tuple[str, ...] = field(default=(), repr=False, compare=False)
+    """A message for each file that could not be written, which the command line repeats."""
 
     def __str__(self) -> str:
-        return summary.tables(self.results, self.notes)
+        return display.tables(self.results, self.notes)
 
     def to_dict(self) -> PlainData:
-        """The attributes as plain data."""
+        """Return the attributes as plain data."""
         return {"results": self.results, "aggregates": self.aggregates, "notes": list(self.notes)}
 
     def save_table(self, path: str | os.PathLike[str]) -> Path:
@@ -80,9 +82,8 @@ class Benchmark:
         Raises:
             InputError: The path has another ending, or cannot be written.
         """
-        return write_atomically(
-            path, paper_table.table(self.results, self.notes, paper_table.table_format(path))
-        )
+        ending = paper_table.table_format(path)
+        return write_atomically(path, paper_table.table(self.results, self.notes, ending))
 
 
 def benchmark(
@@ -149,116 +150,145 @@ def benchmark(
     """
     if isinstance(tasks, tuple) and len(tasks) == 2 and any(isinstance(t, Suite) for t in tasks):
         raise InputError("tasks: give [(train, test)] for one task, or [one, other] for two.")
-    opened = {name: _task(given) for name, given in _named("tasks", tasks, _label).items()}
+    given_tasks = _by_name("tasks", tasks, task_label)
+    opened = {name: open_task(given) for name, given in given_tasks.items()}
     if steps is not None:
         settings["steps"] = whole_number("steps", steps, 1)
-    named = _named("algorithms", algorithms, _algorithm_name)
-    learners = {name: _own(name, given, settings) for name, given in named.items()}
-    checkpoints = whole_number("checkpoints", checkpoints, 0, 10_000)
+    given_algorithms = _by_name("algorithms", algorithms, _algorithm_name)
+    learners = {
+        name: _own_training(name, given, settings) for name, given in given_algorithms.items()
+    }
+    checkpoints = whole_number("checkpoints", checkpoints, 0, MAX_CHECKPOINTS)
     planned, notes = runs.plan(opened, learners, _seeds(seeds), settings, checkpoints)
-    folder, unwritten = None if out is None else Path(out), list[str]()
-    if table is not None:
-        paper_table.table_format(table)
-    for path in filter(None, (table, folder and folder / "summary.json")):
-        check_writable(path)
 
-    def tell(message: str) -> None:
-        if progress:
-            print(message, file=sys.stderr, flush=True)
+    output = _Output(folder=None if out is None else Path(out), table=table, progress=progress)
+    output.check()
 
-    def write(save: Callable[..., Path | None], *arguments: object) -> Path | None:
-        try:
-            return save(*arguments)
-        except WriteError as error:
-            unwritten.append(error.rescue())
-            warn(unwritten[-1], UnwrittenWarning)
-            return None
+    records: dict[str, Record] = {}
+    if output.folder:
+        records, stored_notes = runs.stored(planned, output.folder)
+        notes += stored_notes
+        done = sum(run.name in records for run in planned)
+        output.tell(f"{done} of {len(planned)} runs are already in {out}.")
 
-    records, of_earlier = runs.stored(planned, folder) if folder else ({}, [])
     pending = [run for run in planned if run.name not in records]
-    if folder:
-        tell(f"{len(planned) - len(pending)} of {len(planned)} runs are already in {out}.")
-    for count, (run, record, agent) in enumerate(runs.execute(pending, workers, scheduler), 1):
-        records[run.name], t = json.loads(record), run.training
-        # The record comes last, since it is what marks the run as done.
-        for ending, content in ("agent", agent), ("json", record):
-            if folder and content:
-                write(write_atomically, folder / f"{run.name}.{ending}", content)
-        tell(f"[{count}/{len(pending)}] {run.label}, {t.algorithm}, seed {t.seed}")
+    for count, finished in enumerate(execute(pending, workers, scheduler), start=1):
+        run = finished.run
+        records[run.name] = json.loads(finished.record)  # just as a stored one would be read
+        output.keep_run(run, finished.record, finished.agent)
+        training = run.training
+        output.tell(
+            f"[{count}/{len(pending)}] {run.label}, {training.algorithm}, seed {training.seed}"
+        )
 
     results = summary.summarise(planned, records)
     for row in results:
-        row["notes"] += _on_training(opened[row["model"]])
-    notes += [*of_earlier, *_row_notes(results)]
-    result = Benchmark(results, summary.aggregates(results), tuple(notes))
-    written = [
-        folder and write(write_atomically, folder / "summary.json", text.to_json(result.to_dict())),
-        folder and write(summary.plot, results, folder / "curves.png"),
-        table and write(result.save_table, table),
-    ]
-    for path in filter(None, written):
-        tell(f"Wrote {path}")
-    return replace(result, _unwritten=tuple(unwritten))
+        row["notes"] += opened[row["model"]].notes()
+    notes += _row_notes(results)
+    result = Benchmark(results=results, aggregates=summary.aggregates(results), notes=tuple(notes))
+    output.keep_result(result)
+    return replace(result, _unwritten=tuple(output.unwritten))
 
 
-def _named(what: str, given: object, name_of: Callable[[T], str]) -> dict[str, T]:
-    """One, a list or a dictionary, as a dictionary. Unlike entries of one name are numbered."""
+def _row_notes(results: Sequence[Record]) -> Iterator[str]:
+    """Yield each of the rows' notes once, for all the learners of a task that have it."""
+    learners: dict[tuple[str, str], list[str]] = {}
+    for row in results:
+        for note in row["notes"]:
+            learners.setdefault((row["model"], note), []).append(row["algorithm"])
+    for (task, note), names in learners.items():
+        yield f"{', '.join(names)} on {task}: {note}"
+
+
+@dataclass(kw_only=True)
+class _Output:
+    """Writes a benchmark's files and tells of its progress. A failed write does not stop it."""
+
+    folder: Path | None
+    table: str | os.PathLike[str] | None
+    progress: bool
+    unwritten: list[str] = field(default_factory=list)
+    """For each file that could not be written, why, and where it was saved instead."""
+
+    def check(self) -> None:
+        """Refuse paths that cannot be written, before any work is done."""
+        if self.table is not None:
+            paper_table.table_format(self.table)
+            check_writable(self.table)
+        if self.folder:
+            check_writable(self.folder / "summary.json")
+
+    def tell(self, message: str) -> None:
+        if self.progress:
+            print(message, file=sys.stderr, flush=True)
+
+    def keep_run(self, run: Run, record: str, agent: bytes | None) -> None:
+        """Store a finished run. Its record comes last, since that is what marks it as done."""
+        if not self.folder:
+            return
+        if agent:
+            self._write(write_atomically, self.folder / f"{run.name}.agent", agent)
+        self._write(write_atomically, self.folder / f"{run.name}.json", record)
+
+    def keep_result(self, result: Benchmark) -> None:
+        """Write the summary, the learning curves and the table, as far as they were asked for."""
+        paths = []
+        if self.folder:
+            data = text.to_json(result.to_dict())
+            paths.append(self._write(write_atomically, self.folder / "summary.json", data))
+            paths.append(self._write(display.plot, result.results, self.folder / "curves.png"))
+        if self.table:
+            paths.append(self._write(result.save_table, self.table))
+        for path in filter(None, paths):
+            self.tell(f"Wrote {path}")
+
+    def _write(self, save: Callable[..., Path | None], *arguments: object) -> Path | None:
+        """Return `save(*arguments)`. If that cannot write, save elsewhere, warn and return None."""
+        try:
+            return save(*arguments)
+        except WriteError as error:
+            message = error.rescue()
+            self.unwritten.append(message)
+            warn(message, UnwrittenWarning)
+            return None
+
+
+# Reading the arguments.
+
+
+def _by_name(argument: str, given: object, name_of: Callable[[T], str]) -> dict[str, T]:
+    """Turn one item, a list or a dictionary into a dictionary by name.
+
+    An item that is repeated is kept once. Unlike items of one name are numbered, as `name (2)`.
+    """
+    named: dict[str, T] = {}
     if isinstance(given, Mapping):
-        found = {str(name): item for name, item in given.items()}
+        named = {str(name): item for name, item in given.items()}
     else:
-        found = {}
-        several = isinstance(given, Iterable) and not isinstance(given, str | Model)
-        for item in given if several else [given]:  # type: ignore[attr-defined]
-            name, count = name_of(item), 1
-            while found.setdefault(name + f" ({count})" * (count > 1), item) != item:
+        # A name and a suite are iterable, and yet each is one item.
+        is_list = isinstance(given, Iterable) and not isinstance(given, str | Model)
+        for item in cast(Iterable[T], given if is_list else [given]):
+            plain_name = name = name_of(item)
+            count = 1
+            while name in named and named[name] != item:
                 count += 1
-    if not found:
-        raise InputError(f"{what} is empty. Give at least one.")
-    return found
-
-
-def _label(task: TaskLike) -> str:
-    scored = task[-1] if isinstance(task, tuple) and task else task
-    return str(scored) if isinstance(scored, str | os.PathLike) else title(model_of(scored))
-
-
-def name_and_preset(label: str) -> tuple[str, str | None]:
-    name, _, preset = label.rpartition(":")
-    is_preset = name in catalog.slugs() or catalog.is_reference(name)
-    return (name, preset) if is_preset else (label, None)
-
-
-def _model(given: EnvLike) -> Model:
-    if isinstance(given, str):
-        return open_model(*name_and_preset(given))
-    check_wrappers(given, model := model_of(given))
-    return model
-
-
-def _task(given: TaskLike) -> Task:
-    if not isinstance(given, tuple):
-        return Task(training_suite(model := _model(given)), model)
-    if len(given) != 2:
-        raise InputError("A task that is a tuple must be a pair: (trained on, scored on).")
-    task = Task(*map(_model, given))
-    if member_class(task.trained_on) is not member_class(task.scored_on):
-        raise InputError(f"A policy for {title(task[0])} cannot be scored on {title(task[1])}.")
-    if isinstance(train := task.trained_on, Suite) and isinstance(test := task.scored_on, Suite):
-        # Whatever wraps the scored environment, a policy then sees what it was trained on.
-        return Task(train, Suite(test.models, context=train.context, like=train, name=test.name))
-    return task
+                name = f"{plain_name} ({count})"
+            named.setdefault(name, item)
+    if not named:
+        raise InputError(f"{argument} is empty. Give at least one.")
+    return named
 
 
 def _algorithm_name(given: Algorithm) -> str:
     return given if isinstance(given, str) else getattr(given, "__name__", type(given).__name__)
 
 
-def _own(name: str, given: Algorithm, settings: Settings) -> OwnTraining | None:
-    """None for one of our learners."""
+def _own_training(name: str, given: Algorithm, settings: Settings) -> OwnTraining | None:
+    """Check an algorithm. Return a user's function, or None for one of our learners."""
     if callable(given):
-        return OwnTraining.of(name, given, settings)
+        return OwnTraining.from_function(name, given, settings)
     if ":" in str(given):
-        return OwnTraining.named(given, settings)
+        return OwnTraining.from_reference(given, settings)
     learner_class(given)  # an unknown name is an error, and no reason to skip
     if name != given:
         raise InputError(f"Our learner {given} keeps its name, and cannot be called {name!r}.")
@@ -266,28 +296,10 @@ def _own(name: str, given: Algorithm, settings: Settings) -> OwnTraining | None:
 
 
 def _seeds(given: int | Iterable[int]) -> list[int]:
+    """Return the distinct seeds that were listed or, for a count, that many from 0 up."""
     if not isinstance(given, Iterable):
         return list(range(whole_number("seeds", given, 1, MAX_SEEDS)))
-    seeds = [
-        whole_number("seeds", s, 0, 2**32 - 1)
-        for s, _ in zip(given, range(MAX_SEEDS + 1), strict=False)
-    ]
+    first = itertools.islice(given, MAX_SEEDS + 1)  # they may never end
+    seeds = [whole_number("seeds", seed, 0, LARGEST_SEED) for seed in first]
     whole_number("The number of seeds", len(seeds), 1, MAX_SEEDS)
     return list(dict.fromkeys(seeds))
-
-
-def _on_training(task: Task) -> list[str]:
-    if task.trained_on != task.scored_on:
-        return [f"It was trained on {title(task.trained_on)}."]
-    return ["It was trained on the members that it is scored on."] * isinstance(
-        task.scored_on, Suite
-    )
-
-
-def _row_notes(results: list[PlainData]) -> Iterable[str]:
-    """Each said once for all the learners of a task that have it."""
-    learners: dict[tuple[str, str], list[str]] = {}
-    for row in results:
-        for note in row["notes"]:
-            learners.setdefault((row["model"], note), []).append(row["algorithm"])
-    return (f"{', '.join(names)} on {task}: {note}" for (task, note), names in learners.items())

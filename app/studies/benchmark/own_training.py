@@ -42,6 +42,7 @@ class Trained(NamedTuple):
 
     @classmethod
     def of(cls, given: object) -> "Trained":
+        """Read a policy, or a pair of a policy and its wrappers."""
         if not isinstance(given, tuple):
             return cls(given)
         if len(given) != 2 or not (is_env(given[1]) or callable(given[1])):
@@ -51,96 +52,110 @@ class Trained(NamedTuple):
             )
         return cls(*given)
 
-    def on(self, model: Model, trained_on: Model) -> tuple[EnvLike, PolicyLike]:
-        """The environment and the policy to score, for a gap on `model`."""
+    def to_score(self, model: Model, trained_on: Model) -> tuple[EnvLike, PolicyLike]:
+        """Return the environment and the policy to score, for a gap on `model`."""
         policy = self.policy
-        ours = isinstance(getattr(policy, "policy", policy), Policy) or isinstance(policy, Pinned)
-        if not (ours or model == trained_on or same_coding(trained_on, model)):
+        # A plain function must be shown observations as they were coded in its training.
+        inner = getattr(policy, "policy", policy)
+        knows_its_model = isinstance(inner, Policy) or isinstance(policy, Pinned)
+        if not (knows_its_model or model == trained_on or same_coding(trained_on, model)):
             policy = pin(policy, trained_on)
         if self.wrappers is None:
             return model, policy
-        env = self.wrappers if is_env(self.wrappers) else self.wrappers(environment(model))
-        if (own := model_of(env)) == model:
+
+        given_as_env = is_env(self.wrappers)
+        env = self.wrappers if given_as_env else self.wrappers(environment(model))
+        wrapped_model = model_of(env)
+        if wrapped_model == model:
             return env, policy
-        if not is_env(self.wrappers) or wrappers_of(env, own).unknown:
+
+        # The wrappers are around another model. Only those that we know can be carried over.
+        if not given_as_env or wrappers_of(env, wrapped_model).unknown:
             raise InputError(
-                f"The policy's wrappers are around {title(own)} with other fields than it is "
-                "scored on. Give a function that wraps the environment which it is passed."
+                f"The policy's wrappers are around {title(wrapped_model)} with other fields than "
+                "it is scored on. Give a function that wraps the environment which it is passed."
             )
         return model, actor_for(env, self.policy)
 
 
 def environment(model: Model) -> gym.Env:
-    """With a `spec`, from which Gymnasium makes more of it."""
+    """Make an environment of the model, with a `spec` from which Gymnasium makes more of it."""
     env = make_env(model)
     # The id is no registered one, since that would quietly stand for the default preset.
     env.spec = replace(
-        gym.spec("maintgym/Suite-v0"),
+        gym.spec("maintgym/Suite-v0"),  # for the entry points, which all our ids share
         id=f"maintgym/Task{uuid.uuid4().hex}-v0",
         kwargs={"model": model},
     )
     return env
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class OwnTraining:
+    """A user's training function, in a form that can be sent to another process."""
+
     reference: str
     """`module:function`, or just a name."""
-    source: str
-    """Of the function's file. It goes with a job to a cluster."""
     code: Code
+    source: str = ""
+    """The text of the function's file, if it was given by name. It goes with a job to a cluster."""
     pickled: bytes | None = None
     """The function, if it was given itself and not by name."""
 
     @classmethod
-    def named(cls, reference: str, settings: Settings) -> "OwnTraining":
-        """Import the function, and check that it can be called with the settings."""
+    def from_reference(cls, reference: str, settings: Settings) -> "OwnTraining":
+        """Import `module:function`, and check that it can be called with the settings."""
         if not catalog.is_reference(reference):
             raise InputError(
                 f"{reference!r} must have the form module:function, such as mine:train."
             )
-        module, _, name = reference.partition(":")
-        imported = catalog.users_module(module)
-        if not callable(function := getattr(imported, name, None)):
-            raise InputError(f"{module} has no function called {name}. Write {SIGNATURE}.")
+        module_name, _, function_name = reference.partition(":")
+        module = catalog.users_module(module_name)
+        function = getattr(module, function_name, None)
+        if not callable(function):
+            raise InputError(
+                f"{module_name} has no function called {function_name}. Write {SIGNATURE}."
+            )
         with _checking(reference, function, settings):
-            source = inspect.getsource(imported)
-        return cls(reference, source, code_of(function, source))
+            source = inspect.getsource(module)
+        return cls(reference=reference, code=code_of(function, source), source=source)
 
     @classmethod
-    def of(cls, name: str, function: Callable[..., object], settings: Settings) -> "OwnTraining":
-        """Its pickle holds a script's function whole, with the values that it refers to."""
+    def from_function(
+        cls, name: str, function: Callable[..., object], settings: Settings
+    ) -> "OwnTraining":
+        """Pickle a function, and check that it can be called with the settings.
+
+        The pickle holds a script's function whole, with the values that it refers to.
+        """
         with _checking(name, function, settings):
-            return cls(name, "", code_of(function), cloudpickle.dumps(function))
+            return cls(reference=name, code=code_of(function), pickled=cloudpickle.dumps(function))
 
     def function(self, on_cluster: bool) -> Callable[..., object]:
+        """Load the function in this process. A cluster's worker builds it from its source."""
         if self.pickled:
             return cloudpickle.loads(self.pickled)
-        module, _, name = self.reference.partition(":")
-        return getattr(
-            _rebuilt(module, self.source) if on_cluster else catalog.users_module(module), name
-        )
+        module_name, _, function_name = self.reference.partition(":")
+        if on_cluster:
+            module = _module_from_source(module_name, self.source)
+        else:
+            module = catalog.users_module(module_name)
+        return getattr(module, function_name)
 
     def train(
         self, model: Model, seed: int, settings: Settings, on_cluster: bool
     ) -> tuple[Trained, Recorder]:
-        """What the function returns, and what it reported on the way."""
+        """Call the function. Return its result, and the record of what it reported on the way."""
         # The environment comes first, since solving for its reference rate is no part of training.
         env = environment(model)
         assert env.spec
-        gym.registry[env_id := env.spec.id] = env.spec
+        env_id = env.spec.id
+        gym.registry[env_id] = env.spec  # while it trains, `gym.make` also takes the id
         try:
-            function, recorder = self.function(on_cluster), Recorder(model)
-
-            def report(steps: int, policy: object) -> None:
-                steps = whole_number("The steps given to report", steps, 0)
-                if isinstance(model, Suite):  # a curve would be of the training members
-                    recorder.steps = steps
-                    return
-                scored, own = Trained.of(policy).on(model, model)
-                recorder.record(steps, own, scored)
-
-            result = function(env, seed, **_keywords(function, report, settings))
+            function = self.function(on_cluster)
+            recorder = Recorder(model)
+            keywords = _keywords(function, _reporter(model, recorder), settings)
+            result = function(env, seed, **keywords)
         except Exception as error:  # the function is the user's, and may raise anything
             raise InputError(
                 f"{self.reference} failed on {title(model)} with seed {seed}{_where(error)}: "
@@ -153,8 +168,24 @@ class OwnTraining:
         return Trained.of(result), recorder
 
 
+def _reporter(model: Model, recorder: Recorder) -> Callable[[int, object], None]:
+    """Return the `report` that a user's function calls, to add a point to its learning curve."""
+    has_curve = not isinstance(model, Suite)  # a suite's would be of the training members
+
+    def report(steps: int, policy: object) -> None:
+        steps = whole_number("The steps given to report", steps, 0)
+        if has_curve:
+            env, scored_policy = Trained.of(policy).to_score(model, trained_on=model)
+            recorder.record(steps, scored_policy, env)
+        else:
+            recorder.steps = steps
+
+    return report
+
+
 @contextlib.contextmanager
 def _checking(name: str, function: Callable[..., object], settings: Settings) -> Iterator[None]:
+    """Check that the function takes the settings. Explain a failure of that, or of the block."""
     try:
         inspect.signature(function).bind(None, 0, **_keywords(function, print, settings))
         yield
@@ -166,22 +197,29 @@ def _checking(name: str, function: Callable[..., object], settings: Settings) ->
 
 
 def _keywords(function: Callable[..., object], report: object, settings: Settings) -> Settings:
+    """Return the keywords to call the function with: the settings, and `report` if it takes it."""
     wants_report = "report" in inspect.signature(function).parameters
     return {**settings, "report": report} if wants_report else settings
 
 
 @functools.cache
-def _rebuilt(name: str, source: str) -> ModuleType:
-    """The module as it was sent. A worker may lack its file, or have imported an older one."""
-    module = ModuleType(f"{name}_{hashlib.sha256(source.encode()).hexdigest()[:10]}")
-    module.__package__, module.__file__ = name.rpartition(".")[0], f"{name.replace('.', '/')}.py"
+def _module_from_source(name: str, source: str) -> ModuleType:
+    """Build a module as it was sent. A worker may lack its file, or have imported an older one."""
+    digest = hashlib.sha256(source.encode()).hexdigest()[:10]
+    module = ModuleType(f"{name}_{digest}")
+    module.__package__ = name.rpartition(".")[0]
+    module.__file__ = f"{name.replace('.', '/')}.py"
     sys.modules[module.__name__] = module  # where dataclasses and pickle look for it
     exec(compile(source, module.__file__, "exec"), vars(module))
     return module
 
 
 def _where(error: Exception) -> str:
-    """The last line that was reached in the function's own file."""
-    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename != __file__]
-    own = [frame for frame in frames if frame.filename == frames[0].filename]
-    return f", at line {own[-1].lineno}" if own else ""
+    """Name the last line that was reached in the function's own file, for an error's message."""
+    trace = traceback.extract_tb(error.__traceback__)
+    frames = [frame for frame in trace if frame.filename != __file__]
+    if not frames:
+        return ""
+    users_file = frames[0].filename
+    lines = [frame.lineno for frame in frames if frame.filename == users_file]
+    return f", at line {lines[-1]}"

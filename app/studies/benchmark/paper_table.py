@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from maintgym.envs.errors import InputError
@@ -28,19 +28,26 @@ _ESCAPES = {
 
 
 def table_format(path: str | os.PathLike[str]) -> str:
-    if (ending := Path(path).suffix.lower()) not in (".csv", ".tex"):
+    """Return the path's ending in lower case, if a table can be written in that format."""
+    ending = Path(path).suffix.lower()
+    if ending not in (".csv", ".tex"):
         raise InputError(f"The table {path} must end in .csv or .tex.")
     return ending
 
 
 def table(summary: Sequence[Record], notes: Sequence[str], ending: str) -> str:
-    """In LaTeX the `notes` are comments. In CSV each row has its own."""
-    rows = [*summary, *({**row, "model": f"{row['tasks']} tasks"} for row in aggregates(summary))]
-    return text.to_csv(list(map(_csv_row, rows))) if ending == ".csv" else _latex(rows, notes)
+    """Write the summary's rows, and then the aggregates over tasks, in the format of `ending`.
+
+    In LaTeX the `notes` are comments. In CSV each row has its own.
+    """
+    overall = [{**row, "model": f"{row['tasks']} tasks"} for row in aggregates(summary)]
+    if ending == ".csv":
+        return text.to_csv([_csv_row(row) for row in (*summary, *overall)])
+    return _latex(summary, overall, notes)
 
 
 def _csv_row(row: Record) -> Record:
-    """Gaps are fractions. What is not known is blank."""
+    """Return a row's cells by heading. Gaps are fractions, and what is not known is blank."""
     low, high = row["iqm_gap_interval"]
     cells = {
         "task": row["model"],
@@ -55,58 +62,100 @@ def _csv_row(row: Record) -> Record:
         "median_cost": row.get("median_cost"),
         "longest_seconds": row.get("longest_seconds"),
         "notes": " ".join(row.get("notes", ())),
-        **{f"gap_seed_{seed}": gap for seed, gap in row.get("gaps", {}).items()},
-        **{
-            f"{name}_seed_{seed}": row[key][seed]
-            for name, key in (("cost", "costs"), ("above_best_known", "above_best_known"))
-            for seed in row.get("above_best_known", ())
-        },
     }
-    return {
-        name: ("" if math.isnan(cell) else float(f"{cell:.7g}"))
-        if isinstance(cell, float)
-        else cell
-        for name, cell in cells.items()
-    }
+    for seed, gap in row.get("gaps", {}).items():
+        cells[f"gap_seed_{seed}"] = gap
+    # A model with no bound has no gaps, so each seed's cost is given too.
+    above_best_known = row.get("above_best_known", {})
+    for seed in above_best_known:
+        cells[f"cost_seed_{seed}"] = row["costs"][seed]
+    for seed, excess in above_best_known.items():
+        cells[f"above_best_known_seed_{seed}"] = excess
+    return {heading: _csv_cell(cell) for heading, cell in cells.items()}
 
 
-def _escaped(name: str) -> str:
-    return "".join(_ESCAPES.get(character, character) for character in name)
+def _csv_cell(cell: object) -> object:
+    """Round a float to 7 significant digits, and leave NaN blank."""
+    if not isinstance(cell, float):
+        return cell
+    return "" if math.isnan(cell) else float(f"{cell:.7g}")
+
+
+def _latex(summary: Sequence[Record], overall: Sequence[Record], notes: Sequence[str]) -> str:
+    """Write a `tabular` with a row for each task and a column for each learner.
+
+    The `overall` rows come last, under a rule. It needs no package.
+    """
+    learners = list(dict.fromkeys(row["algorithm"] for row in summary))
+    lines = ["% " + " ".join(note.split()) for note in notes]
+    lines += [
+        rf"\begin{{tabular}}{{l{'r' * len(learners)}}}",
+        r"\hline",
+        _latex_line([r"Gap in \%", *map(_escaped, learners)]),
+        r"\hline",
+        *_task_lines(summary, learners),
+    ]
+    if overall:
+        lines += [r"\hline", *_task_lines(overall, learners)]
+    lines.append(r"\hline")
+
+    width = len(learners) + 1
+    for sentence in _legend(summary):
+        lines.append(rf"\multicolumn{{{width}}}{{l}}{{\scriptsize {sentence}}} \\")
+    lines.append(r"\end{tabular}")
+    return "\n".join(lines) + "\n"
+
+
+def _task_lines(rows: Sequence[Record], learners: Sequence[str]) -> Iterator[str]:
+    """Yield a line for each task, with a cell for each of the `learners`."""
+    for task in dict.fromkeys(row["model"] for row in rows):
+        by_learner = {row["algorithm"]: row for row in rows if row["model"] == task}
+        cells = [_latex_cell(by_learner.get(learner)) for learner in learners]
+        yield _latex_line([_escaped(task), *cells])
+
+
+def _latex_line(cells: Sequence[str]) -> str:
+    return " & ".join(cells) + r" \\"
 
 
 def _latex_cell(row: Record | None) -> str:
+    """Write one learner's gap on one task, with its interval and the marks of `_legend`.
+
+    `row` is None if the learner skipped the task.
+    """
     if row and "median_above_best_known" in row:
         return rf"${row['iqm_cost']:.4g}^\ast$"
     if row is None or math.isnan(row["iqm_gap"]):
         return "--"
-    gap, low, high = (
-        f"{round(100 * each, 2) + 0.0:.2f}" if math.isfinite(each) else r"\infty"
-        for each in (row["iqm_gap"], *row["iqm_gap_interval"])
-    )
-    cell = r"\le " * row["at_most"] + gap + r"^\dagger" * (not row["exact"])
-    unknown = math.isnan(row["iqm_gap_interval"][0])
-    return f"${cell}$" + ("" if unknown else f" {{\\scriptsize $[{low}, {high}]$}}")
+
+    gap = _latex_percent(row["iqm_gap"])
+    if row["at_most"]:
+        gap = rf"\le {gap}"
+    if not row["exact"]:
+        gap += r"^\dagger"
+    low, high = row["iqm_gap_interval"]
+    if math.isnan(low):
+        return f"${gap}$"
+    return rf"${gap}$ {{\scriptsize $[{_latex_percent(low)}, {_latex_percent(high)}]$}}"
 
 
-def _latex(rows: Sequence[Record], caveats: Sequence[str]) -> str:
-    """A row for each task and a column for each learner. It needs no package."""
-    learners = list(dict.fromkeys(row["algorithm"] for row in rows))
-    lines = [" & ".join(["Gap in \\%", *map(_escaped, learners)]) + r" \\", r"\hline"]
-    for overall, task in dict.fromkeys(("tasks" in row, row["model"]) for row in rows):
-        own = {r["algorithm"]: r for r in rows if ("tasks" in r, r["model"]) == (overall, task)}
-        cells = (_latex_cell(own.get(learner)) for learner in learners)
-        lines += [r"\hline"] * overall + [" & ".join([_escaped(task), *cells]) + r" \\"]
-    legend = ["Interquartile mean over seeds, with its 95\\% bootstrap interval."]
-    legend += [r"$^\dagger$ From sampled episodes."] * any(not row["exact"] for row in rows)
-    legend += [r"$\le$ An upper limit, from a bound on the optimum."] * any(
-        r["at_most"] for r in rows
-    )
-    legend += [r"$^\ast$ A sampled cost, and no gap: the model has no bound."] * any(
-        "above_best_known" in row for row in rows
-    )
-    notes = [
-        rf"\multicolumn{{{len(learners) + 1}}}{{l}}{{\scriptsize {line}}} \\" for line in legend
-    ]
-    comments = ["% " + " ".join(caveat.split()) for caveat in caveats]
-    head = rf"\begin{{tabular}}{{l{'r' * len(learners)}}}"
-    return "\n".join([*comments, head, r"\hline", *lines, r"\hline", *notes, r"\end{tabular}", ""])
+def _latex_percent(share: float) -> str:
+    if not math.isfinite(share):
+        return r"\infty"
+    return f"{round(100 * share, 2) + 0.0:.2f}"  # adding 0.0 turns -0.0 into 0.0
+
+
+def _legend(rows: Sequence[Record]) -> Iterator[str]:
+    """Explain the figures, and each mark that the rows use."""
+    yield r"Interquartile mean over seeds, with its 95\% bootstrap interval."
+    if any(not row["exact"] for row in rows):
+        yield r"$^\dagger$ From sampled episodes."
+    if any(row["at_most"] for row in rows):
+        yield r"$\le$ An upper limit, from a bound on the optimum."
+    if any("above_best_known" in row for row in rows):
+        yield r"$^\ast$ A sampled cost, and no gap: the model has no bound."
+
+
+def _escaped(name: str) -> str:
+    """Return a name as LaTeX that prints it as it is."""
+    return "".join(_ESCAPES.get(character, character) for character in name)

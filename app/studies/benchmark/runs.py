@@ -1,39 +1,34 @@
-"""A benchmark's runs: each trains one learner with one seed, and is kept so as not to be redone."""
+"""Plans a benchmark's runs, names them, and finds those that a folder already holds.
+
+A run trains one learner with one seed, and is scored on one task.
+"""
 
 import contextlib
 import functools
 import hashlib
 import itertools
 import json
-import math
 import re
-import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
-from maintgym.agents.agent import to_bytes
 from maintgym.agents.algorithms import ALGORITHMS, learner_class, settings_for
 from maintgym.agents.learner import Settings, action_kinds
-from maintgym.agents.training import package_versions, train
+from maintgym.agents.training import package_versions
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine.compiling import is_ours
 from maintgym.envs.errors import InputError
-from maintgym.envs.lookup import EnvLike
-from maintgym.envs.simulation.policies import PolicyLike
 from maintgym.envs.suites.suite import Suite, member_class
-from maintgym.exact.capabilities import Capabilities
-from maintgym.exact.lookup import forget_solvers, solver_for
-from maintgym.exact.scoring.gaps import baseline
-from maintgym.exact.scoring.scores import score
 from maintgym.explain import text
 from maintgym.studies.benchmark.own_training import OwnTraining
-from maintgym.studies.jobs import run_jobs
-from maintgym.studies.provenance import code_of, imported_code, model_code, own_code
+from maintgym.studies.benchmark.tasks import Task
+from maintgym.studies.provenance import code_of, model_code, own_code
 
 Record = PlainData
+"""The figures of one run, or of a summary's row, under the keys that they have in JSON."""
+
 _NEWER = {
     "discount_rate": 0,
     "observation": "beliefs",
@@ -45,16 +40,15 @@ _NEWER = {
 }
 """Fields and settings that an earlier release lacked. At these values, its names omit them."""
 _DEEP_PACKAGES = "torch", "stable-baselines3", "sb3-contrib"
+"""Only the learners that need an extra use these, so their versions matter to no other."""
+_NEEDED_KEYS = "format_version", "gap", "curve", "rule_gaps"
+"""A stored record that lacks one of these is damaged."""
 
 
-class Task(NamedTuple):
-    trained_on: Model
-    scored_on: Model
-    """The same, unless it is another split of a suite."""
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Training:
+    """One learner's training on one model with one seed. Several runs may share it."""
+
     model: Model
     algorithm: str
     seed: int
@@ -66,42 +60,71 @@ class Training:
     """The user's function, if `algorithm` names one."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Run:
+    """A training, and the model that its policy is scored on."""
+
     label: str
+    """What the tables call its task."""
     model: Model
-    """What it is scored on."""
     training: Training
 
     @functools.cached_property
     def name(self) -> str:
-        """Holds a hash of all that the result depends on: a changed run is never taken as done."""
-        return self._name([self.training.code])
+        """The stem of its files.
 
-    def _name(self, code: list[object]) -> str:
-        """Without `code`, it is the name that releases 0.1.0 and 0.2.0 gave."""
-        t = self.training
-        chosen = t.settings if t.own else settings_for(t.algorithm, t.model, t.settings)
-        models = [self.model] if t.model == self.model else [t.model, self.model]
-        parts = [*map(_fields, models), chosen if code else _without_newer(chosen), *code]
-        key = json.dumps(parts, sort_keys=True, default=lambda value: code_of([value]).digest)
-        algorithm = re.sub(r"[^\w.-]", ".", t.algorithm)
+        It holds a hash of all that the result depends on, so a changed run is never taken as done.
+        """
+        return self._name_from(self._settings(), self.training.code)
+
+    @property
+    def early_name(self) -> str:
+        """The name that releases 0.1.0 and 0.2.0 gave it, which takes no account of the code."""
+        return self._name_from(_without_newer(self._settings()))
+
+    def _settings(self) -> Settings:
+        """Return the settings in force, which for our learners include their defaults."""
+        training = self.training
+        if training.own:
+            return training.settings
+        return settings_for(training.algorithm, training.model, training.settings)
+
+    def _name_from(self, *parts: object) -> str:
+        """Return a name that ends in a hash of the models' fields and these further `parts`."""
+        training = self.training
+        models = [self.model] if training.model == self.model else [training.model, self.model]
+        key = json.dumps(
+            [*map(identifying_fields, models), *parts],
+            sort_keys=True,
+            default=lambda value: code_of([value]).digest,  # a setting may be any object
+        )
         digest = hashlib.sha256(key.encode()).hexdigest()[:10]
-        return f"{self.model.slug()}-{algorithm}-{t.seed}-{digest}"
-
-
-def _without_newer(values: Settings) -> PlainData:
-    return {name: v for name, v in values.items() if name not in _NEWER or v != _NEWER[name]}
+        algorithm = re.sub(r"[^\w.-]", ".", training.algorithm)  # so that it can name a file
+        return f"{self.model.slug()}-{algorithm}-{training.seed}-{digest}"
 
 
 @functools.lru_cache(maxsize=16)
-def _fields(model: Model) -> PlainData:
-    """A suite's members run to megabytes, so a digest stands for them."""
+def identifying_fields(model: Model) -> PlainData:
+    """Return the plain data that stands for a model in a run's name.
+
+    A suite's members run to megabytes, so a digest stands for them.
+    """
     if not isinstance(model, Suite):
         return _without_newer(model.to_dict())
-    members = json.dumps([model.to_dict()["like"], [_fields.__wrapped__(m) for m in model]])
-    digest = hashlib.sha256(members.encode()).hexdigest()
+    coding = model.to_dict()["like"]
+    members = [_without_newer(member.to_dict()) for member in model]
+    digest = hashlib.sha256(json.dumps([coding, members]).encode()).hexdigest()
     return {"name": model.name, "members": len(model), "context": model.context, "sha256": digest}
+
+
+def _without_newer(values: Settings) -> PlainData:
+    """Leave out each of the `_NEWER` fields or settings that has the value listed there."""
+    return {
+        name: value for name, value in values.items() if name not in _NEWER or value != _NEWER[name]
+    }
+
+
+# Planning.
 
 
 def plan(
@@ -111,149 +134,105 @@ def plan(
     settings: Settings,
     checkpoints: int,
 ) -> tuple[list[Run], list[str]]:
-    """The runs, and a note for each pairing that cannot be made."""
-    runs, notes, installed = [], [], package_versions()
+    """Return a run for each algorithm, task and seed, and a note on each pairing that is skipped.
+
+    `algorithms` maps each name to the user's function, or to None for one of our learners.
+    """
+    runs = []
+    notes = []
+    installed = package_versions()
     for (algorithm, own), (label, task) in itertools.product(algorithms.items(), tasks.items()):
         try:
-            trained_on, scored_on = task if own else _learnable(algorithm, task)
+            learnable = task if own else _learnable(algorithm, task)
         except InputError as error:
             notes.append(f"Skipped {algorithm} on {label}: {error}")
             continue
+
         unused = () if own or ALGORITHMS[algorithm].extra else _DEEP_PACKAGES
-        versions = {name: v for name, v in installed.items() if name not in unused}
+        versions = {name: version for name, version in installed.items() if name not in unused}
+        # Our learners are in `own_code`, and only their curves depend on the checkpoints.
         learner = own.code if own else checkpoints
         code = code_of(own_code(), versions, *map(model_code, task), learner).digest
-        each = (Training(trained_on, algorithm, s, settings, checkpoints, code, own) for s in seeds)
-        runs += [Run(label, scored_on, training) for training in each]
+
+        for seed in seeds:
+            training = Training(
+                model=learnable.trained_on,
+                algorithm=algorithm,
+                seed=seed,
+                settings=settings,
+                checkpoints=checkpoints,
+                code=code,
+                own=own,
+            )
+            runs.append(Run(label=label, model=learnable.scored_on, training=training))
     if not runs:
         raise InputError(" ".join(["There is nothing to train.", *notes]))
     return runs, notes
 
 
 def _learnable(algorithm: str, task: Task) -> Task:
-    """The task, with another kind of `actions` if its model offers one and the learner needs it."""
+    """Return the task, with another kind of `actions` if the learner needs one that is offered.
+
+    If no kind suits it, the learner's refusal of the task as it was given is raised.
+    """
     check = learner_class(algorithm).check_model
     try:
         check(algorithm, task.trained_on)
     except InputError:
         for kind in action_kinds(task.trained_on):
             with contextlib.suppress(InputError):
-                check(algorithm, other := task.trained_on.replace(actions=kind))
-                return Task(other, task.scored_on.replace(actions=kind))
+                trained_on = task.trained_on.replace(actions=kind)
+                check(algorithm, trained_on)
+                return Task(trained_on=trained_on, scored_on=task.scored_on.replace(actions=kind))
         raise
     return task
 
 
-def _train(runs: Sequence[Run], on_cluster: bool) -> tuple[list[Record], bytes | None]:
-    """For runs that share one training: their records and, for a learner of ours, its file."""
-    t = runs[0].training
-    if any(solver_for(run.model).was_interrupted for run in runs):  # in an earlier `exact.solve`
-        forget_solvers()
-    if t.own:
-        result, recorder = t.own.train(t.model, t.seed, t.settings, on_cluster)
-        training = {
-            "own_function": True,
-            "steps": max(recorder.points, default=recorder.steps),
-            "settings": t.settings,
-            "versions": package_versions(),
-            **recorder.curves(),
-            "seconds": recorder.seconds,
-        }
-        return [_record(run, *result.on(run.model, t.model)) | training for run in runs], None
-    # A curve on a suite would be of the training members, and could be taken for the result.
-    checkpoints = 0 if isinstance(t.model, Suite) else t.checkpoints
-    started = time.perf_counter()
-    agent = train(
-        t.model, t.algorithm, seed=t.seed, progress=False, curve=checkpoints, **t.settings
-    )
-    if agent.interrupted:
-        raise KeyboardInterrupt
-    seconds = agent.time_curve[-1][1] if checkpoints else time.perf_counter() - started
-    kept = ("steps", "settings", "versions", "curve", "cost_curve", "time_curve")
-    training = {key: getattr(agent, key) for key in kept} | {"seconds": seconds}
-    return [_record(run, run.model, agent) | training for run in runs], to_bytes(agent)
-
-
-def _record(run: Run, env: EnvLike, policy: PolicyLike) -> Record:
-    solver, result = solver_for(run.model), score(env, policy)
-    return {
-        "model": run.model.slug(),
-        "fields": _fields(run.model) if isinstance(run.model, Suite) else run.model.to_dict(),
-        "algorithm": run.training.algorithm,
-        "seed": run.training.seed,
-        **result.figures(),
-        # A mean over some of the members is not the suite's.
-        **({"gap": math.nan} if any(map(math.isnan, result.gaps)) else {}),
-        "notes": [note for note in result.notes if note not in result.on_optimum],
-        "optimum": baseline(solver),
-        "solved": Capabilities.OPTIMUM in solver.capabilities,
-        "rule_gaps": _rule_gaps(run.model),
-    }
-
-
-@functools.lru_cache(maxsize=16)
-def _rule_gaps(model: Model) -> dict[str, float]:
-    solver = solver_for(model)
-    if solver.has_best_known:
-        return {}
-    return {name: score(model, solver.rule(name)).gap for name in solver.usable_rules}
+# Finding what is done already.
 
 
 def stored(runs: Sequence[Run], folder: Path) -> tuple[dict[str, Record], list[str]]:
-    """The records of those that are done, by name, and any note on them.
+    """Return the records of the runs that the folder holds, by name, and any note on them.
 
     Releases 0.1.0 and 0.2.0 named a run by its fields and settings alone. What they finished still
     opens, if it holds no code of a user's; but it is never mixed with the runs of this version.
     """
-    found = {run.name: record for run in runs if (record := _read(folder, run.name))}
-    if found or any(run.training.own or not is_ours(member_class(run.model)) for run in runs):
+    found = _read_all(folder, {run.name: run.name for run in runs})
+    if found or any(map(_has_users_code, runs)):
         return found, []
-    found = {run.name: record for run in runs if (record := _read(folder, run._name([])))}
-    versions = {record.get("versions", {}).get("maintgym") for record in found.values()}
-    if len(versions) != 1 or any(run.name not in found for run in runs):
+
+    early = _read_all(folder, {run.name: run.early_name for run in runs})
+    versions = {record.get("versions", {}).get("maintgym") for record in early.values()}
+    if len(versions) != 1 or any(run.name not in early for run in runs):
         return {}, []
     note = (
         f"These are the results of maintgym {versions.pop()}, as it stored them in {folder}. To "
         "train and score with this version, choose another folder."
     )
-    return found, [note]
+    return early, [note]
 
 
-def _read(folder: Path, name: str) -> Record | None:
-    """A record that is damaged counts as not done."""
-    path = folder / f"{name}.json"
+def _has_users_code(run: Run) -> bool:
+    return run.training.own is not None or not is_ours(member_class(run.model))
+
+
+def _read_all(folder: Path, stems: Mapping[str, str]) -> dict[str, Record]:
+    """Return the records that can be read, by run's name. `stems` gives each run's file."""
+    records = {name: _read(folder / f"{stem}.json") for name, stem in stems.items()}
+    return {name: record for name, record in records.items() if record}
+
+
+def _read(path: Path) -> Record | None:
+    """Read a run's record. One that is missing or damaged is None, and counts as not done."""
     try:
         record = json.loads(path.read_text())
-        version, _ = record["format_version"], (record["gap"], record["curve"], record["rule_gaps"])
-    except (OSError, ValueError, KeyError, TypeError):
+    except (OSError, ValueError):
         return None
+    if not isinstance(record, dict) or any(key not in record for key in _NEEDED_KEYS):
+        return None
+    version = record["format_version"]
     if version != text.FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version}. Upgrade maintgym, or use another folder."
         )
     return record
-
-
-def _imported_code(models: list[Model], owns: list[OwnTraining]) -> list[str]:
-    return imported_code(models, (own.function(on_cluster=False) for own in owns))
-
-
-def execute(
-    runs: Sequence[Run], workers: int | None, scheduler: str | None
-) -> Iterator[tuple[Run, str, bytes | None]]:
-    """Yield each run as it ends, with its record as JSON and any agent's file.
-
-    Splits of a suite share their training.
-    """
-    groups: dict[object, list[Run]] = {}
-    for run in runs:
-        t = run.training
-        groups.setdefault((t.model, t.algorithm, t.seed), []).append(run)
-    jobs, models = list(groups.values()), {member_class(run.model): run.model for run in runs}
-    # A cluster is sent a named function's source, and does not import it.
-    owns = {} if scheduler else {own.reference: own for run in runs if (own := run.training.own)}
-    code = functools.partial(_imported_code, list(models.values()), list(owns.values()))
-    job = functools.partial(_train, on_cluster=scheduler is not None)
-    for index, (records, agent) in run_jobs(job, jobs, workers, scheduler, code):
-        for run, record in zip(jobs[index], records, strict=True):
-            yield run, text.to_json(record), agent

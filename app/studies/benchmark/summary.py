@@ -1,74 +1,38 @@
-"""What a benchmark's runs come to: the figures, their tables and their picture."""
+"""What a benchmark's runs come to: their figures over the seeds, and over all the tasks."""
 
 import math
 import statistics
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from maintgym.explain import text
 from maintgym.studies.benchmark.runs import Record, Run
 
 TARGETS = 0.01, 0.001
 """The gaps whose time and steps are reported."""
 
 RESAMPLES = 10_000
+RESAMPLING_PARTS = 100
+"""The resamples are drawn in this many parts, for the sake of memory."""
 FEWEST_SEEDS = 3
-"""For an interval."""
+"""With fewer seeds there is no interval."""
 
 
 class Checkpoint(NamedTuple):
-    """Steps or seconds that are not known are NaN."""
+    """A run's gap at one moment of its training. Steps or seconds that are not known are NaN."""
 
     steps: float
     seconds: float
     gap: float
 
 
-def interquartile_mean(scores: Sequence[float]) -> float:
-    """The mean without the lowest and the highest quarter, each rounded down to whole seeds."""
-    return float(stats.trim_mean(scores, 0.25))
-
-
-def bootstrap_interval(*tasks: Sequence[float]) -> tuple[float, float]:
-    """A 95% percentile interval of the interquartile mean: Agarwal and others, arXiv 2108.13264.
-
-    The mean is of all the tasks' scores together, and each task's seeds are resampled apart.
-    """
-    if min(map(len, tasks)) < FEWEST_SEEDS:
-        return math.nan, math.nan
-    rng, ordered = np.random.default_rng(0), list(map(np.sort, tasks))  # their order has no say
-    means = []
-    for _ in range(100):  # in parts, for the sake of memory
-        drawn = [rng.choice(scores, (RESAMPLES // 100, len(scores))) for scores in ordered]
-        means.append(stats.trim_mean(np.hstack(drawn), 0.25, axis=1))
-    low, high = np.quantile(means, [0.025, 0.975], method="inverted_cdf")
-    return float(low), float(high)
-
-
-def arrival(checkpoints: Sequence[Checkpoint], gap: float) -> Checkpoint:
-    """The checkpoint from which a run stays within `gap`; infinite if it ends outside.
-
-    A dip that does not last is not counted, since that would reward a learner for being erratic.
-    """
-    found = Checkpoint(math.inf, math.inf, gap)
-    for checkpoint in reversed(checkpoints):
-        if not checkpoint.gap <= gap:
-            break
-        found = checkpoint
-    return found
-
-
-def median(values: Sequence[float]) -> float:
-    """NaN if any value is."""
-    return math.nan if any(map(math.isnan, values)) else statistics.median(values)
-
-
 def summarise(runs: Sequence[Run], by_name: Mapping[str, Record]) -> list[Record]:
-    """For each model and algorithm, the figures over the seeds."""
+    """Return a row for each task and learner, with its figures over the seeds.
+
+    `by_name` holds each run's record, under the run's name.
+    """
     groups: dict[tuple[str, str], list[Record]] = {}
     for run in runs:
         groups.setdefault((run.label, run.training.algorithm), []).append(by_name[run.name])
@@ -78,29 +42,66 @@ def summarise(runs: Sequence[Run], by_name: Mapping[str, Record]) -> list[Record
     ]
 
 
+def aggregates(summary: Sequence[Record]) -> list[Record]:
+    """Return each learner's figures over all the tasks that have gaps, if there are several.
+
+    One that lacks such a task gets none, since a mean over other tasks could not be compared.
+    """
+    tasks = {row["model"] for row in summary if not math.isnan(row["median_gap"])}
+    if len(tasks) < 2:
+        return []
+    found = []
+    for algorithm in dict.fromkeys(row["algorithm"] for row in summary):
+        rows = [row for row in summary if row["algorithm"] == algorithm and row["model"] in tasks]
+        if len(rows) != len(tasks):
+            continue
+        gaps_by_task = [list(row["gaps"].values()) for row in rows]
+        pooled = [gap for gaps in gaps_by_task for gap in gaps]
+        found.append(
+            {
+                "algorithm": algorithm,
+                "tasks": len(tasks),
+                "median_gap": median(pooled),
+                "iqm_gap": interquartile_mean(pooled),
+                "iqm_gap_interval": bootstrap_interval(*gaps_by_task),
+                "exact": all(row["exact"] for row in rows),
+                "at_most": any(row["at_most"] for row in rows),
+            }
+        )
+    return found
+
+
 def _figures(records: Sequence[Record]) -> Record:
-    first, gaps = records[0], {record["seed"]: float(record["gap"]) for record in records}
-    costs = {record["seed"]: float(record["cost"]) for record in records}
+    """Sum up the records of one learner on one task, which differ in their seeds.
+
+    The records of earlier releases lack some keys, and so those have defaults.
+    """
+
+    def by_seed(key: str) -> dict[int, float]:
+        return {record["seed"]: float(record[key]) for record in records}  # JSON has NaN as text
+
+    first = records[0]
+    gaps = by_seed("gap")
+    costs = by_seed("cost")
     figures = {
         "optimum": float(first.get("optimum", math.nan)),
         "solved": first.get("solved", first["exact"]),
         "gaps": gaps,
         "costs": costs,
+        **_averages("gap", list(gaps.values())),
+        **_averages("cost", list(costs.values())),
     }
-    for name, scores in ("gap", list(gaps.values())), ("cost", list(costs.values())):
-        figures[f"median_{name}"] = median(scores)
-        figures[f"iqm_{name}"] = interquartile_mean(scores)
-        figures[f"iqm_{name}_interval"] = bootstrap_interval(scores)
     if "above_best_known" in first:
-        above = {record["seed"]: float(record["above_best_known"]) for record in records}
-        figures |= {"above_best_known": above, "median_above_best_known": median([*above.values()])}
+        above = by_seed("above_best_known")
+        figures["above_best_known"] = above
+        figures["median_above_best_known"] = median(list(above.values()))
+
+    notes = dict.fromkeys(note for record in records for note in record.get("notes", ()))
     return figures | {
         "exact": all(record["exact"] for record in records),
         "at_most": first.get("at_most", not first["exact"]),
         "best_rule_gap": min(map(float, first["rule_gaps"].values()), default=None),
-        "notes": list(
-            dict.fromkeys(note for record in records for note in record.get("notes", ()))
-        ),
+        "notes": list(notes),
         "steps": first["steps"],
         "longest_seconds": max(record["seconds"] for record in records),
         "reached": [_reached(records, target) for target in TARGETS],
@@ -109,124 +110,85 @@ def _figures(records: Sequence[Record]) -> Record:
     }
 
 
-def aggregates(summary: Sequence[Record]) -> list[Record]:
-    """For each learner, the figures over all the tasks that have gaps.
+def _averages(name: str, scores: Sequence[float]) -> Record:
+    """Return the median, and the interquartile mean with its interval, under keys with `name`."""
+    return {
+        f"median_{name}": median(scores),
+        f"iqm_{name}": interquartile_mean(scores),
+        f"iqm_{name}_interval": bootstrap_interval(scores),
+    }
 
-    One that lacks such a task gets none, since a mean over other tasks could not be compared.
+
+# Statistics over seeds.
+
+
+def median(values: Sequence[float]) -> float:
+    """Return the median, or NaN if any value is NaN."""
+    return math.nan if any(map(math.isnan, values)) else statistics.median(values)
+
+
+def interquartile_mean(scores: Sequence[float]) -> float:
+    """Average the scores without their lowest and highest quarter, rounded down to whole seeds."""
+    return float(stats.trim_mean(scores, 0.25))
+
+
+def bootstrap_interval(*tasks: Sequence[float]) -> tuple[float, float]:
+    """Return a 95% percentile interval of the interquartile mean, from each task's scores by seed.
+
+    The mean is of all the tasks' scores together, and each task's seeds are resampled apart. See
+    Agarwal and others, arXiv 2108.13264.
     """
-    tasks = {row["model"] for row in summary if not math.isnan(row["median_gap"])}
-    found = []
-    for algorithm in dict.fromkeys(row["algorithm"] for row in summary):
-        rows = [r for r in summary if r["algorithm"] == algorithm and r["model"] in tasks]
-        gaps = [list(row["gaps"].values()) for row in rows]
-        if len(rows) == len(tasks) > 1:
-            pooled = [gap for seeds in gaps for gap in seeds]
-            found.append(
-                {
-                    "algorithm": algorithm,
-                    "tasks": len(tasks),
-                    "median_gap": median(pooled),
-                    "iqm_gap": interquartile_mean(pooled),
-                    "iqm_gap_interval": bootstrap_interval(*gaps),
-                    "exact": all(row["exact"] for row in rows),
-                    "at_most": any(row["at_most"] for row in rows),
-                }
-            )
-    return found
+    if min(map(len, tasks)) < FEWEST_SEEDS:
+        return math.nan, math.nan
+    rng = np.random.default_rng(0)
+    ordered = [np.sort(scores) for scores in tasks]  # so that the seeds' order has no say
+    per_part = RESAMPLES // RESAMPLING_PARTS
+    means = []
+    for _ in range(RESAMPLING_PARTS):
+        drawn = [rng.choice(scores, (per_part, len(scores))) for scores in ordered]
+        means.append(stats.trim_mean(np.hstack(drawn), 0.25, axis=1))
+    low, high = np.quantile(means, [0.025, 0.975], method="inverted_cdf")
+    return float(low), float(high)
 
 
-def _checkpoints(record: Record) -> list[Checkpoint]:
-    """Those on the way, and then the policy that the run ended with."""
-    times = dict(record.get("time_curve", ()))  # the runs of release 0.1.0 have none
-    curve = [
-        Checkpoint(steps, times.get(steps, math.nan), float(gap)) for steps, gap in record["curve"]
-    ]
-    # A user's function may have trained on after its last report.
-    steps = math.nan if record.get("own_function") else record["steps"]
-    return [*curve, Checkpoint(steps, record["seconds"], float(record["gap"]))]
+# How soon a gap is reached.
 
 
 def _reached(records: Sequence[Record], target: float) -> Record:
-    """Medians over all the seeds, so they are infinite unless most seeds reach the target."""
+    """Count the seeds that reach a `target` gap, and give the steps and the seconds that it takes.
+
+    Those are medians over all the seeds, so they are infinite unless most seeds reach it.
+    """
     arrivals = [arrival(_checkpoints(record), target) for record in records]
     return {
         "gap": target,
-        "seeds": sum(arrival.seconds != math.inf for arrival in arrivals),
-        "steps": median([arrival.steps for arrival in arrivals]),
-        "seconds": median([arrival.seconds for arrival in arrivals]),
+        "seeds": sum(each.seconds != math.inf for each in arrivals),
+        "steps": median([each.steps for each in arrivals]),
+        "seconds": median([each.seconds for each in arrivals]),
     }
 
 
-def _cost(cost: float) -> str:
-    return "-" if math.isnan(cost) else f"{cost:.7g}"
+def _checkpoints(record: Record) -> list[Checkpoint]:
+    """Return a run's checkpoints on the way, and then one for the policy that it ended with."""
+    seconds_at = dict(record.get("time_curve", ()))  # the runs of release 0.1.0 have none
+    on_the_way = [
+        Checkpoint(steps=steps, seconds=seconds_at.get(steps, math.nan), gap=float(gap))
+        for steps, gap in record["curve"]
+    ]
+    # A user's function may have trained on after its last report.
+    last_steps = math.nan if record.get("own_function") else record["steps"]
+    last = Checkpoint(steps=last_steps, seconds=record["seconds"], gap=float(record["gap"]))
+    return [*on_the_way, last]
 
 
-def _interval(ends: Sequence[float], show: Callable[[float], str] = text.percent) -> str:
-    return "-" if math.isnan(ends[0]) else " to ".join(map(show, ends))
+def arrival(checkpoints: Sequence[Checkpoint], gap: float) -> Checkpoint:
+    """Return the checkpoint from which a run stays within `gap`; infinite if it ends outside.
 
-
-def _gap_cells(row: Record) -> dict[str, str]:
-    """Where a model has no gaps, the range and the interquartile mean are of costs."""
-    name, show = ("cost", _cost) if math.isnan(row["median_gap"]) else ("gap", text.percent)
-    scores, interval = row[f"{name}s"].values(), row[f"iqm_{name}_interval"]
-    bounded = not (row["solved"] or math.isnan(row["optimum"]))
-    rule_gap, above = row["best_rule_gap"], row.get("median_above_best_known")
-    return {
-        "optimum": "at least " * bounded + _cost(row["optimum"]),
-        "median cost": _cost(row["median_cost"]),
-        "median gap": text.gap(row["median_gap"], row["at_most"]),
-        "range": f"{show(min(scores))} to {show(max(scores))}",
-        "IQM": show(row[f"iqm_{name}"]),
-        "95% interval": _interval(interval, show),
-        "best rule": "-" if rule_gap is None else text.gap(rule_gap, at_most=False),
-        **({} if above is None else {"above best known": text.percent(above)}),
-    }
-
-
-def _seconds(seconds: float) -> str:
-    return f"{seconds:.{0 if seconds >= 10 else 1}f} s"
-
-
-def _effort_cells(row: Record) -> dict[str, str]:
-    cells = {
-        "seeds": str(len(row["gaps"])),
-        "steps": "-" if row["steps"] is None else f"{row['steps']:,}",
-        "longest run": _seconds(row["longest_seconds"]),
-    }
-    for reached in row["reached"]:
-        target, seconds, steps = f"{100 * reached['gap']:g}%", reached["seconds"], reached["steps"]
-        cells[f"within {target}"] = "-" if math.isnan(row["median_gap"]) else str(reached["seeds"])
-        cells[f"time to {target}"] = _seconds(seconds) if math.isfinite(seconds) else "-"
-        cells[f"steps to {target}"] = f"{steps:,.0f}" if math.isfinite(steps) else "-"
-    return cells
-
-
-def tables(summary: Sequence[Record], notes: Sequence[str]) -> str:
-    drawn = []
-    for title, cells in ("Gap to the optimum", _gap_cells), ("Time and steps", _effort_cells):
-        rows = [
-            {"model": row["model"], "learner": row["algorithm"], **cells(row)} for row in summary
-        ]
-        headings = list(dict.fromkeys(heading for row in rows for heading in row))
-        lines = [[row.get(heading, "-") for heading in headings] for row in rows]
-        drawn.append(text.table(title, headings, lines, left=2))
-    if overall := aggregates(summary):
-        overview = [
-            [r["algorithm"], text.gap(r["iqm_gap"], r["at_most"]), _interval(r["iqm_gap_interval"])]
-            for r in overall
-        ]
-        title = f"Over the {overall[0]['tasks']} tasks with gaps"
-        drawn.append(text.table(title, ["learner", "IQM", "95% interval"], overview))
-    return "\n\n".join([*drawn, "\n".join(notes)]).strip()
-
-
-def plot(summary: Sequence[Record], path: Path) -> Path | None:
-    """None if no run has a curve."""
-    from maintgym.plots import canvas, curves
-
-    panels: dict[str, dict[str, list[curves.Curves]]] = {}
-    for row in summary:
-        each = map(curves.Curves, row["curves"], row["cost_curves"])
-        if drawable := [seed for seed in each if seed.gaps]:
-            panels.setdefault(row["model"], {})[row["algorithm"]] = drawable
-    return canvas.save(curves.figure(panels), path) if panels else None
+    A dip that does not last is not counted, since that would reward a learner for being erratic.
+    """
+    found = Checkpoint(steps=math.inf, seconds=math.inf, gap=gap)
+    for checkpoint in reversed(checkpoints):
+        if not checkpoint.gap <= gap:  # a gap of NaN is outside too
+            break
+        found = checkpoint
+    return found

@@ -12,7 +12,8 @@ from support import command, every_solved_model
 
 
 @pytest.mark.slow
-def test_the_demo_in_a_folder_with_its_own_envs_and_agents():
+def test_the_demo_in_a_folder_with_its_own_envs_and_agents(monkeypatch):
+    monkeypatch.syspath_prepend(Path.cwd())  # as `python -m maintgym` has it
     for folder in ("envs", "agents"):
         Path(folder).mkdir()
         Path(folder, "__init__.py").write_text("raise RuntimeError")
@@ -183,6 +184,7 @@ def test_solve_leads_with_the_cost_and_the_first_action(name):
     brief, whole = command("solve", name).out, command("solve", name, "--policy").out
     assert len(brief.split()) < 100 < len(whole.split())
     assert brief.splitlines()[0] == whole.splitlines()[0]
+    assert f" {exact.solve(name).cost:.8g} (" in brief.splitlines()[0]
     assert brief.splitlines()[2].startswith(("Period 1.", "First inspect"))
 
 

@@ -46,7 +46,10 @@ def test_ctrl_c_in_a_bracket_ends_the_command(monkeypatch, words):
     forget_solvers()
     assert outcome.code == 130
     assert not [path for path in Path().rglob("*") if path.is_file()]
-    assert "was interrupted" in outcome.out if words.startswith("solve") else not outcome.out
+    if words.startswith("solve"):
+        assert "was interrupted" in outcome.out
+    else:
+        assert not outcome.out
 
 
 def test_a_ctrl_c_that_lands_in_a_callback_is_not_dropped(monkeypatch, request):

@@ -112,7 +112,7 @@ def test_advice_that_the_horizon_decides_says_so():
 
 
 @pytest.mark.slow
-def test_a_savings_interval_is_of_the_same_policy():
+def test_the_interval_of_a_saving_from_a_wear_fit_holds_that_saving():
     costs = {"inspection": 1500, "pm": 20_000, "cm": 400_000, "downtime": 100_000}
     sets = [f"--set={kind}_cost={cost}" for kind, cost in costs.items()]
     command("init", "condition-rescheduling", "s.toml", "--set=availability=1", *sets)

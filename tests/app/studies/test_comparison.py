@@ -15,6 +15,9 @@ def test_users_text_stays_text():
     assert "&lt;script&gt;" in page
     assert "<script" not in page
     assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:"}
+
+
+def test_text_that_a_spreadsheet_would_run_is_quoted_and_a_number_is_not():
     assert text.to_csv([{"name": "=1+1", "cost": -1}]) == "name,cost\n'=1+1,-1\n"
 
 

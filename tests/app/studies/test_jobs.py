@@ -11,7 +11,7 @@ import distributed
 import pytest
 
 from maintgym import InputError, agents, exact, sweep
-from support import ROOT, command
+from support import BRACKETED, NAMES, ROOT, UNBOUNDED, command
 
 pytestmark = pytest.mark.slow
 
@@ -155,7 +155,9 @@ def test_a_preset_alone_names_the_models_that_have_it(monkeypatch):
         raise InputError(" ".join(models))
 
     monkeypatch.setattr("maintgym.studies.benchmark.runs.plan", plan)
-    assert command("benchmark", "--preset", "hard").err.count(":hard") == 6
+    with_hard = [name for name in NAMES if name not in BRACKETED + UNBOUNDED]
+    named = command("benchmark", "--preset", "hard").err.removeprefix("Error: ").split()
+    assert named == [f"{name}:hard" for name in with_hard]
     assert command("benchmark", "--preset", "2-of-4").err == "Error: k-out-of-n:2-of-4\n"
 
 

@@ -1,6 +1,5 @@
 """Stored work counts as done only while all that it depends on stays the same."""
 
-import json
 import shutil
 import subprocess
 import sys
@@ -11,7 +10,7 @@ import pytest
 import maintgym
 from maintgym.studies import provenance
 from maintgym.studies.benchmark import runs
-from support import ROOT, command, python
+from support import ROOT, Outcome, command, python
 
 STORED = ROOT / "tests/stored/release-0.2.0/runs"
 FILES = {
@@ -102,20 +101,32 @@ def test_workers_never_run_an_edit_that_this_process_has_not_loaded(monkeypatch,
 
 
 @pytest.mark.slow
-def test_an_edited_model_is_trained_and_solved_again():
-    def benchmark(source):
-        Path("pump.py").write_text(source)
-        words = "benchmark pump:SparePump --algorithm q-learning --steps 500 --seeds 0 --json"
+def test_an_edited_model_is_trained_and_solved_again(monkeypatch, tmp_path):
+    words = "benchmark pump:SparePump --algorithm q-learning --steps 500 --seeds 0 --json"
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def in_this_process():
+        try:
+            return command(*words.split())
+        finally:
+            sys.modules.pop("pump", None)
+
+    def in_a_new_process():
         arguments = sys.executable, "-B", "-m", "maintgym", *words.split()
-        done = subprocess.run(arguments, capture_output=True, text=True, check=True)
-        return done.stderr[:6], json.loads(done.stdout)["results"][0]["optimum"]
+        done = subprocess.run(arguments, capture_output=True, text=True)
+        return Outcome(done.returncode, done.stdout, done.stderr)
+
+    def benchmark(source, run):
+        Path("pump.py").write_text(source)
+        outcome = run()
+        return outcome.err[:6], outcome.json["results"][0]["optimum"]
 
     source = (ROOT / "examples/own_model.py").read_text()
     before = pytest.approx(221.186829)
-    assert benchmark(source) == ("0 of 1", before)
-    assert benchmark(f"# A comment.\n{source}") == ("1 of 1", before)
+    assert benchmark(source, in_this_process) == ("0 of 1", before)
+    assert benchmark(f"# A comment.\n{source}", in_a_new_process) == ("1 of 1", before)
     doubled = source.replace("yield probability, cost", "yield probability, 2 * cost")
-    assert benchmark(doubled) == ("0 of 1", pytest.approx(2 * 221.186829))
+    assert benchmark(doubled, in_this_process) == ("0 of 1", pytest.approx(2 * 221.186829))
 
 
 def test_another_version_or_other_checkpoints_make_new_runs(monkeypatch, capsys):

@@ -12,6 +12,7 @@ import pytest
 
 import maintgym
 from maintgym import agents, envs, exact
+from maintgym.exact.scoring import routes
 from maintgym.studies.benchmark import summary
 from maintgym.studies.benchmark.summary import Checkpoint
 from support import command
@@ -71,7 +72,7 @@ def test_a_gap_is_reached_only_if_it_is_kept():
 
 @pytest.mark.slow
 def test_an_own_function_stands_beside_ours(benchmark):
-    options = "trainers:train,rollout", "--seeds", "1-3", "--steps", 3000
+    options = "trainers:train,q-learning", "--seeds", "1-3", "--steps", 3000, "--checkpoints", 1
     own, ours = benchmark(*options, "--json").json["results"]
     poor = exact.evaluate("fleet", exact.rule("fleet", "run-to-failure")).gap
     assert own["gaps"] == pytest.approx({"1": 0, "2": poor, "3": 0}, abs=1e-12)
@@ -81,7 +82,7 @@ def test_an_own_function_stands_beside_ours(benchmark):
         (0.001, 2, 3000),
     ]
     assert 0 < own["reached"][0]["seconds"] <= own["longest_seconds"]
-    assert (ours["algorithm"], ours["optimum"]) == ("rollout", exact.solve("fleet").cost)
+    assert (ours["algorithm"], ours["optimum"]) == ("q-learning", exact.solve("fleet").cost)
 
     again = benchmark(*options)
     assert "6 of 6 runs are already" in again.err
@@ -109,7 +110,7 @@ def test_a_function_that_reports_nothing_has_a_time_but_no_steps(benchmark):
 )
 def test_a_faulty_function_is_explained(benchmark, options, message):
     outcome = benchmark(*options)
-    assert outcome.code != 0
+    assert outcome.code == 2
     assert message in outcome.err
 
 
@@ -156,6 +157,12 @@ def test_a_table_escapes_names_and_marks_sampled_gaps():
     assert float(rows[0]["gap_seed_2"]) == pytest.approx(result.results[0]["gaps"][2])
 
 
+def test_unlike_tasks_of_one_name_are_numbered_and_a_repeated_one_is_run_once():
+    usual, dearer = envs.LotSizing.preset(), envs.LotSizing.preset(pm_cost=900)
+    result = maintgym.benchmark([usual, dearer, usual], idle, 1, progress=False)
+    assert [row["model"] for row in result.results] == ["lot-sizing", "lot-sizing (2)"]
+
+
 def test_a_bad_table_is_refused_before_any_training():
     outcome = command("benchmark", "fleet", "--table", "t.xlsx")
     assert "must end in .csv or .tex" in outcome.err
@@ -177,7 +184,9 @@ def test_a_trainer_can_make_more_of_its_environment():
 
 
 @pytest.mark.parametrize("as_function", [False, True])
-def test_a_trainer_can_return_the_wrappers_that_its_policy_needs(as_function):
+def test_a_trainer_can_return_the_wrappers_that_its_policy_needs(monkeypatch, as_function):
+    monkeypatch.setattr(routes, "MOST_WRAPPED", 50)  # the optimum has no regret in any episode
+
     def wrap(env):
         return gym.wrappers.FrameStackObservation(env, 2)
 
@@ -206,12 +215,18 @@ def test_a_suites_splits_share_one_training_on_its_train_split():
             print(env.model, file=file)
         return idle(env, seed)
 
-    tasks = ["lot-sizing@test", maintgym.suite("lot-sizing", "shifted")]
+    # A split is known by its name, so a few members can stand for it.
+    splits = maintgym.suite("lot-sizing", "test"), maintgym.suite("lot-sizing", "shifted")
+    tasks = [split[:3].replace(name=split.name) for split in splits]
     result = maintgym.benchmark(tasks, train, 1, progress=False)
     assert Path("trained").read_text() == "Suite(lot-sizing@train, 1,000 lot-sizing models)\n"
     expected = [exact.evaluate(task, idle(None, 0)).gap for task in tasks]
     assert [row["median_gap"] for row in result.results] == pytest.approx(expected)
+    assert "It was trained on lot-sizing@train." in result.results[1]["notes"]
 
+
+@pytest.mark.slow
+def test_the_command_changes_the_train_split_as_it_does_the_scored_one():
     options = "--algorithm", "rollout", "--steps", 1000, "--seeds", 0, "--set", "cm_cost=900"
     assert command("benchmark", "lot-sizing@test", *options).code == 0
     trained_on = agents.load(next(Path("runs").glob("*.agent"))).model
@@ -237,7 +252,9 @@ def test_a_function_is_scored_in_the_coding_that_it_was_trained_in():
     assert [row["median_gap"] for row in result.results] == pytest.approx([e.gap for e in expected])
 
 
-def test_a_score_on_part_of_a_suite_is_no_gap_and_says_why():
+def test_a_score_on_part_of_a_suite_is_no_gap_and_says_why(monkeypatch):
+    monkeypatch.setattr(routes, "MOST_WRAPPED", 60)
+
     class First(gym.Wrapper):
         def reset(self, seed=None, options=None):
             return self.env.reset(seed=seed, options={"member": 0})

@@ -10,10 +10,21 @@ from types import ModuleType
 
 MOVED = {
     "maintgym.envs.scoring": {},
-    "maintgym.envs.scoring.simulation": {"Simulation": "maintgym.envs.simulation.summary"},
-    "maintgym.studies.benchmarks": {"Benchmark": "maintgym.studies.benchmark.api"},
+    "maintgym.envs.scoring.policies": {
+        "Policy": "maintgym.envs.simulation.policies:Policy",
+        "MemberPolicies": "maintgym.exact.suites:MemberPolicies",
+    },
+    "maintgym.envs.scoring.simulation": {
+        "Simulation": "maintgym.envs.simulation.summary:Simulation",
+    },
+    "maintgym.exact.tabular": {},
+    "maintgym.exact.tabular.grid": {
+        "Grid": "maintgym.exact.period_mdp.grid:StateGrid",
+        "GridPolicy": "maintgym.exact.period_mdp.grid:GridPolicy",
+    },
+    "maintgym.studies.benchmarks": {"Benchmark": "maintgym.studies.benchmark.api:Benchmark"},
 }
-"""By old module, the module that now holds each class."""
+"""By old module and class, where the class is now."""
 
 
 class _OldModule(ModuleType):
@@ -23,7 +34,7 @@ class _OldModule(ModuleType):
         classes = MOVED[self.__name__]
         if name not in classes:
             raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
-        return pkgutil.resolve_name(f"{classes[name]}:{name}")
+        return pkgutil.resolve_name(classes[name])
 
 
 def register_old_modules() -> None:

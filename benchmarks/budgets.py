@@ -10,7 +10,7 @@ import numpy as np
 from measure import Result, fastest, in_fresh_process, seconds
 
 from maintgym import agents, exact
-from maintgym.agents.deep.learner import TrainingEnv
+from maintgym.agents.deep.training_env import TrainingEnv
 from maintgym.envs import Fleet, InspectionPlanning, Model, catalog
 from maintgym.envs.core.renewal import RenewalModel
 from maintgym.exact.lookup import new_solver

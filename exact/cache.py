@@ -66,7 +66,7 @@ def clear() -> int:
     return len(stored)
 
 
-def kept(
+def cached(
     model: Model,
     variant: object,
     compute: Callable[[], T],

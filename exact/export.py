@@ -16,8 +16,8 @@ from maintgym.envs.files.atomic import write_atomically
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.exact.cassandra import pomdp_text
 from maintgym.exact.lookup import solver_for
+from maintgym.exact.period_mdp.problem import PeriodMDP
 from maintgym.exact.pomdp.problem import FactoredPOMDP
-from maintgym.exact.tabular.problem import PeriodMDP
 
 FORMAT_VERSION = 1
 MAX_ENTRIES = 100_000_000  # of the transition matrix, in 12 bytes each

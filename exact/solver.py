@@ -79,7 +79,7 @@ class Solver(Generic[M]):
     tolerance: float | None = None
     """How wide a bracket may be, as a fraction of its lower end; by default the solver chooses."""
     uses_cache = True
-    """Whether `kept` may use the folder of stored solutions."""
+    """Whether `cached` may use the folder of stored solutions."""
 
     def __init_subclass__(cls, model: type[Model] | None = None) -> None:
         super().__init_subclass__()
@@ -213,7 +213,7 @@ class Solver(Generic[M]):
             shares = counts / SAMPLED_EPISODES
             yield Decisions(observations=seen[first], actions=actions[first], weights=shares)
 
-    def kept(
+    def cached(
         self,
         compute: Callable[[], T],
         to_arrays: Callable[[T], cache.Arrays | None],
@@ -229,7 +229,7 @@ class Solver(Generic[M]):
         """
         if not (self.uses_cache and is_ours(type(self))):
             return compute()
-        return cache.kept(
+        return cache.cached(
             key or self.model, variant or self.tolerance, compute, to_arrays, from_arrays
         )
 
@@ -314,7 +314,7 @@ class Solver(Generic[M]):
             policy._most_episodes = most_episodes
             return Solution(**figures, policy=policy)
 
-        return self.kept(tune, to_arrays, from_arrays, variant=("rule", name))
+        return self.cached(tune, to_arrays, from_arrays, variant=("rule", name))
 
     def cheapest_rule(self) -> tuple[str, Solution]:
         """Tune every usable rule, and return the name and the solution of the cheapest."""

@@ -7,7 +7,7 @@ import numpy as np
 from maintgym.envs.models.three_state_age import ThreeStateAge
 from maintgym.envs.models.three_state_age.dynamics import AGE
 from maintgym.envs.simulation.actor import Actor
-from maintgym.exact.models.three_state_age.solver import pm_curve
+from maintgym.exact.models.three_state_age.rules import pm_curve
 from maintgym.explain.next_by_age import next_by_age
 from maintgym.explain.next_steps import Adviser, Column, NextSteps, States, require_rows
 from maintgym.explain.presentation import Presentation

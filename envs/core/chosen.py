@@ -99,7 +99,7 @@ def with_hidden(model: Model, known: np.ndarray, rng: np.random.Generator) -> np
     return np.hstack([known, np.vstack(hidden)])
 
 
-def beyond(law: "Distribution", ages: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def draw_beyond(law: "Distribution", ages: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Draw from `law` once for each of `ages`, conditioned on exceeding that age."""
     log_survival = law.logsf(ages) - rng.standard_exponential(len(ages))
     draws = law.isf(np.exp(log_survival))
@@ -129,7 +129,7 @@ def _intervals(sums: np.ndarray, cases: np.ndarray, shares: np.ndarray) -> np.nd
     return found
 
 
-def weighted(
+def draw_weighted(
     edges: np.ndarray,
     log_ceilings: np.ndarray,
     log_weight: Callable[[np.ndarray, np.ndarray], np.ndarray],

@@ -100,7 +100,7 @@ class InspectedSystem(PeriodModel):
         """How many columns of the state `step` needs to work in."""
         return min(self.required, self.components - self.required + 1)
 
-    def _unused(self, wear: np.ndarray) -> np.ndarray:
+    def _initial_tail(self, wear: np.ndarray) -> np.ndarray:
         """Return the columns that follow `wear` at the start: no signals, and room to work in."""
         signals = np.full_like(wear, NO_SIGNAL)
         scratch = np.zeros((len(wear), self._scratch))

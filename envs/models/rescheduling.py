@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 from scipy.special import expit, xlog1py
 
-from maintgym.envs.core.chosen import require, weighted
+from maintgym.envs.core.chosen import draw_weighted, require
 from maintgym.envs.core.distributions import Availability
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import Cost
@@ -117,7 +117,7 @@ class ReschedulingModel(RenewalModel):
         edges_by_case = np.tile(edges, (len(counts), 1))
         # The weight falls as p rises, so it is greatest at each interval's lower edge.
         log_ceilings = xlog1py(counts[:, None], -law.ppf(edges[:-1]))
-        return law.ppf(weighted(edges_by_case, log_ceilings, log_weight, cases, rng))
+        return law.ppf(draw_weighted(edges_by_case, log_ceilings, log_weight, cases, rng))
 
 
 @action_label.register

@@ -99,7 +99,7 @@ def best_response_rule(
     """
     cautions = CAUTIONS if caution is None else (_checked_caution(caution),)
     model = solver.model
-    found = solver.kept(
+    found = solver.cached(
         lambda: _tuned_and_scored(model, system, cautions),
         _to_arrays,
         _from_arrays,

@@ -98,7 +98,7 @@ class RenewalSolver(Solver[R], Generic[R, T]):
     def best(self) -> RateSolution[T]:
         """The result of `optimise`, from the cache if it is there."""
         progress = Progress(f"Solving {self.model.slug()}")
-        return self.kept(lambda: self.optimise(progress), self._to_arrays, self._from_arrays)
+        return self.cached(lambda: self.optimise(progress), self._to_arrays, self._from_arrays)
 
     def _to_arrays(self, found: RateSolution[T]) -> Arrays:
         """Return what the cache stores: the table's numbers and arrays, and the two figures."""
@@ -147,7 +147,7 @@ class RenewalSolver(Solver[R], Generic[R, T]):
 
     @cached_property
     def tick_notes(self) -> tuple[str, ...]:
-        return self.kept(self._tick_notes, packed_data, unpacked_data, variant="ticks")
+        return self.cached(self._tick_notes, packed_data, unpacked_data, variant="ticks")
 
     def _tick_notes(self) -> tuple[str, ...]:
         """Return a note on what whole ticks cost and how to recover that, if they cost much."""

@@ -106,4 +106,4 @@ def own_scores(
     if is_suite or has_users_rules or solver.was_interrupted:
         return compute()
     variant = "scores", episodes, seed, solver.tolerance
-    return solver.kept(compute, to_arrays, from_arrays, variant=variant)
+    return solver.cached(compute, to_arrays, from_arrays, variant=variant)

@@ -11,7 +11,7 @@ from maintgym import compare, exact, simulate
 from maintgym.envs import Fleet, LotSizing, catalog
 from maintgym.exact import cache
 from maintgym.exact.lookup import forget_solvers, new_solver
-from maintgym.exact.tabular import algorithms
+from maintgym.exact.period_mdp import algorithms
 from support import (
     BRACKETED,
     UNBOUNDED,
@@ -39,9 +39,11 @@ def solved(model):
 @every_bounded_model
 def test_a_stored_solution_is_the_same_and_is_not_worked_out_again(name, monkeypatch):
     model = catalog.find(name).preset()
-    first, kept = new_solver(model), cache.kept
+    first, cached = new_solver(model), cache.cached
     _ = first.solution
-    monkeypatch.setattr(cache, "kept", lambda m, variant, _, *rest: kept(m, variant, None, *rest))
+    monkeypatch.setattr(
+        cache, "cached", lambda m, variant, _, *rest: cached(m, variant, None, *rest)
+    )
     second, vec = new_solver(model), vector_of(model, 50)
     assert (second.solution.cost, second.solution.error) == (
         first.solution.cost,
@@ -62,10 +64,10 @@ def test_a_repeated_comparison_tunes_and_plays_nothing_and_its_rules_play_alike(
     if name == "condition-rescheduling":
         model = model.replace(max_interval=20)  # its rules are tuned over every wait
     forget_solvers()
-    first, kept = compare(model, episodes=200), cache.kept
+    first, cached = compare(model, episodes=200), cache.cached
     forget_solvers()
     with monkeypatch.context() as patch:
-        patch.setattr(cache, "kept", lambda m, variant, _, *rest: kept(m, variant, None, *rest))
+        patch.setattr(cache, "cached", lambda m, variant, _, *rest: cached(m, variant, None, *rest))
         again = compare(model, episodes=200)
     assert repr(again.to_dict()) == repr(first.to_dict())
     for row in again.rows:
@@ -78,7 +80,7 @@ def test_a_repeated_comparison_tunes_and_plays_nothing_and_its_rules_play_alike(
 @pytest.mark.slow
 def test_another_process_finds_it():
     cost = solved(Fleet.preset()).cost
-    unable = "from maintgym import exact; exact.tabular.algorithms.optimise = None"
+    unable = "from maintgym import exact; exact.period_mdp.algorithms.optimise = None"
     assert float(python(f"{unable}; print(exact.solve('fleet').cost)")) == cost
 
 

@@ -10,10 +10,10 @@ import pytest
 import maintgym
 from maintgym import InputError, Suite, agents, envs, exact
 from maintgym.envs.suites import fixed
+from maintgym.exact.period_mdp import algorithms
 from maintgym.exact.scoring import members, routes
 from maintgym.exact.scoring.playing import Episodes
 from maintgym.exact.suites import member_notes
-from maintgym.exact.tabular import algorithms
 from support import command
 
 ID = "maintgym/Suite-v0"

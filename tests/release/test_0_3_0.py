@@ -151,6 +151,14 @@ def test_pickled_studies_and_fits_still_print():
         assert results[name].to_dict()
 
 
+def test_a_pickled_optimum_still_plays_and_a_regret_prints():
+    objects = unpickled("objects")
+    for solution, cost in objects["solutions"].values():
+        run = maintgym.simulate(solution.policy.model, solution, 50)
+        assert run.cost == pytest.approx(cost, 1e-10)
+    assert "8.39% above the optimum" in str(objects["regret"])
+
+
 @pytest.mark.slow
 def test_pickled_results_open_before_the_package_is_imported():
     path = STORED / "results.pickle"

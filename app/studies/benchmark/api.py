@@ -13,6 +13,7 @@ from typing import TypeAlias, TypeVar, cast
 
 from maintgym.agents.algorithms import learner_class
 from maintgym.agents.learner import Settings
+from maintgym.agents.training import MAX_TRAINING_SEED
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, warn, whole_number
@@ -30,7 +31,6 @@ T = TypeVar("T")
 Algorithm: TypeAlias = str | Callable[..., object]
 
 MAX_SEEDS = 10_000
-LARGEST_SEED = 2**32 - 1
 MAX_CHECKPOINTS = 10_000
 
 
@@ -300,6 +300,6 @@ def _seeds(given: int | Iterable[int]) -> list[int]:
     if not isinstance(given, Iterable):
         return list(range(whole_number("seeds", given, 1, MAX_SEEDS)))
     first = itertools.islice(given, MAX_SEEDS + 1)  # they may never end
-    seeds = [whole_number("seeds", seed, 0, LARGEST_SEED) for seed in first]
+    seeds = [whole_number("seeds", seed, 0, MAX_TRAINING_SEED) for seed in first]
     whole_number("The number of seeds", len(seeds), 1, MAX_SEEDS)
     return list(dict.fromkeys(seeds))

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from maintgym.envs.core import labels
-from maintgym.envs.core.chosen import beyond, require
+from maintgym.envs.core.chosen import draw_beyond, require
 from maintgym.envs.core.declaration import CostRate, Declaration
 from maintgym.envs.core.distributions import Lifetime
 from maintgym.envs.core.features import Feature
@@ -233,7 +233,7 @@ class AgeRescheduling(ReschedulingModel):
         if self.repair == "minimal":
             life = np.full_like(ages, self.oldest)
         else:
-            life = beyond(self.lifetime, ages, rng)
+            life = draw_beyond(self.lifetime, ages, rng)
         return np.column_stack([life, self._availability_given(state.refusals, rng)])
 
 

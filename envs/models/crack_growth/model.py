@@ -366,7 +366,7 @@ class CrackGrowth(InspectedSystem):
 
     def draw_hidden(self, rng: np.random.Generator, state: SimpleNamespace) -> np.ndarray:
         wear = drawn_from(state.belief, rng)
-        return np.hstack([wear, self._unused(wear)])
+        return np.hstack([wear, self._initial_tail(wear)])
 
     @property
     def _scratch(self) -> int:

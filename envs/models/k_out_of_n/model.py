@@ -368,7 +368,7 @@ class KOutOfN(InspectedSystem):
         before_wear = [np.zeros((count, self.parameters.belief_at))]  # any period and `seen`
         if self.observation != "state":
             before_wear.append(belief.reshape(count, -1))
-        return np.hstack([*before_wear, wear, self._unused(wear)])
+        return np.hstack([*before_wear, wear, self._initial_tail(wear)])
 
     def complete_state(self, state: SimpleNamespace) -> None:
         # By component and state, whether the state is its own and not padding.
@@ -384,9 +384,9 @@ class KOutOfN(InspectedSystem):
 
     def draw_hidden(self, rng: np.random.Generator, state: SimpleNamespace) -> np.ndarray:
         if self.observation == "state":
-            return self._unused(state.wear)
+            return self._initial_tail(state.wear)
         wear = drawn_from(state.belief, rng)
-        return np.hstack([wear, self._unused(wear)])
+        return np.hstack([wear, self._initial_tail(wear)])
 
     @property
     def _scratch(self) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from maintgym.envs.core import labels
-from maintgym.envs.core.chosen import beyond, require, weighted
+from maintgym.envs.core.chosen import draw_beyond, draw_weighted, require
 from maintgym.envs.core.declaration import CostRate, Declaration
 from maintgym.envs.core.distributions import Lifetime
 from maintgym.envs.core.features import Feature
@@ -205,7 +205,7 @@ class ThreeStateAge(RenewalModel):
         """Draw the age at failure of machines that shift at the ages `shift`."""
         if self.clock == "shift":
             return shift + self.failure_after_shift.sample(rng, len(shift))
-        return beyond(self.failure_after_shift, shift, rng)
+        return draw_beyond(self.failure_after_shift, shift, rng)
 
     def complete_state(self, state: SimpleNamespace) -> None:
         if self.inspects:
@@ -217,11 +217,11 @@ class ThreeStateAge(RenewalModel):
         shift = self._shift_given(age, clean_age, rng)
 
         # Each way to fail is drawn given that the machine has lasted to `age`.
-        direct = beyond(self.direct_failure, age, rng)
+        direct = draw_beyond(self.direct_failure, age, rng)
         if self.clock == "shift":
-            failure = shift + beyond(self.failure_after_shift, np.maximum(age - shift, 0), rng)
+            failure = shift + draw_beyond(self.failure_after_shift, np.maximum(age - shift, 0), rng)
         else:
-            failure = beyond(self.failure_after_shift, np.maximum(age, shift), rng)
+            failure = draw_beyond(self.failure_after_shift, np.maximum(age, shift), rng)
         failure_age = np.where(shift < direct, failure, direct)
 
         if self.inspects:
@@ -247,7 +247,7 @@ class ThreeStateAge(RenewalModel):
         edges = np.column_stack([self.shift.sf(starts), np.zeros(len(case_age))])
         # The weight's first term is greatest at an interval's start, and its second at the end.
         log_ceilings = self.direct_failure.logsf(starts) + self._log_lasts(case_age[:, None], ends)
-        return self.shift.isf(weighted(edges, log_ceilings, log_weight, cases, rng))
+        return self.shift.isf(draw_weighted(edges, log_ceilings, log_weight, cases, rng))
 
     def _log_lasts(self, age: np.ndarray, shift: np.ndarray) -> np.ndarray:
         """Return the log probability that a machine which shifts at `shift` lasts to `age`.

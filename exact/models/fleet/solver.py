@@ -26,11 +26,11 @@ from maintgym.exact.models.fleet.relaxation import (
     maintenance_costs,
     relax,
 )
+from maintgym.exact.period_mdp.algorithms import TIE
+from maintgym.exact.period_mdp.grid import StateGrid, initial_distribution
+from maintgym.exact.period_mdp.problem import PairValues, PeriodMDP
+from maintgym.exact.period_mdp.solver import MDPSolver
 from maintgym.exact.results import Bound
-from maintgym.exact.tabular.algorithms import TIE
-from maintgym.exact.tabular.grid import StateGrid, initial_distribution
-from maintgym.exact.tabular.problem import PairValues, PeriodMDP
-from maintgym.exact.tabular.solver import MDPSolver
 
 ENTRIES_AT_ONCE = 4_000_000
 """The most entries of the joint matrix that are built in one block."""

@@ -24,9 +24,9 @@ from scipy.special import gammaln, xlogy
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.models.inspection_planning import InspectionPlanning
 from maintgym.envs.models.inspection_planning.dynamics import shortfall
-from maintgym.exact.tabular.grid import StateGrid, initial_distribution
-from maintgym.exact.tabular.problem import Outcome, PeriodMDP
-from maintgym.exact.tabular.solver import MDPSolver
+from maintgym.exact.period_mdp.grid import StateGrid, initial_distribution
+from maintgym.exact.period_mdp.problem import Outcome, PeriodMDP
+from maintgym.exact.period_mdp.solver import MDPSolver
 
 MAX_POWERS = 2_000_000  # entries of P^n, over all n
 FAILED = -1

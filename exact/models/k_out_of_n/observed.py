@@ -20,9 +20,9 @@ from maintgym.envs.models.k_out_of_n import KOutOfN
 from maintgym.envs.simulation.policies import Act
 from maintgym.exact.kronecker import along_each_axis, product_rows
 from maintgym.exact.models.k_out_of_n.solver import KOutOfNSolver, moves
-from maintgym.exact.tabular.grid import InitialDistribution, StateGrid
-from maintgym.exact.tabular.problem import PairValues, PeriodMDP
-from maintgym.exact.tabular.solver import MDPSolver
+from maintgym.exact.period_mdp.grid import InitialDistribution, StateGrid
+from maintgym.exact.period_mdp.problem import PairValues, PeriodMDP
+from maintgym.exact.period_mdp.solver import MDPSolver
 from maintgym.exact.tuning import Tuned
 
 

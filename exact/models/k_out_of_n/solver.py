@@ -194,7 +194,7 @@ class KOutOfNSolver(Solver[KOutOfN], model=KOutOfN):
         report = BracketProgress(self.model.slug(), problem.unit, progress, hint)
         # These two fields do not change the bracket, so their variants share one stored result.
         key = self.model.replace(actions="multi-discrete", charge_true_state=False)
-        found = self.kept(
+        found = self.cached(
             lambda: bracket(problem, self.tolerance, report), to_arrays, from_arrays, key
         )
         return _Planned(self.model, problem, found)

@@ -25,11 +25,11 @@ from maintgym.envs.models.lot_sizing import LotSizing
 from maintgym.envs.models.lot_sizing.demand import outcomes as demand_outcomes
 from maintgym.envs.models.lot_sizing.dynamics import lot_range, stock_area
 from maintgym.envs.simulation.policies import Policy
+from maintgym.exact.period_mdp.grid import StateGrid, initial_distribution
+from maintgym.exact.period_mdp.problem import Outcome, PeriodMDP
+from maintgym.exact.period_mdp.solver import MAX_PAIRS, MDPSolver
 from maintgym.exact.results import Solution
 from maintgym.exact.solver import DYNAMICS
-from maintgym.exact.tabular.grid import StateGrid, initial_distribution
-from maintgym.exact.tabular.problem import Outcome, PeriodMDP
-from maintgym.exact.tabular.solver import MAX_PAIRS, MDPSolver
 
 OUTCOMES_AT_ONCE = 500_000
 NEGLIGIBLE_VISITS = 1e-6

@@ -10,7 +10,7 @@ from maintgym.exact.renewal.age_based import QUADRATURE_ERROR
 from maintgym.exact.renewal.paths import age_and_memory, reached_age
 from maintgym.exact.renewal.search import axis, minimise
 from maintgym.exact.renewal.solver import NEVER_PAYS
-from maintgym.exact.results import Solution
+from maintgym.exact.results import PmCurve, Solution
 
 TRIED_INSPECTIONS = 3_000
 """The most inspections that tuning tries, up to the age by which every machine has shifted."""
@@ -78,3 +78,14 @@ def periodic_inspection(solver: ThreeStateSolver, interval: float | None = None)
 
 
 ThreeStateSolver.add_rule("run-to-failure")(ThreeStateSolver.run_to_failure)
+
+
+def pm_curve(solver: ThreeStateSolver, tuned: ThreeStateSolver) -> PmCurve:
+    """Return the cost rate against the age limit. No other parameter is taken from `tuned`."""
+    return PmCurve(
+        rule="age-limit",
+        parameter="PM age",
+        values=axis("age_limit", None, solver.trial_ages(100), solver.model.shortest_wait),
+        rates=solver.age_limit_rates,
+        run_to_failure=solver.rule("run-to-failure").cost,
+    )

@@ -29,9 +29,7 @@ from maintgym.exact.models.three_state_age.shifts import Shifts
 from maintgym.exact.renewal.age_based import AgeBasedSolver
 from maintgym.exact.renewal.discounting import cut_laws, discounted_length
 from maintgym.exact.renewal.paths import DecisionPath, Schedule, age_and_memory
-from maintgym.exact.renewal.search import axis
 from maintgym.exact.renewal.survival import Survival, clean_knots, support
-from maintgym.exact.results import PmCurve
 
 INSPECT = 1
 """The number of the operation, in a model that has inspections."""
@@ -231,14 +229,3 @@ class ThreeStateSolver(AgeBasedSolver[ThreeStateAge], model=ThreeStateAge):
             )
 
         return improve
-
-
-def pm_curve(solver: ThreeStateSolver, tuned: ThreeStateSolver) -> PmCurve:
-    """Return the cost rate against the age limit. No other parameter is taken from `tuned`."""
-    return PmCurve(
-        rule="age-limit",
-        parameter="PM age",
-        values=axis("age_limit", None, solver.trial_ages(100), solver.model.shortest_wait),
-        rates=solver.age_limit_rates,
-        run_to_failure=solver.rule("run-to-failure").cost,
-    )

@@ -24,8 +24,8 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.progress import Progress
 from maintgym.envs.simulation.policies import Act
 from maintgym.exact.choices import Choices
+from maintgym.exact.period_mdp.problem import ROUNDING, PeriodMDP
 from maintgym.exact.results import CostEstimate
-from maintgym.exact.tabular.problem import ROUNDING, PeriodMDP
 
 TIE = 100 * ROUNDING
 """Actions whose values are this close, relatively, count as equal. Each period may lose as much."""

@@ -17,12 +17,12 @@ from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.simulation.policies import Act, Policy
 from maintgym.exact.cache import Arrays, packed, unpacked
 from maintgym.exact.capabilities import EXACT, Capabilities
+from maintgym.exact.period_mdp import algorithms
+from maintgym.exact.period_mdp.algorithms import PeriodVisits, Restriction, Tables
+from maintgym.exact.period_mdp.grid import GridPolicy, ListedStates, StateGrid, initial_distribution
+from maintgym.exact.period_mdp.problem import Outcome, PeriodMDP
 from maintgym.exact.results import CostEstimate, Decisions, Losses, Solution, by_state, joined
 from maintgym.exact.solver import M, ObservedPairValues, Solver
-from maintgym.exact.tabular import algorithms
-from maintgym.exact.tabular.algorithms import PeriodVisits, Restriction, Tables
-from maintgym.exact.tabular.grid import GridPolicy, ListedStates, StateGrid, initial_distribution
-from maintgym.exact.tabular.problem import Outcome, PeriodMDP
 
 MAX_PAIRS = 40_000_000  # of state and action in a period, whose values take 320 MB
 MAX_STATES = 60_000_000  # over all periods, whose values and actions take 720 MB
@@ -127,7 +127,7 @@ class MDPSolver(Solver[M]):
     @cached_property
     def best(self) -> Tables:
         """The optimal actions and values of every state."""
-        return self.kept(self.optimise, _to_arrays, _from_arrays)
+        return self.cached(self.optimise, _to_arrays, _from_arrays)
 
     @cached_property
     def solution(self) -> Solution:

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from maintgym.envs.errors import InputError
+from maintgym.exact.period_mdp.grid import SUM_SLACK, InitialDistribution, StateGrid
 from maintgym.exact.solver import M
-from maintgym.exact.tabular.grid import SUM_SLACK, InitialDistribution, StateGrid
 
 ROUNDING = 1e-14
 """The relative rounding in one period's sums: some fifty times a float's precision."""

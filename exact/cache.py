@@ -44,6 +44,7 @@ def folder() -> Path | None:
     if given.lower() in ("off", "0", "false", "no", "none"):
         return None
     try:
+        # `False` leaves out the author's folder, which Windows would otherwise get.
         place = Path(given) if given else platformdirs.user_cache_path("maintgym", False)
         return place.expanduser()
     except (RuntimeError, KeyError, OSError):

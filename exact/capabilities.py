@@ -1,4 +1,7 @@
-"""What a solver can give. It declares that, and callers ask before they use it."""
+"""What a solver can give. It declares that, and callers ask before they use it.
+
+A bracket is a proven lower and upper bound on the optimum. A pair is a state with an action.
+"""
 
 import enum
 

@@ -2,6 +2,9 @@
 
 The format has no horizon. So a finite one becomes part of the state: the joint states are listed
 once for each period, and one free, absorbing state follows them.
+
+`problem.moves` is by component, operation, state and next state, and `problem.likelihoods` by
+component, operation, signal and next state. Its costs are in multiples of `problem.unit`.
 """
 
 import functools

@@ -29,6 +29,7 @@ class Tuned:
     """A rule's policy at chosen parameters, which its solver has yet to score."""
 
     act: Act
+    """A function from a batch of observations to their actions."""
     parameters: PlainData = field(default_factory=dict)
 
 

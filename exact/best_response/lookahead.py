@@ -4,6 +4,14 @@ Independent plans cannot value an inspection for what it tells about the other c
 every joint operation is tried with every joint signal, and the central step values what follows.
 
 A branch is one component's operation with one of its signals. A joint branch has one for each.
+
+An operation is to wait, repair or inspect. The central step is `Replanning.replanned`: it chooses a
+plan for each component, which ignores the others from then on, and gives those plans' cost to go. A
+shared term is a cost that is paid if its event, such as failure, befalls at least a threshold of
+components.
+
+`seen` is by row, component and column. The columns are the period, the age if the model has ages,
+and then the belief, whose last state is failure. The first two are shares of the horizon.
 """
 
 import itertools
@@ -20,6 +28,7 @@ from maintgym.exact.best_response.search import Plan
 MOST_BRANCHES = 64
 """A system with more joint branches than this is played without looking ahead."""
 MOST_REMEMBERED = 200_000
+"""Once this many decisions are kept, no more are added."""
 ROWS_AT_ONCE = 256
 
 
@@ -74,22 +83,27 @@ class LookingAhead(Replanning):
         events = np.empty((rows, len(actions), len(system.weights), count))
         operation_costs = 0.0  # by action
         for i, component in enumerate(components):
+            # By row: the age in periods, then the belief.
             states = self.states(period, seen[:, i])
             ages = states[:, 0].astype(int).clip(0, len(component.steps) - 1)
             beliefs = states[:, 1:]
 
-            # A branch that cannot occur gets the initial belief, so that it can still be valued.
+            # `steps` is by age, branch, state and next state, and `reached` by row, branch and next
+            # state. A branch that cannot occur gets the initial belief, so that it can be valued.
             reached = (beliefs[:, None, None] @ component.steps[ages])[:, :, 0]
             chances = reached.sum(axis=2, keepdims=True)
             posteriors = np.zeros_like(reached) + component.initial
             np.divide(reached, chances, out=posteriors, where=chances > 0)
             joint_chances = joint_chances * chances[:, branches[:, i], 0]
 
+            # The period's column stays 0, since `replanned` is told the period. Without ages, the
+            # slice `1:-size` is empty.
             size = len(component.initial)
             next_ages = component.next_ages[ages][:, played[:, i], None]
             seen_next[:, :, i, 1:-size] = next_ages / system.periods
             seen_next[:, :, i, -size:] = posteriors[:, branches[:, i]]
 
+            # The letters are row, operation, term (j) and state.
             by_operation = np.einsum("rojs,rs->roj", component.events[ages], beliefs)
             events[..., i] = by_operation[:, actions[:, i]]
             operation_costs = operation_costs + component.costs[actions[:, i]]
@@ -111,7 +125,9 @@ def _shared_costs(system: System, events: np.ndarray, failed: np.ndarray) -> np.
     # An event befalls at least its threshold of components if it spares fewer than this many.
     required = len(system.kind_of) + 1 - system.thresholds
     chances = [probability_down(events[:, :, term], each) for term, each in enumerate(required)]
-    if system.published_risk:  # it takes the place of the first two terms
+    # `CrackGrowth` can charge a function of the probabilities that the system is down before and
+    # after the period. That takes the place of the first two terms.
+    if system.published_risk:
         down_now = probability_down(failed.astype(float), required[0])
         chances[0] = np.vectorize(published_risk)(down_now[:, None], chances[0])
         chances[1] = np.zeros_like(chances[1])

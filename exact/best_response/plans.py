@@ -1,6 +1,8 @@
 """One component's best response to prices, by point-based value iteration over period and age.
 
-With the other components fixed, each shared term is linear in this one's event, at some price. So
+A shared term j is a cost that the system pays if an event, such as failure, befalls enough of its
+components. With the others fixed, its mean is linear in the probability of this one's event. The
+slope is the term's price: what the event adds to the system's expected cost. So
 
     V_t(age, b) = min over a of cost(a) + sum over j of price_tj P(event_j | age, a, b)
                   + discount * E[V_t+1(age', b')].
@@ -8,6 +10,9 @@ With the other components fixed, each shared term is linear in this one's event,
 The backups are those of Pineau, Gordon and Thrun (2003). Each alpha vector is a conditional plan,
 and the plans make up a finite-state controller, whose cost and events are then worked out exactly.
 A branch is an operation with one of its signals.
+
+`component.steps` is by age, branch, state and next state, and `component.events` by age, operation,
+term and state. `component.operations` has each branch's operation.
 """
 
 import functools
@@ -65,6 +70,7 @@ def best_response(
     """
     ages, states, point_count = points.beliefs.shape
     periods = len(prices)
+    # Each point adds at most one plan for each period and age, and no age exceeds the period.
     most_plans = 1 + point_count * sum(min(period + 1, ages) for period in range(periods))
     spans = np.zeros((periods + 1, ages, 2), int)
     spans[-1, :, 1] = 1  # at the horizon, every age has plan 0 alone
@@ -77,6 +83,7 @@ def best_response(
     )
 
     used = _back_up(component, points, plans, discount)
+    # Copies let the unused room be freed, which slices would keep alive.
     return plans._replace(
         operations=plans.operations[:used].copy(),
         successors=plans.successors[:used].copy(),

@@ -8,6 +8,16 @@ keeping to them until the horizon, and the first operations are played.
 A candidate's outcome has the probability of each shared term's event in each period that is left,
 and last the cost of its operations. Components of one kind that observe the same are one case, and
 share their candidates.
+
+An operation is to wait, repair or inspect, and a branch is an operation with one of its signals. A
+shared term is a cost that the system pays if its event, such as failure, befalls enough components.
+Its price is what one component's event adds to the expected cost, given the others. A controller is
+a set of conditional plans for one component, made for fixed prices. A joint plan names a controller
+for each component.
+
+`component.steps` is by age, branch, state and next state, and `component.events` by age, operation,
+term and state. The last state is failure. A controller's `spans` gives its range of plans, by
+period and age.
 """
 
 import math
@@ -87,6 +97,7 @@ class Replanning:
 
         observations = observations.astype(np.float32, copy=False)
         horizon = self.system.periods
+        # The period, like an age, is observed as a share of the horizon.
         periods = np.rint(observations[:, 0] * horizon).clip(0, horizon - 1).astype(int)
         operations = np.zeros((len(observations), model.components), int)
         for period in np.unique(periods):
@@ -184,7 +195,7 @@ class Replanning:
                     self._outcomes[kind][number],
                     number,
                     system.discount,
-                    system.weights[-1],
+                    system.weights[-1],  # the setup cost; without one, it has no effect
                     period,
                     states,
                     outcomes[cases],
@@ -326,11 +337,14 @@ def _choose(
     """
     components = starts.shape[2]
     largest_threshold = columns.thresholds.max()
+    # The largest threshold is the number of failures that bring the system down.
     required = components + 1 - largest_threshold
     room = np.empty((components + 1, largest_threshold, len(columns.weights)))
     scratch = np.empty(components)
     costs = np.empty(len(starts))
     for row, row_starts in enumerate(starts):
+        # The published risk, of `CrackGrowth`, depends on the probability that the system is down
+        # now. `LINEAR` says that it is not charged.
         down = probability_down(failed[row], required, scratch) if published else LINEAR
         least = np.inf
         for choices in row_starts:

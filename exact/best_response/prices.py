@@ -1,5 +1,8 @@
 """The exact cost of giving each component a plan of its own, and the search among such choices.
 
+A shared term is a cost, its weight, that is paid if an event such as failure befalls at least a
+threshold of components. A price is what one component's event adds to the expected cost.
+
 A column is one shared term in one period. Components that ignore each other stay independent. So
 the expected cost follows from each one's *outcome*: the probability of each column's event, and
 last the cost of its operations. That cost is linear in any one outcome. A column's price is its
@@ -156,6 +159,7 @@ def descend(
                 if down >= 0:
                     down_with_row = down_anyway + decisive * outcomes[row, 0]
                     cost += weights[0] * published_risk(down, down_with_row)
+                # The present row wins a near tie, so that rounding changes no plan.
                 if row == present:
                     cost -= ROUNDING * abs(cost)
                     saving += cost

@@ -5,6 +5,9 @@ A period costs each component's operation, plus for each shared term j
     weight_j * P(the term's event happens to at least threshold_j components).
 
 The risk of a k-out-of-n system is such a term, and so is a setup cost, whose threshold is 1.
+
+An operation is to wait, repair or inspect, in that order. Components of one kind have the same
+POMDP.
 """
 
 from collections.abc import Sequence
@@ -112,7 +115,10 @@ class System:
     has_setup: bool
     """Whether the last term is a setup cost."""
     published_risk: bool = False
-    """Whether the first two terms, which are the onset of failure, stand in for that risk."""
+    """Whether the model charges the published risk of `CrackGrowth`, which is no sum of terms.
+
+    The first two terms, whose sum is the onset of failure, then stand in for it in planning.
+    """
 
     @property
     def is_risk(self) -> np.ndarray:

@@ -3,6 +3,10 @@
 The components' controllers are planned as if each kept to its own, and the central step then does
 better than that. So the search can misjudge how much caution pays, and a few cautions are tried by
 simulation. A caution is a factor on the cost of failure, for planning only.
+
+A controller is one component's set of conditional plans. The central step, `Replanning`, chooses
+among them again in each period, from all the components' beliefs. A joint branch is an operation
+and a signal for each component, and `LookingAhead` tries them all before that step.
 """
 
 import math
@@ -131,6 +135,7 @@ def _tuned_and_scored(
     """Keep the caution whose plan costs least, and score it on enough fresh episodes."""
     best = min(_trials(model, system, cautions), key=lambda trial: trial.run.cost)
     trial = best.run
+    # A standard error falls as the square root of the number of episodes.
     needed = trial.episodes * (trial.stderr / (PRECISION * trial.cost)) ** 2 if trial.cost else 0
     wanted = min(max(math.ceil(needed), trial.episodes), MOST_SCORING_EPISODES)
     episodes = _affordable_episodes(system, SCORING_WORK, wanted)
@@ -158,10 +163,12 @@ def _trials(
 
 def _policy(model: InspectedSystem, system: System, plan: Plan, caution: float) -> Policy:
     """Return the policy that plays a plan. It looks ahead if the system is small enough."""
-    if joint_branches(system) <= MOST_BRANCHES:  # it sees for itself what caution allows for
+    if joint_branches(system) <= MOST_BRANCHES:
+        # Looking ahead sees for itself what caution allows for, so it is given the true costs.
         policy = Policy(model, LookingAhead(model, system, plan))
     else:
         policy = Policy(model, Replanning(model, system.with_risk_times(caution), plan))
+    # The policy is slow to ask, so a comparison simulates it for no more episodes than this.
     policy._most_episodes = _affordable_episodes(system, SCORING_WORK, most=10**9)
     return policy
 

@@ -6,6 +6,11 @@ Marsella (2003). Like components share their best responses, so that their numbe
 With a setup cost, no component would start work alone in a period in which the others are idle. So
 the search also tries calendars: sets of periods in which all take the setup as paid.
 
+A controller is one component's set of conditional plans. A shared term is a cost that the system
+pays if its event befalls enough components: a risk of failure, or last any setup. Its price is what
+one component's event adds to the system's expected cost, given the others' controllers. A best
+response is the controller for which the component's own costs and its priced events sum to least.
+
 Prices here are a list with an array for each kind of component, by period and shared term. A
 calendar has a flag for each period.
 """
@@ -52,6 +57,7 @@ LIKELY = 0.3
 INTERVALS = (2, 3, 4, 5, 6, 8, 10, 13, 17)
 """The periods from one run of work to the next, in the regular calendars."""
 LONGEST_RUN = 3
+"""The most open periods in a row, in the regular calendars."""
 
 MOST_KEPT = 4
 """The policy gets at most this many of a kind's controllers in use: the commonest."""
@@ -175,6 +181,9 @@ class PlanSearch:
             offered = self._responses(self._prices(found.outcomes, turn))
             responses, choices = _sorted_by_kind([*found.responses, *offered], found.choices)
             spans = _spans_by_kind(responses, system.kind_of)
+            # Each component in turn takes the cheapest response of its kind, which changes
+            # `choices` in place. `LINEAR` charges the shared terms as they stand, with no published
+            # risk.
             descend(_outcomes(responses), spans, choices, columns, LINEAR, room)
 
             used, choices = np.unique(choices, return_inverse=True)
@@ -274,6 +283,7 @@ def _spans_by_kind(responses: list[Response], kind_of: np.ndarray) -> np.ndarray
 def _work_probabilities(system: System, found: Assignment) -> np.ndarray:
     """Return the probability of any work, by component and period. It is the last term's event."""
     terms = len(system.weights)
+    # An outcome has `terms` entries for each period, and one more at its end for the cost.
     return found.outcomes[:, terms - 1 : -1 : terms]
 
 

@@ -28,6 +28,7 @@ MAX_INTERVAL = 10**6
 INSPECTED_COUNTS = 12
 """Tuning tries at most this many numbers of components to inspect, on a geometric scale."""
 STARTING_THRESHOLDS = 4
+"""The descents start from at most this many thresholds on the signal, evenly spaced."""
 
 Choice = tuple[Any, ...]
 """A value for each parameter of a rule."""
@@ -74,6 +75,8 @@ class InspectAndRepair(Policy):
         episode's first period can do without it.
         """
         seen = np.atleast_2d(observation)
+        # By component, its columns of the observation. They end with its belief, whose last state
+        # is failure.
         columns = components_of(self.model).columns
         self.model.read(seen[:1])  # it refuses another width, and reading all would be slow
         failed = seen[:, columns[:, -1]]  # each component's probability of having failed
@@ -83,7 +86,8 @@ class InspectAndRepair(Policy):
         if signals is None and going_on.any():
             _refuse(seen)
 
-        # Without a horizon the period is not observed, so an episode starts at 0.
+        # Column 0 is the period, as a share of the horizon. Without a horizon the period is not
+        # observed, so an episode starts at 0.
         observed_periods = np.rint(seen[:, 0] * (self.model.declared.horizon or 0)).astype(int)
         last_periods = np.asarray(0 if state is None else state)
         periods = np.where(going_on, last_periods + 1, observed_periods)
@@ -168,6 +172,7 @@ def tuned_inspections(
     """
     spread = np.geomspace(1, model.components, INSPECTED_COUNTS)
     usual_counts = np.unique(spread.round()).astype(int).tolist()
+    # A threshold of 0 would repair after any signal, so it is tried only if there is no other.
     usual_thresholds = range(min(1, signals - 1), signals)
     intervals = _axis("interval", interval, usual_intervals, most=MAX_INTERVAL)
     counts = _axis("inspected", inspected, usual_counts, most=model.components)

@@ -10,6 +10,9 @@ An infinite horizon, whose K periods repeat, has V_K = V_0, and is solved by pol
 policy's values satisfy V_0 = c + P V_0, where c is one cycle's expected cost and P its discounted
 transition matrix. If a backward pass changes V_0 by at most r, the values are within
 r / (1 - discount^K) of the optimum, which is reported with the rounding.
+
+A pair is a state with an action, and its mass is the discounted probability of being there. Q is by
+action and state. `ROUNDING` is the relative rounding in one period's sums.
 """
 
 import math
@@ -88,6 +91,7 @@ def evaluate(mdp: MDP, policy: Act) -> CostEstimate:
     visits, solving_error = occupancy(mdp, policy)
     cost = math.fsum(period.cost for period in visits)
     error = solving_error if mdp.repeats else ROUNDING * mdp.grid.periods * cost
+    # An initial distribution that was estimated from draws adds its sampling error.
     if mdp.initial.draws:
         error += mdp.initial.mean(policy_values(mdp, policy)[0]).error
     return CostEstimate(cost=cost, error=error)

@@ -1,4 +1,8 @@
-"""Numbers the states and actions of a period model, and finds its initial distribution."""
+"""Numbers the states and actions of a period model, and finds its initial distribution.
+
+A period model moves in steps of one period. Its features, or fields, are the named parts of its
+visible state. A state's index runs through them in order, the last changing fastest.
+"""
 
 from __future__ import annotations
 
@@ -27,6 +31,7 @@ SUM_SLACK = 1e-6
 TRIAL_DRAWS = 64
 """Initial states that are drawn to see whether there is only one."""
 DRAWS = 2**16
+"""Initial states that are drawn in each of the `ROUNDS`, to estimate their probabilities."""
 ROUNDS = 64
 """Some four million draws in all, whose standard error is a two-thousandth of the spread."""
 STANDARD_ERRORS = 3
@@ -153,6 +158,7 @@ class GridPolicy:
 
     def __call__(self, observations: np.ndarray) -> np.ndarray:
         state = self.grid.read(observations)
+        # The observation that ends an episode has no table, and takes the last period's.
         periods = np.minimum(state["period"], len(self.tables) - 1)
         chosen = np.empty(len(observations), dtype=int)
         for period in np.flatnonzero(np.bincount(periods)).tolist():
@@ -224,6 +230,7 @@ def _sampled(model: Model) -> _InitialRows:
     If `start` uses no random number and gives only one state, that state is certain.
     """
     rng = np.random.default_rng(0)
+    # A drawn state has its visible columns first, and then any hidden ones.
     visible = sum(feature.width for feature in model.features)
     untouched = rng.bit_generator.state
     trial = checked_starts(model, rng, TRIAL_DRAWS)[:, :visible]

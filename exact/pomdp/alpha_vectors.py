@@ -8,6 +8,9 @@ its cost from each joint state. A set of them gives
 
 The sum is taken one component at a time, so beliefs that differ in few components share most of it.
 
+If failures are always seen (`space.split`), a component's states are in two parts: working, and
+failed, which is the last state. Otherwise they are one part. `space.width` counts its slots.
+
 Beliefs are by row, component and state. As in `BeliefSpace`, a pattern says which components are
 known to have failed, and a slot numbers one of the posteriors that can follow a component's belief.
 """
@@ -109,6 +112,8 @@ def look_ahead(
     Give it at most `rows_at_once` beliefs.
     """
     operations = None if actions is None else space.problem.operations(actions)
+    # The posteriors are by row, component, slot and state. The probabilities are by row, component,
+    # operation and slot, and are 0 for an operation that is not played.
     posteriors, probabilities = space.ahead(belief, operations)
     if actions is not None:
         probabilities = probabilities.sum(axis=2, keepdims=True)
@@ -171,6 +176,7 @@ def search(
     rows, components, width, states = options.shape
     real = vectors.tables.dtype
     is_given = options.any(axis=-1)
+    # Where failures are seen, their probability is 0 or 1, so a half tells the two apart.
     failed = space.split & (options[..., -1] > 0.5)
     in_part = np.stack([is_given & ~failed, is_given & failed], axis=2)
     by_part = _Options(
@@ -249,8 +255,9 @@ def _search_blocks(
     It walks through the combinations depth first. At depth i it averages the table over the states
     of component i, so that after the last component the table holds one cost for each plan.
 
-    `patterns` and `parts` are the belief space's `listed` and `parts`. `scratch` holds each depth's
-    table, `bits` is the same memory as integers, and `path` is room for the state of the walk.
+    `patterns` names a part by pattern and component, and `parts` has each part's first state and
+    the one after its last. `scratch` holds each depth's table, `bits` is the same memory as
+    integers, and `path` is room for the state of the walk.
     """
     rows, components, width, _ = options.beliefs.shape
     tried = path[0]  # by depth: how many options have been tried

@@ -3,6 +3,11 @@
 A round of the lower bound refines its grid of beliefs, and a round of the upper bound samples more
 belief points. Work is in the nominal seconds of `sizes`, so that every machine decides alike. A
 width or a tolerance is a share of the lower bound.
+
+The bracket is the pair of bounds, and its width is their difference. A node of the joint grid names
+a belief for each component. The upper bound is the cost of conditional plans, each kept as an alpha
+vector: its cost from each joint state. `problem.horizon` is the number of periods, or without an
+end, 1 / (1 - discount).
 """
 
 import dataclasses
@@ -130,6 +135,7 @@ class _Rounds:
         problem = self.problem
         # Without a horizon, the costliest state's rounding is added to every state's cost.
         shift = 4 * problem.unit_roundoff * problem.horizon * float(self._plans.alphas.max())
+        # `choice_allowance` is a factor just above 1, for choosing plans on rounded numbers.
         allowance = (choice_allowance(problem) - 1) * self.best.bound + shift
         # Single precision gives up early, since double precision can take over.
         return allowance * (4 if problem.precision is np.float32 else 2)
@@ -150,6 +156,7 @@ class _Rounds:
         """Return the work of the lower bound's next round, or infinity if it has nothing to add."""
         if self._grid_is_complete:
             return math.inf
+        # The most points in one component's grid, if all the grids grow by the same factor.
         widest = max(self._grid.values.shape) * NODE_GROWTH ** (1 / self.problem.components)
         return self._sizes.lower_work(NODE_GROWTH * self._nodes, widest, self._grid.sweeps)
 
@@ -207,6 +214,7 @@ class _Rounds:
         """Cut the upper bound in double precision, while two cheap rounds gain this share of it."""
         self.problem = dataclasses.replace(self.problem, precision=np.float64)
         self._space = BeliefSpace(self.problem)
+        # Improvement stops at `SETTLED` times the slack, so it now stops at `gain`.
         self._slack = gain / SETTLED
         self._sizes = _sizes_with_precision(self.problem)
         vectors = self._plans.vectors

@@ -6,6 +6,10 @@ finite-state controller. If one more evaluation would raise no alpha vector by m
 adding r / (1 - discount) to all of them makes the argument hold.
 
 An improvement is a few backups, after which their plans are closed and evaluated.
+
+A backup finds the best plan at each belief point, and a `Stage` is its result. Given no actions, it
+tries them all. `problem.horizon` is 1 / (1 - discount). A pattern says which components are known
+to have failed, and plans are stored in order of pattern.
 """
 
 import math
@@ -179,5 +183,6 @@ def _evaluated(
 
     # Storing the sum rounds it, which is allowed for as one more change.
     rounding = 4 * problem.unit_roundoff * (float(previous.max()) + problem.horizon * abs(most))
+    # This is the r / (1 - discount) of the argument at the top of this file.
     shift = problem.precision((most + rounding) * problem.horizon)
     return np.maximum(previous + shift, 0)

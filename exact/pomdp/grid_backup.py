@@ -8,6 +8,9 @@ The sum is taken one component at a time, depth first. With the points of the fi
 fixed, each choice of their operations leaves a table over the other components: a candidate. All
 that follows is averaging, so a candidate that is nowhere below another cannot win, and is dropped.
 Few of the 3^n actions then reach the last component.
+
+An operation is what is done to one component, and operation 0 is to wait. An action has a digit for
+each component's operation, the first one highest. The setup is paid once if any does not wait.
 """
 
 from typing import NamedTuple

@@ -7,6 +7,10 @@ at any V, since by MacQueen's bound
     V* >= TV + discount / (1 - discount) * min(TV - V)
 
 Each component has a grid of its own. A node of the joint grid names a point for each component.
+
+T is the Bellman backup, and a sweep applies it to every node. `problem.horizon` is the number of
+periods, or without an end, 1 / (1 - discount). The checkpoints are the periods with 1, 2, 3, 5, 8
+and so on to go.
 """
 
 import math
@@ -51,6 +55,7 @@ class BeliefGrid(NamedTuple):
 
         The moves are probabilities by point, operation and next point.
         """
+        # Both are by point, operation and signal, and the posteriors then by state.
         probabilities, posteriors = problem.posteriors(component, self.points)
         possible = np.nonzero(probabilities)
         point, operation, _ = possible
@@ -233,6 +238,7 @@ def _usage(
     points = [rng.choice(len(row), walks, p=row / row.sum()) for row in initial_weights]
     usage = [np.zeros(OPERATIONS * size) for size in shape]
     for period in range(min(length, LONGEST_WALK)):
+        # A period whose policy was not kept plays that of the next checkpoint.
         checkpoint = min(kept for kept in policy if kept >= period) if problem.periods else 0
         nodes = np.ravel_multi_index(points, shape)
         operations = problem.operations(policy[checkpoint][nodes].astype(int))

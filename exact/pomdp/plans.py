@@ -5,6 +5,13 @@ A plan is an action, and a successor plan for each joint signal. Its cost from e
     alpha(s) = c(s) + cost(a) + discount * sum over s' and o of M_a(s, s') L_a(o, s') alpha_o(s')
 
 That holds however the plan was chosen, so a poor choice loosens the bound and never breaks it.
+
+M_a is the joint transition matrix of action a, L_a(o, s') the probability of the joint signal o,
+and c the cost of a state. `problem.moves` is by component, operation, state and next state, and
+`problem.likelihoods` by component, operation, signal and next state.
+
+A slot numbers one of the `space.width` posteriors that can follow a component's belief.
+`space.slots` gives it by component, operation and signal.
 """
 
 import functools
@@ -53,6 +60,8 @@ def chosen_plans(
 
     def job(rows: slice) -> None:
         chosen = None if actions is None else actions[rows]
+        # By row: the next period's mean value after each action that is tried, and the best plan
+        # for each combination of the components' slots.
         later, best_by_slots = look_ahead(space, vectors, belief[rows], chosen)
         if chosen is None:
             chosen = (problem.action_costs + problem.discount * later).argmin(axis=1)

@@ -6,6 +6,10 @@ of its action followed by the next period's V, so by induction the policy costs 
 `controllers` extends that to an infinite horizon.
 
 Beliefs are by row, component and state. A pattern says which components are known to have failed.
+
+A slot numbers one of the `space.width` posteriors that can follow a component's belief. The
+checkpoints are the periods with 1, 2, 3, 5, 8 and so on to go, since a policy changes most near the
+end. A walk is one simulated episode. Operation 0 is to wait, and the last state is failure.
 """
 
 import dataclasses
@@ -120,6 +124,8 @@ def sampled_points(space: BeliefSpace, vector_sets: list[AlphaVectors], count: i
     # Sorting by these keys is sampling without replacement, in proportion to the visits.
     keys = rng.exponential(size=len(firsts)) / visits
     chosen = visited[firsts[np.argsort(keys)[:count]]]
+    # Every pattern needs a plan, even if no walk met it. In its belief, a component is surely
+    # failed if the pattern says so, and otherwise surely in state 0.
     of_each_pattern = np.eye(problem.states)[space.parts[space.listed, 0]]
     return space.blurred(np.concatenate([chosen, of_each_pattern]), BLUR)
 
@@ -138,7 +144,7 @@ def _visited_beliefs(
     belief = np.tile(problem.initial, (walks, 1, 1))
     visited = []
     for period in range(length):
-        visited.append(belief.copy())
+        visited.append(belief.copy())  # `belief` is updated in place below
 
         if vector_sets:
             vectors = vector_sets[period if problem.periods else 0]
@@ -277,6 +283,7 @@ class BeliefPolicy:
         actions = vectors.actions[plans]
 
         # A belief that mixes patterns has no stored plan, but each of its successors has.
+        # It mixes them if failures are always seen (`split`), and yet some failure is uncertain.
         unsure_of_failure = belief[..., -1] % 1 > 0
         mixed = self._space.split & unsure_of_failure.any(axis=1)
         if mixed.any():

@@ -90,6 +90,7 @@ class FactoredPOMDP:
         `belief` is by row and state. Both results are by row, operation and signal, and the second
         then by state. A signal that cannot occur has a posterior of zeros.
         """
+        # The letters are row, operation (a), state and next state (t).
         predicted = np.einsum("rs,ast->rat", belief, self.moves[component])
         joint = predicted[:, :, None] * self.likelihoods[component]
         probabilities = joint.sum(axis=-1)
@@ -174,6 +175,7 @@ class BeliefSpace:
     def pattern_of(self, belief: np.ndarray) -> np.ndarray:
         """Return the number of each belief's likeliest pattern."""
         failed = self.split & (belief[..., -1] > 0.5)
+        # A pattern's place in `listed` has a bit for each component, the first one highest.
         return failed @ 2 ** np.arange(belief.shape[1])[::-1]
 
     @cached_property

@@ -5,6 +5,10 @@ a posterior b as a mixture of grid points g with weights w loses h(b) - sum of w
 falls short by about the sum of those losses, each times its discounted visits. So the posterior
 with the largest such product joins the grid. No point is ever removed, since the grid's own policy
 would exploit the hole and the bound would swing.
+
+V is the upper bound's value: the least cost among its conditional plans, which are stored in blocks
+by pattern. A pattern says which components are known to have failed. A corner is a belief that is
+certain of one state.
 """
 
 import math
@@ -59,7 +63,7 @@ def surrogate_along(
     probes = np.vstack([np.eye(states), rng.dirichlet(np.full(states, 0.5), PROBES)])
 
     by_context = []
-    for belief in points[:CONTEXTS].copy():
+    for belief in points[:CONTEXTS].copy():  # the next line must not change the caller's points
         belief[component] = np.eye(space.problem.states)[0]  # so that it counts as working
         costs = _plan_costs(space, vectors, belief, component)
         useful = np.unique((probes @ costs.T).argmin(axis=1))
@@ -72,6 +76,7 @@ def surrogate_along(
         return values.mean(axis=1)
 
     at_probes = mean_value(probes)
+    # The first probes are the corners, so this is the plane through the values there.
     chord = probes @ at_probes[:states]
     depth = ROUNDNESS * (at_probes - chord).max() + LEAST_ROUNDNESS * at_probes.max()
 
@@ -114,6 +119,7 @@ class _GrowingGrid:
         self._component = component
         self._surrogate = surrogate
         self._old_grid = before.grids[component]
+        # The discounted visits of the last grid's policy, by point and operation.
         usage = before.usage[component] + 1e-9  # a point that was never visited gets even shares
         self._old_operation_shares = usage / usage.sum(axis=1, keepdims=True)
 
@@ -142,6 +148,7 @@ class _GrowingGrid:
 
         operation_shares = self._old_grid.mix(points) @ self._old_operation_shares
         operation_shares = (1 - OPERATIONS * EXPLORATION) * operation_shares + EXPLORATION
+        # Both are by point, operation and signal, and the posteriors then by state.
         signal_probabilities, posteriors = self._problem.posteriors(self._component, points)
         probabilities = operation_shares[..., None] * signal_probabilities
         possible = signal_probabilities > 0

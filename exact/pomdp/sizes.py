@@ -2,6 +2,13 @@
 
 Nothing is timed, so that every machine decides alike. Work is in nominal seconds: the coefficients
 are rough fits to the presets' times on two cores of an AMD EPYC.
+
+The lower bound is solved on a grid of beliefs, whose posteriors are each written as a mixture of
+its points. The upper bound finds a conditional plan at each of some belief points, in a backup for
+each period. A backup either tries every action, or keeps each point's action from the last backup.
+
+The checkpoints are the periods with 1, 2, 3, 5, 8 and so on to go. Without a horizon, a round has
+about `IMPROVEMENTS` backups that try every action, each followed by `repeats` that do not.
 """
 
 import math
@@ -64,6 +71,7 @@ class Sizes(NamedTuple):
         The joint grid has `nodes` beliefs and is backed up `sweeps` times. `widest` is the most
         points in one component's grid.
         """
+        # The policy is kept at each checkpoint, in 2 bytes a node.
         action_tables = len(checkpoints(self.periods or 1))
         bytes_a_node = 5 * self.number_bytes + 2 * action_tables
         if nodes * bytes_a_node > MAX_BYTES:
@@ -100,6 +108,7 @@ class Sizes(NamedTuple):
         """Return the memory of the stored alpha vectors, and of the backup in progress."""
         joint_states = self.states**self.components
         vector_sets = self.periods or IMPROVEMENTS
+        # Each pattern's plans are padded to a multiple of `VECTOR`.
         stored = vector_sets * (points * self._pattern_states + VECTOR * joint_states)
         in_use = points * (5 * joint_states + 2 * self.signals**self.components)
         return (stored + in_use) * self.number_bytes
@@ -115,6 +124,7 @@ class Sizes(NamedTuple):
         """How many backups of an upper bound try every action."""
         if not self.periods:
             return IMPROVEMENTS
+        # This must match the choice in `point_based.backward_pass`.
         if self.slots**self.components <= FEW_SLOTS:
             return self.periods
         return len(checkpoints(self.periods))

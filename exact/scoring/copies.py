@@ -2,6 +2,9 @@
 
 `copy.deepcopy` will not do: it fails on a monitor's open file, and `VecNormalize` leaves its
 environment out of a copy.
+
+A stack is an environment with all its wrappers, and a layer is any one of them. The model in
+training is the learner, such as one of Stable-Baselines3 (SB3), and not a `Model`.
 """
 
 import copyreg
@@ -89,6 +92,7 @@ def copy_of(env: object) -> Layer:
 
     Environments in other processes are replaced by new ones here, without their wrappers.
     """
+    # `bottoms` gives the innermost layers that this process can reach.
     stand_ins = {id(each): _local_vector(each) for each in bottoms(env) if has_workers(each)}
     content = io.BytesIO()
     _Pickler(content, stand_ins).dump(env)

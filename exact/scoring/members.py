@@ -2,6 +2,13 @@
 
 Every member counts the same, however many episodes it had. So a suite's cost rate is not the total
 cost over the total time, which would favour the members whose cycles are long.
+
+A suite is a set of models, its members. A route says how a policy is to be scored: exactly, or by
+episodes on the bare model or in a user's stack of wrappers. A step's regret is what its action
+costs above the optimal one. A bracket is a proven lower and upper bound on an optimum.
+
+Episodes' `totals` have a column for each episode. The rows are the cost, the time elapsed, and then
+the cost of each kind.
 """
 
 import math
@@ -120,6 +127,8 @@ def _simulated(route: Route) -> Episodes:
 def _score_played(played: Episodes, regrets: Regrets) -> Score:
     """Score the episodes of a user's stack, which drew the members itself."""
     run = _summary(played)
+    # If a wrapper cut episodes short or chose their initial states, the optimum is another
+    # problem's.
     if played.cut or played.chosen:
         return without_gap(played, run)
     solver = cast(SuiteSolver, regrets.solver_of(played.models[0]))
@@ -190,6 +199,7 @@ def balanced(suite: Suite, parts: Sequence[Episodes]) -> np.ndarray:
     deviations = []
     mean_lengths = []
     for part in parts:
+        # The time elapsed if the cost is a rate, and otherwise 1 for each episode.
         lengths = suite.declared.criterion.lengths(part.totals[ELAPSED])
         costs = part.totals[COST]
         n = len(lengths)
@@ -268,6 +278,7 @@ def _mean_gap_range(scores: Sequence[Score]) -> tuple[float, float]:
     margins_below = []
     margins_above = []
     for each in scores:
+        # `top_of` is the most that the optimum can be.
         least_gap = relative_gap(each.cost, top_of(each.optimum))
         least_gaps.append(least_gap)
         # A range stops at 0, which may hide some of the margin below.

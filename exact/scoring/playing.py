@@ -1,4 +1,8 @@
-"""Plays a policy in a stack of wrappers, and adds up the steps that are really taken."""
+"""Plays a policy in a stack of wrappers, and adds up the steps that are really taken.
+
+A row of the stack is one of the environments that it steps side by side. A step's regret is what
+its action costs above the optimal one. A suite is a set of models, its members.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -32,7 +36,7 @@ class Episodes(NamedTuple):
     """What each of some played episodes came to, and how the wrappers bore on them."""
 
     totals: np.ndarray
-    """Discounted, with a column for each episode and a row for each key of a batch's report."""
+    """Discounted, with a column for each episode. The rows are cost, time, then cost by kind."""
     regrets: np.ndarray
     """The discounted sum in each episode."""
     models: list[Model]
@@ -55,6 +59,7 @@ class Episodes(NamedTuple):
 def summary_of(played: Episodes) -> Simulation:
     """Sum up the costs of some episodes."""
     count = played.totals.shape[1]
+    # `summarise` overwrites the row of times, so it gets a copy.
     finished = Finished(numbers=np.arange(count), totals=played.totals.copy(), steps=played.steps)
     run = summarise(played.models[0], count, [finished])
     return replace(run, notes=run.notes + played.notes)

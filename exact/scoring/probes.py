@@ -4,6 +4,9 @@ Our rule is to measure or ask, and never to infer. These break it: each reads a 
 usually right, such as an attribute or a printed name. Programs written against released versions
 rely on the answers, so the probes stay. They get no successors: where another fact is needed, take
 an argument for it, or play the policy and see.
+
+SB3 is Stable-Baselines3. A wrapper is unknown if it is not one whose effect on a policy's score is
+known, so that the policy must be played through it.
 """
 
 import re
@@ -42,6 +45,7 @@ def acts_for_all(policy: Unwrapped, model: Model) -> bool:
         return False
     batch = Batch(model, 1)
     batch.restart(np.random.default_rng(0), batch.everyone)
+    # `team.columns` has each agent's columns of the model's observation.
     by_agent = dict(zip(team.names, batch.observations[0, team.columns], strict=True))
     try:
         answer = policy(by_agent)

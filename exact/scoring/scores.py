@@ -1,6 +1,10 @@
 """Scores a policy: gathers the facts, has the route chosen, and carries it out.
 
 Every public result is a view of a `Score` or a `Simulation` from here.
+
+A route says how the policy is scored: exactly, or by episodes on the bare model or in a stack,
+which is a user's environment with its wrappers. `made_for` is the model whose observations and
+actions the policy uses, where that is another than the one it is scored on.
 """
 
 from __future__ import annotations
@@ -69,6 +73,7 @@ def _play_any_stack(route: Route, regrets: Regrets | None) -> tuple[Route, Episo
     played = play_stack(
         route.stack, route.setting, route.episodes, route.seed, regrets, notes=route.notes
     )
+    # The wrappers played another problem: other models, other initial states or shorter episodes.
     if route.fallback and not played.are_of(route.setting.model):
         return route.fallback(), None
     return route, played

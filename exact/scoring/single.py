@@ -1,4 +1,9 @@
-"""Carries a route out on one model. `members.py` calls this for each member of a suite."""
+"""Carries a route out on one model. `members.py` calls this for each member of a suite.
+
+A route says how a policy is to be scored. Its `actor` is the policy on the bare model, which is the
+model without wrappers. A step's regret is what its action costs above the optimal one. `reference`
+gives what is known of the optimum, from which the gap is measured.
+"""
 
 from dataclasses import replace
 

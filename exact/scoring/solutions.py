@@ -1,4 +1,8 @@
-"""Scores a solver's own policy and its rules, for a comparison or a sweep."""
+"""Scores a solver's own policy and its rules, for a comparison or a sweep.
+
+A rule is a classical family of policies, and its solution is the tuned member. `reference` gives
+what is known of the optimum, from which a gap is measured.
+"""
 
 from __future__ import annotations
 
@@ -39,6 +43,8 @@ def solution_score(
         # A renewal model's rule was costed in continuous time, and plays on ticks.
         result = score_of(reference(solver), *solver.evaluate(solution.policy))
     elif episodes is None or (is_rule and not solution.simulated):  # its own cost stands
+        # `reach` is how far a simulated cost's 95% interval goes down and up. None marks an exact
+        # cost.
         margin = MARGIN_STDERRS * solution.error
         reach = (margin, margin) if solution.simulated else None
         result = score_of(reference(solver), solution.cost, solution.error, reach)

@@ -1,4 +1,8 @@
-"""A dictionary of policies, one for each agent, as one policy of the whole model."""
+"""A dictionary of policies, one for each agent, as one policy of the whole model.
+
+An agent operates one component, and its policy is a member of the team. The components' `columns`
+has each agent's columns of the whole observation, and `choices` is the number of its actions.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -91,6 +95,7 @@ class DecentralisedPolicy:
         if normalise:
             shown = normalise(shown)
         all_allowed = np.ones((len(seen), self._components.choices), bool)
+        # The adapter takes a function that gives the masks, and `copy` gives fresh ones each time.
         answer = self._adapters[number].batch(shown, starts, all_allowed.copy)
         if are_probabilities(self._member_space, answer):
             return answer
@@ -109,6 +114,7 @@ class DecentralisedPolicy:
         space = self._components.joint_space
         if isinstance(space, spaces.Discrete):
             return joint(spaces.MultiDiscrete([choices] * len(answers)), probabilities)
+        # A `MultiBinary` action has one probability for each flag: that it is set.
         return probabilities[..., 1] if isinstance(space, spaces.MultiBinary) else probabilities
 
 
@@ -124,5 +130,6 @@ def _shows_alike(made_for: Model, whole: Model, columns: np.ndarray) -> bool:
     if type(made_for) is not type(whole):
         return False
     first_agents_columns = components_of(made_for).columns[0]
+    # `scaling` has two rows: each column's largest value, and the value that is observed as 1.
     expected = scaling(made_for.features)[:, first_agents_columns]
     return np.array_equal(expected, scaling(whole.features)[:, columns])

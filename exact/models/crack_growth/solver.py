@@ -1,4 +1,9 @@
-"""A system with fatigue cracks has rules, and neither an optimum nor a bound."""
+"""A system with fatigue cracks has rules, and neither an optimum nor a bound.
+
+A crack's size falls in one of `bins`, of which the last is failure. The planner takes the costs
+that join the components as shared terms. Each is a weight that is paid if its event befalls at
+least a threshold of components.
+"""
 
 from functools import partial
 
@@ -50,7 +55,8 @@ class CrackGrowthSolver(Solver[CrackGrowth], model=CrackGrowth):
 def do_nothing(solver: CrackGrowthSolver) -> Solution:
     """Never repair or inspect. The cost is exact, and the same for both definitions of risk."""
     model = solver.model
-    failed = np.repeat(model.uninspected[:, -1:], model.components, axis=1)  # by year
+    # `uninspected` is the belief by age and bin, so `failed` is by year and component.
+    failed = np.repeat(model.uninspected[:, -1:], model.components, axis=1)
     onsets = np.diff(probability_down(failed, model.required)).clip(0)
     cost = model.failure_cost * float(onsets @ model.discount ** np.arange(model.periods))
     rounding = 1e-15 * (model.periods + model.components) * cost
@@ -66,7 +72,7 @@ def inspect_and_repair(
     Repair those in which a crack was detected. This is the heuristic of IMP-MARL.
     """
     model = solver.model
-    never = model.periods
+    never = model.periods  # an episode ends before the first inspection is due
     longest = min(model.periods - 1, LONGEST_INTERVAL)
     best = tuned_inspections(
         model,
@@ -105,11 +111,13 @@ def system_of(model: CrackGrowth) -> System:
     moves = np.repeat(model.chains[:, None], OPERATIONS, axis=1)
     moves[:, REPAIR] = model.initial
 
+    # By operation, signal and next bin. Waiting and repairing always give signal 0.
     likelihoods = np.zeros((OPERATIONS, SIGNALS, model.bins))
     likelihoods[[WAIT, REPAIR], 0] = 1
     likelihoods[INSPECT] = model.signal_probabilities.T
 
     a_year_older = np.arange(1, ages + 1).clip(0, ages - 1)
+    # By age and operation. A repair sets the age to 0.
     next_ages = np.outer(a_year_older, np.arange(OPERATIONS) != REPAIR)
 
     terms = _onset_terms(model, moves)
@@ -146,7 +154,7 @@ def _onset_terms(model: CrackGrowth, moves: np.ndarray) -> list[SharedTerm]:
     is_failed = np.arange(model.bins) == model.bins - 1
     after_growth = moves[..., -1]
     after_repairs = np.where(is_repair[:, None], after_growth, is_failed)
-    fatal = model.components - model.required + 1
+    fatal = model.components - model.required + 1  # so many failures bring the system down
     return [
         SharedTerm(weight=model.failure_cost, threshold=fatal, events=after_growth),
         SharedTerm(weight=-model.failure_cost, threshold=fatal, events=after_repairs),

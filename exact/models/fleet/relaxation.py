@@ -136,6 +136,7 @@ def _dual(model: Fleet, groups: _MachineGroups, prices: np.ndarray, softness: fl
     values = np.zeros_like(groups.running_costs)
     gains = np.empty((model.periods, *values.shape))
     for t in reversed(range(model.periods)):
+        # The letters are group (k), wear (i) and next wear (j). Wear 0 is new.
         ahead = np.einsum("kij,kj->ki", groups.chains, values)
         if_left = groups.running_costs + model.discount * ahead
         if_new = if_left[:, :1]
@@ -160,6 +161,7 @@ def _gradient(
     charged = prices[:, :1] + prices[:, 1:]
     maintains = expit((dual.gains - charged[..., None]) / softness)
     served = np.empty_like(charged)  # the mean of a_it, by period and group
+    # The probability of each wear, by group.
     mass = np.eye(groups.running_costs.shape[1])[groups.initial_wear]
     for t in range(model.periods):
         renewed = mass * maintains[t]

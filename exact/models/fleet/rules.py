@@ -1,4 +1,8 @@
-"""The rules of a fleet: thresholds on wear, and an index from the Lagrangian relaxation."""
+"""The rules of a fleet: thresholds on wear, and an index from the Lagrangian relaxation.
+
+The relaxation plans each machine alone, and charges it for the crews and the setup that it uses.
+Its gains are what maintaining a machine now saves, by period, group of identical machines and wear.
+"""
 
 from functools import partial
 
@@ -20,6 +24,7 @@ def _by_thresholds(model: Fleet, threshold: int, group_threshold: int) -> Act:
         wear = model.read(observations).wear
         any_is_due = (wear >= np.minimum(threshold, failed)).any(axis=1, keepdims=True)
         joins_in = wear >= np.minimum(group_threshold, failed)
+        # `allowed` cuts the set down to what the crews can take.
         return model.allowed(observations, any_is_due & joins_in)
 
     return act

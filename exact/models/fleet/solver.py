@@ -6,6 +6,9 @@
 where A is the set of machines maintained, of at most `crews`, and y is x with those made new.
 Machines wear independently, so an expectation over the joint chain is one small matrix product
 along each machine's axis. Only an export builds the joint matrix.
+
+A pair is a state with an action, each by its index. A joint state has a digit for each machine's
+wear, the first one highest.
 """
 
 import itertools
@@ -186,6 +189,7 @@ class FleetSolver(MDPSolver[Fleet], model=Fleet):
     def bound(self) -> Bound:
         """Return the relaxation's bound, less what rounding could have added to it."""
         cost = self.relaxation.bound
+        # `TIE` is the relative error that backward induction allows for in each period.
         error = TIE * self.model.periods * cost
         method = "Lagrangian relaxation of the crews and the setup"
         return Bound(cost=cost - error, error=error, method=method)

@@ -4,6 +4,10 @@ The best inspection dates fixed in advance are found without trying all 2^(K-1) 
 A plan from some inspection to the horizon is summed up by its cost from each wear found there.
 Whatever comes before sees that vector only through mixtures of the rows of P, the one-period
 chain. So a plan can be dropped once another is no costlier after every row, and few are left.
+
+K is the number of periods, and PM is preventive maintenance, which sets the wear to 0. `powers[n]`
+is P^n, so its row 0 is the law of the wear n periods after PM. `period_costs` is by period, whether
+it opens with an inspection, whether it has PM, and true wear.
 """
 
 from collections.abc import Iterator
@@ -62,6 +66,7 @@ def _intervals(solver: InspectionSolver, start: int) -> Iterator[tuple[np.ndarra
     for offset in range(model.periods - start):
         is_inspected = int(offset == 0)
         run, maintain = model.discount**offset * period_costs[start + offset, is_inspected]
+        # Row k is the law of the wear now, if the last PM was in the interval's period k.
         wear_by_last_pm = powers[offset:0:-1, 0]
 
         pm_now = without_pm + powers[offset] @ maintain
@@ -118,6 +123,7 @@ def _tails_from(
     for length, (without_pm, by_last_pm) in enumerate(_intervals(solver, start), start=1):
         tails = later_tails[start + length]
         later = model.discount**length * tails.costs
+        # By tail and period of the last PM. The tails' floor is the last row, here and in `totals`.
         later_by_last_pm = later @ powers[length:0:-1, 0].T
         with_pm = (by_last_pm + later_by_last_pm[..., None]).min(axis=1)
         totals = np.minimum(without_pm + later @ powers[length].T, with_pm)
@@ -215,4 +221,5 @@ def ignore_demand(solver: InspectionSolver, plan: ArrayLike | None = None) -> So
 @InspectionSolver.add_rule("run-to-failure")
 def run_to_failure(solver: InspectionSolver) -> Tuned:
     """No PM, and no inspection after the first."""
+    # Action 0 does no PM and orders no inspection.
     return Tuned(lambda observations: np.zeros(len(observations), dtype=int))

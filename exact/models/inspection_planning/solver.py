@@ -1,7 +1,7 @@
 """Inspection planning as a belief MDP with finitely many beliefs, by backward induction.
 
 The model is from Noori, Sadegheih and Lotfi, "Demand-driven condition-based maintenance planning
-under Markovian deterioration of machine condition" (2023). `tabular.algorithms` has the method.
+under Markovian deterioration of machine condition" (2023). `period_mdp` has the method.
 
 The last known wear w and the periods since, n, fix the belief: b = P^n[w], where P is the chain
 over one period. So the POMDP has only states * periods^2 beliefs:
@@ -12,6 +12,9 @@ over one period. So the POMDP has only states * periods^2 beliefs:
 
 An inspection is charged in the period that it opens, where n is 0. PM is priced on the belief
 before it, and sets w and n to 0 in `next`. A third field says whether PM is still allowed.
+
+PM is preventive maintenance. The model's `failures` has two modes: `sampled` draws each failure and
+its repair, and `expected` charges the paper's mean count of them.
 """
 
 from collections.abc import Iterator
@@ -120,6 +123,7 @@ class InspectionMDP(PeriodMDP[InspectionPlanning]):
 
         by_period = []
         for period in range(self.model.periods):
+            # `shortfall` is the demand that goes unmet, given the time lost to stops and failures.
             backlog = p.backlog_cost * shortfall(p, period, wear_after_pm, stopped, failures)
             by_period.append((probability * (work + backlog)).sum(axis=0))
         return np.array(by_period)
@@ -138,6 +142,7 @@ class InspectionMDP(PeriodMDP[InspectionPlanning]):
         self, period: int, state: SimpleNamespace, action: np.ndarray
     ) -> Iterator[Outcome]:
         """Yield the one next state without an inspection, and then each that one can find."""
+        # An action is 2 * pm + inspect, as in the model's `decision`.
         pm, inspect = np.divmod(action, 2)
         was_inspected = (state.since == 0).astype(int)
         belief = self.powers[state.since, state.known_wear]
@@ -160,6 +165,7 @@ class InspectionSolver(MDPSolver[InspectionPlanning], model=InspectionPlanning):
     def state_grid(self) -> StateGrid:
         """The grid on which no more periods have passed since an inspection than in all."""
         model = self.model
+        # The axes are `known_wear`, `since` and `pm_allowed`.
         shapes = [(model.states, period + 1, 2) for period in range(model.periods + 1)]
         return StateGrid(model, shapes)
 

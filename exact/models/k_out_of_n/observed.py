@@ -1,10 +1,13 @@
-"""A k-out-of-n system whose wear is observed: a factored MDP, solved as in `tabular.algorithms`.
+"""A k-out-of-n system whose wear is observed: a factored MDP, solved as in `period_mdp`.
 
     Q_t(x, a) = cost(a) + failure_cost * [x is down] + discount * sum over z of P(z | x, a) V_t+1(z)
     P(z | x, a) = product over components i of M_i[a_i](x_i, z_i)
 
 An inspection tells nothing new here, and moves the wear as waiting does. So an expectation is one
 small matrix product along each component's axis, for when it is repaired and when it is not.
+
+A pair is a state with an action, each by its index. Every component has `max(model.states)` states
+here, of which the last is failure.
 """
 
 import functools

@@ -1,6 +1,10 @@
 """The rules of a k-out-of-n system whose wear is hidden.
 
 The two that never inspect have exact costs. The others are tuned and scored by simulation.
+
+A component's last state is failure. `model.chains` is by component, state and next state, and
+`moves(model)` by component, operation, state and next state. A belief is by row, component and
+state.
 """
 
 import math
@@ -196,6 +200,7 @@ def _by_risk(
     model: KOutOfN, repair_at: np.ndarray, inspect_at: np.ndarray, observations: np.ndarray
 ) -> np.ndarray:
     """Return the actions of the rule `threshold`, given each component's two thresholds."""
+    # The letters are row, component (i) and state.
     risk = np.einsum("ris,is->ri", model.read(observations).belief, model.chains[..., -1])
     risk *= 1 + 1e-6  # a risk that equals a threshold reaches it, however the belief was rounded
     return model.action(repair=risk >= repair_at, inspect=risk >= inspect_at)
@@ -271,6 +276,8 @@ def system_of(model: KOutOfN) -> System:
     """State the model for the best-response planner. Wear ignores age, so all ages stay at 0."""
     p = model.parameters
     states = max(model.states)
+    # A shared term's weight is paid if its event befalls at least `threshold` components. The event
+    # is by age, operation and state, and here it is to have failed.
     failed = np.broadcast_to(np.arange(states) == states - 1, (1, OPERATIONS, states))
     fatal = model.components - model.required + 1
     terms = [SharedTerm(weight=p.failure_cost, threshold=fatal, events=failed)]

@@ -2,6 +2,9 @@
 
 The belief is a function of the history, so the bracket is that of the system which observes it.
 Each of that system's policies is played behind a Bayes filter of its own.
+
+A bracket is a proven lower and upper bound on the optimum. The feature `seen` is by row, component
+and flag. The flags tell the last operation, its signal and, if failures are seen, any failure.
 """
 
 from dataclasses import replace
@@ -134,6 +137,7 @@ class SignalsSolver(Solver[KOutOfN]):
         del by_name["seen"]
         return self._believing.model.observe(**by_name)
 
+    # The rows given to these two methods are observations followed by the unobserved beliefs.
     def state_values(self, observations: np.ndarray) -> np.ndarray:
         return self._believing.state_values(self._beliefs(observations))
 

@@ -7,6 +7,10 @@ methods.
 
 The values that it offers are those of the upper bound. Regret by any values sums, on average, to a
 policy's cost less the initial value; and the nearer they are to V, the less it varies.
+
+A bracket is a proven lower and upper bound on the optimum. The planned policy is the one whose cost
+the upper bound limits. Operations are in the order wait, repair, inspect, and a component's last
+state is failure.
 """
 
 import functools
@@ -256,6 +260,7 @@ class KOutOfNSolver(Solver[KOutOfN], model=KOutOfN):
         chosen = self.model.decision(actions)
         planned = self.planned
         operations = REPAIR * chosen.repair + INSPECT * chosen.inspect
+        # The POMDP's action has a digit for each component's operation, the first one highest.
         numbers = np.ravel_multi_index(tuple(operations.T), [OPERATIONS] * self.model.components)
         periods, belief = planned.read(observations)
         return planned.unit * planned.policy.action_values(periods, belief, numbers)

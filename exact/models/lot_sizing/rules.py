@@ -1,4 +1,7 @@
-"""The rules of lot sizing, which plan production with no thought of wear."""
+"""The rules of lot sizing, which plan production with no thought of wear.
+
+A lot is the number of units made in a period, and PM is preventive maintenance.
+"""
 
 import math
 
@@ -21,6 +24,7 @@ def separate(solver: LotSizingSolver) -> Solution:
     """Plan lots as if nothing failed, then optimise PM given those lots."""
     model = solver.model
     grid = solver.state_grid
+    # This machine has one working state, which it never leaves, and the failed one.
     flawless = model.replace(transitions=np.eye(2), pm_transitions=None, initial_state=0)
     flawless_actions = type(solver)(flawless).best.actions
     lot_of_action = model.decision(grid.actions).lot
@@ -38,6 +42,7 @@ def separate(solver: LotSizingSolver) -> Solution:
 def lot_for_lot(solver: LotSizingSolver, pm_threshold: int | None = None) -> Tuned:
     """Make just this period's (mean) demand, with PM from a threshold of wear."""
     model = solver.model
+    # `outcomes` gives a demand's values and their probabilities.
     mean_demands = [np.dot(*outcomes(demand)) for demand in model.demand]
     wanted = np.array([math.ceil(mean - MEAN_ROUNDING) for mean in mean_demands])
 
@@ -45,6 +50,7 @@ def lot_for_lot(solver: LotSizingSolver, pm_threshold: int | None = None) -> Tun
         def act(observations: np.ndarray) -> np.ndarray:
             state = model.read(observations)
             lot = wanted.take(state.period, mode="clip") - state.stock
+            # `allowed` moves the lot into its range, and drops PM where that is not allowed.
             return model.allowed(observations, model.action(pm=state.wear >= pm_threshold, lot=lot))
 
         return act

@@ -1,13 +1,16 @@
 """Lot sizing as an MDP over wear and stock, by backward induction or policy iteration.
 
 The model is from Darendeliler, Claeys, Khatab and Aghezzaf, "Joint Optimization of Dynamic
-Lot-sizing and Condition-based Maintenance". `tabular.algorithms` has the methods.
+Lot-sizing and Condition-based Maintenance". `period_mdp.algorithms` has the methods.
 
     Q_t(wear, stock, pm, lot) = maintenance + setup + E[holding + lost sales + discount * V_t+1]
 
 The expectation is over where PM leaves the wear, the units made, the closing wear and the demand.
 With T the chain among working states and f its column of failures, a lot of q units ends in wear
 j with probability T^q[i, j], or fails at its k-th unit with probability (T^(k-1) f)[i].
+
+PM is preventive maintenance. The last wear, `model.failed`, is failure, so it is also the number of
+working states. `model.pm_matrix` is the law of the wear after PM, by the working state before.
 """
 
 from collections.abc import Iterator
@@ -86,7 +89,7 @@ class LotSizingMDP(PeriodMDP[LotSizing]):
 
         law = self._lot_law_with_pm
         repaired_wear = state.wear % failed  # a failed machine is made new first
-        start = repaired_wear + failed * decision.pm
+        start = repaired_wear + failed * decision.pm  # the law's second half is for after PM
         closing_wear = np.arange(failed)[:, None]
         units = np.arange(lot.max() + 1)[:, None]
         completes = law.survive[lot, start].T
@@ -118,6 +121,8 @@ class LotSizingMDP(PeriodMDP[LotSizing]):
         setup = model.parameters.setup_cost[period] * (lots > 0)
         setup = np.where(is_allowed, setup, np.inf)[:, None]
 
+        # By PM, lot, wear and stock. The first two make up an action's index, and the others a
+        # state's.
         values = np.empty((2, len(lots), failed + 1, stock_levels))
         without_pm, with_pm = values
         np.add(production, setup, out=without_pm[:, :failed])
@@ -149,6 +154,7 @@ class LotSizingMDP(PeriodMDP[LotSizing]):
 class LotSizingSolver(MDPSolver[LotSizing], model=LotSizing):
     """Solves lot sizing exactly, from any initial states that the model draws."""
 
+    # A subclass of the model may override `start` and keep this solver, which draws from it.
     assumes = tuple(name for name in DYNAMICS if name != "start")
 
     @cached_property

@@ -91,7 +91,7 @@ class Agent(Policy):
         restore = learner_class(self.algorithm).restore
         act = restore(self.algorithm, self.model, self.settings, self.weights)
         Policy.__init__(self, self.model, act)
-        self.has_memory = hasattr(act, "step")
+        self.has_memory = hasattr(act, "step")  # only a recurrent policy has that method
 
     def predict(
         self,
@@ -117,6 +117,7 @@ class Agent(Policy):
             return self(observation), None
 
         batch = np.atleast_2d(observation)
+        # One flag serves the whole batch, and None counts as false.
         starts = np.resize(np.asarray(episode_start, bool), len(batch))
         actions, state = self._act.step(batch, state, starts)
         is_single = np.ndim(observation) == 1
@@ -230,7 +231,7 @@ def _read_file(path: str | os.PathLike[str], model_class: type[Model] | None) ->
     `model_class` is the class of the caller's model, if any, which need not be registered.
     """
     try:
-        claim(path)
+        claim(path)  # so that the running command refuses to write over this file
         with zipfile.ZipFile(path) as archive:
             return _read_archive(archive, path, model_class)
     except InputError:
@@ -304,4 +305,5 @@ def _read_array(content: bytes) -> np.ndarray:
     array = np.frombuffer(file.read(), dtype, math.prod(shape))
     if not np.isfinite(array).all():
         raise ValueError("a weight is not finite")
+    # The copy can be written to, which a view of bytes cannot.
     return array.reshape(shape, order="F" if fortran_order else "C").copy()

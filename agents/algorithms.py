@@ -57,6 +57,8 @@ def settings_for(algorithm: str, model: Model, given: Mapping[str, object]) -> d
     from maintgym.envs.suites.suite import Suite, member_class
 
     defaults = {"gamma": model.gamma, **learner_class(algorithm).defaults[algorithm]}
+    # A suite, which is a set of models of one class, takes the tuned settings of that class. The
+    # tables may also have a key for a model whose state has a certain field.
     names = [slug(name) for name in catalog.built_in_ancestors(member_class(model))]
     variants = [f"{name} with {feature.name}" for name in names for feature in model.features]
     steps = given.get("steps")

@@ -1,6 +1,9 @@
 """What a learner is. It sees observations, masks, costs and times, and nothing else of a model.
 
 One that plans may also restart the simulator from an observation.
+
+A suite is a set of models, its members, that one policy plays. Any other model is its own only
+member. A renewal model is one whose cost is a long-run rate.
 """
 
 from collections.abc import Callable, Collection, Mapping

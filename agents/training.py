@@ -40,7 +40,7 @@ MOST_CURVE_POINTS = 10_000
 EPISODES = 2_000
 """How many are played for a point of the curve, if its score cannot be exact."""
 CURVE_MEMBERS = 10
-"""How many members of a suite are scored for the curve."""
+"""How many of the models in a suite, its members, are scored for the curve."""
 _CHANGING_WRAPPER_BASES = [
     f"gymnasium.{vector}{part}Wrapper"
     for vector in ("", "Vector")
@@ -102,6 +102,8 @@ def check_wrappers(env: EnvLike, model: Model) -> None:
 
     The learners train on the bare model, so they would leave such a wrapper out.
     """
+    # These are the names of wrappers that may change observations, actions, masks or endings. A
+    # time limit is among them if it may cut an episode short.
     unknown = wrappers_of(env, model).unknown
     names = {*unknown, *(type(layer).__name__ for layer in layers(env))}
     changing = names & (NORMALISERS | REWARD_WRAPPERS)

@@ -1,4 +1,8 @@
-"""For each built-in model, by algorithm, the settings that suit it better than the defaults."""
+"""For each built-in model, by algorithm, the settings that suit it better than the defaults.
+
+The docstring of `train` explains the settings of `rollout` and `q-learning`. The others are SB3's.
+A suite is a set of models of one class, which one policy plays.
+"""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,8 @@
-"""Chooses SB3's algorithm, policy and network for an algorithm's name and a model's actions."""
+"""Chooses SB3's algorithm, policy and network for an algorithm's name and a model's actions.
+
+A team is a model's machines or components, and a unit is one of them. Units are `binned` if all are
+alike, and each has a belief over many bins of wear.
+"""
 
 from typing import Any, NamedTuple
 
@@ -74,6 +78,7 @@ def _ppo_design(model: Model, network: PlainData) -> DeepDesign:
 
     # The policies that share weights code the observations themselves.
     shared = {"net_arch": network["net_arch"], "components": team}
+    # With two choices, a unit's action is a flag.
     if team.choices == 2:
         return DeepDesign(PPO, SharedFlagPolicy, shared)
     shared["optimizer_kwargs"] = network["optimizer_kwargs"]
@@ -102,6 +107,7 @@ def _components(model: Model) -> Components | None:
 
     *shared, last = model.features
     space = model.action_space()
+    # A feature with a `low` below 0 is a suite's context, and not the machines' states.
     if isinstance(space, spaces.MultiBinary) and last.width == width(space) and not last.low:
         return Components(noun="machine", shared=tuple(shared), own=(last,), joint_space=space)
     return None

@@ -45,7 +45,8 @@ class MaskedCategorical:
 class GatedFlags:
     """A flag for each machine. One draw, the gate, first decides whether to act at all.
 
-    Independent flags alone would almost never all be off, so a shared cost could not be learned.
+    Independent flags alone would almost never all be off, so the policy could not learn to save a
+    setup cost that the machines share.
     """
 
     def __init__(self, logits: torch.Tensor) -> None:

@@ -1,4 +1,8 @@
-"""DQN that keeps to the action masks, with a last layer and a target that suit joint actions."""
+"""DQN that keeps to the action masks, with a last layer and a target that suit joint actions.
+
+A team is a model's machines or components, and a unit is one of them. A joint action holds a choice
+for each unit, and is flat when those are packed into one number.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -58,6 +62,7 @@ class _MaskedQNetwork(QNetwork):
         right output, and it is never the greedy choice.
         """
         states = state_rows(self.problem.features, obs.numpy())
+        # By state and action, the number of the action that the model would play for it.
         played = torch.from_numpy(self.problem.kernels.played_as(states)).long()
         masked = played != torch.arange(played.shape[1])
         return super().forward(obs).gather(1, played) - MASKED_PENALTY * masked

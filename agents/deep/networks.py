@@ -2,6 +2,11 @@
 
 There is one for masked actions, and two whose weights are shared by all machines or components.
 The names of the modules' layers and buffers are the keys of a stored agent's weights.
+
+A team is a model's machines or components, and a unit is one of them. An observation has the
+features that all units share, and then their own. Units are `binned` if all are alike, and each has
+a belief over many bins of wear. Thermometer encoding turns a number into a row of inputs that fill
+up one after another. A fleet's gate is one draw that decides whether any machine is acted on.
 """
 
 import itertools
@@ -92,6 +97,8 @@ class _SharedAcrossMachines(nn.Module):
         # and one for each of the actor's and the critic's summaries.
         embeddings = self.embed(self.by_state + self.by_machine).flatten(0, 1)
         own, for_actor, for_critic = embeddings.chunk(3, 1)
+        # The last columns are the machines' states, scaled to run from 0 to 1. `pairs` then has,
+        # for each machine, the row of the embeddings for it in its present state.
         states = (observations[:, -self.machines :] * (self.levels - 1)).round().long()
         pairs = states + self.levels * torch.arange(self.machines)
 
@@ -101,6 +108,7 @@ class _SharedAcrossMachines(nn.Module):
         present = present - weight / self.levels
         common = self.common(observations)
 
+        # Column 0 is the gate's logit. The rest multiply each machine's own embedding.
         summary = self.actor(torch.cat([present @ for_actor, common], dim=1))
         machine_logits = (summary[:, 1:] @ own.T).gather(1, pairs) / own.shape[1] ** 0.5
         gate_logit = summary[:, :1]
@@ -178,6 +186,7 @@ class _SharedAcrossUnits(nn.Module):
         if not code:
             return coded, coded[:, self.shared_inputs :].unflatten(1, (self.units, -1))
 
+        # The axes are state, unit and column. The inputs are centred on 0, as in `Thermometer`.
         own_columns = observations[:, torch.from_numpy(code.columns)]
         sums = own_columns @ torch.from_numpy(code.slopes)
         unit_inputs = sums.sub_(torch.from_numpy(code.offsets) + 0.5).clamp_(-0.5, 0.5)
@@ -224,7 +233,7 @@ class SharedChoicePolicy(_SharedPolicy):
             self.init_weights(last_layer, gain=0.01)  # so that the first policy is even
         # Binned units start idle instead, since work at random would drown every risk in its cost.
         if shared.binned_code:
-            shared.direct.bias.data[0] = IDLE_LOGIT
+            shared.direct.bias.data[0] = IDLE_LOGIT  # choice 0 does nothing
 
     def _get_action_dist_from_latent(self, latent_pi: torch.Tensor) -> Any:
         return UnitChoices(latent_pi, len(self._components.names))

@@ -1,4 +1,8 @@
-"""sb3-contrib's recurrent PPO, with its sequences handled in whole arrays."""
+"""sb3-contrib's recurrent PPO, with its sequences handled in whole arrays.
+
+A unit is one of a model's components. A rollout is the steps that one environment takes between two
+updates, and may span several episodes.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -40,6 +44,7 @@ class _LSTMByUnit(nn.Module):
         units = len(components.names)
         shared_inputs = thermometer_code(components.shared, MOST_LEVELS).size
         shared = torch.arange(shared_inputs).expand(units, -1)
+        # This takes the rest to be one equal run for each unit, as with a single own feature.
         own = torch.arange(shared_inputs, inputs).view(units, -1)
         self.register_buffer("columns", torch.hstack([shared, own]))
 
@@ -131,6 +136,7 @@ class _WholeRollouts(RecurrentRolloutBuffer):
             return torch.from_numpy(by_time_and_env[:, envs]).swapaxes(0, 1).flatten(0, 1)
 
         def first_memory(hidden: np.ndarray, cell: np.ndarray) -> Memory:
+            # Both are by time, layer, environment and number.
             return torch.from_numpy(hidden[0][:, envs]), torch.from_numpy(cell[0][:, envs])
 
         actor = first_memory(self.hidden_states_pi, self.cell_states_pi)
@@ -144,7 +150,7 @@ class _WholeRollouts(RecurrentRolloutBuffer):
             returns=flat(self.returns),
             lstm_states=RNNStates(pi=actor, vf=critic),
             episode_starts=flat(self.episode_starts),
-            mask=torch.ones(len(envs) * self.buffer_size),
+            mask=torch.ones(len(envs) * self.buffer_size),  # no step is padding
         )
 
 
@@ -153,6 +159,7 @@ class QuickRecurrentPPO(RecurrentPPO):
 
     def _setup_model(self) -> None:
         super()._setup_model()
+        # The buffer that sb3-contrib built is kept, and only its way of making batches changes.
         self.rollout_buffer.__class__ = _WholeRollouts
 
 

@@ -1,6 +1,11 @@
 """Fits the value network and the policy network to the costs that the workers measured.
 
 Throughout, `share_left` is the share of the run that is still to come.
+
+A batch has a row for each state, and compares a few candidate actions there, with the policy's own
+first. Its `costs` are their measured costs to come. Its `advantages` are their predicted costs
+above the best, in units of the policy fit's `scale`. Its `shares` weigh the states, and add up to
+1. V is a baseline for the state's period, plus the value network's output times `scale`.
 """
 
 from collections.abc import Sequence
@@ -104,7 +109,7 @@ class ValueFit(_NetworkFit):
         outputs = self._network.outputs(layer_inputs)[:, 0].astype(float)
         errors = values.baselines[periods] + self.scale * outputs - targets
 
-        # The baselines take a period's mean error, unless it rests on only a state or two.
+        # The baselines take a period's mean error, but less of it if it rests on few states.
         state_counts = np.bincount(periods, minlength=period_count)
         shifts = mean_by_period(errors) * state_counts / (state_counts + 1)
         values.baselines -= shifts * max(_rate_schedule(share_left), LEAST_BASELINE_RATE)
@@ -143,6 +148,7 @@ class PolicyFit(_NetworkFit):
     def step(self, batch: RolloutBatch, share_left: float) -> None:
         """Move the predicted advantages towards each candidate's cost above the policy's own."""
         targets = batch.costs - batch.costs[:, :1]
+        # So the smaller `focus` is, the less a candidate far from the best counts.
         self._rescale(self._focus * batch.shares @ abs(targets).mean(axis=1))
 
         coded = self._network.code(batch.observations)

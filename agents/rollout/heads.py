@@ -3,6 +3,10 @@
 An action's advantage is its cost above the best action's. An action is a row of columns, such as
 one for each machine, and each column holds a choice. `ListedHead` is for actions that are few
 enough to list, and `RankedHead` for the rest, as in a large fleet.
+
+A column's `levels` is its number of choices. A team is a model's machines or components, and a unit
+is one of them. A coded row is the network's input: the shared inputs, each unit's own in turn, and
+last a 1.
 """
 
 import math
@@ -93,7 +97,8 @@ class ListedHead:
         """Draw `count` allowed actions for each state by their ranks, starting with the best."""
         advantages = self._masked_advantages(forward)
 
-        # Sorting waits with these means draws the ranks without replacement, and rank 0 first.
+        # Each rank draws an exponential time, here called a wait, and the earliest are taken. That
+        # draws the ranks without replacement, and always rank 0, whose mean is 0.
         mean_waits = np.arange(self._action_count) ** STEEPNESS
         waits = rng.standard_exponential((RANK_SETS, self._action_count)) * mean_waits
         rank_sets = np.sort(waits.argsort(axis=1)[:, :count])
@@ -228,6 +233,7 @@ class RankedHead:
         states = len(errors)
         error_rows = errors[:, None].astype(np.float32)
         column_flags, count_flags = self._term_flags(choices)
+        # The gradients are joined in the order of the outputs, which `_terms` splits.
         count_gradient = error_rows @ count_flags
         column_gradient = (error_rows @ column_flags).reshape(states, self._column_count, -1)
 
@@ -273,9 +279,11 @@ class RankedHead:
         count_terms = outputs[:, : self._column_count]
         weights = outputs[:, self._column_count :].reshape(-1, *self._weights_shape)
         if self._units_are_alike:
+            # There is only the shared part, 0. Its last input is the constant.
             constants = weights[:, :, -1]
             column_terms = self._inputs_by_unit(coded) @ weights[:, 0, :-1] + constants
         else:
+            # Part 0 is shared, and each later part is one column's own.
             unit_weights = weights[:, 1:] + weights[:, :1]
             # The axes are state, column, unit's input and busy choice.
             column_terms = np.einsum("scr,scrl->scl", coded[:, self._unit_inputs], unit_weights)

@@ -5,9 +5,10 @@ times, tries a few candidate actions a on the same random numbers, and averages
 
     Q(s, a) = cost - rate * elapsed + gamma * V(next state).
 
-V is then moved towards the Q of the policy's own action, and the policy towards the differences
-between the candidates. `rate` is the policy's recent cost over its time in a renewal model, and
-otherwise 0.
+V is then moved towards a mean of the candidates' Q, which favours those that the policy prefers and
+is greedy by the end. The policy is moved towards the differences between the candidates. `rate`,
+the reference rate, is the policy's recent cost over its time in a renewal model, and otherwise 0.
+One such restart is a trial. The docstring of `train` explains the settings.
 
 The comparison on common random numbers is that of Deep Controlled Learning: Temizöz and others,
 arXiv 2011.15122. They play each trial on to a far horizon, where this takes one step and then V.
@@ -120,6 +121,7 @@ class RolloutLearner:
             raise InputError(f"evenness must be from 0 to 1, not {settings['evenness']!r}.")
 
         if "n_envs" not in given:
+            # A round takes about `trials * candidates` steps for each environment.
             steps_per_round = settings["steps"] // LEAST_ROUNDS
             affordable_envs = steps_per_round // (settings["trials"] * settings["candidates"])
             settings["n_envs"] = min(settings["n_envs"], max(affordable_envs, LEAST_ENVS))

@@ -1,6 +1,10 @@
 """A small multilayer perceptron on thermometer-encoded observations, with explicit gradients.
 
 At this size torch's work for each call outweighs the arithmetic, and holds the GIL.
+
+Thermometer encoding turns a number into a row of inputs that fill up one after another. A team is a
+model's machines or components, and a unit is one of them. Units are `binned` if all are alike, and
+each has a belief over many bins of wear.
 """
 
 import functools
@@ -210,6 +214,8 @@ class ValueNetwork:
         self.baselines = np.zeros(1 + (model.declared.horizon or 0))
         self.scale = 1.0
 
+        # By column, the factor that turns an observed period back into a count, and 0 for any other
+        # field. With no such column, every observation is in period 0.
         to_period = [
             feature.unit / feature.gain if feature.name == "period" else 0.0
             for feature in columns(model.features)

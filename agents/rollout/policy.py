@@ -1,4 +1,9 @@
-"""The policy: a network that predicts each action's advantage, as a cost above the best."""
+"""The policy: a network that predicts each action's advantage, as a cost above the best.
+
+An action is a row of columns, such as one for each machine, and each column holds a choice.
+`ListedHead` has an output for every action. `RankedHead` ranks the columns instead. It is for too
+many actions to list, and for `binned` components: alike, and each with a belief over many bins.
+"""
 
 import numpy as np
 

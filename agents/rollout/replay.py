@@ -2,6 +2,10 @@
 
 A trial is kept as it was played, with its costs and next states. Its Q is worked out anew at each
 use from the present values, as in fitted value iteration.
+
+A trial plays each candidate action for one step from one state. Q is the step's cost, less rate *
+time, plus the discounted value of the next state. Each member of a suite of models has its own
+rate.
 """
 
 import numpy as np

@@ -2,6 +2,10 @@
 
 A trial restarts the simulator from a state, and plays each candidate action for one step on the
 same random numbers.
+
+A suite is a set of models, its members, and any other model is its own only member. A rate is the
+policy's recent cost per unit of time in a renewal model, whose episode is one cycle. Elsewhere it
+is 0.
 """
 
 from typing import NamedTuple
@@ -124,7 +128,7 @@ class RolloutWorker:
         episodes = self._episodes
         count = len(episodes.ended)
         idle_periods = self._rng.permutation(count) * periods // count
-        idle = np.zeros((count, len(self._policy.columns.levels)), int)
+        idle = np.zeros((count, len(self._policy.columns.levels)), int)  # choice 0 in every column
         for period in range(idle_periods.max()):
             playing = idle_periods > period
             episodes.advance(self._policy.columns.rows(idle), playing)
@@ -136,6 +140,8 @@ class RolloutWorker:
 
         `rates` has the reference cost rate of each member of a suite, or the model's one.
         """
+        # A known state is the observation, followed by whatever else the optimum may know. The
+        # simulator restarts from all of it, and the networks see only the observation.
         states, state_of_episode = distinct_rows(self._episodes.known())
         observations = np.ascontiguousarray(states[:, : self._visible_columns])
         members = np.zeros(len(states), int)
@@ -164,6 +170,7 @@ class RolloutWorker:
             rate_samples=None,
         )
         if self._policy.model.declared.criterion.per_time:
+            # The even episodes never explore, so their states are the policy's own.
             samples = self._rate_samples(result, rates, on_policy_states=state_of_episode[::2])
             result = result._replace(rate_samples=samples)
 
@@ -206,11 +213,13 @@ class RolloutWorker:
         cancel in the long run, and meanwhile spread a failure over the steps before it.
         """
         members = result.members
+        # Candidate 0 is the policy's own action.
         own_costs = result.batch.costs[:, 0]
         elapsed = _mean_by_state(result.outcomes.elapsed[:, 0], result.trials)
         end_probabilities = _mean_by_state(~result.outcomes.continues[:, 0], result.trials)
 
         initial_values = self._values(self._initial_observations)
+        # There is a row for each member: one initial state each in a suite, or else many in one.
         new_cycle_values = initial_values.reshape(len(rates), -1).mean(axis=1)
         present_values = self._values(result.batch.observations)
         net_costs = own_costs + end_probabilities * new_cycle_values[members] - present_values

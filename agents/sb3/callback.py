@@ -87,6 +87,7 @@ class GapCallback(BaseCallback):
 
         try:
             with generators_kept():  # a wrapper that is played may draw from them
+                # `MONITOR` takes the best score that can be had without stepping the training env.
                 result = score(env, self.model, SCORING_EPISODES, purpose=Purpose.MONITOR)
         except InputError as error:  # a gap is not worth ending a run for
             warn(f"GapCallback has no gap to log. {error}")
@@ -104,6 +105,7 @@ class GapCallback(BaseCallback):
         """Give the normalisers of `env` the statistics of training, as SB3's EvalCallback does."""
         targets = wrappers_of(env, None).normalisers
         sources = wrappers_of(self.training_env, None).normalisers
+        # Both lists run from the outside in. If `env` has more, the sources are used again.
         for target, source in zip(targets, itertools.cycle(sources)):
             if target is not source:
                 target.obs_rms = copy.deepcopy(source.obs_rms)

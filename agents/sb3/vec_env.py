@@ -64,6 +64,7 @@ class SB3VecEnv(VecEnv):
                 f"not {env!r:.80}."
             )
         self.env = copy.deepcopy(env)
+        # SB3 expects the step that ends an episode to return the next one's first observation.
         self.env.autoreset_mode = AutoresetMode.SAME_STEP
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 

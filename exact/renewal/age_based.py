@@ -11,6 +11,10 @@ on the next state is certain, so a policy is a path:
 and likewise for E[length]. A random policy has many paths, each weighted by its own draws. Each
 solver gives the terms, and the backward induction over ages that Dinkelbach's iteration needs.
 `paths` lists the paths, `age_grids` chooses the ages, and `age_values` has the values and regret.
+
+A cycle runs from a new machine to its renewal. An action is an operation, such as leaving the
+machine or PM, and then a wait. An event is a decision to do anything but leave it. Discrete waits
+are whole ticks. A grid of ages is thinned if it cannot afford an age for every possible decision.
 """
 
 import math
@@ -141,6 +145,7 @@ class AgeBasedSolver(RenewalSolver[R, Schedule]):
             weight=np.ones(1),
         )
         cost, error = self.estimate(lambda solver: solver.total(for_ever).rate)
+        # The default action leaves the machine, for the longest wait.
         longest_wait = self.model.action()
         policy = Policy(self.model, lambda seen: np.repeat(longest_wait[None], len(seen), axis=0))
         return Solution(cost=cost, error=error, policy=policy)
@@ -242,11 +247,14 @@ class AgeBasedSolver(RenewalSolver[R, Schedule]):
     def is_coarse_at(self, ages: np.ndarray) -> np.ndarray:
         """Return where the optimum's grid is so thin that its steps, not the costs, may decide."""
         table = self.best.table
+        # A rule has no grid, so it is coarse nowhere.
         is_a_rule = self.solution.policy._act is not table
         events = np.zeros(0) if is_a_rule else self._event_ages(table)
         if not len(events):
             return np.zeros(len(ages), bool)
 
+        # Events one spacing apart are immediate retries, and the half allows for rounding. A step
+        # is coarse if it is longer than that, and than a quarter of the usual gap between events.
         at_once = 1.5 * self._grids.spacing
         gaps = np.diff(events, prepend=0)
         usual_gap = np.median(gaps[gaps > at_once].tolist() or [0])  # retries aside
@@ -268,6 +276,7 @@ class AgeBasedSolver(RenewalSolver[R, Schedule]):
             finer = type(self)(model.replace(tick=tick))
             table = improve(free_rate)
             # Every tick around the first operation is added, since retries follow that closely.
+            # Column 0 is the memory of a new machine.
             first_event = table.ages[(table.operations[:, 0] != LEAVE).argmax()]
             around = first_event + tick * np.arange(-self.most_ages // 6, self.most_ages // 2)
             ages = np.append(finer._grids.thinned(self.most_ages // 3), around[around > 0])
@@ -285,8 +294,9 @@ class AgeBasedSolver(RenewalSolver[R, Schedule]):
         A thinned grid is fine only where the optimum goes, and values are wanted anywhere.
         """
         table = self.best.table
-        if len(table.ages) > self.horizon / self._grids.spacing:
+        if len(table.ages) > self.horizon / self._grids.spacing:  # it was not thinned
             return table
+        # Add even ages for as far as one cycle in a thousand gets, judged at about 100 ages.
         sample = table.ages[:: len(table.ages) // 100 + 1]
         likely = sample[self.state_probability(sample, np.zeros(len(sample))) > 1e-3]
         even = np.linspace(0, likely[-1], self.most_ages)

@@ -3,6 +3,9 @@
 With few enough ticks in a life, every tick is such an age. Otherwise, and always with continuous
 actions, the grid is thinned. It must then still hold each kink, an age at which a hazard may jump,
 since a best age that is missed there costs at first order.
+
+A tick is the step of discrete waits. A target is an age just short of a kink, at which a policy
+aims instead.
 """
 
 import numpy as np
@@ -38,6 +41,7 @@ class AgeGrids:
 
         self._kinks = np.unique(kinks[(kinks > 0) & (kinks <= horizon)])
         # Waits are in float32, so a policy must aim a little short of a kink not to pass it.
+        # 2e-7 is a little over float32's relative precision. The cap limits `margin_error`.
         self._margins = np.minimum(2e-7 * (self._kinks + model.max_interval), 1e-5 * self._kinks)
         self._targets = self._kinks - self._margins
 
@@ -54,6 +58,8 @@ class AgeGrids:
         """
         spacing = self.spacing
         targets = self._targets if self._model.continuous else np.zeros_like(self._targets)
+        # An age up to a ninth of a spacing past a kink still counts from that kink. Later than the
+        # last kink, ages count from 0. The 1e-6 and the 0.999 below allow for rounding.
         next_kink = np.searchsorted(self._kinks, ages - spacing / 9)
         origins = np.append(targets, 0)[next_kink]
         snapped = origins + np.ceil((ages - origins) / spacing - 1e-6) * spacing
@@ -65,6 +71,7 @@ class AgeGrids:
     def trial_ages(self, count: int) -> np.ndarray:
         """Return about `count` unsorted ages: even over the usual range, and along the tails."""
         age_feature = self._model.features[0]
+        # The feature's `unit` is the top of the usual range of ages.
         usual = min(2 * age_feature.unit, self._horizon)
         even = np.linspace(0, usual, count // 2)
         geometric = np.geomspace(self.spacing, max(self._horizon, self.spacing), count // 4)

@@ -5,6 +5,10 @@ scaled values: each is multiplied by the probability of its state, as the steps'
 path they then simply add up, and nothing is divided by a tiny probability until the end.
 
 To sort and match states, each is written as one complex number: age + memory * i.
+
+The memory is the state's second number: the refused attempts at PM, or the age at the last clean
+inspection. Q* is an action's value if the optimum is played afterwards. The model's last operation
+always ends the cycle.
 """
 
 from typing import NamedTuple
@@ -57,6 +61,7 @@ def optimal_pair_values(
 
     In a state that cannot be reached, every action gets the state's own value.
     """
+    # Each pair is a column of age, memory, operation and wait. Repeats are worked out once.
     columns = (*age_and_memory(process.model, observations), *process.model.decode(actions))
     distinct, same = np.unique(columns, axis=1, return_inverse=True)
     age, memory, operation, wait = distinct
@@ -137,6 +142,7 @@ def _along_separate_paths(
 ) -> np.ndarray:
     """Return a policy's scaled value in each state, by adding up the path from each."""
     paths = (single_path(process, policy, np.array([state.real, state.imag])) for state in states)
+    # A path is None only for a random policy, and continuous actions are never probabilities.
     costs_and_lengths = np.array([process.total(path) for path in paths if path])
     return costs_and_lengths @ [1, -rate]
 
@@ -160,6 +166,7 @@ def _along_meeting_paths(
     probability = steps.weight / np.maximum(np.bincount(source, steps.weight), 1e-300)[source]
     net_cost, goes_on, next_state = _outcomes(process, steps, rate)
     target = np.searchsorted(visited, next_state).clip(max=size - 1)
+    # A step to a state that was too unlikely to be listed gets no later value.
     rows = np.flatnonzero(goes_on & (visited[target] == next_state))
 
     # The system is triangular, since age only rises.

@@ -80,6 +80,8 @@ def minimise_rate(
         played = cycle(table)
         progress(f"a policy that costs {played.rate:.6g}")
 
+        # F has the slope -length, so this is the policy's rate by the table's own values. It
+        # differs from the played rate where the table's grid only approximates the model.
         newton_rate = rate + table.initial_value / played.length
         residual = abs(newton_rate - min(played.rate, rate))
         found = RateSolution(table=table, rate=played.rate, residual=residual)

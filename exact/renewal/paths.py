@@ -2,6 +2,10 @@
 
 A state is an age and one remembered number. Given that the cycle goes on, the next state is
 certain. A deterministic policy therefore has a single path of decisions while its machine survives.
+
+That number, the memory, is the count of refused attempts at PM, or the age at the last clean
+inspection. A decision is an operation and then a wait. `LEAVE` does nothing, and the model's last
+operation always ends the cycle. Beyond a solver's `horizon`, no age matters.
 """
 
 from __future__ import annotations
@@ -171,6 +175,7 @@ def single_path(process: AgeProcess, policy: Act, state: np.ndarray) -> Decision
     stride = np.zeros(2)  # what the last action added to the age and to the memory
     run_length = 1
     for call in range(MAX_CALLS):
+        # Here and in `following`, row 0 has ages and row 1 memories, with a column for each state.
         guesses = state[:, None] + stride[:, None] * np.arange(run_length)
         age, memory = guesses
         seen = process.observe(age, memory)
@@ -200,6 +205,7 @@ def single_path(process: AgeProcess, policy: Act, state: np.ndarray) -> Decision
         if next_age[0] >= process.horizon or listed > MAX_STEPS:
             break
         # A state's probability is slow to find, so that is done only after many steps.
+        # That is at every 16th call, and after any long run.
         is_due = call % 16 == 15 or last > 16
         if is_due and process.state_probability(next_age, next_memory)[0] < _negligible(call):
             break
@@ -261,6 +267,7 @@ def all_paths(
 
         next_memory = process.next_memory(steps.age, steps.memory, operation)
         goes_on = (operation < model.last_operation) & (steps.weight > 1e-18)
+        # A branch below 1e-18 has been dropped, and is not counted in the error.
         for length in np.unique(wait[goes_on]):
             next_tick = tick + round(length / model.tick)
             if next_tick not in arrivals:

@@ -1,5 +1,8 @@
 """The law of the number of refusals. The probability p of a free machine is drawn once a cycle.
 
+A refusal is an attempt at PM that finds the machine busy. Since p is hidden, each one makes a low p
+more likely, unless p is fixed.
+
 run(k) = E[(1 - p)^k]                 the probability of k refusals in a row
 free(k) = 1 - run(k + 1) / run(k)     the probability that the next attempt then succeeds
 """
@@ -91,6 +94,7 @@ class Refusals:
     def between(self, edges: np.ndarray) -> Blocks:
         """Group the attempts into blocks between `edges`, as far as any probability is left."""
         reached = self.run(edges)
+        # The first edge with next to no probability is kept too, since it closes the last block.
         kept = np.count_nonzero(reached > 1e-18) + 1
         edges = edges[:kept]
         reached = reached[:kept]
@@ -110,6 +114,7 @@ class Refusals:
         A success saves at most `gain` over forcing PM, and a refusal costs `price` more than
         leaving the machine. Once the odds are worse than that, no attempt is made again.
         """
+        # With a fixed p, the count changes nothing that is to come.
         if not self.informative:
             return 0
         counts = block_edges(most, 64)  # every count to 128, and then steps of 1.6%

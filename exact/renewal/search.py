@@ -94,6 +94,7 @@ def _zoom(cost_at: _CostAtPositions, here: np.ndarray, ends: np.ndarray) -> np.n
 
     It zooms in four times, each on the span between the best point's neighbours.
     """
+    # 33 points are a 16th of the span apart, so the last are a 65,536th of a grid step apart.
     for span in 1 / 16.0 ** np.arange(4):
         nearby = np.clip(here + span * np.linspace(-1, 1, 33), 0, ends)
         here = nearby[[cost_at([nearby]).argmin()]]

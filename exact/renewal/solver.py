@@ -3,6 +3,9 @@
 The method is the renewal-reward theorem, with Dinkelbach's iteration around a dynamic programme.
 States and waits are continuous, so each result is found on a grid and again on one half as fine.
 Their difference is the error, which is an estimate and no proof.
+
+A cycle runs from a new machine to its renewal, and a policy's rate is a cycle's expected cost over
+its expected length. Discrete actions wait for whole ticks, and continuous ones for any time.
 """
 
 import math
@@ -105,6 +108,7 @@ class RenewalSolver(Solver[R], Generic[R, T]):
         arrays = {}
         for field in fields(found.table):
             value = getattr(found.table, field.name)
+            # Any other field, such as the model, must be supplied by `table_maker`.
             if isinstance(value, np.ndarray | float):
                 arrays[field.name] = np.asarray(value)
         arrays["summary"] = np.array([found.rate, found.residual])
@@ -186,7 +190,8 @@ def _shorter_tick(costs: TickCosts, tick: float, loss: float) -> tuple[float, fl
     A loss is a share of the optimum with continuous actions.
     """
     for _ in range(MOST_TICKS_TRIED):
-        # A delayed retry loses in proportion to the tick. Rounding down divides by less than 2.5.
+        # A delayed retry of PM loses in proportion to the tick. Rounding down divides by less than
+        # 2.5, so the guess is never below the finest tick.
         guess = _rounded_down(max(tick * RECOVERED / loss, 2.5 * costs.finest))
         if guess >= tick:
             break

@@ -12,7 +12,9 @@ from maintgym.envs.core.distributions import Distribution
 from maintgym.envs.errors import InputError
 
 HEAVIEST_TAIL = 0.8
-"""The largest `Distribution.far_tail` that is integrated. A lognormal passes it near sigma 7.4."""
+"""The largest `Distribution.far_tail` that is integrated. A lognormal passes it near sigma 7.4.
+
+That measure runs from 0 for a light tail to 1 for a mean that shows no sign of being finite."""
 
 
 def quantile_knots(law: Distribution, step: float, depth: float = 25) -> np.ndarray:
@@ -72,6 +74,7 @@ class Survival:
 
     def __init__(self, *laws: Distribution, fineness: float = 1) -> None:
         self._laws = laws
+        # One law with a light tail is enough, since the first failure ends the life.
         if all(law.far_tail > HEAVIEST_TAIL for law in laws):
             raise InputError(
                 f"{laws[0]!r} has no finite mean, or one that rests on lives too rare to compute. "
@@ -93,6 +96,7 @@ class Survival:
         self.mean = float(remaining[0])
 
         alive = self.sf(self.knots)
+        # The spline is of `remaining`, whose slope at each knot is exactly minus the survival.
         self._spline: Callable[..., np.ndarray] = CubicHermiteSpline(self.knots, remaining, -alive)
         negligible = (alive < 1e-10) & (remaining < 1e-9 * self.mean)
         self.horizon = float(self.knots[negligible.argmax() if negligible.any() else -1])

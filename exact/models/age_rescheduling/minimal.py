@@ -4,6 +4,9 @@ Failures are a Poisson process with the lifetime's cumulative hazard H. With a m
 always free, PM at age T has the rate (pm_cost + cm_cost H(T)) / T: Barlow and Hunter (1960). In
 general the equations are those of `solver`, with S(a) the discount factor alone, and with H's rise
 as the failures in a wait.
+
+The model ends a cycle with no PM at its `oldest` age, at no cost. A cut is how discounting is
+modelled: it ends the cycle for free, at an exponential time.
 """
 
 from dataclasses import replace
@@ -41,6 +44,7 @@ class RepairedLife(Survival):
         youngest = max(youngest, 1e-20 * self.horizon)
         self.knots = clean_knots(np.geomspace(youngest, self.horizon, round(3000 * fineness)))
 
+        # The spline is the integral of `_discounted_hazard` from age 0, for `_failures_by`.
         nodes, weights = panels(self.knots, 3)
         by_panel = (self._discounted_hazard(nodes) * weights).sum(axis=1)
         integral = np.append(0, by_panel.cumsum())
@@ -84,12 +88,12 @@ class MinimalRepairSolver(AgeSolver):
 
     @property
     def refund(self) -> float:
-        return 0  # this `life` never takes a cut for a failure
+        return 0  # this `life` never counts a cut as a failure, so no cost is to be given back
 
     @property
     def usual_life(self) -> float:
         age_feature = self.model.features[0]
-        return age_feature.unit
+        return age_feature.unit  # the top of the usual range of ages
 
     def failures_between(self, ends: np.ndarray, survive: np.ndarray) -> np.ndarray:
         """Return the expected failures between the ages `ends`, in a cycle that reaches each."""

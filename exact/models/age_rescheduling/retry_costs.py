@@ -6,6 +6,11 @@ sum w_n S(t_n), and lasts sum w_n E[min(life, t_n)].
 
 The sums start from a life with no PM, and count what each attempt changes. They run over blocks of
 attempts; see `renewal.refusals`. A higher resolution makes the blocks shorter.
+
+p is the probability that the machine is free, and S its survival function. An attempt on a busy
+machine is refused. A forced stop does PM regardless, for `shutdown_cost` more. The solver's `life`
+gives the expected `failures` and the `remaining` time beyond an age, in a cycle with no PM. With
+discounting it overcharges, by the solver's `refund` for each unit of time.
 """
 
 import math

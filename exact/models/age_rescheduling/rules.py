@@ -1,6 +1,10 @@
 """The rules P1 to P3 of Zhu et al.: their tuning, and their policies.
 
 Each is a plan of attempts at PM, perhaps with a forced stop. `retry_costs` gives a plan's cost.
+
+An attempt is refused if the machine is busy. A forced stop does PM regardless, at a higher cost. An
+axis is the values that a search tries for one parameter. With discounting, `rate_without_pm` is too
+high by the solver's `refund`.
 """
 
 import math
@@ -51,6 +55,8 @@ def _on_ticks(solver: AgeSolver, plan: RetryPlan) -> RetryPlan:
     tick = solver.model.tick
     if solver.model.continuous or plan.retry_interval >= tick or plan.attempts in (0, math.inf):
         return plan
+    # `block_edges` gives whole numbers from 0 to its first argument, ever further apart. So this
+    # tries a few starts up to 64 ticks earlier, each with a few counts of attempts.
     ticks_earlier = block_edges(min(plan.attempts, 64), 2)
     starts = tick * np.maximum(round(plan.first_attempt / tick) - ticks_earlier, 1)
     counts = block_edges(plan.attempts, 3)[1:]
@@ -115,7 +121,7 @@ def _attempt_axes(
     model = solver.model
     shortest = model.shortest_wait
     if interval is None and model.availability == 1:
-        interval = model.tick  # never used
+        interval = model.tick  # any value does, since no attempt is ever refused
     grid = np.geomspace(shortest, max(4 * solver.usual_life, 2 * shortest), 30)
     firsts = axis("first_attempt", first, solver.trial_ages(ages), shortest)
     intervals = axis("retry_interval", interval, grid, shortest)
@@ -196,6 +202,7 @@ def _best_with_attempts(solver: AgeSolver, firsts: np.ndarray, intervals: np.nda
 
     def at_best_count(firsts: np.ndarray, intervals: np.ndarray, shares: np.ndarray) -> np.ndarray:
         by_count = (_rates_by_count(solver, firsts, each, shares)[0] for each in intervals)
+        # The result is by first attempt, interval and share, each at its best count.
         return np.stack([rates.min(axis=-1) for rates in by_count], axis=1)
 
     def polished(count: int, start: list[float]) -> tuple[float, list[float]]:
@@ -240,6 +247,7 @@ def _rates_by_count(
     blocks = solver.refusals.blocks(most_attempts(solver, interval), SCAN)
     counts = blocks.edges[1:]
     firsts = np.asarray(firsts)[..., None]
+    # The running sums over blocks of attempts give the plan that stops after each block.
     sums = attempt_terms(solver, blocks, firsts, interval).cumsum(axis=-1)
     ages = _force_age(solver, firsts[..., None], interval, np.asarray(shares)[..., None], counts)
     return rate_from_terms(solver, sums, blocks.reached[1:], ages), counts

@@ -2,6 +2,7 @@
 
 The model is from Zhu and others (2019), doi:10.1109/TR.2019.2913331. `renewal.dinkelbach` has the
 method. A state is an age and the number of refusals so far, k, which `age_based` calls its memory.
+A refusal is an attempt at PM that finds the machine busy. run(k) is the probability of k in a row.
 
 With S the survival function and q = free(k) the probability that an attempt succeeds, the least
 expected cost less rate * time, from age a_i on, is
@@ -14,6 +15,7 @@ expected cost less rate * time, from age a_i on, is
 where survive_i = S(a_i+1) / S(a_i), and wait_value_i = cm_cost * (1 - survive_i) - rate * E[time].
 Refusals and failure are independent, so a state is reached with probability S(a) * run(k).
 With discounting, S is the probability of neither failure nor a cut; see `renewal.discounting`.
+A cut ends the cycle for free, at an exponential time.
 """
 
 from collections.abc import Callable
@@ -56,7 +58,7 @@ def _induce(
     ages = len(survive)
     counts = len(free)
     values = np.zeros((ages + 1, counts))
-    operations = np.zeros((ages, counts), dtype=np.int8)
+    operations = np.zeros((ages, counts), dtype=np.int8)  # 0 is to leave
     for i in range(ages - 1, -1, -1):
         for k in range(counts - 1, -1, -1):
             best = wait_value[i] + survive[i] * values[i + 1, k]
@@ -162,6 +164,7 @@ class AgeSolver(AgeBasedSolver[AgeRescheduling], model=AgeRescheduling):
     def _counts_of_refusals(self, ages: np.ndarray) -> np.ndarray:
         """Return the counts that a table for decisions at `ages` needs columns for."""
         model = self.model
+        # With discrete actions, the table makes at most one attempt at each of its ages.
         most = MAX_REFUSALS if model.continuous else min(MAX_REFUSALS, len(ages))
         # A success saves the shutdown, or else the excess of a failure over PM if that is less.
         gain = min(model.shutdown_cost, max(model.cm_cost - model.pm_cost, 0))

@@ -3,6 +3,10 @@
 Both cut wear into cells, and group the counts of refusals into levels. They plan on few levels,
 by Dinkelbach's iteration, and score any policy on many, by following it through the grid. Each
 supplies its grid, its dynamic programme, and its way of following a policy.
+
+A refusal is an attempt at PM that finds the machine busy. A level is a block of their counts that
+shares one policy. A stage is one level, or for unlike units one age. The `coarse` solver is the
+same on a grid half as fine.
 """
 
 from collections.abc import Iterator
@@ -128,6 +132,7 @@ class BaseConditionSolver(RenewalSolver[ConditionRescheduling, Table]):
         model = self.model
         # A refusal pays for the next visit, so only its excess over an inspection deters.
         price = model.reschedule_cost - model.inspection_cost
+        # A success saves at most the cost of the shutdown with which PM could be forced.
         worth_counting = self.refusals.worth_counting(model.shutdown_cost, price, most_refusals)
         return planning_levels(self.refusals, fineness, worth_counting)
 

@@ -56,6 +56,8 @@ class WearGrid:
         rows = np.unique(waits[~self._ready[waits]])
         within = wear.mean_cdf(self.model, self.waits[rows], self.edges)
         new_survives = wear.cdf(self.model, self.waits[rows], self.edges[-1:])
+        # `within` is the probability of moving up at most 0, 1, 2... cells. Reversed, it is that of
+        # staying below the failure level from each cell.
         failure = 1 - np.hstack([within[:, ::-1], new_survives])
         self.moves[rows] = wear.moves(within) * self._discounts[rows]
         self.wait_cost[rows] += self.model.cm_cost * failure * self._discounts[rows]
@@ -82,6 +84,7 @@ class WearGrid:
 
 def rough_grid(model: ConditionRescheduling) -> WearGrid:
     """Return a rough grid whose cells and waits are alike for any tick, and for none."""
+    # A quarter of `CONTINUOUS_CELLS` and an eighth of `CELLS` are the same number.
     waits, candidates = _unrounded_waits(model, fineness=0.75)
     if model.continuous:
         return WearGrid(model, fineness=1 / 4, waits=waits[candidates])

@@ -1,6 +1,10 @@
 """The condition model's dynamic programme, backwards over refusals and wear.
 
 `solver` states the equations: V is a state's value, and W that of waiting from it.
+
+A value is the expected cost less rate * time, to the end of the cycle. A level is a block of counts
+of refused attempts at PM, which share one policy. Level 0 has no refusals. Wear only rises, and
+past the last cell the machine has failed, so nothing more is to come.
 """
 
 from dataclasses import dataclass
@@ -145,6 +149,7 @@ def improve(grid: WearGrid, levels: Levels, rate: float) -> WearTable:
     grid.prepare(candidates)
     waits = grid.waits[candidates]
     inspection_cost = grid.inspection_cost[candidates]
+    # There is a column for each wait, a row for each cell, and a last row for a new machine.
     wait_value = grid.wait_cost[candidates].T - rate * grid.lengths[candidates]
     from_cells, from_new = wait_value[:-1], wait_value[-1]
 
@@ -201,9 +206,10 @@ def _wait_values(
     grid.prepare(indices.ravel())
     cell = table.cell(state.wear)
     new = np.flatnonzero(state.new)
-    cost_column = np.where(state.new, -1, cell)
+    cost_column = np.where(state.new, -1, cell)  # `wait_cost` has a last column for a new machine
 
     total = np.zeros(len(waits))
+    # `bracket` mixes two of the grid's waits. The copy gives the compiled code contiguous rows.
     for wait, share in zip(indices.T.copy(), shares.T, strict=True):  # the waits below, then above
         later = expected_values(grid.moves, table.values, wait, level, cell)
         if len(new):
@@ -227,6 +233,7 @@ def pair_values(
     """
     model = grid.model
     operation, waits = model.decode(actions)
+    # An attempt is followed by a wait only if it is refused, which adds one to the count.
     level = table.level(state.refusals + (operation == ATTEMPT))
     waiting = _wait_values(grid, table, rate, state, level, waits)
 

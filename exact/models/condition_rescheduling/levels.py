@@ -1,4 +1,8 @@
-"""Counts of refusals, grouped into levels: single at first, then blocks that share one policy."""
+"""Counts of refusals, grouped into levels: single at first, then blocks that share one policy.
+
+A refusal is an attempt at PM that finds the machine busy. A state holds only the level, so a
+refusal leads on to the next level with some probability, and otherwise stays.
+"""
 
 import math
 from typing import NamedTuple
@@ -31,6 +35,8 @@ def level_of(first_counts: np.ndarray, refusals: np.ndarray) -> np.ndarray:
 
 def _levels(blocks: Blocks) -> Levels:
     """Make each block a level with the same chance of being passed, and the same mean attempts."""
+    # `successes` and `refusals` are expected numbers in a block. `reached[1:]` is the probability
+    # that all its attempts, and all earlier ones, are refused.
     attempts = blocks.successes + blocks.refusals
     onward = np.minimum(blocks.reached[1:], blocks.refusals) / attempts
     onward[-1] = 0
@@ -57,6 +63,7 @@ def planning_levels(refusals: Refusals, fineness: float, most: int) -> Levels:
     """
     resolution = RESOLUTION * fineness
     edges = [0]
+    # `edges[-2]` is the last level's lowest count, so that level begins at `most` or later.
     while len(edges) < 2 or edges[-2] < most:
         growth = min(2 / resolution * math.sqrt(edges[-1] / RESOLUTION), 2)
         edges.append(edges[-1] + max(1, int(edges[-1] * growth)))

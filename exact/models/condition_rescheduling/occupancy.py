@@ -1,4 +1,9 @@
-"""Follows any policy through the grid, a level of refusals at a time: its visits and its values."""
+"""Follows any policy through the grid, a level of refusals at a time: its visits and its values.
+
+A level is a block of counts of refused attempts at PM, which share one policy. A cell is an
+interval of wear, and a piece is a part of one in which the policy acts alike. A wait follows
+leaving the machine or a refusal; otherwise PM has ended the cycle.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -52,6 +57,7 @@ def _decisions(
 
     # A wait between two of the grid's gets a row for each.
     indices, shares = grid.bracket(waits)
+    # `choice` is a row of `chosen`, and `side` is 0 for the wait below and 1 for that above.
     choice, side = np.nonzero(shares)
     piece = chosen.rows[choice]
     cell = pieces.cell[piece]
@@ -206,9 +212,11 @@ def policy_values(grid: WearGrid, levels: Levels, policy: Act, rate: float, top:
 
     They hold up to the level `top`. The levels that it cannot reach from there are left at 0.
     """
+    # Flow from every cell of the level `top` shows how many higher levels matter.
     everywhere = np.full(grid.cells, 1 / grid.cells)
     highest = max(rows.level for rows in _onwards(grid, levels, policy, top, everywhere))
 
+    # A spare row of zeros serves as the level above the last.
     values = np.zeros((len(levels.middle) + 1, grid.cells))
     for level in range(highest, -1, -1):
         rows = _level_decisions(grid, levels, policy, level)

@@ -2,6 +2,9 @@
 
 A policy may switch actions inside a cell. Asking it only at the cell's middle would move that
 switch to an edge, and misjudge its cost.
+
+A policy's `Choices` are three arrays, with an entry for each action that it may take: the row of
+the state, the action and its probability. `refusals` counts the refused attempts at PM.
 """
 
 from typing import NamedTuple
@@ -79,6 +82,7 @@ def _switches(
         width = width / 2**halvings
         inner = low[:, None] + width[:, None] * np.arange(1, 2**halvings)
         seen = model.observe(wear=inner.ravel(), refusals=refusals)
+        # The axes are switch, inner point and the summary's three numbers.
         found = _ask(model, policy, seen).reshape(*inner.shape, -1)
 
         # Move up past the inner points that act more as the low end does than as the high end.
@@ -101,6 +105,7 @@ def cut_into_pieces(grid: WearGrid, policy: Act, refusals: float) -> Pieces:
 
     top = grid.edges[-1]
     quarter_points = (np.arange(2 * grid.cells) + 0.5) * top / (2 * grid.cells)
+    # Two more points, just inside the ends, catch a switch beyond the outer quarter points.
     points = np.concatenate([[top * 1e-7], quarter_points, [top * (1 - 1e-7)]])
     seen = model.observe(wear=points, refusals=refusals)
     summary = _ask(model, policy, seen)

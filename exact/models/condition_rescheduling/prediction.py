@@ -1,4 +1,9 @@
-"""What one unit's wear and age tell of its own rate and its remaining life."""
+"""What one unit's wear and age tell of its own rate and its remaining life.
+
+Wear grows in a time t by a gamma amount, with the shape `shape_rate * t` and the unit's scale. With
+a `scale_spread`, that scale is hidden and differs between units. `inverse_scale` then gives the
+shape and the rate of the gamma law of 1 / scale, given the wear and the age.
+"""
 
 import math
 from typing import NamedTuple
@@ -57,6 +62,7 @@ class Prediction(NamedTuple):
         if not model.scale_spread:
             return np.full(len(self.wear), model.shape_rate * model.scale)
         shape, rate = model.inverse_scale(self.wear, self.age)
+        # If 1 / scale is gamma, the scale's mean is rate / (shape - 1).
         mean_scale = (self.weights * rate / (shape - 1)).sum(axis=1)
         return model.shape_rate * mean_scale
 

@@ -2,6 +2,10 @@
 
 Each inspects at even intervals, attempts PM from a threshold of wear on, and may force it at a
 higher level. `threshold_costs` gives their cost rates.
+
+An attempt is refused if the machine is busy, and is made again after the retry interval. Forcing PM
+always works, at a higher cost. A level here is an amount of wear. Rates by threshold have a last
+axis of even thresholds, from 0 to the force level.
 """
 
 import math
@@ -125,7 +129,7 @@ def _tune(
         threshold = axis("threshold", threshold, np.zeros(1), 0).item()  # which checks it
     never_attempts = threshold is not None and threshold >= model.failure_level
     if retry_interval is None and (model.availability == 1 or never_attempts):
-        retry_interval = model.tick  # never used
+        retry_interval = model.tick  # any value does, since no attempt is ever refused
     axes = _axes(model, interval, retry_interval, force_level)
 
     def rates(
@@ -141,6 +145,7 @@ def _tune(
     force_level, interval, retry_interval = point
     solution = _solution(solver, threshold, interval, retry_interval, force_level)
 
+    # An axis of one value was fixed, so it is not the bound that holds it there.
     near_bound = 0.999 * model.max_interval
     interval_is_held_back = len(axes.intervals) > 1 and interval > near_bound
     retry_is_held_back = len(axes.retries) > 1 and retry_interval > near_bound

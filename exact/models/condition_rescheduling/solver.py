@@ -13,6 +13,10 @@ With x the wear, k the refusals and q = free(k), the least expected cost less ra
 where the growth is gamma with shape shape_rate * w, and V is 0 from the failure level on.
 With discounting, what follows a wait is weighted by its discount factor, the inspection included.
 `induction` solves this on cells of wear, and `occupancy` follows any policy through the same cells.
+
+A refusal is an attempt at PM that finds the machine busy. free(k) is the probability that the next
+attempt succeeds, after k of them. Their counts are grouped into levels: few for finding the
+optimum, and many for scoring any policy.
 """
 
 from collections.abc import Callable, Iterator
@@ -115,6 +119,7 @@ class ConditionSolver(BaseConditionSolver[WearTable], model=ConditionReschedulin
     def _stages(self, levels: Levels, policy: Act) -> Iterator[CycleTotals]:
         longest = len(self._grid.waits) - 1
         for rows in occupancy(self._grid, levels, policy):
+            # The probability that a decision is followed by a wait. Otherwise it ends in PM.
             waiting = rows.stay + rows.onward
             yield CycleTotals(
                 cost=rows.mass @ rows.cost,
@@ -179,6 +184,7 @@ class ConditionSolver(BaseConditionSolver[WearTable], model=ConditionReschedulin
         counts = self._scoring_levels.middle.take([rows.level, rows.level + 1], mode="clip")
         here, above = table.values[table.level(counts)]
         used, wait = np.unique(rows.wait, return_inverse=True)
+        # `wear.ahead` gives the expected value after a wait, by wait and starting cell.
         regrets += rows.stay * wear.ahead(grid.moves[used], here)[wait, rows.cell]
         regrets += rows.onward * wear.ahead(grid.moves[used], above)[wait, rows.cell]
         return regrets - here[rows.cell]

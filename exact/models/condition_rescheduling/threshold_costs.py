@@ -10,6 +10,10 @@ with each interval's own charges included. One cumulative sum gives every thresh
 
 Costs are counted from that of an ending past the force level, where the cells stop. So that ending
 is charged to every cycle, and any other is charged what it costs more.
+
+An attempt is refused if the machine is busy, and is then made again. Long series of attempts or
+inspections are summed in blocks, with one term from the middle of each. A cut is how discounting is
+modelled: it ends the cycle for free, at an exponential time.
 """
 
 from typing import NamedTuple
@@ -59,6 +63,7 @@ def threshold_rates(
     risk += wear.downtime(model, waits, edges)
     inspection_risks, retry_risks = np.split(risk, [len(intervals)])
 
+    # The first axis holds cost and time. The others are retry interval and cell.
     retrying = np.empty((2, len(retries), len(edges) - 1))
     for row, retry in enumerate(retries):
         retrying[:, row] = _retrying(solver, edges, retry, retry_risks[row], ending, accuracy)
@@ -68,7 +73,8 @@ def threshold_rates(
     for row, interval in enumerate(intervals):
         charges = model.inspection_cost * discounts[row] + inspection_risks[row]
         cost, time = _inspecting(model, edges, interval, charges, moves[row], retrying, accuracy)
-        rates[row] = (ending + cost) / time - model.discount_rate * ending  # a cut is free
+        # Cuts come at the discount rate, and each was wrongly charged the `ending`.
+        rates[row] = (ending + cost) / time - model.discount_rate * ending
     return rates
 
 
@@ -124,7 +130,7 @@ def _inspecting(
     counts = block_edges(wear.longest_life(model) / interval + 1, 4 * accuracy.resolution)
     times = interval * (counts[1:] + counts[:-1] + 1) / 2
     arrivals = np.diff(wear.cdf(model, times, edges)) * discount_factor(model, times)[:, None]
-    first_arrival = arrivals[0]
+    first_arrival = arrivals[0]  # the first block holds only the first inspection
 
     lengths = np.full(len(edges), discounted_length(model, interval))
     one_interval = np.array([charges, lengths])[:, None]
@@ -145,6 +151,7 @@ def _visits(first: np.ndarray, moves: np.ndarray) -> np.ndarray:
 
     `first` is where the first one finds the wear, and `moves` how far it rises between two.
     """
+    # This solves visits = first + P visits. Only the lower triangle is read, since wear only rises.
     staying_put = np.eye(1, len(moves))[0]
     return solve_triangular(toeplitz(staying_put - moves), first, lower=True, check_finite=False)
 

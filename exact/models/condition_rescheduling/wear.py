@@ -2,6 +2,10 @@
 
 Mass is taken as even within a cell, and moved by differences of the integrated CDF. That keeps
 the mean exact, and is unharmed by the unbounded density of short waits.
+
+Wear grows in a time t by a gamma amount, with the shape `shape_rate * t` and the model's `scale`. A
+gap is an amount of growth. The machine fails at `failure_level`, and is then down until the wait
+ends. A new machine starts at exactly 0, and not spread over a cell, so it has a column of its own.
 """
 
 import math
@@ -68,6 +72,7 @@ def moves(within: np.ndarray) -> np.ndarray:
 def failure(model: ConditionRescheduling, times: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Return, by time, the probability of failure from each cell and, last, from new."""
     level = np.array([model.failure_level])
+    # `mean_cdf` needs rising gaps, so the cells are reversed for it and then put back.
     rising_gaps = np.maximum(level - edges[::-1], 0)
     from_cells = mean_cdf(model, times, rising_gaps)[:, ::-1]
     from_new = cdf(model, times, level)
@@ -124,6 +129,7 @@ def ahead(probabilities: np.ndarray, values: np.ndarray) -> np.ndarray:
     """
     cells = values.shape[-1]
     size = fft.next_fast_len(2 * cells, real=True)
+    # The conjugate makes this a correlation, and the doubled length keeps it from wrapping round.
     spectrum = fft.rfft(probabilities, size).conj() * fft.rfft(values, size)
     return fft.irfft(spectrum, size)[..., :cells]
 

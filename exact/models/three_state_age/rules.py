@@ -1,4 +1,9 @@
-"""The three-state system's classical rules: their tuning, and their policies."""
+"""The three-state system's classical rules: their tuning, and their policies.
+
+A machine shifts out of control unseen, and an inspection finds that. A state is its age and its
+clean age, at which it was last known to be in control. `reached_age` allows for the rounding of
+waits, so that a target counts as due once no wait would come closer to it.
+"""
 
 import math
 
@@ -33,6 +38,7 @@ def age_limit(solver: ThreeStateSolver, age_limit: float | None = None) -> Solut
 
     def act(observations: np.ndarray) -> np.ndarray:
         age, _ = age_and_memory(model, observations)
+        # A cycle must open with a wait, so nothing is due at age 0.
         due = (limit <= reached_age(model, age)) & (age > 0)
         return model.action(np.where(due, "pm", "leave"), limit - age)
 

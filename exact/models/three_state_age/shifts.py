@@ -3,6 +3,12 @@
 The machine shifts at age x, before any direct failure, with density f1(x) S3(x). It then lives to
 age a with probability S2(a - x) on the shift's clock, or S2(a) / S2(x) on the age's. With
 discounting, S2 and S3 are also the probability of no cut; see `renewal.discounting`.
+
+The shift takes the machine out of control, and f1 is its density. S3 is the survival function of a
+direct failure, which strikes while it is in control, and S2 that of failure after the shift. The
+model's `clock` says whether S2 counts from the shift or from new. A cut is how discounting is
+modelled: it ends the cycle for free, at an exponential time. A panel is one interval of the
+quadrature.
 """
 
 from functools import cached_property
@@ -129,6 +135,7 @@ class Shifts:
     def _residual_life(self, ages: np.ndarray) -> np.ndarray:
         """Return the mean further life of a shifted machine of each age, on the age's clock."""
         alive = self.after.sf(ages)
+        # Deep in the tail, interpolate a table of logarithms instead of dividing by `alive`.
         log_ages = np.log(np.maximum(ages, 1e-300))
         deep = np.exp(np.interp(log_ages, *self._deep_residual_life))
         return np.where(alive > _DEEP, self.after.remaining(ages) / np.maximum(alive, _DEEP), deep)

@@ -14,6 +14,10 @@ B(c) - G(c, c):
                                             alive * inspection_cost + O * pm + B(a) - G(a, a) )
 
 with pm = pm_cost - rate * pm_time, or G(inf, c) if the machine is best left to fail.
+
+The shift takes the machine out of control, unseen. An inspection that finds this leads to PM, and
+one that does not is clean. A direct failure is one from in control. A cut is how discounting is
+modelled: it ends the cycle for free, at an exponential time.
 """
 
 import math
@@ -77,6 +81,7 @@ class ThreeStateSolver(AgeBasedSolver[ThreeStateAge], model=ThreeStateAge):
         shift = support(model.shift)
         failure = support(model.failure_after_shift)
         if model.clock == "shift":
+            # A life that counts from the shift may have a kink at any sum of the two laws' ends.
             failure = np.add.outer(shift, failure).ravel()
         return np.unique(np.concatenate([shift, support(model.direct_failure), failure]))
 
@@ -88,6 +93,7 @@ class ThreeStateSolver(AgeBasedSolver[ThreeStateAge], model=ThreeStateAge):
 
     def state_probability(self, age: np.ndarray, memory: np.ndarray) -> np.ndarray:
         """Return alive(a, c) of the equations above, for each age and clean age."""
+        # `pairs` gives two rows: O(a, c), and the expected time out of control since c.
         out_of_control, _ = self.shifts.pairs(memory, age)
         return self.in_control.sf(age) + out_of_control
 
@@ -106,8 +112,8 @@ class ThreeStateSolver(AgeBasedSolver[ThreeStateAge], model=ThreeStateAge):
     def _accrued(self, age: np.ndarray, shifted: np.ndarray) -> np.ndarray:
         """Return two rows: the running and failure cost, and the time, accrued by each age.
 
-        `shifted` has the two rows of `Shifts.since`. Both results are off by a constant, since only
-        differences between ages count.
+        `shifted` has the two rows of `Shifts.since`: O(a, c), and the expected time out of control
+        since c. Both results are off by a constant, since only differences between ages count.
         """
         model = self.model
         out_of_control, time_out = shifted
@@ -215,9 +221,12 @@ class ThreeStateSolver(AgeBasedSolver[ThreeStateAge], model=ThreeStateAge):
                     stops[INSPECT] = now + if_clean
                 for operation, stop_value in stops.items():
                     total = accrued[row] + stop_value
+                    # A stop must come after the clean age, whose column is also its row.
                     better = (total < best) & (columns < row)
                     best[better] = total[better]
                     operations[row, better] = operation
+                # G and B are weighted by the probability of the state, and a table's values are
+                # not.
                 values[row] = (best - accrued[row]) / np.maximum(alive[row], 1e-30)
             return Schedule(
                 model=model,

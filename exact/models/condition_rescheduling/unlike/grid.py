@@ -4,6 +4,9 @@ Let b and y be the shape and the rate of the unit's inverse scale, where y is a 
 wear. A wait w multiplies y by 1 / R, where R is beta with shapes b and p = shape_rate * w. That
 does not depend on y. So on cells that are even in log y, all cells move alike, and each expectation
 is a convolution. As in `wear`, mass is even within a cell, which keeps the mean exact.
+
+A unit's wear is a gamma process whose scale is hidden. Its inverse scale, 1 / scale, has a gamma
+law that the unit's age and wear update.
 """
 
 import math
@@ -41,6 +44,7 @@ def sizes(model: ConditionRescheduling, fineness: float = 1) -> tuple[int, int]:
     # mean width.
     growth = model.failure_level / _wear_offset(model)
     widest = math.log1p(growth) * (1 + growth) / growth
+    # That adds cells by a factor of at most 3, and their number is a multiple of 4.
     cells = 4 * round(wear.cell_count(model, CELLS) * min(widest, 3) * fineness / 4)
     return ages, cells
 
@@ -103,6 +107,7 @@ class AgeGrid:
         for row, age in enumerate(model.tick * np.arange(self.ages)):
             within = self._within(age, model.waits)
             self.moves[row] = wear.moves(within) * discounts[:, None]
+            # Reversed, `within` is the probability of staying below failure from each cell.
             self.wait_cost[row] = (1 - within[:, ::-1]) * discounts[:, None]
         below = self._below(model.waits)
         self.new_moves = np.diff(below) * discounts[:, None]
@@ -151,6 +156,7 @@ class AgeGrid:
 
         # In the tick after each wait, a unit that still works may fail, and a failed one is down.
         for age, failed in enumerate(self.wait_cost):
+            # The wait of index w ends at `age + 1 + w`, so the slice has a row for each wait.
             if_working = wear.ahead(self.moves[age], in_a_tick[age + 1 : age + 1 + waits])
             after_wait = if_working + whole_tick * failed
             down = np.vstack([in_a_tick[age], after_wait[:-1]]).cumsum(axis=0)
@@ -169,6 +175,7 @@ def places(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the row of each `age`, and the cell of each `reading` of wear, on a grid this size."""
     _, offset = model.inverse_scale()
+    # This must match the edges of `AgeGrid`, which are even in log y.
     share = np.log1p(reading / offset) / np.log1p(model.failure_level / offset)
     row = np.rint(age / model.tick).clip(0, ages - 1).astype(int)
     cell = (share * cells).clip(0, cells - 1).astype(int)

@@ -2,6 +2,10 @@
 
 Ages and waits are in ticks: the wait of index w leads from age t to age t + w + 1. The actions are
 numbered as in the model: leaving with each wait, attempting PM with each wait, and forcing it.
+
+So an action's number is operation * waits + w. A level is a block of counts of refused attempts at
+PM, which share one policy. A value is the expected cost less rate * time, to the end of the cycle.
+A spectrum is a Fourier transform over the cells, in which the expectation over a move is a product.
 """
 
 from collections.abc import Callable
@@ -61,6 +65,7 @@ def _values_past_the_grid(grid: AgeGrid, rate: float) -> np.ndarray:
     ages = model.tick * (grid.ages + np.arange(len(grid.lengths)))
     gamma_shape, gamma_rate = model.inverse_scale(wear, ages[:, None])
     life = (model.failure_level - wear) * gamma_shape / gamma_rate / model.shape_rate
+    # The last wait is the longest.
     net_rate = grid.inspection_cost[-1] / grid.lengths[-1] - rate
     return model.pm_cost * discount_factor(model, life) + net_rate * discounted_length(model, life)
 
@@ -106,6 +111,7 @@ def backwards(
 
 def _from_new(grid: AgeGrid, values: np.ndarray, rate: float) -> np.ndarray:
     """Return a new unit's value for each first wait, given the `values` by age, level and cell."""
+    # The wait of index w ends at age w + 1, on level 0, since nothing has been refused yet.
     later = (grid.new_moves * values[1 : 1 + len(grid.lengths), 0]).sum(axis=1)
     return grid.inspection_cost + grid.new_cost - rate * grid.lengths + later
 

@@ -1,6 +1,10 @@
 """Follows any policy through the grid, an age at a time.
 
-Ages and waits are in ticks: the wait of index w leads from age t to age t + w + 1.
+Ages and waits are in ticks: the wait of index w leads from age t to age t + w + 1. An action's
+number is operation * waits + w.
+
+A level is a block of counts of refused attempts at PM, which share one policy. A cell is an
+interval of wear. A wait follows leaving the unit or a refusal; otherwise PM has ended the cycle.
 """
 
 from collections.abc import Iterator
@@ -151,6 +155,7 @@ def occupancy(grid: AgeGrid, levels: Levels, policy: Act) -> Iterator[AgeVisits]
         here = arrivals.take(age)
         if here is None:
             continue
+        # A wait may lead past the grid's oldest age. All that arrives there counts as dropped.
         level, cell = np.nonzero((here > NEGLIGIBLE) & (age < grid.ages))
         dropped = max(here.sum() - here[level, cell].sum(), 0)
         if not len(cell):
@@ -168,6 +173,7 @@ def _first_visit(grid: AgeGrid, policy: Act, arrivals: _Arrivals) -> AgeVisits:
     """Play the policy on a new unit, which can only wait, and send that on to `arrivals`."""
     seen = grid.model.observe(new=[1])
     zeros, wait, mass = choices(grid.model, seen, policy(seen))  # every choice is of row 0
+    # Leaving is operation 0, so each action's number is also the index of its wait.
     arrivals.send_new(wait, mass)
     rows = AgeDecisions(level=zeros, cell=zeros, observations=seen[zeros], actions=wait, mass=mass)
     totals = CycleTotals(

@@ -7,6 +7,10 @@ the model with one rate, with t added to the state and the growth drawn from its
 
 Age only rises, so one backward pass solves them. The gamma process with a gamma frailty is that of
 Lawless and Crowder (2004), doi:10.1023/B:LIDA.0000036389.14073.dd.
+
+k counts the refused attempts at PM, and a level is a block of such counts that shares one policy. V
+is a state's least expected cost less rate * time, and W that of waiting from it. Each `coarse`
+solver has a grid half as fine. A unit is dropped when it is too old or too unlikely to follow.
 """
 
 from collections.abc import Callable, Iterator
@@ -174,6 +178,7 @@ class UnlikeUnitsSolver(BaseConditionSolver[AgeTable]):
             part = Losses(seen, rows.actions, visits=rows.mass, losses=rows.mass * regrets)
             bands = self._bands(rows)
             parts.append(by_state(bands, part))
+            # `by_state` returns a row for each distinct band, in this rising order.
             bands_of_parts.append(np.unique(bands))
 
         # A band spans several ages, so its rows are summed once more.
@@ -185,6 +190,7 @@ class UnlikeUnitsSolver(BaseConditionSolver[AgeTable]):
         state = model.read(rows.observations)
         age_feature = model.features[-1]
         age_width = max(age_feature.unit / BANDS, model.tick)
+        # The three are packed as digits. No cycle has more levels than the grid has ages.
         band = np.ceil(state.age / age_width) * BANDS + state.wear * BANDS // model.failure_level
         return (band * (self._grid.ages + 1) + rows.level).astype(int)
 

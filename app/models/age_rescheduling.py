@@ -1,4 +1,8 @@
-"""How the policies of `age-rescheduling` are shown."""
+"""How the policies of `age-rescheduling` are shown.
+
+The machine is free for PM with the probability `availability`. An attempt is otherwise refused, and
+`refusals` counts those since it was new. A slice is a grid of states on which the policy is drawn.
+"""
 
 import numpy as np
 
@@ -29,11 +33,13 @@ def _sentences(model: AgeRescheduling, policy: Act) -> list[str]:
 def _headline(model: AgeRescheduling, policy: Act) -> str:
     """Join the policy's sentences, without the closing one on repairs."""
     lines = _sentences(model, policy)
+    # A policy that never maintains, or acts at random, has one sentence and no closing one.
     return " ".join(lines[:-1] or lines)
 
 
 def _slices(model: AgeRescheduling) -> list[Slice]:
     """Return one slice: by age, to well past the usual range, and by any refusals."""
+    # A feature's `unit` is the top of its usual range.
     usual_age = model.features[AGE].unit
     ages = SliceAxis("age", thinned_range(1.8 * usual_age, model.tick, most=120))
     if model.availability == 1:
@@ -57,6 +63,8 @@ def _next_steps(model: AgeRescheduling, actor: Actor, states: States) -> NextSte
     """Say when each machine is next due for PM."""
     if model.availability == 1:
         require_rows(states["refusals"] == 0, "refusals must be 0 while availability is 1")
+    # `memory` is the state's second field. No inspection clears a machine, so `since`, the age at
+    # which it was last known to need nothing, is 0.
     return next_by_age(
         model,
         actor,
@@ -68,7 +76,7 @@ def _next_steps(model: AgeRescheduling, actor: Actor, states: States) -> NextSte
 
 
 def _irrelevant(model: AgeRescheduling) -> tuple[str, ...]:
-    """Return what cannot matter. For a machine that is always free, `retry` is the optimum."""
+    """Return what cannot matter. If the machine is always free, the rule `retry` is optimal."""
     return (*REFUSAL_TERMS, "retry") if model.availability == 1 else ()
 
 

@@ -1,4 +1,10 @@
-"""How the policies of `condition-rescheduling` are shown."""
+"""How the policies of `condition-rescheduling` are shown.
+
+An action is an operation (leave, attempt PM or force PM) and a wait until the next visit. An
+attempt is refused if the machine is busy, which it never is at an `availability` of 1. With a
+`scale_spread`, units wear at different rates, and only then does the state have an age. A slice is
+a grid of states on which the policy is drawn.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -45,6 +51,7 @@ def _shown_ages(model: ConditionRescheduling) -> list[float]:
     """Return a few ages in whole ticks, from young to old; or only 0, if age does not matter."""
     if not model.scale_spread:
         return [0]
+    # A feature's `unit` is the top of its usual range.
     ages = model.features[AGE].unit * np.array([1 / 3, 2 / 3, 4 / 3])
     ticks = np.unique(np.ceil(ages / model.tick))
     return (model.tick * ticks).tolist()
@@ -151,6 +158,7 @@ def _slices(model: ConditionRescheduling) -> list[Slice]:
         return [grid_slice(model, wear, SliceAxis("refusals", np.arange(8)), title="wait")]
 
     ages = thinned_range(1.5 * model.features[AGE].unit, model.tick, most=16)
+    # Move every age up by one step of the axis.
     ages += ages[1] if len(ages) > 1 else model.tick  # a unit of age 0 has no wear to draw
     slices = []
     for refusals in _shown_refusals(model):
@@ -237,6 +245,7 @@ def _next_steps(model: ConditionRescheduling, actor: Actor, states: States) -> N
     when = wait * (operation == LEAVE) * works
 
     gauge = gauge_of(model)
+    # `ahead.wear` has a row for each machine, with the values that its true wear may have.
     ahead = prediction(model, wear, age, gauge.error if gauge else 0)
     risk = np.where(works, (1 - ahead.survival(when)).clip(0) * (when > 0), 1)
     # The median remaining life, and then the two ends of its 90% interval.

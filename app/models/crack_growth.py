@@ -1,4 +1,9 @@
-"""How the policies of `crack-growth` are shown."""
+"""How the policies of `crack-growth` are shown.
+
+A belief is a component's probability of each bin of crack size, and the last bin is failure. A
+signal is `DETECTED`, 0 for an inspection that found nothing, or `NO_SIGNAL` for no inspection. A
+slice is a grid of states on which the policy is drawn.
+"""
 
 import numpy as np
 
@@ -37,11 +42,13 @@ def _slices(model: CrackGrowth) -> list[Slice]:
     shape = len(periods), len(periods)
     # These have an entry for each cell of the grid, row by row.
     inspected_at, ages = (grid.ravel() for grid in np.meshgrid(periods, periods, indexing="ij"))
+    # By cell and by age from 1, whether that is the age of the cell's one inspection.
     inspected = np.arange(1, model.periods + 1) == inspected_at[:, None]
     if_clear = _beliefs(model, ages, np.where(inspected, 0, NO_SIGNAL))
     if_found = _beliefs(model, ages, np.where(inspected, DETECTED, NO_SIGNAL))
 
     def slice_for(result: str, first_belief: np.ndarray, possible: np.ndarray) -> Slice:
+        # By cell, component and bin.
         belief = np.repeat(if_clear[:, None], model.components, axis=1)
         belief[:, 0] = first_belief
         seen = model.observe(period=ages, age=ages[:, None], belief=belief)

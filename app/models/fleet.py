@@ -1,4 +1,8 @@
-"""How the policies of `fleet` are shown."""
+"""How the policies of `fleet` are shown.
+
+An action has a flag for each machine, set to maintain it. A machine's wear runs from 0, which is
+new, to its last state, which is failure. A slice is a grid of states on which the policy is drawn.
+"""
 
 import numpy as np
 
@@ -28,6 +32,7 @@ def _sentences(model: Fleet, policy: Act) -> list[str]:
     lines = [
         f"Maintain in {busy.mean():.0%} of periods, {at_a_time:.1f} machines at a time on average."
     ]
+    # The lowest wear that was seen, usually that of a new machine, gets no sentence.
     for level in np.unique(wear)[1:]:
         share = maintained[wear == level].mean()
         lines.append(f"A machine at wear {level} is maintained {share:.0%} of the time.")

@@ -57,6 +57,7 @@ def _habits(state: SimpleNamespace, chosen: SimpleNamespace, components: slice) 
 
     risk = ""
     if hasattr(state, "belief"):
+        # A belief's last axis is the wear, whose last state is failure.
         mean_risk = state.belief[:, components, -1][repaired].mean()
         risk = f", with a mean {mean_risk:.0%} probability of having failed"
     return f"is {inspections}. It is repaired in {repaired.mean():.0%} of periods{risk}."

@@ -1,4 +1,9 @@
-"""How the policies of `inspection-planning` are shown."""
+"""How the policies of `inspection-planning` are shown.
+
+`known_wear` is what the last inspection or PM showed, and `since` counts the periods since then.
+The belief is the probability of each state of wear now, and the last state is failure. A slice is a
+grid of states on which the policy is drawn.
+"""
 
 import numpy as np
 from scipy.linalg import expm
@@ -64,6 +69,7 @@ def _next_steps(model: InspectionPlanning, actor: Actor, states: States) -> Next
 
     periods_run = np.minimum(when, model.periods - states["period"])
     spans, span_of_machine = np.unique(periods_run, return_inverse=True)
+    # By span, wear now and wear after that span. `generator` has the rates of the wear's chain.
     transitions = expm(model.generator * model.period_length * spans[:, None, None])
     risk_by_wear = transitions[span_of_machine, :, -1]
     risk = (belief * risk_by_wear).sum(axis=1).clip(0, 1)

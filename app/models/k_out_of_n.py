@@ -1,4 +1,10 @@
-"""How the policies of `k-out-of-n` are shown."""
+"""How the policies of `k-out-of-n` are shown.
+
+`model.states` counts each component's states of wear. A belief is the probability of each, padded
+to the largest count so that failure is always last. The field `observation` says whether the policy
+sees beliefs, the true wear, or only the last inspections' signals. A slice is a grid of states on
+which the policy is drawn.
+"""
 
 import numpy as np
 
@@ -45,6 +51,7 @@ def _wear_slice(model: KOutOfN, title: str, fixed: dict[str, int]) -> Slice:
 
 def _signal_slice(model: KOutOfN, title: str, fixed: dict[str, int]) -> Slice:
     """Return the slice by the first component's last signal, while the others waited."""
+    # `signal_probabilities` is by component, state and signal.
     signals = np.arange(model.signal_probabilities.shape[2])
     # By y, x, component and flag. The flags of the signals follow those of the operations.
     seen = np.zeros((1, len(signals), *model.features[-1].shape))
@@ -88,6 +95,7 @@ def _belief_slices(model: KOutOfN, title: str, fixed: dict[str, int]) -> list[Sl
     not_new = first.sum(axis=-1)
     possible = not_new <= 1 + 1e-9
     first[..., 0] = (1 - not_new).round(9).clip(0)
+    # Impossible cells sum to over 1. They are left blank, but are made valid beliefs too.
     first /= first.sum(axis=-1, keepdims=True)
 
     others = {"new": np.zeros(model.components, int)}

@@ -1,4 +1,8 @@
-"""How the policies of `lot-sizing` are shown."""
+"""How the policies of `lot-sizing` are shown.
+
+`model.failed` is the last state of wear, and `model.transitions` is the wear from making one unit.
+A slice is a grid of states on which the policy is drawn.
+"""
 
 import numpy as np
 
@@ -18,6 +22,7 @@ def _slices(model: LotSizing) -> list[Slice]:
     slices = []
     for stock in 0, step, 2 * step:
         if stock <= model.stock_limits.max():
+            # `stock_limits` is the most stock that each period can open with.
             possible = model.stock_limits[x.values] >= stock
             slices.append(grid_slice(model, x, y, f"lot at stock {stock}", possible, stock=stock))
     return slices
@@ -42,6 +47,7 @@ def _risk_in_lot(model: LotSizing, wear: np.ndarray, pm: np.ndarray, lot: np.nda
     transitions = np.array(model.transitions)
     risk_by_lot = [certain[model.failed]]
     for _ in range(lot.max()):
+        # Failure absorbs, so to have failed after n units is to have failed within them.
         risk_by_lot.append(transitions @ risk_by_lot[-1])
     return (start * np.array(risk_by_lot)[lot, :-1]).sum(axis=1)
 

@@ -1,4 +1,8 @@
-"""How the policies of `three-state-age` are shown."""
+"""How the policies of `three-state-age` are shown.
+
+A machine may shift out of control unseen, which an inspection reveals. `clean_age` is the age at
+which it was last seen in control. A slice is a grid of states on which the policy is drawn.
+"""
 
 from functools import partial
 
@@ -22,6 +26,7 @@ SENTENCES = {
 
 def _slices(model: ThreeStateAge) -> list[Slice]:
     """Return one slice: by age, to past the usual range, and by any age last seen in control."""
+    # A feature's `unit` is the top of its usual range.
     ages = thinned_range(1.4 * model.features[AGE].unit, model.tick, most=90)
     x = SliceAxis("age", ages)
     if not model.inspects:
@@ -32,6 +37,7 @@ def _slices(model: ThreeStateAge) -> list[Slice]:
 def _cells(model: ThreeStateAge, actions: np.ndarray) -> Cells:
     """Colour actions by operation. PM keeps its colour, with inspections or without."""
     operation, _ = model.decode(actions)
+    # Without inspections PM is operation 1, and with them it is 2.
     colours = operation if model.inspects else 2 * operation
     return Cells(colours=colours, legend=("leave", "inspect", "PM"))
 
@@ -49,6 +55,7 @@ def _next_steps(model: ThreeStateAge, actor: Actor, states: States) -> NextSteps
     clean_age = states.get("clean_age", np.zeros_like(age))
     require_rows(clean_age <= age, "clean_age must be at most age")
     names = {"inspect": "inspect", "pm": "do PM"}
+    # `clean_age` is both the state's second field and the age last known to need nothing.
     return next_by_age(model, actor, age, memory=clean_age, since=clean_age, names=names)
 
 

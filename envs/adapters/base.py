@@ -1,4 +1,9 @@
-"""What the single and the vector environment share, rendering included."""
+"""What the single and the vector environment share, rendering included.
+
+A batch plays one episode in each row. Its `known` rows are the observations, followed by any
+columns that the optimum knows and the agent does not, such as the number of a suite's member. A
+step's regret is the expected cost that its action adds over the optimum's.
+"""
 
 from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -55,6 +60,7 @@ def render(mode: str, batch: Batch, row: int, played: np.ndarray | None) -> str 
     if played is not None:
         action = actions.from_rows(model.action_space(), played[None])[0]
         caption = f"last action: {action_label(model, action)}"
+        # The report has a column for each episode.
         report = batch.report[:, row]
         ending = ", episode over" if batch.ended[row] else ""
         lines += [caption, f"cost {report[COST]:.6g}, time {report[ELAPSED]:.4g}{ending}"]
@@ -78,6 +84,7 @@ def _own_view(batch: Batch, known: np.ndarray) -> tuple[Model, np.ndarray]:
     """
     model = batch.model
     if batch.suite is not None:
+        # All the rows are of one member, and come back in that member's own coding.
         [(number, _, known)] = batch.suite.by_member(known)
         model = batch.suite[number]
     return model, known[:, : total_width(model.features)]
@@ -206,6 +213,7 @@ class ModelEnv:
     def _sampling_masks(self) -> np.ndarray:
         """Return, for each row, what the single action space's `sample` takes as its mask."""
         masks = self._batch.masks().astype(np.int8)
+        # Each row of `masks` has a flag for each choice of each column of an action.
         if isinstance(self._space, spaces.MultiBinary):
             return np.full((len(masks), actions.width(self._space)), EITHER, np.int8)
         if isinstance(self._space, spaces.Discrete):

@@ -1,4 +1,7 @@
-"""The PettingZoo environment of a model whose parts can each be an agent."""
+"""The PettingZoo environment of a model whose parts can each be an agent.
+
+Each machine or component is an agent. It sees the shared features, such as the period, and its own.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -100,10 +103,12 @@ class MaintenanceParallelEnv(ParallelEnv):
 
     def _local(self, observation: np.ndarray) -> ByAgent:
         """Return the part of a whole observation that each agent sees."""
+        # `columns` has a row for each agent, with the indices that it sees.
         return dict(zip(self.possible_agents, observation[self._team.columns], strict=True))
 
     def _infos(self, info: Info) -> ByAgent:
         """Return each agent's `info`: the shared costs, and its own entry of what is reported."""
+        # These keys, such as `signals`, have an entry for each agent.
         reported = self._env.batch.reported()
         return {
             agent: info | {key: info[key][number] for key in reported}

@@ -133,6 +133,7 @@ class History:
         most = int(np.clip(MOST_CELLS // cells_per_step, 1, MOST_STEPS))
         # For each step of the batch: which rows played, and what happened in all of them.
         self._kept: deque[tuple[np.ndarray, Episode]] = deque(maxlen=most)
+        # By row, the present episode's cost, time and count of steps.
         self._totals = np.zeros((size, 3))
 
     def opened(self, rows: np.ndarray) -> None:
@@ -166,6 +167,7 @@ class History:
         if not count:
             return None
         steps = [step for playing, step in self._kept if playing[row]][-count:]
+        # A row that has stood still while others played may have no step left in the history.
         if not steps:
             return None
         by_field = zip(*steps, strict=True)

@@ -1,6 +1,9 @@
 """Draws an episode so far: its tracks, and under them a lane for each kind of event.
 
 It uses Pillow, which makes a frame several times faster than Matplotlib would.
+
+A track is one quantity over time, drawn as a line or, if it has several values at a time, as shaded
+cells. A lane is a strip with a mark wherever its event happened.
 """
 
 import itertools
@@ -176,6 +179,7 @@ def _no_step(model: Model, observation: np.ndarray) -> Episode:
         report=np.zeros((1, FIRST_KIND + len(model.cost_kinds))),
         ended=np.zeros(1, bool),
         after=observation[None],
+        # The cost, the time and the count of steps.
         totals=np.zeros((1, 3)),
     )
 
@@ -199,6 +203,7 @@ def _time_axis(model: Model, steps: Episode) -> _TimeAxis:
 
     counts = totals[:, STEP_COUNT]
     horizon = model.declared.horizon
+    # A model with a `step_limit` never ends, so any period that it has goes round in a cycle.
     if horizon and not model.step_limit:
         periods = counts - counts[0] + model.read(steps.before[0]).period
         return _TimeAxis(unit="periods", times=periods, origin=0, end=horizon)
@@ -276,6 +281,7 @@ def draw(model: Model, observation: np.ndarray, steps: Episode | None, caption: 
     """Return a picture of an episode's `steps`, or of its first `observation` if it has none."""
     steps = steps or _no_step(model, observation)
     axis = _time_axis(model, steps)
+    # The cut matters only for the stand-in, which has one time and so one observation.
     observations = np.vstack([steps.before, steps.after[-1:]])[: len(axis.times)]
     tracks = labels.tracks(model, model.read(observations))
     tracks.append(Track(name="cost so far", values=_running_totals(steps)[:, COST]))

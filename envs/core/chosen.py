@@ -1,6 +1,9 @@
 """States that a caller chooses by name.
 
 The visible fields are checked. The hidden ones are drawn from their conditional distribution.
+
+A row of state has the known columns first. They are the observed features, and then any that only
+the optimum knows. The hidden columns follow.
 """
 
 import functools
@@ -81,6 +84,7 @@ def _checked(feature: Feature, given: ArrayLike, count: int) -> np.ndarray:
     if not feature.whole:
         return values
 
+    # A whole feature takes only multiples of its `grain`, which need not be 1.
     grains = np.rint(values / feature.grain)
     on_grid = abs(values / feature.grain - grains) < 1e-6
     require(on_grid, f"{feature.name} must be a multiple of {feature.grain:g}")
@@ -101,11 +105,14 @@ def with_hidden(model: Model, known: np.ndarray, rng: np.random.Generator) -> np
 
 def draw_beyond(law: "Distribution", ages: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Draw from `law` once for each of `ages`, conditioned on exceeding that age."""
+    # The survival at the draw is a uniform share of that at the age, and -log(uniform) is
+    # exponential.
     log_survival = law.logsf(ages) - rng.standard_exponential(len(ages))
     draws = law.isf(np.exp(log_survival))
 
     far_out = (log_survival < LEAST_LOG_SURVIVAL) | ~np.isfinite(draws)
     if far_out.any():  # the inverse fails there, so bisect
+        # The search, and so the draw, goes no further than twice the age.
         low, high = ages[far_out], 2 * ages[far_out]
         for _ in range(BISECTIONS):
             middle = (low + high) / 2
@@ -154,6 +161,7 @@ def draw_weighted(
 
     points = np.empty(len(cases))
     pending = np.arange(len(cases))
+    # The sums are NaN if a case has no weight anywhere, and it is then refused at once.
     tries = MOST_TRIES if np.isfinite(sums).all() else 0
     for _ in range(tries):
         case = cases[pending]
@@ -161,6 +169,7 @@ def draw_weighted(
         points[pending] = edges[case, interval] + widths[case, interval] * rng.random(len(pending))
 
         shortfall = log_ceilings[case, interval] - log_weight(case, points[pending])
+        # This accepts with the probability exp(-shortfall), the weight over its ceiling.
         accepted = rng.standard_exponential(len(pending)) >= shortfall
         pending = pending[~accepted]
         if not len(pending):

@@ -116,6 +116,7 @@ class Distribution:
             return getattr(self._law, function)(x)
         name, location, scale, shapes = self._standardised
         form = CLOSED_FORMS[name]
+        # `lowest` is where the standardised law begins. Below it the survival is 1.
         z = np.maximum(np.subtract(x, location) / scale, form.lowest)
         return getattr(form, function)(z, *shapes)
 

@@ -27,6 +27,7 @@ class ClosedForm(NamedTuple):
     ppf: Callable[..., np.ndarray]
     logpdf: Callable[..., np.ndarray]
     """For ages above `lowest`."""
+    # Where the standardised law begins.
     lowest: float = 0.0
 
 
@@ -62,6 +63,7 @@ def _shape_and_scale(shape: float, scale: float) -> tuple[float, ...]:
     return shape, 0, scale
 
 
+# The shapes have SciPy's letters: c for a Weibull, a for a gamma and s for a lognormal.
 FAMILIES = {
     "weibull": Family(
         "weibull_min",

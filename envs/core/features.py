@@ -1,4 +1,8 @@
-"""Named state fields, and their coding as observations."""
+"""Named state fields, and their coding as observations.
+
+An observation has the features' columns side by side, in their order, with a matrix laid out row by
+row. Learners space their levels by a feature's `grain`, even where it is not `whole`.
+"""
 
 import functools
 import math
@@ -91,11 +95,13 @@ def _coding_table(features: tuple[Feature, ...]) -> np.ndarray:
         ]
         for feature in columns(features)
     ]
+    # The copy makes the transpose contiguous, for the compiled `_decode`.
     return np.array(by_column, float).T.copy()
 
 
 def scaling(features: Sequence[Feature]) -> np.ndarray:
     """Return two rows: each column's largest value, and the value that is observed as 1."""
+    # The table is cached, so callers get a copy.
     return _coding_table(tuple(features))[_HIGH : _DIVISOR + 1].copy()
 
 

@@ -72,6 +72,7 @@ def numbers_in(value: object) -> dict[str, object]:
 
     Most parts are numbers. A value that has no parts is returned whole, under the empty path.
     """
+    # A `custom` distribution, from a user's own SciPy class, has no mapping and stays whole.
     if hasattr(value, "to_dict") and not getattr(value, "custom", None):
         value = value.to_dict()
     if isinstance(value, Mapping):
@@ -202,6 +203,7 @@ def input_error(error: ValidationError) -> InputError:
         if isinstance(cause, InputError) and not problem["loc"]:
             return cause  # a check of the whole model has worded it already
         steps = (f"[{key}]" if isinstance(key, int) else f".{key}" for key in problem["loc"])
+        # The slice drops the dot before the field's name.
         where = "".join(steps)[1:]
         what = _complaint(problem, cause)
         lines.append(f"{where}: {what}" if where else what)

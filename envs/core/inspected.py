@@ -1,6 +1,10 @@
 """What `KOutOfN` and `CrackGrowth` share: a k-out-of-n system of components with hidden wear.
 
 In each period, each component is left to wait, repaired or inspected.
+
+A belief is a component's probability of each state of wear, and a signal is the result of an
+inspection. A row of state ends with each component's true wear, then each one's last signal, and
+then room for `step` to work in.
 """
 
 from __future__ import annotations
@@ -25,6 +29,7 @@ from maintgym.envs.errors import InputError
 MAX_COMPONENTS = 200
 OPERATIONS = 3
 WAIT, REPAIR, INSPECT = range(OPERATIONS)
+# The places in a step's `costs`, in the order of `cost_kinds`.
 FAILURE_COST, REPAIR_COST, INSPECTION_COST, SETUP_COST = range(4)
 PERIOD = 0
 """The column of the state that counts periods."""
@@ -51,6 +56,7 @@ def probability_down(failed: np.ndarray, required: int, scratch: np.ndarray) -> 
     reached = 0.0
     for component in range(len(failed)):
         probability = failed[component] if count_failed else 1 - failed[component]
+        # This holds what `exactly[count - 1]` was before this component.
         one_fewer = 0.0
         for count in range(len(exactly)):
             before = exactly[count]

@@ -1,4 +1,9 @@
-"""What the renewal models share: an action is an operation now, then a wait."""
+"""What the renewal models share: an action is an operation now, then a wait.
+
+A cycle runs from a new machine to its renewal. A tick is the unit of discrete waits. A discrete
+action is `operation * len(waits) + index of the wait`. A continuous one is two numbers from -1 to
+1: the first has an equal band for each operation, and the second sets the wait.
+"""
 
 from __future__ import annotations
 
@@ -152,6 +157,7 @@ class RenewalModel(Model):
     @property
     def ticks(self) -> int:
         """How many ticks fit into the longest wait."""
+        # The margin keeps rounding from losing a tick.
         return int(self.max_interval / self.tick + 1e-9)
 
     @cached_property

@@ -54,6 +54,7 @@ def to_rows(space: spaces.Space, actions: ArrayLike, count: int) -> np.ndarray:
     """Return `count` actions as a fresh array of floats, a row each. Refuse any off the space."""
     try:
         given = np.asarray(actions)
+        # Booleans, signed and unsigned integers, and floats.
         if given.dtype.kind not in "biuf":
             raise TypeError
     except (TypeError, ValueError):

@@ -17,7 +17,8 @@ Numbers: TypeAlias = float | np.ndarray
 """A cost formula gets one number from the simulator, and an array from the solver."""
 
 _NO_C_CALLERS = {"no_cfunc_wrapper": True}  # which saves a tenth of the time to compile
-# Counting references to arrays would cost more than a step does. Steps allocate nothing.
+# `_nrt` turns off Numba's runtime, and with it the making of arrays: counting references to them
+# would cost more than a step does. The "numpy" error model divides by zero without raising.
 COMPILE_OPTIONS: dict[str, object] = {"_nrt": False, "error_model": "numpy", **_NO_C_CALLERS}
 
 
@@ -42,6 +43,7 @@ def compiled(function: F) -> F:
         >>> shortfall(5, 3)
         2
     """
+    # Only users' code pays for the checking of indices.
     checked = not is_ours(function)
     return register_jitable(forceinline=True, boundscheck=checked, **COMPILE_OPTIONS)(function)
 

@@ -3,6 +3,8 @@
 Each episode owns a SplitMix64 stream (Steele, Lea and Flood, 2014), seeded from the environment's
 generator. Unlike a NumPy generator, it costs nothing to pass into compiled code. Two policies that
 meet the same stream have common random numbers until one makes more draws than the other.
+
+A `stream` is an array of one unsigned 64-bit integer, which each draw advances in place.
 """
 
 import math
@@ -79,6 +81,7 @@ def aliases(probabilities: ArrayLike) -> np.ndarray:
 @compiled
 def choose(table: np.ndarray, stream: np.ndarray) -> int:
     """Draw an index from one row of `aliases`."""
+    # One draw serves twice: its whole part picks the slot, and its fraction one of two outcomes.
     position = uniform(stream) * len(table)
     slot = np.uint32(position)
     keeps_own = int((position - slot) * 2.0**52) < table[slot, _THRESHOLD]
@@ -119,6 +122,7 @@ def gamma(shape: float, stream: np.ndarray) -> float:
     """Draw from a gamma law of scale 1."""
     if shape >= 1:
         return _gamma_from_one(shape, stream)
+    # Gamma(a + 1) times U^(1 / a) is Gamma(a), for a uniform U.
     return _gamma_from_one(shape + 1, stream) * uniform(stream) ** (1 / shape)
 
 
@@ -141,6 +145,7 @@ def poisson(mean: float, stream: np.ndarray) -> int:
 @compiled
 def even_beta(shape: float, stream: np.ndarray) -> float:
     """Draw from Beta(shape, shape). It works in logarithms, because tiny shapes underflow."""
+    # The odds are a ratio of two gammas, each drawn as `gamma` draws a shape below 1.
     log_odds = math.log(_gamma_from_one(shape + 1, stream) / _gamma_from_one(shape + 1, stream))
     log_odds += math.log(uniform(stream) / uniform(stream)) / shape
     return (1 + math.tanh(log_odds / 2)) / 2

@@ -1,4 +1,13 @@
-"""Compiles a model's scalar functions into loops over a batch, and caches them on disk."""
+"""Compiles a model's scalar functions into loops over a batch, and caches them on disk.
+
+A model supplies two functions of one episode, whose parameters are `p`. `nearest` changes an
+action, in place, to the nearest allowed one. `step` plays it, writes the cost of each kind, and
+returns the time taken and whether the episode has ended.
+
+In a suite each row plays one member, whose parameters and part of the row `member_of` picks out.
+`copy_known` then copies that part's features to the front of the row, where they are observed. For
+a plain model neither changes anything.
+"""
 
 import functools
 from collections.abc import Callable
@@ -129,6 +138,8 @@ def compiled_loops(step: Step, nearest: Nearest, kinds: int) -> Loops:
             report[COST, i] = total
             _observe(states[i], scaling, observations[i])
 
+    # A suite's state that was read from an observation names no member, so `correct` and `tabulate`
+    # leave its actions as they are.
     def correct(p: Parameters, states: np.ndarray, actions: np.ndarray) -> None:
         """Change each row's action to the nearest allowed one, in place."""
         for i in range(len(states)):
@@ -155,6 +166,7 @@ def compiled_loops(step: Step, nearest: Nearest, kinds: int) -> Loops:
         )
 
     digest = functions_digest(step, nearest)
+    # The model's folder, such as `fleet` for `maintgym.envs.models.fleet.dynamics`.
     folder = step.__module__.split(".")[-2]
 
     def cached(loop: Callable[..., None]) -> Callable[..., None]:

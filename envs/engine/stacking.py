@@ -5,6 +5,9 @@ of state holds the suite's known columns, and then from `own_at` the member's ow
 
     visible | context | unobserved | member's number || visible | unobserved | hidden
 
+The context is the numbers in which the members differ. Unobserved columns are known to the optimum
+and not to the agent, and hidden ones to neither.
+
 The loops call the functions here, which Numba turns into nothing for a plain model. Throughout, `p`
 is a model's parameters and `k` a member's number.
 """
@@ -130,6 +133,7 @@ def member_of(p: Part, state: np.ndarray) -> tuple[Part, np.ndarray]:
 
 def _member_of(p: Part, state: np.ndarray) -> tuple[Part, np.ndarray]:
     """Return the parameters and the own state of the member that a suite's `state` names."""
+    # The member's number is the last column before its own state.
     k = np.uint32(state[p.own_at - 1])
     return _picked(p.members, k)[0], state[p.own_at :]
 

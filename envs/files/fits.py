@@ -16,6 +16,7 @@ ROUNDING = 0.02
 StepColumn = Literal["ages", "shares", "failures"]
 """The keys of `FitRecord.survival`."""
 
+# Scenarios of format 2 record a gauge only as this sentence, among a fit's notes.
 _GAUGE_NOTE = re.compile(
     r"Wear is (?:(?P<falls_from>[\d.e+-]+) less the reading"
     r"|the reading less (?P<rises_from>[\d.e+-]+))\."
@@ -52,6 +53,7 @@ class FitRecord(BaseModel):
     time_unit: str | None = None
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    # The fitted value of each of the model's fields that the fit set.
     values: PlainData
     intervals: dict[str, tuple[float, float]] = {}
     edge: dict[str, tuple[float, ...]] = {}
@@ -156,6 +158,7 @@ def fit_notes(model: Model) -> tuple[str, ...]:
 def wear_out_notes(model: Model) -> Iterator[str]:
     """Yield a note if a fitted lifetime does not wear out but one in its confidence region does."""
     for fit in fits_of(model):
+        # A Weibull or a gamma life wears out, with a rising hazard, if its shape is above 1.
         edges = fit.edge, *fit.rivals.values()
         may_wear_out = any(shape > 1 for edge in edges for shape in edge.get("shape", ()))
         lifetimes = [value for value in fit.values.values() if isinstance(value, dict)]

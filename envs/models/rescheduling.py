@@ -113,6 +113,7 @@ class ReschedulingModel(RenewalModel):
             return xlog1py(counts[case], -law.ppf(shares))
 
         # The draw is of p's quantile. Many refusals leave only the lowest, so edges crowd there.
+        # The inner ones have evenly spaced log odds, and run from about 1e-14 to 0.98.
         edges = np.concatenate([[0], expit(np.arange(-32.0, 5)), [1]])
         edges_by_case = np.tile(edges, (len(counts), 1))
         # The weight falls as p rises, so it is greatest at each interval's lower edge.

@@ -4,6 +4,10 @@ The total of the episodes' deviations is taken as a shifted gamma with their fir
 That is the normal interval where the skew is slight. Each end also allows for one more event than
 was seen, which makes it Garwood's exact interval for a Poisson count where equal, rare events are
 all of the spread. Fay and Feuer (Statistics in Medicine, 1997) treat weighted counts likewise.
+
+An episode's deviation is its cost less the overall rate times its time. A batch's report has a row
+for the cost, one for the time, and then one for each kind of cost. A model's `failure_costs` says,
+by kind, about what one failure adds.
 """
 
 import math
@@ -112,6 +116,7 @@ class Tally:
         rate = self.cost
         # An episode's deviation is the product of these weights and the x of `_moments`.
         weights = np.array([1, -rate, self._origin[COST] - rate * self._origin[ELAPSED]])
+        # x[2] is 1, so this slice holds the sums of x[j] * x[k].
         second_moments = self._moments[2]
         squares = max(float(second_moments @ weights @ weights), 0)
         cubes = self._moments @ weights @ weights @ weights

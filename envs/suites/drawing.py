@@ -2,6 +2,9 @@
 
 The draws come from Python's `random.Random.random`, whose sequence for a seed is promised never to
 change. NumPy promises that for none of its distributions.
+
+A suite's context is the numbers in which its members differ, which are observed after the state.
+Its spaces and its scaling come from probes: variants that span the ranges, whatever the seed.
 """
 
 from __future__ import annotations

@@ -80,10 +80,12 @@ def _lot_sizing(draw: Draw) -> _SuiteDesign:
 
     def demand(uniform: Uniform) -> list[object]:
         level = round(draw(uniform, 0.5, 1.1), 2)
+        # These means are the demands of the preset `paper`.
         return [_poisson(level * mean) for mean in (5, 8, 4, 3, 3, 5, 9, 8, 6, 2)]
 
     def transitions(uniform: Uniform) -> list[list[float]]:
         speed = round(draw(uniform, 0.5, 1.5), 2)
+        # The preset's probabilities of rising by 1, 2 and 3 of its 8 states.
         jumps = [speed * probability for probability in (0.29, 0.035, 0.015)]
         return wear_chain(8, (1 - math.fsum(jumps), *jumps))
 
@@ -196,6 +198,7 @@ def suite(name: str, split: str = "train") -> Suite:
 def _drawn(name: str, split: str) -> Suite:
     """Draw one split of a fixed suite, with the spaces and the scaling of its training ranges."""
     training = DESIGNS[name](_within)
+    # The spaces follow from the ranges and not from the members, so one member is enough.
     like = draw_suite(training.base, training.ranges, size=1)
 
     design = DESIGNS[name](_outside) if split == "shifted" else training

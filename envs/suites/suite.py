@@ -1,4 +1,13 @@
-"""A suite: models of one class, played as one model that draws a member for each episode."""
+"""A suite: models of one class, played as one model that draws a member for each episode.
+
+A row of state is laid out as follows, with the member's own state from the column `own_at` on:
+
+    visible | context | unobserved | member's number || visible | unobserved | hidden
+
+The agent observes the visible columns and the context, which is the numbers in which the members
+differ. The optimum also knows the unobserved ones and the member. Once a suite is built, its `like`
+is a `Coding`: features that span all the members, and a scale for each number of the context.
+"""
 
 from __future__ import annotations
 
@@ -110,6 +119,7 @@ class Suite(Model, Sequence[Model]):
 
         if like is not None:
             check_within(members, shared)
+        # The range of `like` is scaled to run from 0 to 1, so 0.5 is its middle.
         if abs(self._contexts - 0.5).max(initial=0) > REACH:
             path = self.context_names[abs(self._contexts).max(axis=0).argmax()]
             raise InputError(
@@ -315,6 +325,8 @@ class Suite(Model, Sequence[Model]):
 
         def update(before: Named | None, now: Named, step: Named) -> Named:
             state = {name: np.array(values) for name, values in common(before, now, step).items()}
+            # Members that draw unlike member 0 may start from other beliefs, so they use their own
+            # filters for the start.
             if before is None and "member" in step and self._draws_like.any():
                 for number, rows in rows_by_number(self._draws_like[step["member"]]):
                     own_filter = filters[number] or common
@@ -371,7 +383,7 @@ class Suite(Model, Sequence[Model]):
         visible = self.parameters.visible
         unobserved = self.parameters.unobserved
 
-        # The columns are laid out as `engine.stacking` describes.
+        # The columns are laid out as the top of this file describes.
         states = self._blank_states(own.shape[1]).take(members, axis=0)
         states[:, own_at:] = own
         states[:, :visible] = own[:, :visible]
@@ -436,6 +448,7 @@ class Suite(Model, Sequence[Model]):
             for feature in known_features(self[number]):
                 values = getattr(state, feature.name)[rows]
                 rule = f"{feature.name} must be at most {feature.high:g} in member {number}"
+                # The margin admits a state that was read from a float32 observation.
                 require(values <= feature.high * (1 + 1e-6), rule)
                 part[feature.name] = values
 

@@ -1,4 +1,7 @@
-"""Turns a column's cells into numbers. An ambiguous cell is an error."""
+"""Turns a column's cells into numbers. An ambiguous cell is an error.
+
+A column is named by its role, such as "time", which the table maps to the heading in the file.
+"""
 
 import contextlib
 import datetime as dt
@@ -78,6 +81,7 @@ def _decimal_mark(table: Table, role: str) -> str:
     if not marked_rows:
         return "."
 
+    # The role "unit" holds the names of machines, which say nothing of the decimal mark.
     other_columns = [column for name, column in table.columns.items() if name not in (role, "unit")]
     mark = table.decimal or _evidence(cells) or _evidence(itertools.chain(*other_columns))
     if mark:
@@ -87,6 +91,8 @@ def _decimal_mark(table: Table, role: str) -> str:
     first = str(cells[marked_rows[0]])
     is_no_number = math.isnan(_read(tidy(first), "."))
     has_point = "," not in first
+    # Either mark will do for a cell that is no number, since it is refused later. A file that is
+    # separated by commas is taken to have decimal points.
     if is_no_number or (has_point and table.separator == ","):
         return "."
     all_marked = len(marked_rows) == sum(cell != "" for cell in cells)
@@ -180,6 +186,7 @@ def time_unit(heading: str) -> str | None:
     for unit, short in TIME_UNITS.items():
         # A plural counts anywhere. Other forms could be ordinary words, as in "second stage".
         short_forms = short.split()
+        # `form[1:]` keeps the lone "s" of seconds from counting as a plural.
         plurals = {f"{unit}s", *(form for form in short_forms if form[1:].endswith("s"))}
         if words == [unit] or plurals & set(words) or {unit, *short_forms} & bracketed:
             named.append(unit)

@@ -1,4 +1,7 @@
-"""Turns columns of dates into days. Where day and month could be swapped, it asks."""
+"""Turns columns of dates into days. Where day and month could be swapped, it asks.
+
+A column is named by its role, such as "time". Days are counted from 1 January 1970.
+"""
 
 import datetime as dt
 import math
@@ -45,6 +48,7 @@ def _days(moment: dt.datetime) -> float:
 
 def _from_parts(year: str, month: str, day: str, clock: str) -> float:
     """Return a date in days, or NaN if there is no such date. `clock` is the text after it."""
+    # A year of two digits is taken to lie from 1970 to 2069.
     if len(year) == 2:
         year = ("20" if year < "70" else "19") + year
     time = _CLOCK.fullmatch(clock)
@@ -127,6 +131,7 @@ def as_days(table: Table, roles: Sequence[str]) -> tuple[list[np.ndarray], list[
     possible = np.logical_and.accumulate(np.vstack([asked, valid]))
     orders = np.flatnonzero(possible[-1]).tolist()
     if not orders:
+        # The first cell that leaves no order. Row 0 is the caller's, so cell k is in row k + 1.
         which = int(possible.any(axis=1).argmin()) - 1
         order = ORDERS[possible[which].argmax()]
         raise error(which, f"is not {order}, as the other dates are. Write them all in one way.")

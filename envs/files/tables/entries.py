@@ -1,4 +1,7 @@
-"""Reads a column whose cells may be labels, answers of yes or no, or left out."""
+"""Reads a column whose cells may be labels, answers of yes or no, or left out.
+
+A column is named by its role, such as "time", which the table maps to the heading in the file.
+"""
 
 import math
 import re

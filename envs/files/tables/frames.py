@@ -33,6 +33,7 @@ def _as_cell(value: Any) -> Cell:
 
 def _as_cells(values: Any) -> list[Cell]:
     """Return a sequence, an array or a frame's column as a list of cells."""
+    # These are NumPy's kinds for dates and for durations.
     holds_times = getattr(getattr(values, "dtype", None), "kind", "") in ("M", "m")
     if holds_times:
         values = np.asarray(values)
@@ -99,5 +100,6 @@ def _keeps(values: object, length: int) -> bool:
     """Return whether to keep an unused column: it has every row, and few enough different ones."""
     if not isinstance(values, Sized) or len(values) != length:
         return False
+    # Only the start of the column is judged, so one that is kept may have more different entries.
     first = itertools.islice(values, 2 * MOST_ENTRIES)  # type: ignore[call-overload]
     return len(set(map(str, first))) <= MOST_ENTRIES

@@ -1,6 +1,9 @@
 """Finds a table in a file: its sheet or separator, its headings, and its rows of data.
 
 Rows of units, repeated headers, totals and footnotes are told apart from the data.
+
+A source is one way to read a file: a sheet of a workbook, or a text split at one separator. Only
+the latter has a `separator`. `UNSTORED` is the cell of a formula that was saved without its value.
 """
 
 import contextlib
@@ -180,6 +183,8 @@ def data_rows(
         if previous == header_line and _are_units(cells):
             continue
 
+        # One filled cell in a wider table, which is not a number. It is a remark if it follows a
+        # gap or looks like a footnote; otherwise it is data.
         is_lone_text = len(filled) == 1 < width and re.search(r"[^\d\s.,+-]", label)
         is_remark = is_lone_text and (line > previous + 1 or _FOOTNOTE.match(label))
         if is_remark or is_total:

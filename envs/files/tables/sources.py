@@ -21,6 +21,7 @@ UNSTORED = "\0"
 """The cell of a formula that was saved without its value. No text can hold this character."""
 _END = "end"
 """A last line that is added to a text file. It goes missing if a quote is never closed."""
+# The space must stay last, since `layout` takes the first four as the likely ones.
 _SEPARATORS = "\t;,| "
 _XLSX_SIGNATURE = b"PK\x03\x04"
 _XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"

@@ -105,6 +105,8 @@ def read_table(
     places = _places(str(path), header.cells, {**required, **(optional or {})})
     spare = [place for place in range(len(titles)) if place not in places.values()]
 
+    # Both are by a column's place in the file. `distinct` has each unused column's different cells.
+    # Once there are too many, that column stops growing, and so is left out of `others`.
     kept: dict[int, list[Cell]] = {place: [] for place in range(len(titles))}
     distinct: dict[int, dict[Cell, Cell]] = {place: {} for place in spare}
     lines: list[int] = []

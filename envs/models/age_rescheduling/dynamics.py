@@ -1,4 +1,10 @@
-"""One decision in a machine's life: leave it, attempt PM or force PM, then wait."""
+"""One decision in a machine's life: leave it, attempt PM or force PM, then wait.
+
+`p` is the model's parameters, and `stream` the episode's random stream. `step` changes `state` in
+place, and writes its charges into `costs`, which has a zeroed entry for each kind. An attempt is
+refused if the machine is busy. A minimal repair leaves the age as it is. Discounting is played as a
+cut, which ends the cycle at an exponential time.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,7 +17,8 @@ from maintgym.envs.engine.draws import poisson
 from maintgym.envs.models.rescheduling import CM, try_pm
 
 # The columns of the state. The last two are hidden. `LIFE` is the age at which the machine will
-# fail or, under minimal repair, the oldest age that is followed.
+# fail or, under minimal repair, the oldest age that is followed. `AVAILABILITY` is the probability
+# that an attempt succeeds. `YOUTH` follows from the age, and is there only to help learners.
 STATE_WIDTH = 5
 AGE, REFUSALS, YOUTH, LIFE, AVAILABILITY = range(STATE_WIDTH)
 
@@ -49,6 +56,7 @@ def _cumulative_hazard(p: Parameters, age: float) -> float:
     if age <= 0:
         return 0.0
     place = (math.log(age) - p.log_youngest) / p.log_step
+    # Beyond either end of the table, its nearest segment is extended.
     below = min(max(int(place), 0), len(p.hazards) - 2)
     rise = p.hazards[below + 1] - p.hazards[below]
     return math.exp(p.hazards[below] + (place - below) * rise)

@@ -1,4 +1,9 @@
-"""The fields of age-based maintenance with rescheduling."""
+"""The fields of age-based maintenance with rescheduling.
+
+A cycle runs from a new machine to its renewal. `availability` is the probability that an attempt at
+PM is not refused, and `lifetime.typical` is the mean life. The critical age is that by which
+failures have cost as much as one PM, or the median life if that is sooner.
+"""
 
 from __future__ import annotations
 
@@ -181,6 +186,7 @@ class AgeRescheduling(ReschedulingModel):
     @cached_property
     def features(self) -> tuple[Feature, ...]:
         if self.repair == "minimal":
+            # `usual` is the top of the usual range of ages, by which observations are scaled.
             usual = min(self._age_at(1), 20 * self.lifetime.typical)
             oldest = self.oldest
         else:

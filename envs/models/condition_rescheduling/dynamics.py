@@ -1,4 +1,10 @@
-"""One visit to a wearing machine: leave it, attempt PM or force PM, then wait for the next."""
+"""One visit to a wearing machine: leave it, attempt PM or force PM, then wait for the next.
+
+`p` is the model's parameters, and `stream` the episode's random stream. `step` changes `state` in
+place, and writes its charges into `costs`, which has a zeroed entry for each kind. An attempt
+succeeds with the probability `AVAILABILITY`, and is otherwise refused. Discounting is played as a
+cut, which ends the cycle at an exponential time.
+"""
 
 from typing import NamedTuple
 
@@ -59,6 +65,7 @@ def _time_failed(
     span = wait  # of the interval that holds the crossing
     for _ in range(HALVINGS):
         span /= 2
+        # Given both ends, the first half's share of a gamma process's rise is a symmetric beta.
         midway = before + (after - before) * even_beta(p.shape_rate * span, stream)
         if midway >= p.failure_level:
             after = midway
@@ -95,6 +102,7 @@ def step(
     failed = after >= p.failure_level
 
     # The inspection and the repair both fall at the visit that ends the wait.
+    # After a refused attempt the visit is free, since the cost of rescheduling has paid for it.
     costs[INSPECTION] = p.inspection_cost * (visited & (operation == LEAVE))
     costs[CM] = p.cm_cost * (visited & failed)
     if p.downtime_cost > 0 and failed:

@@ -1,4 +1,8 @@
-"""The fields of condition-based maintenance with rescheduling."""
+"""The fields of condition-based maintenance with rescheduling.
+
+Over a time t the wear rises by a gamma with shape `shape_rate * t`. A tick is the unit of discrete
+waits, and a refusal is an attempt at PM that found the machine busy.
+"""
 
 from __future__ import annotations
 
@@ -163,6 +167,7 @@ class ConditionRescheduling(ReschedulingModel):
     @cached_property
     def features(self) -> tuple[Feature, ...]:
         level = self.failure_level
+        # The wear is not rounded. Its `grain` only sets how finely learners divide it.
         wear = Feature("wear", high=level, grain=level / 80, whole=False, gain=GAIN)
         new = Feature("new", high=1)
         if not self.scale_spread:
@@ -185,6 +190,8 @@ class ConditionRescheduling(ReschedulingModel):
         # A failure is taken to go unseen for half of the longest wait.
         failure_cost = self.cm_cost + self.downtime_cost * self.max_interval / 2
         failure_kind = "cm" if self.cm_cost else "downtime"
+        # `draws_from` must list every field that `start` and `draw_hidden` read, since a suite
+        # draws at once for the members that agree on it.
         scales = (self.scale_spread, self.scale, self.shape_rate) if self.scale_spread else ()
         return Declaration(
             CostRate(self.discount_rate),

@@ -2,6 +2,10 @@
 
 A row of state holds the period, each component's age, and each one's belief over the bins. Its
 hidden part holds each component's true bin, its last signal, and some room to work in.
+
+A bin is a range of crack sizes. The risk is the share of `failure_cost` that a period is charged:
+the rise in the believed probability that the system is down. The published form measures that rise
+from before the repairs, and charges the whole probability if it fell.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,12 @@
 
 The presets are the uncorrelated k-out-of-n systems of IMP-MARL (Apache-2.0): Leroy, Morato, Pisane,
 Kolios and Ernst (2023), arXiv 2306.11551.
+
+A row of state is laid out as follows, and `parameters` has the column at which each part begins:
+
+    period | ages | beliefs, by component and bin || true bins | last signals | room to work in
+
+Only the part before the double bar is observed.
 """
 
 from __future__ import annotations
@@ -229,6 +235,7 @@ class CrackGrowth(InspectedSystem):
         """By bin, the probability that an inspection finds nothing, and that it finds a crack."""
         middles = (np.append(0, self.edges[:-1]) + self.edges) / 2
         sizes = np.append(middles, FAILED_SIZE * self.critical_crack)
+        # Unless `detection` is given, each working bin counts as a crack of its middle size.
         found = np.array(self.detection or -np.expm1(-sizes / self.detection_scale), float)
         return np.column_stack([1 - found, found])
 
@@ -261,6 +268,7 @@ class CrackGrowth(InspectedSystem):
         return (
             Feature("period", self.periods),
             Feature("age", self.periods, size=self.components),
+            # Beliefs are not rounded. A grain of 1 gives a learner the fewest levels for each bin.
             Feature("belief", 1, grain=1, whole=False, size=self.bins, rows=self.components),
         )
 
@@ -360,6 +368,7 @@ class CrackGrowth(InspectedSystem):
     def complete_state(self, state: SimpleNamespace) -> None:
         """Check a chosen `state`. If its beliefs are left out, no component has been inspected."""
         require(state.age <= state.period[:, None], "no age can be above the period")
+        # A field that is left out arrives with its initial value, which is how it is recognised.
         left_out = (state.belief == self.initial).all(axis=(1, 2), keepdims=True)
         state.belief = np.where(left_out, self.uninspected[state.age], state.belief)
         super().complete_state(state)
@@ -398,6 +407,7 @@ def _tracks(model: CrackGrowth, states: SimpleNamespace) -> list[Track]:
     """Return what a picture of an episode shows: each component's risk and age."""
     rows = "component 1", f"component {model.components}"
     # A tended component stays far below the risk that an untended one has at the horizon.
+    # `uninspected` is by age and bin, and the last bin is failure.
     untended_risk = model.uninspected[-1, -1]
     return [
         Track("P(failed)", states.belief[..., -1], top=max(untended_risk / 4, 1e-12), rows=rows),

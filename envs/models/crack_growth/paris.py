@@ -116,6 +116,9 @@ def matrices(law: Paris, edges: np.ndarray, ages: int) -> np.ndarray:
         now = later
         later = _exceeds(law, edges, (age + 1) * rates)
         for i in range(bins):
+            # Column i of `_exceeds` is for the bottom of bin i, and column i + 1 for its top. These
+            # are the bounds at the top of this file, with a row for each rate and a column for each
+            # next bin.
             past_both_bottoms = np.minimum(now[:, [i]], later[:, i:-1])
             past_either_top = np.maximum(now[:, [i + 1]], later[:, i + 1 :])
             joint[age, i, i:] = weights @ (past_both_bottoms - past_either_top).clip(0)

@@ -1,4 +1,8 @@
-"""One period of a fleet: maintain some machines, run them all, and let them wear."""
+"""One period of a fleet: maintain some machines, run them all, and let them wear.
+
+`p` is the model's parameters, and `stream` the episode's random stream. `step` changes `state` in
+place, and writes its charges into `costs`, which has a zeroed entry for each kind.
+"""
 
 from typing import NamedTuple
 

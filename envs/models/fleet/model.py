@@ -36,9 +36,10 @@ from maintgym.envs.models.fleet import dynamics
 MAX_MACHINES = 2_000
 MAX_CHAIN_ENTRIES = 10_000_000
 
-# How deeply one machine's value of each field is nested.
+# How deeply one machine's value of each field is nested. A deeper value lists several machines.
 _DEPTHS = {"transitions": 2, "running_cost": 1, "pm_cost": 0, "repair_cost": 0, "initial_state": 0}
 
+# `wear_chain` takes the number of states, and the probabilities of rising by 0, 1, 2 and so on.
 _SMALL = {
     "machines": 4,
     "periods": 20,
@@ -203,6 +204,7 @@ class Fleet(PeriodModel):
             noun="machine", shared=(period,), own=(wear,), joint_space=self.action_space()
         )
         p = self.parameters
+        # About what one failure adds, so that a simulation's interval can allow for unseen ones.
         costliest_failure = (p.repair_cost + p.running_cost.max(axis=1)).max()
         return Declaration(
             TotalCost(self.gamma),

@@ -1,4 +1,9 @@
-"""One period of a machine whose wear is seen only at inspections."""
+"""One period of a machine whose wear is seen only at inspections.
+
+`p` is the model's parameters, and `stream` the episode's random stream. `step` changes `state` in
+place, and writes its charges into `costs`, which has a zeroed entry for each kind. The last state
+of wear is failure.
+"""
 
 import math
 from typing import NamedTuple
@@ -107,6 +112,7 @@ def step(
         state[SINCE] = 0
         state[PM_ALLOWED] = not p.pm_needs_inspection
 
+    # `wear` stays that at the period's start, after any PM, and sets the period's output.
     end_wear, repairs = _run(p, wear, stream)
     failures = repairs if p.sampled else p.expected_failures[wear]
     costs[REPAIR] = p.repair_cost * failures

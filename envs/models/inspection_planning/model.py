@@ -1,4 +1,8 @@
-"""The fields of demand-driven inspection planning, and their coding."""
+"""The fields of demand-driven inspection planning, and their coding.
+
+`known_wear` is what the last inspection or PM showed, and `since` counts the periods since then.
+The belief is the probability of each state of wear now, and follows from those two.
+"""
 
 from __future__ import annotations
 
@@ -90,6 +94,7 @@ def _check_generator(rates: Matrix) -> Matrix:
 def _mean_time_to_failure(rates: np.ndarray) -> np.ndarray:
     """Return the mean time to failure from each state, or infinity where failure is not certain."""
     states = len(rates)
+    # `reaches[i, j]` is whether state j can ever follow state i.
     reaches = np.linalg.matrix_power((rates > 0) | np.eye(states, dtype=bool), states)
     can_fail = reaches[:, -1]
     may_never_fail = (reaches & ~can_fail).any(axis=1)
@@ -213,6 +218,8 @@ class InspectionPlanning(PeriodModel):
         repair = np.eye(self.states)
         if self.failures == "sampled":
             repair[-1] = repair[-2]  # a failure is repaired at once, to the last working state
+        # On the right, `repair` redirects jumps into failure. On the left, it mends a machine that
+        # starts the period failed. The floor removes rounding below 0.
         one_period = np.maximum(repair @ expm(self.generator @ repair * self.period_length), 0)
 
         beliefs = [np.eye(self.states)]
@@ -266,6 +273,7 @@ class InspectionPlanning(PeriodModel):
 
     @cached_property
     def declared(self) -> Declaration:
+        # About what one failure adds, so that a simulation's interval can allow for unseen ones.
         units_lost = self.repair_time * max(self.production_rate)
         failure = {"repair": self.repair_cost + self.backlog_cost * units_lost}
         return Declaration(TotalCost(self.gamma), horizon=self.periods, failure_costs=failure)
@@ -322,6 +330,7 @@ def _readings(model: InspectionPlanning, observation: np.ndarray) -> list[Readin
 
 @labels.tracks.register
 def _tracks(model: InspectionPlanning, states: SimpleNamespace) -> list[Track]:
+    # The states are reversed, so that failure is drawn at the top.
     return [Track("belief of wear", states.belief[:, ::-1], top=1, rows=("failed", "new"))]
 
 

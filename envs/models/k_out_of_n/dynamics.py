@@ -3,6 +3,9 @@
 A row of state holds the period if there is a horizon, and each component's belief. Its hidden part
 holds each component's true wear, its last signal, and some room to work in. Where only signals are
 observed, they stand ahead of the beliefs. Where the true wear is observed, there are no beliefs.
+
+A belief is a component's probability of each state, and a signal is the result of an inspection.
+The system is down if fewer than `required` components work.
 """
 
 from typing import NamedTuple
@@ -61,6 +64,7 @@ class Parameters(NamedTuple):
 def _probability_down(p: Parameters, state: np.ndarray) -> float:
     """Return the probability that the system is down, by the components' beliefs."""
     states = p.chains.shape[1]
+    # The last entry of each component's belief, which is its probability of having failed.
     failed = state[p.belief_at + states - 1 : p.wear_at : states]
     return probability_down(failed, p.required, state[p.scratch_at :])
 

@@ -39,6 +39,7 @@ def posterior(p: Parameters, belief: np.ndarray, evidence: Evidence) -> np.ndarr
     renewed = evidence.repaired * p.repair_success
     repaired = belief * (1 - renewed[..., None])
     repaired[..., 0] += renewed
+    # r is the episode, i the component, s the state and t the next state.
     prior = np.einsum("ris,ist->rit", repaired, p.chains)
 
     without_signal = np.ones_like(repaired)
@@ -46,6 +47,8 @@ def posterior(p: Parameters, belief: np.ndarray, evidence: Evidence) -> np.ndarr
         states = belief.shape[-1]
         is_failure = np.arange(states) == states - 1
         without_signal = 1.0 * (is_failure == evidence.failed[..., None])
+    # `inspection` is by component, state and signal, and the result by episode, component and
+    # state. `NO_SIGNAL` is -1 and picks the last signal, which the next line discards.
     with_signal = p.inspection[np.arange(len(p.chains)), :, evidence.signals]
     likelihood = np.where(evidence.signals[..., None] == NO_SIGNAL, without_signal, with_signal)
     return conditioned(prior, likelihood)

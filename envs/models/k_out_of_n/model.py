@@ -1,4 +1,12 @@
-"""The fields of a k-out-of-n system with hidden wear, and their coding."""
+"""The fields of a k-out-of-n system with hidden wear, and their coding.
+
+A row of state is laid out as follows, and `parameters` has the column at which each part begins:
+
+    period | seen | beliefs, by component and state | true wear | last signals | room to work in
+
+There is a period only with a horizon, `seen` only if signals are observed, and beliefs only if the
+true wear is not.
+"""
 
 from __future__ import annotations
 
@@ -51,7 +59,7 @@ MAX_DISCOUNT = 0.9999  # without a horizon, where an episode then has 138,000 st
 NEGLIGIBLE_WEIGHT = 1e-6
 """With an infinite horizon, an episode is truncated once the discount has fallen to this."""
 
-# How deeply one component's value of each field is nested.
+# How deeply one component's value of each field is nested. A deeper value lists several components.
 _DEPTHS = {
     "transitions": 2,
     "inspection": 2,
@@ -263,6 +271,7 @@ class KOutOfN(InspectedSystem):
     def _belief(self) -> Feature:
         """The beliefs as a feature, whether or not they are observed."""
         states = max(self.states)
+        # Beliefs are not rounded. The grain only sets how finely learners divide them.
         return Feature("belief", 1, grain=1 / 8, whole=False, size=states, rows=self.components)
 
     @property
@@ -324,6 +333,7 @@ class KOutOfN(InspectedSystem):
         if alike and self.observation == "beliefs":
             return None
 
+        # `inspection` is by component, state and signal.
         if ours.inspection.shape[2] > theirs.inspection.shape[2]:
             raise InputError(
                 f"The policy knows {theirs.inspection.shape[2]} signals, and this model's "
@@ -355,6 +365,7 @@ class KOutOfN(InspectedSystem):
         """Return what the last `step` showed of each component, on the way to the state `now`."""
         if self.observation == "signals":
             return evidence_in(now["seen"], self.failures_seen)
+        # `played` has a row for each episode, even where an action is one number.
         played = step["played"][:, 0] if self.actions == "discrete" else step["played"]
         return Evidence(
             repaired=self.decision(played).repair,
@@ -440,4 +451,5 @@ def _tracks(model: KOutOfN, states: SimpleNamespace) -> list[Track]:
 def _lanes(model: KOutOfN, step: NamedStep) -> Iterator[Lane]:
     """Yield the events that a picture of an episode marks in this step."""
     yield from work_lanes(model, step)
+    # The cost is `failure_cost` times the probability of being down, so this is over even odds.
     yield Lane("likely down", step.costs["failure"] > model.failure_cost / 2)

@@ -6,6 +6,8 @@ doi:10.1016/j.ress.2026.113536. Five: Bhustali and Andriotis, doi:10.1007/978-3-
 
 from collections.abc import Mapping
 
+# Each list has an entry for each component. A matrix has a row for each state, from new to failed,
+# and a column for each next state or, in `inspection`, for each signal.
 _FOUR: dict[str, list[object]] = {
     "transitions": [
         [[0.82, 0.18, 0], [0, 0.87, 0.13], [0, 0, 1]],

@@ -1,6 +1,10 @@
 """One period of lot sizing: maintain, make units one by one, then meet demand.
 
 An action is the lot, plus `max_lot + 1` if PM comes first.
+
+`p` is the model's parameters, and `stream` the episode's random stream. `step` changes `state` in
+place, and writes its charges into `costs`, which has a zeroed entry for each kind. CM is the repair
+of a failed machine.
 """
 
 from typing import NamedTuple
@@ -114,6 +118,7 @@ def step(
     costs[HOLDING] = p.holding_cost * stock_area(p, stock, made, demand)
     costs[LOST_SALES] = p.lost_sale_cost * max(demand - stock - made, 0)
 
+    # `setup_cost` has an entry for each period. With `repeat`, the periods go round for ever.
     last = period + 1 == len(p.setup_cost)
     state[PERIOD] = 0 if last and p.repeat else period + 1
     state[WEAR] = wear

@@ -1,4 +1,8 @@
-"""The fields of the lot-sizing model, and their coding."""
+"""The fields of the lot-sizing model, and their coding.
+
+A period's supply is its opening stock plus its lot. An action is the lot, plus `max_lot + 1` if PM
+comes first.
+"""
 
 from __future__ import annotations
 
@@ -295,6 +299,7 @@ class LotSizing(PeriodModel):
 
     @cached_property
     def declared(self) -> Declaration:
+        # About what one failure adds, so that a simulation's interval can allow for unseen ones.
         failure = {"cm": self.cm_cost, "lost_sales": self.lost_sale_cost * self._peak_demand}
         return Declaration(
             TotalCost(self.gamma),
@@ -332,6 +337,7 @@ class LotSizing(PeriodModel):
 
     def complete_state(self, state: SimpleNamespace) -> None:
         limits = self.stock_limits[state.period]
+        # Of a batch of states, the error names the one that is furthest over its limit.
         worst = np.argmax(state.stock - limits)
         rule = f"stock must be at most {limits[worst]} when period is {state.period[worst]}"
         require(state.stock <= limits, rule)

@@ -1,4 +1,10 @@
-"""One decision for a machine that may have shifted out of control unseen."""
+"""One decision for a machine that may have shifted out of control unseen.
+
+`p` is the model's parameters, and `stream` the episode's random stream. `step` changes `state` in
+place, and writes its charges into `costs`, which has a zeroed entry for each kind. Discounting is
+played as a cut, which ends the cycle at an exponential time. The time that PM or a repair takes
+counts towards the cycle.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,9 @@
-"""Age-based maintenance of a machine that is in control, out of control or failed."""
+"""Age-based maintenance of a machine that is in control, out of control or failed.
+
+A machine fails directly if that comes before its shift out of control. Otherwise it fails by
+`failure_after_shift`, which counts from the shift or, with `clock="age"`, from new. `clean_age` is
+the age at which it was last seen in control, and a distribution's `typical` is its mean.
+"""
 
 from __future__ import annotations
 
@@ -85,6 +90,8 @@ def _critical_age(fields: SimpleNamespace | ThreeStateAge) -> tuple[float, float
     crossings = np.searchsorted(loss, [fields.pm_cost / np.e, fields.pm_cost])
     early, critical = ages[crossings.clip(max=len(ages) - 1)]
     if loss[-1] > fields.pm_cost:
+        # The loss grows e-fold from `early` to `critical`. Taken as a power of the age, it then has
+        # this e-folding time at `critical`.
         return critical, critical * np.log(critical / early)
     return critical, critical
 

@@ -1,4 +1,8 @@
-"""Changes and writes scenario files, and says where a model's values came from."""
+"""Changes and writes scenario files, and says where a model's values came from.
+
+A scenario is a TOML file that names a model and sets its `[fields]`. Under `[fits]` it may also
+keep, for fields that were fitted to records, their uncertainty and warnings.
+"""
 
 import os
 import re
@@ -151,6 +155,7 @@ def write_fit(
 
 def _version_for(fits: Iterable[FitRecord]) -> int:
     """Return the oldest version of the scenario format that can hold these fits."""
+    # Version 2 can hold a fit, and version 3 these further parts of one.
     needs_third = any(fit.gauge or fit.rivals or fit.survival or fit.paths for fit in fits)
     return 3 if needs_third else 2
 

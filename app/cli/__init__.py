@@ -92,6 +92,7 @@ def main() -> None:
     usual_hook = sys.unraisablehook
     sys.unraisablehook = _interrupt_again
     try:
+        # Within this, a command refuses to write over a file that it reads.
         with protecting_inputs():
             app(prog_name="maintgym")
     except SystemError as error:  # how Ctrl-C comes out of compiled code that called Python

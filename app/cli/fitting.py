@@ -179,6 +179,7 @@ def wear(
         decimal=decimal,
         dates=dates,
     )
+    # This adds a warning if the scenario's `failure_level` may be a reading, and not wear.
     shown = result._for_scenario() if into else result
     show(as_json, shown.to_dict(), shown)
     write((plot, result.plot))

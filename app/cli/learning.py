@@ -174,6 +174,8 @@ def _default_models(preset: str | None) -> list[str]:
     """Return the models to run if none is named: those with the `preset`, or else all with gaps.
 
     Not every model has a preset of each name, and only one that was named is then a mistake.
+
+    A model has no gaps if its solver `has_best_known`, which means that it has no bound.
     """
     from maintgym.exact.lookup import solver_class
 

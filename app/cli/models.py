@@ -73,6 +73,7 @@ def init(
 
     written = write_atomically(path, template(opened))
     tell(f"Wrote {written}")
+    # It names the fields that still have a preset's values, apart from those with no effect.
     notice = preset_notice(opened, irrelevant(opened))
     if notice:
         tell(notice)

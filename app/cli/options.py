@@ -139,6 +139,7 @@ def check_outputs(*files: Path | None, picture: Path | None = None) -> None:
     """
     for path in filter(None, (*files, picture)):
         check_writable(path)
+        # This refuses a file that the command also reads, whichever use comes first.
         claim(path, output=True)
         if path.suffix == ".py":  # it may hold the user's own model
             _claim_imported_files()
@@ -168,6 +169,7 @@ def write(*outputs: tuple[Path | None, Callable[[Path], Path]]) -> None:
         try:
             tell(f"Wrote {save(path)}")
         except WriteError as error:
+            # `rescue` tries to save the content elsewhere, and returns a message that says where.
             failures.append(error.rescue())
     if failures:
         raise InputError("\n".join(failures))

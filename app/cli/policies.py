@@ -39,6 +39,7 @@ def chosen_policy(
     if rule or parameters:
         return chosen_rule(model, rule, parameters)
     solver = solver_for(model)
+    # Such a solver has no policy of its own and no bound, so its best rule stands in.
     if solver.has_best_known:
         return solver.cheapest_rule()
     return str(own_row_name(solver)), solver.solution
@@ -71,6 +72,7 @@ def current_rule(model: "Model", name: str | None, parameters: list[str] | None)
         raise InputError(f"{name} has no cost that can be worked out here. Name another rule.")
 
     if name in solver.rules:  # an unknown name is refused below
+        # A parameter that cannot affect this model need not be given.
         settled = {*given, *irrelevant(model)}
         missing = [each for each in solver.rule_named(name).parameters if each not in settled]
         if missing:

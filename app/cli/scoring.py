@@ -1,4 +1,9 @@
-"""The commands `solve`, `simulate`, `compare` and `regret`."""
+"""The commands `solve`, `simulate`, `compare` and `regret`.
+
+A rule is a named family of simple policies. Where the optimum is only bracketed between two bounds,
+the solver's policy is called `BEST_FOUND`. A solver `has_best_known` if it has no bound at all, and
+its cheapest rule then stands in for the optimum.
+"""
 
 import warnings
 from dataclasses import asdict
@@ -131,6 +136,7 @@ def _show_solved(model: "Model", solved: _Solved, whole: bool, as_json: bool) ->
     solution = solved.solution
     is_suite = isinstance(model, Suite)
     words = [] if is_suite else presentation.explain(model, solution.policy)
+    # For a bracketed optimum, `cost` is the upper bound and `error` the bracket's width.
     lower_bound = solution.cost - solution.error if solved.name == BEST_FOUND else None
     warned = fit_warnings(model)
 

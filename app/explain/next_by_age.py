@@ -2,6 +2,9 @@
 
 A state of those models is the age and one more field, which their solvers call the `memory`. It is
 the number of refusals, or the age at which the machine was last seen in control.
+
+An action is an operation and a wait until the next decision. The operation `leave`, which is number
+0, does nothing. A tick is the step of time in which discrete actions wait.
 """
 
 from collections.abc import Mapping
@@ -48,6 +51,7 @@ def next_by_age(
 
     # Discounting is modelled as a chance that the cycle is cut short, which is no failure.
     undiscounted = _solver(model.replace(discount_rate=0))
+    # Only ratios of these mean anything: each is the probability of lasting between two ages.
     alive = undiscounted.unfailed(age, memory)
 
     def risk_by(later: np.ndarray) -> np.ndarray:
@@ -56,6 +60,7 @@ def next_by_age(
         lasts = np.divide(alive_later, alive, out=0 * age, where=alive > 0)
         return np.where(later > age, 1 - lasts, 0).clip(0, 1)
 
+    # This breaks ties by the risk in the next tick. A state that cannot be reached comes first.
     urgency = np.where(alive > 0, risk_by(age + model.tick), 1)
 
     # Work that is due now may have fallen due at any time since the machine last needed nothing.

@@ -56,6 +56,7 @@ def next_by_unit(
     Returns:
         Each unit's likeliest first work, its median time, and the risk of failing before it.
     """
+    # The seed is fixed, so that the same table always gets the same advice.
     event_rng, action_rng = np.random.default_rng(0).spawn(2)
     batch = Batch(actor.model, EPISODES)
     actor.begin(batch.last_step)
@@ -79,6 +80,7 @@ def next_by_unit(
             break
 
     median = np.quantile(when, 0.5, axis=0, method="lower")
+    # By operation and unit. Operation 0, which is no work, is left out, hence the 1 added below.
     counts = np.array([(first_work == number).sum(axis=0) for number in range(1, len(names))])
     likeliest = np.where(np.isinf(median), 0, 1 + counts.argmax(axis=0))
     mean_risk = risk.mean(axis=0)

@@ -88,8 +88,10 @@ def state_columns(model: Model) -> Iterator[Column]:
     """Yield a column for each number of the model's state that does not follow from the rest."""
     for feature in model.features:
         if feature.name == "period":
+            # The period's `high` is the horizon, at which nothing is decided.
             yield Column("period", high=feature.high - 1, default=0)
         elif not feature.derived:
+            # A `whole` field holds multiples of its `grain`, which need not be whole numbers.
             whole = feature.whole and feature.grain == 1
             for name in _column_names(feature):
                 yield Column(name, high=feature.high, whole=whole)

@@ -1,4 +1,9 @@
-"""Policies in sentences. The solver says which decisions a policy makes, and how often."""
+"""Policies in sentences. The solver says which decisions a policy makes, and how often.
+
+`Decisions` has a row for each state of one period: its observation, its action, and its probability
+as a weight. A `Reading` is one state field as it is shown, with its name and values. In an
+age-based model, the operation `leave` does nothing until the next decision.
+"""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -112,6 +117,7 @@ def by_age(model: RenewalModel, policy: Act, templates: Mapping[str, str]) -> li
     solver = solver_for(model)
     assert isinstance(solver, AgeBasedSolver)
     steps = decision_path(solver, policy)
+    # A step's weight is the probability that the policy's own draws lead to it.
     if steps.weight.min() < 1:
         return ["The policy draws its actions at random."]
     events = solver.interventions(steps, least_probability=UNREACHED, most=MOST_INTERVENTIONS)

@@ -1,4 +1,8 @@
-"""The grids of states on which a policy is drawn, and how its actions are coloured there."""
+"""The grids of states on which a policy is drawn, and how its actions are coloured there.
+
+A feature is a state field. Its `high` is its largest value, and its `grain` the smallest difference
+that matters. Only a vector has a `size`, and a `derived` one follows from the others.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -58,6 +58,7 @@ def as_known(value: float, margin: float) -> str:
     """
     if not (0 < margin < math.inf and math.isfinite(value)):
         return figure(value, 3)
+    # Dividing by 3 moves a margin that starts with 1 or 2 down to the next decimal place.
     places = -math.floor(math.log10(margin / 3))
     if 0 < abs(value) < 10.0 ** (1 - places):  # rounding would leave one figure, or none
         return figure(value, 2)

@@ -3,6 +3,9 @@
 Each class of exposure, a group of units or a range of ages, gets a factor on the fitted hazard. The
 factors are found by expectation-maximisation, and judged by the likelihood ratio. With no intervals
 they are simply the events observed over those expected.
+
+A spell's exposure is the cumulative hazard that it survived. An interval is the span from `lower`
+to `upper` of a spell whose end was not timed exactly.
 """
 
 from typing import NamedTuple

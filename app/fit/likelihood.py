@@ -68,6 +68,7 @@ def maximise(
 
 def _newton(cost: LogLikelihood, x: np.ndarray) -> Maximum | None:
     """Minimise a negative log-likelihood from `x`. Return None unless the minimum is clear."""
+    # `x` is already near the minimum, so a search that needs more steps is given up.
     for _ in range(12):
         here, gradient, hessian = _derivatives(cost, x)
         if not np.isfinite(hessian).all():
@@ -78,6 +79,7 @@ def _newton(cost: LogLikelihood, x: np.ndarray) -> Maximum | None:
 
         step = axes @ (axes.T @ gradient / curvatures)
         x = x - step
+        # This is twice the gain in log-likelihood that the step predicts.
         if step @ gradient < 1e-7:
             # A likelihood that only levels off is flat too, but does not fall on both sides.
             flattest = axes[:, 0] * min(1, curvatures[0] ** -0.5)
@@ -128,6 +130,7 @@ def contour(log_likelihood: LogLikelihood, best: Maximum, points: int) -> np.nda
             value = log_likelihood(best.point + stretch * offset) - least
             return value if value > -10 else -10  # the root finder needs finite values
 
+        # Try ever longer stretches, until one is outside the contour and so brackets it.
         for outside in (1.3, 3, 10):
             if excess(outside) < 0:
                 return best.point + offset * brentq(excess, 0, outside, xtol=1e-3)

@@ -1,4 +1,8 @@
-"""Opens records, takes the rows that are asked for, and puts each unit's in order of time."""
+"""Opens records, takes the rows that are asked for, and puts each unit's in order of time.
+
+A unit is one machine or part. A column in use has a role, such as "time", which is its key in
+`table.columns`. `table.headings` has the file's own heading for each role.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -181,6 +185,7 @@ def consecutive(table: Table, values: np.ndarray, renewals: bool = False) -> Pai
     """
     times, dated = dates.times(table, "time")
     units = unit_numbers(table)
+    # At one time the greater value comes first, as a finding comes before its maintenance.
     order = np.lexsort((-values, times, units))
     same_unit = units[order[1:]] == units[order[:-1]]
     before = order[:-1][same_unit]

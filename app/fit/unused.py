@@ -1,4 +1,8 @@
-"""Looks through the columns that a fit does not use, for any that might change its answer."""
+"""Looks through the columns that a fit does not use, for any that might change its answer.
+
+`table.unused` has their headings. `table.others` has their cells, but not for a column with too
+many different entries to keep.
+"""
 
 import re
 import shlex
@@ -55,6 +59,7 @@ def numbers(table: Table, heading: str) -> np.ndarray | None:
     if heading not in table.others:
         return None
     try:
+        # Tables share their notes, so a new list keeps this trial's out of the result.
         trial = replace(table, notes=[], may_end_in_summary=False).using("trial", heading)
         return numbers_or_nan(trial, "trial")
     except InputError:

@@ -1,4 +1,8 @@
-"""Learning curves."""
+"""Learning curves.
+
+A gap is the share by which a policy's cost exceeds the optimum. It is NaN for a model with no bound
+on that.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -71,6 +75,7 @@ def _draw_learner(ax: Axes, name: str, colour: str, curves: list[np.ndarray], fl
 
     All are read at the steps of the first, and no score is drawn below `floor`.
     """
+    # Each curve has a row for each point: the steps trained, and the score.
     steps = curves[0][:, 0]
     scores = np.maximum([np.interp(steps, *curve.T) for curve in curves], floor)
     ax.plot(steps, np.median(scores, axis=0), color=colour, label=name, marker=".", markersize=4)

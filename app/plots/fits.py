@@ -53,6 +53,7 @@ def survival_curves(
         if chosen:
             style = {"linewidth": 2.2}
         law = parse(distribution, np.inf)
+        # Under minimal repair, the mean number of failures by an age is the cumulative hazard.
         fitted = -law.logsf(ages) if steps.counts_failures else law.sf(ages)
         ax.plot(ages, fitted, color=canvas.colour(number), label=label, **style)
 
@@ -137,6 +138,7 @@ def wear_paths(
 def _band(process: Process, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the ends of the 90% band of measured wear, at each of these gamma `shapes`."""
     if process.spread:  # wear is then a multiple of a beta prime variate
+        # Over units, the inverse scale is gamma distributed with this shape, as in the fit.
         prior_shape = 2 + process.spread**-2
         shares = special.betaincinv(shapes, prior_shape, BAND_QUANTILES)
         low, middle, high = process.scale * (prior_shape - 1) * shares / (1 - shares)

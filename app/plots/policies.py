@@ -1,4 +1,7 @@
-"""Policies as maps of the state space: colour for the operation, a number for its amount."""
+"""Policies as maps of the state space: colour for the operation, a number for its amount.
+
+A slice is a grid of states over one or two fields, whose `observations` are by y, x and column.
+"""
 
 import math
 from collections.abc import Mapping
@@ -30,6 +33,7 @@ def figure(model: Model, policies: Mapping[str, Act]) -> Figure:
     slices = presentation.slices(model)
     drawn, axes = canvas.grid(len(slices), len(policies), size=(6.2, _panel_height(slices)))
     panels = [(states, name) for states in slices for name in policies]
+    # Each slice's grid is flattened into one batch of observations, row by row.
     actions = [
         likeliest_actions(model, policies[name], np.vstack(list(states.observations)))
         for states, name in panels

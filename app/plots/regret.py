@@ -1,4 +1,9 @@
-"""Where a policy loses: its worst states, and its whole gap along each state field."""
+"""Where a policy loses: its worst states, and its whole gap along each state field.
+
+The gap is the share by which the policy's cost exceeds the optimum, and `regret.losses` splits that
+excess among the states in `regret.observations`. A field's `grain` is the smallest difference that
+matters, and its `unit` is the top of its usual range.
+"""
 
 import os
 import textwrap

@@ -24,7 +24,7 @@ def figure(fields: Sequence[str], rows: Sequence[PlainData], label: str) -> Figu
         fields: The swept fields. The first runs along each panel. The second, if there is one, has
             a column of panels for each of its values.
         rows: One for each point and policy, with those fields, `policy`, `cost`, `gap` and
-            `parameters`. The first policy is the optimum.
+            `parameters`. The first policy is drawn wide, as the optimum or the lower bound.
         label: What the cost is, for the label of its axis.
 
     Returns:

@@ -1,6 +1,9 @@
 """Bhustali and others: k-out-of-n systems with hidden wear.
 
 Their bounds are for the infinite horizon, but their simulated costs stop after 20 periods.
+
+SARSOP is the point-based POMDP solver that gave those bounds. Our bracket on the optimum runs from
+a solution's `cost - error` up to its `cost`.
 """
 
 import itertools
@@ -194,6 +197,7 @@ def first_periods(model: KOutOfN, policy: PolicyLike, periods: int) -> tuple[flo
     """
     solver = solver_for(model)
     values = OptimalValues.of(solver)
+    # There is an entry for each episode. A regret is an action's expected cost above the best's.
     totals = np.full(MOST_BRACKETED, solver.solution.cost)
 
     frames = trace(Actor(model, policy), MOST_BRACKETED, seed=0)

@@ -36,7 +36,7 @@ class Finding:
     simulated: tuple[float, float] | None = None
     """Where figures differ, a simulation of ours: its mean and standard error."""
     backed: bool | None = None
-    """Whether that is within 4 standard errors of ours."""
+    """Whether that is within 4 standard errors of ours. It is True if ours is that simulation."""
 
 
 def judge(

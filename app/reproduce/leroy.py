@@ -1,4 +1,8 @@
-"""Leroy and others: IMP-MARL's k-out-of-n systems with fatigue cracks, without correlation."""
+"""Leroy and others: IMP-MARL's k-out-of-n systems with fatigue cracks, without correlation.
+
+A preset such as `4-of-5` needs 4 of its 5 components to work. `best-response` is our rule that
+plans each component in turn against the others.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple

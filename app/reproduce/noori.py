@@ -149,6 +149,7 @@ def _timing_finding(demand: str, state: int, plan: str) -> Finding:
     printed_words = [printed.first[state], *later.values()]
 
     solution = _solve_plan(demand, state, plan)
+    # By period from 1, and then by the state found, the digits of a `PrintedTiming` word.
     our_timing = solution.details["pm_timing"]
     our_words = [str(our_timing[1][state])]
     our_words += ["".join(map(str, our_timing[period])) for period in later]
@@ -173,6 +174,8 @@ def _timing_cost(model: InspectionPlanning, plan: str, timing: dict[int, str]) -
     def act(observations: np.ndarray) -> np.ndarray:
         state = model.read(observations)
         last_inspection = state.period - state.since
+        # `since` counts the periods from the last inspection, and `known_wear` is what that found.
+        # The digits count from 1, so a 0 is never due.
         is_due = pm_periods[last_inspection, state.known_wear] == state.since + 1
         return model.action(pm=is_due, inspect=inspects_next[state.period])
 

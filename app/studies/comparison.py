@@ -1,4 +1,11 @@
-"""Policies beside the optimum and every rule, as far as the model's solver gives those."""
+"""Policies beside the optimum and every rule, as far as the model's solver gives those.
+
+A rule is a named family of simple policies, and to tune it is to find its best parameters. A
+solver's own policy is the optimum or, where that is only bracketed between two bounds, the best
+that it found. A solver `has_best_known` if it has no bound at all, so that costs are set beside
+that of its cheapest rule. A tick is the step of time in which a renewal model's discrete actions
+wait.
+"""
 
 from __future__ import annotations
 
@@ -277,6 +284,7 @@ def _notes(solver: Solver[Model], rows: Sequence[Row], wrappers: str) -> tuple[s
 def _score_notes(rows: Sequence[Row], already_said: Sequence[str]) -> Iterator[str]:
     """Say how each row was scored, where that is unusual, and give the notes that only it has."""
     for row in rows:
+        # A row has no actor if its policy cannot be played on the bare model, without wrappers.
         if row.actor is None:
             episodes = row.simulation.episodes
             yield f"{row.name} was played through its wrappers, for {episodes:,} episodes."

@@ -1,6 +1,9 @@
 """Runs independent jobs on local processes, or on a Dask cluster.
 
 A job's arguments and result travel with it, so workers need no shared file system.
+
+Throughout, `code` is a function that returns digests of the code that the jobs use. It is called
+both here and in a worker, so that a worker with other code gives no results.
 """
 
 import contextlib

@@ -226,6 +226,7 @@ def _named_by(function: FunctionType) -> Iterator[tuple[str, object]]:
 
         # An import takes three instructions: its level, the names that it takes, and the module.
         steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+        # So each instruction is paired with that two before it, whose level is 0 unless relative.
         for level, step in zip(steps, steps[2:], strict=False):
             if step.opname == "IMPORT_NAME":
                 is_relative = bool(level.argval)

@@ -1,4 +1,9 @@
-"""What one policy saves on another: as a share, in a year, and how sure that is."""
+"""What one policy saves on another: as a share, in a year, and how sure that is.
+
+A fit leaves a model's fields uncertain. The possible machines are copies of the model at points on
+the boundary of each fit's 95% confidence region, and a saving's interval is found from its range
+over them.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -139,4 +144,5 @@ def saving_ends(
     except TooLargeError:  # slow units may need a far larger grid than the fitted ones
         return None
     low, high = (Amount(*end.tolist()) for end in combined_ends(centre, by_fit))
+    # Margins that are added in squares can overshoot, but no more than the whole cost is saved.
     return low, high._replace(share=min(high.share, 1))

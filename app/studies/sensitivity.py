@@ -1,4 +1,9 @@
-"""How sensitive a renewal model's cost is to the time of PM, and that time to the fitted fields."""
+"""How sensitive a renewal model's cost is to the time of PM, and that time to the fitted fields.
+
+PM is preventive maintenance, and its time is a rule's parameter: an age or a level of wear. A fit's
+`edge` has its parameters' values at points around the boundary of its 95% confidence region. Its
+`rivals` have the same for other families of lifetimes that the records do not rule out.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -136,6 +141,7 @@ def sensitivity(model: Model) -> Sensitivity | None:
             possible = possible.replace(tick=model.tick, max_interval=model.max_interval)
         return _lowest_point(pm_curve(new_solver(possible, None, cache=False), solver))
 
+    # The first solver gives the costs, and the second the rule's other parameters.
     curve = pm_curve(solver, solver)
     best = _lowest_point(curve)
     by_fit = [[best_on(possible) for possible in region] for region in confidence_regions(model)]

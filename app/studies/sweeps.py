@@ -1,4 +1,8 @@
-"""The optimum and the tuned rules, as one or two fields vary."""
+"""The optimum and the tuned rules, as one or two fields vary.
+
+A point is one combination of the fields' values. Until a sweep ends, a file called its journal
+keeps the rows of each finished point.
+"""
 
 from __future__ import annotations
 
@@ -157,6 +161,7 @@ def sweep(
 
     pending = [index for index in range(len(points)) if index not in results]
     jobs = [models[index] for index in pending]
+    # This gives digests of our code and the model's. A worker calls it too, and must get the same.
     code = functools.partial(imported_code, [model])
     for job, point_rows in run_jobs(_solve_point, jobs, workers, scheduler, code):
         index = pending[job]

@@ -1,4 +1,8 @@
-"""`states`, and its result."""
+"""`states`, and its result.
+
+A move is a pair of one unit's consecutive inspections: its state at each, and the gap of time
+between them. States are numbered from 0, which is new, and the last is failure.
+"""
 
 from __future__ import annotations
 
@@ -172,6 +176,7 @@ def states(
         table.notes.append(
             f"{renewed:,} pairs in which the state improved were left out as maintenance."
         )
+    # A pair that starts in failure tells nothing, since the chain never leaves that state.
     kept = (end >= start) & (start < len(labels) - 1)
     before, after = pairs.before[kept], pairs.after[kept]
     moves = Moves(start=start[kept], end=end[kept], gaps=pairs.gaps[kept])

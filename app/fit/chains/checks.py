@@ -1,4 +1,10 @@
-"""Checks that failures were timed as the fit assumes, and that one chain serves all units."""
+"""Checks that failures were timed as the fit assumes, and that one chain serves all units.
+
+A move is a pair of one unit's consecutive inspections: its states `start` and `end`, and the gap of
+time between them. The highest state is failure. `exact_failures` says that failures were logged
+when they happened. `hazards.by_group` fits each group a factor on the rate of leaving a state, and
+tests whether those differ.
+"""
 
 from collections.abc import Iterator
 
@@ -36,7 +42,8 @@ def _groups(table: Table, moves: Moves, stays: Spells, before: np.ndarray) -> It
     worsenings = np.count_nonzero(moves.end > moves.start)
     groupings = list(unused.groupings(table, worsenings / unused.EVENTS_A_GROUP))
     for grouping in groupings:
-        # What is written at a move's end, such as the action taken, follows from the move.
+        # Group by the row at a move's start. What is written at its end, such as the action taken,
+        # follows from the move, and so would seem to explain it.
         contrast = hazards.by_group(stays, grouping.codes[before])
         fast, slow = hazards.extremes(contrast)
         clear = contrast.factors[fast] > unused.CLEARLY * contrast.factors[slow]
@@ -53,6 +60,7 @@ def _timing(moves: Moves, exact_failures: bool) -> Iterator[str]:
     failed = moves.end == moves.end.max()
     if exact_failures:
         gaps, counts = np.unique(moves.gaps[~failed].round(6), return_counts=True)
+        # A gap that at least a fifth of the other moves have is taken as a planned interval.
         scheduled_gaps = gaps[counts >= 0.2 * counts.sum()]
         on_schedule = np.isin(moves.gaps[failed].round(6), scheduled_gaps)
         if failed.sum() >= 5 and on_schedule.mean() > 0.9:
@@ -88,7 +96,11 @@ def _sooner(moves: Moves, failed: np.ndarray) -> float:
 
 
 def _stays(moves: Moves, exact_failures: bool) -> Spells:
-    """Return each gap as a wait for the unit to leave its state, in that state's own hazard."""
+    """Return each gap as a wait for the unit to leave its state, in that state's own hazard.
+
+    Times are multiplied by the state's rate of leaving, so that all states can be pooled. A unit
+    that left did so between `lower` and `upper`. For one that stayed, `upper` is infinite.
+    """
     start, end, gaps = moves
     left = end > start
     # From the last working state, the only way out is a failure, whose time may be known.

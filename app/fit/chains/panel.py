@@ -1,4 +1,8 @@
-"""Maximum likelihood for a chain that only moves up, seen at separate times."""
+"""Maximum likelihood for a chain that only moves up, seen at separate times.
+
+States are numbered from 0, which is new, to `size - 1`, which is failed. The parameters are the
+matrix's entries above its diagonal, row by row. A slope is a partial derivative.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -41,6 +45,7 @@ class Chain(NamedTuple):
         margins = Z95 * np.sqrt(abs(self.covariance.diagonal())) / (2 * roots + 1e-300)
 
         # A move that is never seen is bounded by the rule of three.
+        # That is, no event in an exposure of T puts the rate below 3 / T, with 95% confidence.
         unseen = 3 / self.exposure[rows]
         margins = np.where(roots > 0, np.minimum(margins, Z95 * np.sqrt(roots**2 + unseen)), 0)
         low = np.maximum(roots - margins, 0) ** 2
@@ -138,6 +143,7 @@ def fit_rates(moves: Moves, size: int, exact_failures: bool) -> Chain:
     def cost(rates: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the negative log-likelihood of the mean move, and its slope in each rate."""
         generator = _generator(rates, size)
+        # `moved @ ending` is each move's term, as (gap, start, end): a probability, or a density.
         ending = np.eye(size)
         if exact_failures:
             ending[:, -1] = generator[:, -1]
@@ -147,18 +153,22 @@ def fit_rates(moves: Moves, size: int, exact_failures: bool) -> Chain:
 
         # The corner of this block matrix's exponential is the derivative of the inner one's.
         weights = counts / probabilities @ ending.T
+        # The corner is linear in the weights, so they are scaled down here and back up below.
         scales = np.maximum(weights.max(axis=(1, 2), keepdims=True), 1)
         transposed = exponents.transpose(0, 2, 1)
         block = np.block([[transposed, weights / scales], [0 * transposed, transposed]])
         corner = expm(block)[:, :size, size:]
         slopes = (times * scales * corner).sum(axis=0)
         if exact_failures:
+            # The failure rates also enter through `ending`. Here t is the gap, i the state at its
+            # start, and k the state from which the unit fails.
             slopes[:, -1] += np.einsum("tik,ti->k", moved, (counts / probabilities)[:, :, -1])
         return -(counts * np.log(probabilities)).sum() / len(gaps), -_by_entry(slopes) / len(gaps)
 
     rows, columns = np.triu_indices(size, 1)
     time_by_state = np.bincount(start, gaps, size)
     exposure = time_by_state[rows] / time_unit
+    # The 0.1 keeps the guess above 0 for a move that was never seen, and so its `scale` too.
     guess = (counts.sum(axis=0)[rows, columns] + 0.1) / exposure
     # In units of their rough standard errors, rates of any size are equally easy to find.
     scale = np.sqrt(guess / exposure * len(gaps))
@@ -227,6 +237,7 @@ def fit_probabilities(moves: Moves, size: int) -> Chain:
         _, slopes = scored(np.eye(size) + _generator(entries, size))
         return _by_entry(slopes)
 
+    # The first guess mostly stays put. It allows every move up, since an entry of 0 stays 0.
     matrix = np.triu(np.ones((size, size))) + size * steps.mean() * np.eye(size)
     previous = -np.inf
     for _ in range(20_000):

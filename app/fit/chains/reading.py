@@ -1,4 +1,8 @@
-"""Reads inspections, with a row for each or a column for each time, and numbers their states."""
+"""Reads inspections, with a row for each or a column for each time, and numbers their states.
+
+A column in use has a role, such as "time", which is its key in `table.columns`. `table.others` has
+the cells of the unused columns, by heading.
+"""
 
 import re
 import shlex

@@ -1,4 +1,9 @@
-"""`wear`, and its result."""
+"""`wear`, and its result.
+
+`grain` is the step to which the gauge rounds, or 0 if none shows. The speed is the mean wear in a
+unit of time. The pooled fit gives all units one rate. An `edge` has each parameter's values at
+points around the boundary of the 95% confidence region.
+"""
 
 from __future__ import annotations
 
@@ -130,6 +135,7 @@ class WearFit:
         """
         steps = self._paths
         paths = records.split_by_unit(np.column_stack([steps.gaps, steps.rises]), steps.units)
+        # Wear is a difference of two readings, each with its error, unless the first is exact.
         variance = self._estimate.moments.error * (1 if steps.known_start else 2)
         return [path.cumsum(axis=0) for path in paths], variance
 
@@ -175,6 +181,7 @@ class WearFit:
         process = fits.Process(
             shape_rate=self.shape_rate, scale=self.scale, error=error, spread=self.scale_spread
         )
+        # The gauge unpacks as its direction, its reading when new, and its reading at failure.
         return canvas.save(fits.wear_paths(paths, process, *self._gauge), path)
 
     def __str__(self) -> str:
@@ -307,6 +314,7 @@ def _parameters(found: Estimate) -> tuple[dict[str, float], dict[str, tuple[floa
     scale = float(variance / speed)
     # The intervals are symmetric in the logarithms.
     shape_factor, scale_factor = np.exp(likelihood.Z95 * np.sqrt(found.covariance.diagonal()))
+    # If the gauge's errors hide the wear's scatter, the records allow wear with none at all.
     most_shape_rate = float(shape_rate * shape_factor) if found.resolved else np.inf
     least_scale = float(scale / scale_factor) if found.resolved else 0.0
     intervals = {

@@ -1,4 +1,9 @@
-"""Checks that all units wear at one steady rate, by weighted regression of their increments."""
+"""Checks that all units wear at one steady rate, by weighted regression of their increments.
+
+An increment is a rise in wear over a gap of time, and the speed is the mean wear in a unit of time.
+The regressions are of whitened columns, in which the increments are uncorrelated and have variance
+1. A warning needs significance at `unused.LEVEL`, and a difference that is large enough to matter.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -88,10 +93,12 @@ def warnings(table: Table, found: Estimate, unlike_units: bool) -> Iterator[str]
     if _p_value(pooled, by_unit) < unused.LEVEL:
         groups = used.units  # fast units leave the records early, which would look like slowing
         by_chance = by_unit.squares / by_unit.freedom * (pooled.freedom - by_unit.freedom)
+        # The variance of the units' true rates, from what their own slopes explain beyond chance.
         rate_variance = (pooled.squares - by_unit.squares - by_chance) / (columns[:, 1] ** 2).sum()
         if rate_variance > (LEAST_SPREAD * speed) ** 2 and not unlike_units:
             yield _units_differ(table, found, by_unit.rates)
 
+    # The first two columns are the rise and the gap, so this fit has no terms in age.
     steady = _regress(columns[:, :2], groups)
     with_age = _regress(columns, groups)
     if _p_value(steady, with_age) < unused.LEVEL:

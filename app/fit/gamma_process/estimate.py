@@ -1,6 +1,10 @@
 """Chooses the estimator that suits the gauge, and relates its readings to the model's wear.
 
 The model's wear is 0 when new, and only rises. `grain` is the step to which the gauge rounds.
+
+An increment is a rise in wear over a gap of time. `Moments` holds the mean (`speed`) and the
+`variance` of the wear in a unit of time, and the variance of a reading's `error`. Noise is the part
+of that error which is not rounding.
 """
 
 import math
@@ -40,6 +44,7 @@ class Estimate(NamedTuple):
     @property
     def speed_error(self) -> float:
         """The standard error of the mean speed, as a share of it."""
+        # The log of the speed is the sum of the two logs, so its variance sums the whole matrix.
         return float(np.sqrt(max(self.covariance.sum(), 0)))
 
 
@@ -93,6 +98,7 @@ def _errors_are_independent(increments: Increments, moments: Moments, grain: flo
     scale = variance / speed
     exponents = shapes / 2 * np.log1p((frequency * scale) ** 2) + frequency**2 * (error - rounding)
     correlation = np.exp(-exponents).mean()
+    # What the two roundings share must be under 2% of the variance of a mean increment's wear.
     return 2 * rounding * correlation < 0.02 * variance * increments.gaps.mean()
 
 
@@ -118,6 +124,7 @@ def _through_errors(every: Increments, grain: float, noisy: bool) -> Estimate:
     may_hide_noise = not noisy and np.count_nonzero(every.rises == 0) < 10
     if may_hide_noise and rough_gauge.shows_noise(used, moments):
         return _through_errors(every, grain, noisy=True)
+    # `covariance` is that of the speed and the variance, in that order.
     least_speed = 2 * np.sqrt(covariance[0, 0]) if noisy else 0
     if moments.speed <= least_speed:
         raise NotConvergedError(
@@ -192,6 +199,7 @@ def calibrated(
     is_from_new_units = given.baseline is None and len(when_new) > 0
     if is_from_new_units:
         baseline = float(np.median(when_new) if pairs.dated else when_new.mean())
+        # A baseline within three standard errors of 0 is taken to be 0.
         near_zero = abs(baseline) < 3 * found.noise / np.sqrt(len(when_new))
         gauge = given._replace(baseline=0.0 if near_zero else baseline)
         if pairs.dated:

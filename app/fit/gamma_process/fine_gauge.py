@@ -5,6 +5,9 @@ of two uniform errors, is d. That is the gamma density averaged over a triangle,
 side.
 
 Here `grain` is the gauge's step, `rises` are the increments, and `shapes` are their gamma shapes.
+
+An increment's shape is the shape rate times its gap of time. The speed is the mean wear in a unit
+of time, which is the shape rate times the scale.
 """
 
 import numpy as np
@@ -79,6 +82,7 @@ def grain_that_matters(increments: Increments, grain: float, variance: float) ->
     rises = increments.rises
     if not rises.all():  # a gamma increment is never 0, so the gauge has a step after all
         return grain or rises[rises > 0].min()
+    # Each end of an increment has a uniform error, of variance grain^2 / 12.
     two_roundings = grain**2 / 6
     adds_little_variance = two_roundings < 1e-3 * variance * increments.gaps.mean()
     return 0 if adds_little_variance and rises.min() > NEAR_ZERO * grain else grain

@@ -1,4 +1,9 @@
-"""From a gauge's readings to increments of wear."""
+"""From a gauge's readings to increments of wear.
+
+`grain` is the step to which the gauge rounds, or 0 if none shows. `Pairs` holds each unit's
+consecutive readings: `before` and `after` are their rows in the table, and `starts` is the earlier
+one's time.
+"""
 
 from typing import NamedTuple
 
@@ -24,7 +29,7 @@ class Increments(NamedTuple):
     """At the start of each, from the unit's first reading."""
     units: np.ndarray
     rows: np.ndarray
-    """The table's row at the end of each."""
+    """The table's row at the end of each; or after `joined`, at the end of its first part."""
     known_start: bool
     """All units begin at the very same reading, which so has no error."""
 
@@ -66,6 +71,7 @@ def direction(changes: np.ndarray) -> int:
     Repairs can outweigh wear in sum, so the sum decides only if neither sign is clearly commoner.
     """
     signs = np.sign(changes[changes != 0])
+    # Were each sign equally likely, their sum would have the root of their count as its deviation.
     decisive = abs(signs.sum()) > 2 * np.sqrt(len(signs))
     balance = signs.sum() if decisive else changes.sum()
     return -1 if balance < 0 else 1
@@ -147,6 +153,7 @@ def _find_repair(increments: Increments, grain: float) -> int | None:
     scatter = stats.median_abs_deviation(rises - typical, scale="normal")
     if (rises < 0).mean() > 0.05:  # on a coarse gauge, noise may leave most readings unchanged
         scatter = max(scatter, grain / 2)
+    # Noise is allowed six standard deviations, and rounding two steps of the gauge.
     too_far = -rises[worst] > 6 * scatter + 2 * grain
 
     # Wear is skewed upwards, and noise not at all. Only repairs skew the changes downwards.

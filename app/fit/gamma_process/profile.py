@@ -1,7 +1,8 @@
 """The profile likelihood of unlike units: its maximum, its intervals and its confidence region.
 
 A point of the search holds the log of the shape rate, the log of the mean speed, the spread of the
-units' scales, and perhaps the gauge's noise, as a share of the increments' scatter.
+units' scales, and perhaps the gauge's noise, as a share of the increments' standard deviation.
+The speed is the mean wear in a unit of time, which is the shape rate times the scale.
 """
 
 import itertools
@@ -124,6 +125,7 @@ class ProfileLikelihood:
                 return (centre + stretch * offset).clip(*self._bounds.T)
 
             def excess(stretch: float) -> float:
+                # The floor of -10 gives the root finder finite values, even in place of NaN.
                 return float(np.fmax(self._log_likelihood(point(stretch)) - self.top + drop, -10))
 
             with np.errstate(all="ignore"):

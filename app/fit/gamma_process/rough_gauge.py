@@ -3,6 +3,9 @@
 An increment over a gap t has mean `speed * t` and variance `variance * t + 2 * error`. Two in a row
 share a reading, and so have covariance `-error`. The normal likelihood with these moments gives
 consistent estimates whatever the true law, and the gamma's own cumulants correct their covariance.
+
+A surprise is an increment's error of prediction from the earlier ones, over the standard deviation
+of that error, which is its spread.
 """
 
 from typing import NamedTuple
@@ -38,6 +41,8 @@ def whitened(
 
     `columns` has a row for each increment. Also return what each row was divided by: the standard
     deviation of its increment, given the earlier ones.
+
+    `moments.variance` may also be an array, with an entry for each increment.
     """
     first = first_of_unit(increments.units)
     diagonal = moments.variance * increments.gaps
@@ -105,6 +110,7 @@ def fit(increments: Increments, least_error: float, noisy: bool) -> tuple[Moment
     estimated = np.array([True, True, noisy])
     for iteration in range(200):
         slope, information = _slope_and_information(increments, point, sizes)
+        # A moment at its floor stays there, unless the likelihood rises away from the floor.
         free = estimated & ((point > floor) | (slope > 0))
         step = np.zeros(3)
         step[free] = np.linalg.lstsq(information[np.ix_(free, free)], slope[free])[0]

@@ -6,7 +6,11 @@ Gauss-Hermite quadrature. The intervals come from the profile likelihood, with c
 small samples.
 
 Over units, the inverse scale is gamma distributed, with shape 2 + 1 / spread^2 and rate
-scale * (shape - 1). `x` is a point of the search, as `profile` describes it.
+scale * (shape - 1). The spread is the coefficient of variation of the units' scales.
+
+A point `x` of the search holds the log of the shape rate, the log of the speed (the mean wear in a
+unit of time), the spread, and perhaps the noise, over the root of `scatter`. So `x[:SPREAD]` is the
+two logs, and `x[:NOISE]` is a point without noise.
 """
 
 from typing import NamedTuple
@@ -50,7 +54,7 @@ class UnlikeUnits(NamedTuple):
     values: dict[str, float]
     intervals: dict[str, tuple[float, float]]
     edge: dict[str, tuple[float, ...]]
-    """As in `FitRecord`. It is empty where the spread is 0, and the model has one rate."""
+    """Points around the 95% confidence region. There are none where the spread is 0."""
 
 
 def require_enough(increments: Increments) -> None:
@@ -213,6 +217,7 @@ def _search(every: Increments, used: Increments, grain: float) -> _ChosenLikelih
         from_wear = own_speeds**2 * used.gaps / np.exp(profile.best[SHAPE_RATE])
         expected = from_wear + 2 * _moments(profile.best, rounding, scatter).error
         squares = residuals**2 / np.maximum(expected, 1e-6 * scatter)
+        # The squares of normal residuals have a variance of twice their squared mean.
         inflation = max(squares.var() / squares.mean() ** 2 / 2, 1) if squares.any() else 1
     else:
         fine = _of_fine_gauge(used, fine_gauge.grain_that_matters(used, grain, scatter / gap))
@@ -270,6 +275,7 @@ def fit(every: Increments, pooled: Estimate, grain: float) -> UnlikeUnits:
         edge = {name: tuple(each.tolist()) for name, each in _parameters(region.T).items()}
     else:
         values["scale_spread"] = 0.0
+    # `ends` has rows for the log shape rate, the log scale and the spread, each as (low, high).
     limits = np.vstack([np.exp(ends[:SPREAD]), ends[SPREAD].clip(0)])
 
     rounding = rounding_variance(grain)

@@ -1,4 +1,9 @@
-"""Each row's ages: given as such, or worked out from the dates of a work order."""
+"""Each row's ages: given as such, or worked out from the dates of a work order.
+
+A work order is a row with the `start` and the `end` of one life. `as_of` is the date or meter
+reading up to which the records go. Dates are counted in days from 1970. `orders` lists the orders
+of day and month that a file's dates allow.
+"""
 
 import datetime as dt
 import math

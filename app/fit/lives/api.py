@@ -1,4 +1,9 @@
-"""`lifetimes`, and its result."""
+"""`lifetimes`, and its result.
+
+The records become spells, each a stretch of watching one life (see `Spells`). A `Law` is one
+family's fit to them. Its `region`, which a scenario calls the `edge`, has each parameter's values
+at points around the boundary of the 95% confidence region.
+"""
 
 from __future__ import annotations
 
@@ -353,6 +358,7 @@ def _unit_of_time(table: Table, as_of: AsOf) -> str | None:
 def _can_be_solved(distribution: PlainData) -> bool:
     """Return whether a lifetime is valid, and its tail is light enough to give a cost rate."""
     try:
+        # `far_tail` is near 0 if the mean is clearly finite, and 1 if it shows no sign of that.
         return parse(distribution, np.inf).far_tail < SOLVABLE_TAIL
     except ValueError:
         return False

@@ -1,4 +1,10 @@
-"""Checks a fitted lifetime against the records, and against curves that assume no family."""
+"""Checks a fitted lifetime against the records, and against curves that assume no family.
+
+A spell is one stretch of watching a life: it begins at the age `entry`, and the life ends between
+the ages `lower` and `upper`. `upper` is infinite if no failure was seen. A check warns only of a
+difference that is significant at `unused.LEVEL`, and large enough to matter. For two rates, that is
+a ratio above `unused.CLEARLY`.
+"""
 
 from collections.abc import Iterator
 
@@ -45,6 +51,7 @@ def _groups(table: Table, in_hazard: Spells) -> Iterator[str]:
         contrast = hazards.by_group(in_hazard, grouping.codes)
         fast, slow = hazards.extremes(contrast)
         clear = contrast.factors[fast] > unused.CLEARLY * contrast.factors[slow]
+        # The level is shared among the columns, so that many of them raise no more false alarms.
         if clear and contrast.p_value < unused.LEVEL / len(found):
             yield (
                 f"Lives differ by {grouping.heading}: units with {grouping.name(fast)} fail sooner "
@@ -58,6 +65,7 @@ def _cuts(spells: Spells, in_hazard: Spells) -> np.ndarray:
     ages, places = np.unique(spells.upper[spells.ended], return_inverse=True)
     failed_by_age = np.bincount(places, spells.count[spells.ended]).cumsum()
     failures = failed_by_age[-1]
+    # More failures allow more parts, from 3 to 10. The first is split again, at 30% of it.
     parts = int(np.clip(1.3 * failures**0.35, 3, 10))
     shares = np.append(0.3, np.arange(1, parts)) / parts
     last = np.unique(np.searchsorted(failed_by_age, shares * failures))
@@ -107,6 +115,9 @@ def weak_share(sample: Sample, best_log_likelihood: float) -> list[str]:
 
     Those units have a Weibull life. `best_log_likelihood` is that of the best plain family.
     """
+    # These are the failures at known ages, the survivors, the failures between two ages, and the
+    # late entries. Each one's `log_ages` are logs of age over `typical_age`, as (ages, rows): two
+    # ages for `between`, and one for the others.
     exact, survived, between, entered, typical_age = sample.thinned()
     survivors = survived.counts.sum()
     if sample.failures < LEAST_FAILURES or survivors < sample.failures / 4:

@@ -1,4 +1,8 @@
-"""Decides which columns a fit of lifetimes uses: those that were named, and those that it finds."""
+"""Decides which columns a fit of lifetimes uses: those that were named, and those that it finds.
+
+A role is what a column is used for, and is named after an argument of `lifetimes`. Thus `entry` is
+the age at which a unit's records began, and `last_ok` that at which it was last seen working.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -120,6 +124,7 @@ def _holds_counts(table: Table, heading: str, may_name_rows: bool) -> bool:
     if size > 1 and all_differ and span == size - 1:  # a running number, in any order
         return False
     in_order = span > 0 and (np.diff(values) >= 0).all()
+    # Counts tend to be small and to repeat. Serial numbers are large, or distinct and close.
     like_serial_numbers = values.min() >= 100 or (all_differ and span < 3 * size)
     if in_order or like_serial_numbers:
         table.warnings.append(

@@ -2,6 +2,10 @@
 
 The search is in the log of the shape, and the log of the cumulative hazard at a typical age of
 failure. The records fix that hazard well even where few units have failed and the scale is far off.
+
+A point `x` of the search holds those two logs in that order, or only the second for the
+exponential. A spell is one stretch of watching a life: it begins at the age `entry`, and the life
+ends between the ages `lower` and `upper`. `upper` is infinite if no failure was seen.
 """
 
 from collections.abc import Callable
@@ -133,7 +137,11 @@ def _shape_and_shift(form: ClosedForm, x: np.ndarray) -> tuple[np.ndarray, float
 
 
 def _log_likelihood(form: ClosedForm, sample: Sample) -> likelihood.LogLikelihood:
-    """Return the sample's log-likelihood as a function of the searched parameters."""
+    """Return the sample's log-likelihood as a function of the searched parameters.
+
+    `form` is the family at a scale of 1. Adding `shift` to a part's `log_ages` gives the logs of
+    its ages over the scale, and `shift - log(typical)` is minus the log of the scale.
+    """
     exact, survived, between, entered, typical = sample
 
     def log_likelihood(x: np.ndarray) -> float:
@@ -175,7 +183,10 @@ def _named(name: str, logs: np.ndarray) -> PlainData:
 
 @np.errstate(all="ignore")
 def fit_family(name: str, sample: Sample) -> Law:
-    """Fit one of the families in `FITTED`, with its 95% intervals and confidence region."""
+    """Fit one of the families in `FITTED`, with its 95% intervals and confidence region.
+
+    The `pilot` likelihood is that of the thinned sample, which is quick and nearly the same.
+    """
     form = CLOSED_FORMS[FAMILIES[name].scipy_name]
     thinned = sample.thinned()
     pilot = _log_likelihood(form, thinned)
@@ -185,6 +196,7 @@ def fit_family(name: str, sample: Sample) -> Law:
     def logs(x: np.ndarray) -> np.ndarray:
         """Return the logs of the shape, which is 1 for an exponential, and of the scale."""
         _, shift = _shape_and_shift(form, x)
+        # `x[:-1]` is the log of the shape, or is empty and so sums to 0.
         return np.array([x[:-1].sum(), np.log(sample.typical_age) - shift])
 
     centre = logs(best.point)

@@ -1,4 +1,9 @@
-"""Recognises logs, which have many rows for each unit, and finds the row that ends each life."""
+"""Recognises logs, which have many rows for each unit, and finds the row that ends each life.
+
+`units` has each row's unit as a number, and `steps` the changes in time between a unit's rows, in
+the file's order. `table.others` has the cells of the unused columns, by heading. The thresholds for
+what looks like a log are rules of thumb.
+"""
 
 import re
 from typing import NamedTuple
@@ -193,6 +198,7 @@ def _is_log(heading: str, units: np.ndarray, time: np.ndarray, failed: np.ndarra
         return False
 
     only_last_rows_fail = (log.failures == failed[log.order[log.lasts]]).all()
+    # The product is above 1 for a unit that has several rows, and fails at its last.
     if only_last_rows_fail and np.count_nonzero(log.failures * log.sizes > 1) >= 3:
         return True
 
@@ -208,7 +214,7 @@ def warn_if_log(table: Table, time: np.ndarray, failed: np.ndarray) -> None:
     effect = "Each was taken as a life of its own, so the policy would maintain at the wrong age"
     effect += ", far too early." if failed.mean() > 0.5 else ", far too late."
     for heading, column in table.others.items():
-        if 1.5 * len(set(column)) > len(time):  # too few rows for each entry
+        if 1.5 * len(set(column)) > len(time):  # under 1.5 rows an entry is too few for a log
             continue
         _, units = labels(column)
         if _is_log(heading, units, time, failed):
@@ -217,6 +223,7 @@ def warn_if_log(table: Table, time: np.ndarray, failed: np.ndarray) -> None:
                 f'Give --unit "{heading}", or --unit none.'
             )
             return
+    # One unit's log needs no column of units. A few lives could be evenly spaced by chance.
     if len(time) >= 20 and failed.all() and _regular(np.diff(time)):
         table.warnings.append(
             f"The times go up in even steps, like readings. {effect} Name the column of units "

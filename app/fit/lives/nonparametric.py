@@ -1,4 +1,9 @@
-"""Curves that assume no family: those of Kaplan and Meier, Turnbull, and Nelson."""
+"""Curves that assume no family: those of Kaplan and Meier, Turnbull, and Nelson.
+
+A spell is one stretch of watching a life: it begins at the age `entry`, and the life ends between
+the ages `lower` and `upper`. `upper` is infinite if no failure was seen. A failure is `exact` if
+the two are equal, and else lies `between` them.
+"""
 
 import numpy as np
 
@@ -69,6 +74,7 @@ def turnbull(spells: Spells) -> tuple[np.ndarray, np.ndarray]:
     first, last = np.divmod(spans, size)
     counts = np.bincount(places, spells.count[ended])
 
+    # `alive[i]` is the survival just before `ages[i]`. The first guess falls in even steps.
     alive = 1 - np.arange(size + 1) / (size + 1)
     for _ in range(5_000):
         # A running sum adds each span's weight to all of its ages.

@@ -1,4 +1,10 @@
-"""Which rows are failures, and which column says so."""
+"""Which rows are failures, and which column says so.
+
+That column has the role "event", where yes means a failure, or "censored", where yes means none.
+`table.others` has the cells of the unused columns, by heading. `labels` gives a column's different
+entries, and each row's place among them. `meanings` reads each entry as yes, as no, or as None for
+neither.
+"""
 
 import re
 import shlex

@@ -2,6 +2,12 @@
 
 A question is an `InputError` that gives a whole command for each answer. `failure`, wherever it is
 an argument, has the entries that the caller named as failures, which those commands repeat.
+
+A row's kind is "lives" if it is a whole life, "readings" if it reads an age counter that a renewal
+resets, and "events" if it is a job, timed by a date or by a meter that is never reset. A column in
+use has a role, such as "time", which is its key in `table.columns`. `table.others` has the cells of
+the unused columns, by heading. The thresholds here are rules of thumb, which decide only whether to
+ask or warn.
 """
 
 import re
@@ -193,6 +199,7 @@ def _ask_if_readings(table: Table, time: np.ndarray, failure: Sequence[object]) 
     first_times = least_by_unit(time, units)
     if "entry" not in table.columns and len(steps) >= len(first_times):
         long_step = np.quantile(abs(steps), 0.9)
+        # A unit whose first row is over four long steps from 0 seems to lack its early rows.
         late = first_times > 4 * long_step
         if late.mean() > 0.2:
             why = (
@@ -251,6 +258,7 @@ def _ask_if_meters(
         why = f"The times of each {heading} only rise, as on a meter that is never reset."
         option = f"--unit {shlex.quote(heading)}"
         by_time = np.lexsort((~failed, time, units))
+        # A unit's last row is the one before the next unit's first.
         is_last = np.roll(first_of_unit(units[by_time]), -1)
         if (failed[by_time] != is_last).all():  # each was watched to an end, once
             raise what_is_a_row(table, why, failure, "events", f"{option} {_renews_option(table)}")
@@ -266,6 +274,7 @@ def _ask_if_repeated(table: Table, age: Ages, failure: Sequence[object]) -> None
 
     Equal ages are common, so rows count as repeated only if they also name the same unit.
     """
+    # A column with very many different entries is not kept, and might tell the rows apart.
     has_every_column = len(table.others) >= len(table.unused)
     candidates = logs.may_name_units(table) if has_every_column else []
     if not candidates:
@@ -320,6 +329,7 @@ def warn_of_truncation(table: Table, time: np.ndarray, failed: np.ndarray) -> No
             continue
         lists_survivors = (time == limits)[~failed].any()
         are_years = 1900 <= limits.min() < limits.max() <= 2100
+        # Times that a column cuts off should lie both near its limits and well below them.
         spread_up_to_limits = (time > 0.6 * limits).any() and (time < 0.5 * limits).any()
         if spread_up_to_limits and not (lists_survivors or are_years):
             table.warnings.append(

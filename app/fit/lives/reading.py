@@ -1,4 +1,10 @@
-"""Turns records into spells: for each life, when it was watched and what is known of its end."""
+"""Turns records into spells: for each life, when it was watched and what is known of its end.
+
+A spell is watched from the age `entry`, and its life ends between the ages `lower` and `upper`.
+`upper` is infinite if no failure was seen. A column in use has a role, such as "time", which is its
+key in `table.columns`. A row's kind is "lives" if it is a whole life, "readings" if it reads an age
+counter, and "events" if it is a job, such as a repair.
+"""
 
 import re
 from collections.abc import Sequence
@@ -127,6 +133,7 @@ def _is_cause(table: Table, condition: Condition, failure: Sequence[object]) -> 
     chosen = holding(table, condition.role, condition.entries)
     blank = np.array([is_absent(cell) for cell in table.columns[condition.role]])
     failed = outcomes.read(table, failure, running=blank).failed
+    # Only a failure has a cause, so a condition that picks any survivor picks a kind of unit.
     if not failed[chosen].all():
         return False
     if failed.all() and not _CAUSE.search(unused.words(condition.heading)):
@@ -217,6 +224,7 @@ def _from_lives(table: Table, options: ReadingOptions, holds_gaps: bool) -> _His
         if age.running.any():
             what += " with an end"
         table.notes.append(f"There is no event column, so {what} counts as a failure.")
+    # A life that ends after `as_of` was still running then, so it is censored.
     outcome = outcome._replace(failed=outcome.failed & ~age.overtaken)
 
     unit_heading = options.headings["unit"]
@@ -260,6 +268,7 @@ def _spells(
             f"{same_day.sum():,} lives that end as they start were taken as under 1."
         )
         time = time + same_day
+        # `left` marks a failure at an unknown age before `time`.
         outcome = outcome._replace(left=outcome.left | same_day)
 
     good = (time > 0) | ((time == 0) & ~failed)

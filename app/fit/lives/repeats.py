@@ -1,4 +1,9 @@
-"""Units that fail again and again: whether they do so ever sooner, and their ages if so."""
+"""Units that fail again and again: whether they do so ever sooner, and their ages if so.
+
+A spell is one stretch of watching a life: it begins at the age `entry`, and the life ends between
+the ages `lower` and `upper`. `upper` is infinite if no failure was seen. `starts` has the time at
+which each spell's age was 0, on its unit's clock. Minimal repair leaves a unit's age as it is.
+"""
 
 import numpy as np
 from scipy import special
@@ -71,6 +76,7 @@ def warn_of_a_trend(table: Table, starts: np.ndarray, spells: Spells) -> None:
     except NotConvergedError:
         return
     gain = worn.log_likelihood - renewed.log_likelihood
+    # Twice the gain is held against a one-sided test's limit: a normal quantile, squared.
     if worn.distribution["shape"] > 1 and 2 * gain > special.ndtri(unused.LEVEL) ** 2:
         table.warnings.append(
             "Each unit's failures come ever sooner, so its repairs do not seem to make it new. "

@@ -1,4 +1,9 @@
-"""Turns rows into lives, where they are readings of an age counter, jobs, or gaps between jobs."""
+"""Turns rows into lives, where they are readings of an age counter, jobs, or gaps between jobs.
+
+A job is a failure, a renewal or any other work, timed by a date or by a meter that is never reset.
+A renewal makes the part new, whereas minimal repair leaves its age as it is. `as_of` is the date or
+reading up to which the records go.
+"""
 
 import math
 from collections.abc import Sequence
@@ -88,6 +93,7 @@ def from_readings(table: Table, failed: np.ndarray) -> Lives:
         ended = np.ones(len(rows), bool)
         table.notes.append("There is no event column, so each unit's last row counts as a failure.")
 
+    # Only a unit's first life can enter late. Those after a fall are watched from age 0.
     entry = (time[order] * first)[begins_life]
     if entry.any():
         table.notes.append("Each unit's first reading is the age at which its records begin.")
@@ -137,6 +143,7 @@ class _JobWalk:
         """Add the stretches of one unit, whose `rows` are in order of time."""
         # A meter starts at 0 with a new part. On a calendar, no age is known until a renewal.
         start = math.nan if self.times.dated else 0.0
+        # `is_watched` says that the part is working at a known age, as it has been from `since`.
         is_watched = not self.times.dated
         since = start
         for row in rows:
@@ -159,6 +166,7 @@ class _JobWalk:
                 self.watches.append(
                     _Watch(row=row, start=start, since=since, until=time, failed=failed)
                 )
+                # Without minimal repair, nothing more is known of the part until it is renewed.
                 is_watched = self.minimal
                 since = time
             if renews:
@@ -281,6 +289,7 @@ def _on_calendar(table: Table, days: np.ndarray, as_of: AsOf, orders: Sequence[i
 
 def _on_meter(table: Table, time: np.ndarray, units: np.ndarray, as_of: AsOf) -> _JobTimes:
     """Return metered jobs' times. A unit's records end at `as_of`, or else at its own last job."""
+    # The time before the first job is longer than the whole log, so jobs may be missing.
     if len(time) >= 10 and time.min() > np.ptp(time):
         table.warnings.append(
             f"The first job is at {time.min():,.6g}, and each first life is taken to start at "

@@ -307,6 +307,7 @@ def advise(
         raise InputError(f"{table.name}, line {table.lines[error.row]}: {error}") from None
 
     advised = list(_advised_machines(plant, steps, calendar, within))
+    # The last key sorts first: by time, and among equal times by the greater urgency.
     soonest_first = np.lexsort((-steps.urgency, steps.when))
     listed = [advised[row] for row in soonest_first]
 
@@ -358,6 +359,7 @@ def _advised_machines(
         if calendar:
             if steps.overdue is not None:
                 optional["overdue"] = float(steps.overdue[row])
+            # Overdue work is dated when it fell due, which is in the past.
             optional["due"] = calendar.date_in(when - optional.get("overdue", 0))
 
         yield Machine(

@@ -1,4 +1,8 @@
-"""Between dates and a model's time: ages from the dates of installing, and when work is due."""
+"""Between dates and a model's time: ages from the dates of installing, and when work is due.
+
+Dates are counted in days from 1970. `as_of` is today's date, as the user gave it. A renewal model
+is one that runs in continuous time, from one renewal of the machine to the next.
+"""
 
 import datetime as dt
 import math

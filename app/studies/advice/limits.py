@@ -1,4 +1,8 @@
-"""Says where advice comes from the edge of a solver's grid, or from the end of a horizon."""
+"""Says where advice comes from the edge of a solver's grid, or from the end of a horizon.
+
+`states` has each state field's values, and `steps` the advice, both with an entry for each machine.
+`steps.when` is 0 for work that is due now, and infinite where none is planned.
+"""
 
 from collections.abc import Iterator, Sequence
 

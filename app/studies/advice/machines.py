@@ -1,4 +1,9 @@
-"""Reads a table of machines: each one's name and present state."""
+"""Reads a table of machines: each one's name and present state.
+
+A column in use has a role, which is a state field's name or `NAME`, and is its key in
+`table.columns`. `table.others` has the cells of the unused columns, by heading. A `Column`
+describes a state field, and one whose default is None is required.
+"""
 
 from __future__ import annotations
 

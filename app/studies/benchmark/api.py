@@ -1,4 +1,9 @@
-"""Trains learners on tasks over seeds, and gives the table of their gaps."""
+"""Trains learners on tasks over seeds, and gives the table of their gaps.
+
+A task is a model to train on, with one to be scored on. A run is one learner on one task with one
+seed, and its record is its figures as they are stored in JSON. A gap is the share by which a cost
+exceeds the optimum.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Shows a benchmark's summary: as printed tables, and as a picture of the learning curves."""
+"""Shows a benchmark's summary: as printed tables, and as a picture of the learning curves.
+
+The summary has a row for each task and learner, in which `model` is the task's label. A gap is the
+share by which a cost exceeds the optimum, and is only an upper limit where the row is `at_most`.
+IQM is the interquartile mean over seeds.
+"""
 
 import math
 from collections.abc import Callable, Sequence

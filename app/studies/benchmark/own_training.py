@@ -1,4 +1,8 @@
-"""A user's own training function, which `benchmark` runs beside our learners."""
+"""A user's own training function, which `benchmark` runs beside our learners.
+
+A model's coding is how its states and actions are written as numbers. To pin a policy is to tie it
+to the model that it was trained on, so that it keeps that coding when it is scored on another.
+"""
 
 import contextlib
 import functools
@@ -187,6 +191,7 @@ def _reporter(model: Model, recorder: Recorder) -> Callable[[int, object], None]
 def _checking(name: str, function: Callable[..., object], settings: Settings) -> Iterator[None]:
     """Check that the function takes the settings. Explain a failure of that, or of the block."""
     try:
+        # Nothing is called: None, 0 and `print` stand for the environment, the seed and `report`.
         inspect.signature(function).bind(None, 0, **_keywords(function, print, settings))
         yield
     except (TypeError, ValueError, OSError, pickle.PicklingError) as error:

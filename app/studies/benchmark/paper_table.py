@@ -1,4 +1,9 @@
-"""A benchmark's results as a table for a paper: in CSV with a row for each, or in LaTeX."""
+"""A benchmark's results as a table for a paper: in CSV with a row for each, or in LaTeX.
+
+The summary has a row for each task and learner, in which `model` is the task's label, and `iqm`
+stands for the interquartile mean over seeds. Only a model with no bound on its optimum has
+`above_best_known`: the share by which a cost exceeds that of its best rule.
+"""
 
 import math
 import os

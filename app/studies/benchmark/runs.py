@@ -1,6 +1,9 @@
 """Plans a benchmark's runs, names them, and finds those that a folder already holds.
 
 A run trains one learner with one seed, and is scored on one task.
+
+A task is a model to train on, with one to be scored on. A suite is a set of models, its members,
+that counts as one. Checkpoints are the times at which a policy is scored as it trains.
 """
 
 import contextlib
@@ -111,6 +114,7 @@ def identifying_fields(model: Model) -> PlainData:
     """
     if not isinstance(model, Suite):
         return _without_newer(model.to_dict())
+    # `like` says how the suite codes its observations and actions, which a policy depends on.
     coding = model.to_dict()["like"]
     members = [_without_newer(member.to_dict()) for member in model]
     digest = hashlib.sha256(json.dumps([coding, members]).encode()).hexdigest()

@@ -1,4 +1,10 @@
-"""What a benchmark's runs come to: their figures over the seeds, and over all the tasks."""
+"""What a benchmark's runs come to: their figures over the seeds, and over all the tasks.
+
+A run is one learner on one task with one seed, and its record holds its figures. A gap is the share
+by which a cost exceeds the optimum. It is `exact` unless it was sampled, and `at_most` if it is
+only an upper limit. A record's `curve`, `cost_curve` and `time_curve` pair the steps trained with
+the gap, the cost and the seconds.
+"""
 
 import math
 import statistics
@@ -140,6 +146,7 @@ def bootstrap_interval(*tasks: Sequence[float]) -> tuple[float, float]:
     """
     if min(map(len, tasks)) < FEWEST_SEEDS:
         return math.nan, math.nan
+    # The seed is fixed, so that the same scores always give the same interval.
     rng = np.random.default_rng(0)
     ordered = [np.sort(scores) for scores in tasks]  # so that the seeds' order has no say
     per_part = RESAMPLES // RESAMPLING_PARTS

@@ -1,4 +1,8 @@
-"""A benchmark's tasks: each has a model to train on, and one to be scored on."""
+"""A benchmark's tasks: each has a model to train on, and one to be scored on.
+
+A suite is a set of models, its members, that counts as one. A fixed suite is a built-in one, named
+with its split, as in `lot-sizing@test`.
+"""
 
 import os
 from typing import NamedTuple, TypeAlias

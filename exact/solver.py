@@ -27,7 +27,7 @@ from maintgym.exact.tuning import (
     Build,
     LazyPolicy,
     Rule,
-    Tuned,
+    RulePolicy,
     as_policy,
 )
 
@@ -286,12 +286,14 @@ class Solver(Generic[M]):
     def _built_and_scored(self, rule: Rule, parameters: Mapping[str, object]) -> Solution:
         """Build a rule's policy, and score it unless the rule has found its own cost."""
         built = rule.build(self, **parameters)
-        return self.scored(built.act, **built.parameters) if isinstance(built, Tuned) else built
+        return (
+            self.scored(built.act, **built.parameters) if isinstance(built, RulePolicy) else built
+        )
 
     def _built(self, rule: Rule, parameters: Mapping[str, object]) -> Policy:
         """Build a rule's policy, for a caller who already has its cost."""
         built = rule.build(self, **parameters)
-        return as_policy(self.model, built.act) if isinstance(built, Tuned) else built.policy
+        return as_policy(self.model, built.act) if isinstance(built, RulePolicy) else built.policy
 
     def _kept_rule(self, name: str, rule: Rule) -> Solution:
         """Tune and score a rule, through the cache.
@@ -353,7 +355,7 @@ class Solver(Generic[M]):
 
     def cheapest(
         self, family: Callable[..., Act], candidates: Sequence[Mapping[str, int]]
-    ) -> Tuned:
+    ) -> RulePolicy:
         """Pick the cheapest policy of a `family`, from `candidates` for its keywords.
 
         Ties go to the first.
@@ -366,4 +368,4 @@ class Solver(Generic[M]):
             return simulate_policy(self.model, policy, TUNING_EPISODES, TUNING_SEED).cost
 
         best = min(candidates, key=cost) if len(candidates) > 1 else candidates[0]
-        return Tuned(act=family(**best), parameters=dict(best))
+        return RulePolicy(act=family(**best), parameters=dict(best))

@@ -25,7 +25,7 @@ SCORING_SEED = 102
 
 
 @dataclass(frozen=True)
-class Tuned:
+class RulePolicy:
     """A rule's policy at chosen parameters, which its solver has yet to score."""
 
     act: Act
@@ -33,7 +33,7 @@ class Tuned:
     parameters: PlainData = field(default_factory=dict)
 
 
-Build = Callable[..., Tuned | Solution]
+Build = Callable[..., RulePolicy | Solution]
 """From a solver and a rule's parameters to its policy. Those left at None are tuned.
 
 It returns a `Solution` if the rule has its own way to find its cost, such as a formula.

@@ -61,9 +61,9 @@ class TrainingEnv(SB3VecEnv):
         )
 
     def env_method(self, method_name: str, *args: Any, **kwargs: Any) -> Any:
-        """Call a method as `SB3VecEnv` does, but derive a suite's masks from its observations.
+        """Call a method as `SB3VecEnv` does, but mask no action on a suite.
 
-        The trained agent will not know which member it plays, so it can work out no others.
+        The trained agent will not know which member it plays, and so will have no masks either.
         """
         if method_name == "action_masks" and isinstance(self.env.model, Suite):
             return self.env.model.masks(self.env.batch.observations)

@@ -74,7 +74,11 @@ class Score:
 
     @property
     def estimate(self) -> float:
-        """The gap from the `baseline` itself, where `gap` may be the top of an interval."""
+        """The gap of the cost itself, which `evaluate` and `play` report as theirs.
+
+        Tables quote `gap`, which is the top of an interval where it is only an upper limit. For a
+        suite this is the mean over the members that were played, if any has a gap.
+        """
         if self.gaps and not math.isnan(self.baseline):
             return float(np.nanmean(self.gaps))
         return relative_gap(self.cost, self.baseline)

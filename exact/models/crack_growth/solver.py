@@ -25,7 +25,7 @@ from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.models.inspected import InspectAndRepair, tuned_inspections, wait
 from maintgym.exact.results import Solution
 from maintgym.exact.solver import Solver
-from maintgym.exact.tuning import Tuned
+from maintgym.exact.tuning import RulePolicy
 
 FINAL_EFFORT = 25
 """Tuning ends on this many times the episodes, since close intervals differ by about 1%."""
@@ -66,7 +66,7 @@ def do_nothing(solver: CrackGrowthSolver) -> Solution:
 @CrackGrowthSolver.add_rule("inspect-and-repair")
 def inspect_and_repair(
     solver: CrackGrowthSolver, interval: int | None = None, inspected: int | None = None
-) -> Tuned:
+) -> RulePolicy:
     """Every `interval` years, inspect the `inspected` components likeliest to have failed.
 
     Repair those in which a crack was detected. This is the heuristic of IMP-MARL.
@@ -84,7 +84,7 @@ def inspect_and_repair(
         final_effort=FINAL_EFFORT,
     )
     parameters = {"interval": best["interval"], "inspected": best["inspected"]}
-    return Tuned(act=InspectAndRepair(model, **best), parameters=parameters)
+    return RulePolicy(act=InspectAndRepair(model, **best), parameters=parameters)
 
 
 def _size(model: CrackGrowth) -> planner.Size:

@@ -13,7 +13,7 @@ from maintgym.envs.models.fleet import Fleet
 from maintgym.envs.simulation.policies import Act
 from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.models.fleet.solver import FleetSolver
-from maintgym.exact.tuning import Tuned
+from maintgym.exact.tuning import RulePolicy
 
 
 def _by_thresholds(model: Fleet, threshold: int, group_threshold: int) -> Act:
@@ -31,16 +31,16 @@ def _by_thresholds(model: Fleet, threshold: int, group_threshold: int) -> Act:
 
 
 @FleetSolver.add_rule("run-to-failure")
-def run_to_failure(solver: FleetSolver) -> Tuned:
+def run_to_failure(solver: FleetSolver) -> RulePolicy:
     """Repair failed machines, and do no PM."""
     most_wear = max(solver.model.states) - 1
-    return Tuned(_by_thresholds(solver.model, threshold=most_wear, group_threshold=most_wear))
+    return RulePolicy(_by_thresholds(solver.model, threshold=most_wear, group_threshold=most_wear))
 
 
 @FleetSolver.add_rule("threshold")
 def threshold(
     solver: FleetSolver, threshold: int | None = None, group_threshold: int | None = None
-) -> Tuned:
+) -> RulePolicy:
     """Once any machine reaches `threshold`, maintain all that have reached `group_threshold`."""
     most_wear = max(solver.model.states) - 1
     if threshold is None:
@@ -62,7 +62,7 @@ def threshold(
 
 
 @FleetSolver.add_rule("index", needs=Capabilities.LOWER_BOUND)
-def index(solver: FleetSolver) -> Tuned:
+def index(solver: FleetSolver) -> RulePolicy:
     """Take the machines that gain most in the relaxation, if together they pay for the setup."""
     model = solver.model
     relaxation = solver.relaxation
@@ -80,4 +80,4 @@ def index(solver: FleetSolver) -> Tuned:
         pays_for_setup = (gains * chosen).sum(axis=1, keepdims=True) > model.setup_cost
         return model.action(chosen & pays_for_setup)
 
-    return Tuned(act)
+    return RulePolicy(act)

@@ -23,7 +23,7 @@ from maintgym.envs.simulation.policies import Policy
 from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.models.inspection_planning.solver import InspectionSolver
 from maintgym.exact.results import Solution
-from maintgym.exact.tuning import Tuned
+from maintgym.exact.tuning import RulePolicy
 
 WIDTH = 400
 """The most plans that the search keeps from each period."""
@@ -219,7 +219,7 @@ def ignore_demand(solver: InspectionSolver, plan: ArrayLike | None = None) -> So
 
 
 @InspectionSolver.add_rule("run-to-failure")
-def run_to_failure(solver: InspectionSolver) -> Tuned:
+def run_to_failure(solver: InspectionSolver) -> RulePolicy:
     """No PM, and no inspection after the first."""
     # Action 0 does no PM and orders no inspection.
-    return Tuned(lambda observations: np.zeros(len(observations), dtype=int))
+    return RulePolicy(lambda observations: np.zeros(len(observations), dtype=int))

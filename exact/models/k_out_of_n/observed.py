@@ -26,7 +26,7 @@ from maintgym.exact.models.k_out_of_n.solver import KOutOfNSolver, moves
 from maintgym.exact.period_mdp.grid import InitialDistribution, StateGrid
 from maintgym.exact.period_mdp.problem import PairValues, PeriodMDP
 from maintgym.exact.period_mdp.solver import MDPSolver
-from maintgym.exact.tuning import Tuned
+from maintgym.exact.tuning import RulePolicy
 
 
 class _PairParts(NamedTuple):
@@ -146,14 +146,14 @@ def _repair_from(model: KOutOfN, threshold: int) -> Act:
 
 
 @ObservedSolver.add_rule("do-nothing")
-def do_nothing(solver: ObservedSolver) -> Tuned:
+def do_nothing(solver: ObservedSolver) -> RulePolicy:
     """Never repair."""
     beyond_failure = max(solver.model.states)
-    return Tuned(act=_repair_from(solver.model, threshold=beyond_failure))
+    return RulePolicy(act=_repair_from(solver.model, threshold=beyond_failure))
 
 
 @ObservedSolver.add_rule("control-limit")
-def control_limit(solver: ObservedSolver, threshold: int | None = None) -> Tuned:
+def control_limit(solver: ObservedSolver, threshold: int | None = None) -> RulePolicy:
     """Repair each component whose wear is at least `threshold`."""
     failed = max(solver.model.states) - 1
     if threshold is None:

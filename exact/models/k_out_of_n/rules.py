@@ -28,7 +28,7 @@ from maintgym.exact.best_response.problem import (
 from maintgym.exact.models.inspected import Choice, InspectAndRepair, tuned, tuned_inspections, wait
 from maintgym.exact.models.k_out_of_n.solver import KOutOfNSolver, likelihoods, moves
 from maintgym.exact.results import CostEstimate, Solution
-from maintgym.exact.tuning import Tuned
+from maintgym.exact.tuning import RulePolicy
 
 MOST_KINDS = 8
 """With more kinds of component than this, all share their thresholds."""
@@ -126,7 +126,7 @@ def inspect_and_repair(
     interval: int | None = None,
     inspected: int | None = None,
     threshold: int | None = None,
-) -> Tuned:
+) -> RulePolicy:
     """Every `interval` periods, inspect the `inspected` components likeliest to have failed.
 
     Repair one whose signal was at least `threshold`. It is the rule of Bhustali and others (2026).
@@ -140,7 +140,7 @@ def inspect_and_repair(
         usual_intervals=INTERVALS,
         signals=model.signal_probabilities.shape[2],
     )
-    return Tuned(act=InspectAndRepair(model, **best), parameters=best)
+    return RulePolicy(act=InspectAndRepair(model, **best), parameters=best)
 
 
 def _less_noisy(model: KOutOfN) -> KOutOfN:
@@ -151,7 +151,7 @@ def _less_noisy(model: KOutOfN) -> KOutOfN:
 @KOutOfNSolver.add_rule("threshold")
 def threshold(
     solver: KOutOfNSolver, repair_at: ArrayLike | None = None, inspect_at: ArrayLike | None = None
-) -> Tuned:
+) -> RulePolicy:
     """Act on each component's risk: the probability that it is failed next period, if left alone.
 
     Repair it from the risk `repair_at`, and else inspect it from `inspect_at`.
@@ -193,7 +193,7 @@ def threshold(
         "repair_at": _shortest_cycle(repair.tolist()),
         "inspect_at": _shortest_cycle(inspect.tolist()),
     }
-    return Tuned(act=policy(model, best), parameters=parameters)
+    return RulePolicy(act=policy(model, best), parameters=parameters)
 
 
 def _by_risk(

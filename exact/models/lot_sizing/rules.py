@@ -13,7 +13,7 @@ from maintgym.envs.simulation.policies import Act
 from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.models.lot_sizing.solver import LotSizingSolver
 from maintgym.exact.results import Solution
-from maintgym.exact.tuning import Tuned
+from maintgym.exact.tuning import RulePolicy
 
 MEAN_ROUNDING = 1e-9
 """A mean demand that rounding has put this far above a whole number is not rounded up."""
@@ -39,7 +39,7 @@ def separate(solver: LotSizingSolver) -> Solution:
 
 
 @LotSizingSolver.add_rule("lot-for-lot")
-def lot_for_lot(solver: LotSizingSolver, pm_threshold: int | None = None) -> Tuned:
+def lot_for_lot(solver: LotSizingSolver, pm_threshold: int | None = None) -> RulePolicy:
     """Make just this period's (mean) demand, with PM from a threshold of wear."""
     model = solver.model
     # `outcomes` gives a demand's values and their probabilities.

@@ -48,7 +48,7 @@ from maintgym.exact.models.condition_rescheduling.unlike.occupancy import (
 from maintgym.exact.renewal.dinkelbach import quick_rate
 from maintgym.exact.results import Losses, by_state, joined
 from maintgym.exact.solver import ObservedPairValues
-from maintgym.exact.tuning import Tuned
+from maintgym.exact.tuning import RulePolicy
 
 BANDS = 12
 """Regret is reported for this many bands of wear, and as many within the usual range of ages."""
@@ -196,9 +196,9 @@ class UnlikeUnitsSolver(BaseConditionSolver[AgeTable]):
 
 
 @UnlikeUnitsSolver.add_rule("one-rate", needs=Capabilities.EVALUATION)
-def one_rate(solver: UnlikeUnitsSolver) -> Tuned:
+def one_rate(solver: UnlikeUnitsSolver) -> RulePolicy:
     """The policy that would be optimal if all units had the mean scale."""
     alike = solver.model.replace(scale_spread=0)
     # The lookup remembers its solvers, so that model is solved once however many ask for it.
     policy = solver_for(alike).solution.policy
-    return Tuned(Actor(solver.model, policy, alike))
+    return RulePolicy(Actor(solver.model, policy, alike))

@@ -112,6 +112,7 @@ def check_wrappers(env: EnvLike, model: Model) -> None:
             changing.add(type(layer).__name__)
     # A renewal model's cycle may well end within a time limit, so there it gets only the warning.
     if model.step_limit or model.declared.horizon:
+        # Our vector environment's own limit is no wrapper, so it goes by its argument's name.
         changing |= {"TimeLimit", "max_episode_steps"}.intersection(unknown)
 
     advice = (

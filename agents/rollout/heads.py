@@ -66,8 +66,12 @@ class ListedHead:
     """A `Head` whose network has an output for each action, followed by some shared outputs.
 
     With several columns there is a shared one for each choice in each, which is added to the
-    advantage of all the actions that make that choice. With `action_ramps`, there is one for each
-    input of `action_code` instead. Either way an action learns from those like it.
+    advantage of all the actions that make that choice. With a `Discrete` space and `action_ramps`
+    above 0, there is one for each input of `action_code` instead. Either way an action learns from
+    those like it.
+
+    Despite its name, `action_ramps` is the most steps into which that code's Gaussian bumps cut the
+    range of lots or waits.
     """
 
     def __init__(self, columns: ActionColumns, action_ramps: int) -> None:
@@ -81,6 +85,8 @@ class ListedHead:
         if len(columns.levels) > 1:
             shared_weights = choice_flags(columns.levels).T.astype(np.float32, order="C")
         elif action_ramps and not space.shape:
+            # `action_code` needs a `Discrete` space, which has no shape. A fleet of one machine
+            # also has a single column, but its space has the shape (1,).
             shared_weights = action_code(columns.model, action_ramps)
             self._own_weight = OWN_TERM
         else:

@@ -42,6 +42,7 @@ class MaintenanceParallelEnv(ParallelEnv):
 
     @property
     def model(self) -> Model:
+        """The whole system's model, for a user who wants to read its fields or solve it."""
         return self._env.model
 
     def observation_space(self, agent: str) -> spaces.Space:

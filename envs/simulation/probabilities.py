@@ -22,13 +22,18 @@ def are_probabilities(space: spaces.Space, answer: np.ndarray) -> bool:
     """Return whether a policy's answer for a batch holds probabilities, and not actions."""
     if isinstance(space, spaces.Discrete):
         return answer.ndim == 2 and answer.shape[1] > 1
+    # Flags and their probabilities have the same shape, so only a fraction tells them apart.
     if isinstance(space, spaces.MultiBinary) and answer.dtype.kind == "f":
         return bool(np.any((answer > 0) & (answer < 1)))
     return isinstance(space, spaces.MultiDiscrete) and answer.ndim == 3
 
 
 def checked(space: spaces.Space, answer: np.ndarray, count: int) -> np.ndarray:
-    """Check the probabilities for `count` states, and return them rid of float32 rounding."""
+    """Check the probabilities for `count` states, and return them in double precision.
+
+    Those that must sum to 1 are rescaled to do so. `MultiBinary` flags have no such sum, so they
+    keep their values, which may exceed 1 by `ROUNDING_SLACK`.
+    """
     probabilities = answer.astype(float)
     levels = actions.levels(space)
     are_flags = isinstance(space, spaces.MultiBinary)

@@ -324,6 +324,11 @@ class Suite(Model, Sequence[Model]):
             return None
 
         def update(before: Named | None, now: Named, step: Named) -> Named:
+            """Return the state that the policy believes in.
+
+            `before` is what this returned a step ago, or None at the start. `now` is the observed
+            state. `step`, unless empty, has each row's member, last action and reported signals.
+            """
             state = {name: np.array(values) for name, values in common(before, now, step).items()}
             # Members that draw unlike member 0 may start from other beliefs, so they use their own
             # filters for the start.
@@ -338,7 +343,10 @@ class Suite(Model, Sequence[Model]):
 
     @cached_property
     def believes_as(self) -> Model | None:
-        """Where wear is hidden and all members share their matrices, one that stands for all."""
+        """Where wear is hidden and all members share their matrices, one that stands for all.
+
+        A policy that was made for the suite keeps its beliefs elsewhere by that member's matrices.
+        """
         return self[0] if self[0].declared.filter_of and not self._filter_of(self[0]) else None
 
     @cached_property

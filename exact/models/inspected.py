@@ -72,7 +72,8 @@ class InspectAndRepair(Policy):
         """Return the actions, and the `state` to pass next time, which is each episode's period.
 
         `signals` has each component's signal from the last step, as in `info["signals"]`. Only an
-        episode's first period can do without it.
+        episode's first period can do without it. `deterministic` and `action_masks` are ignored,
+        and are there for callers that use SB3's signature.
         """
         seen = np.atleast_2d(observation)
         # By component, its columns of the observation. They end with its belief, whose last state

@@ -197,9 +197,13 @@ class _InitialRows(NamedTuple):
 def initial_distribution(
     grid: StateGrid, listed: ListedStates | None = None
 ) -> InitialDistribution:
-    """Return the distribution that a user's solver has `listed`, or that the model draws from."""
+    """Return the distribution that a user's solver has `listed`, or that the model draws from.
+
+    The model must have a feature called `period`, as every model with a finite horizon does.
+    """
     model = grid.model
     found = _sampled(model) if listed is None else _listed(model, listed)
+    # A derived feature has no axis on the grid, so it need not be a whole number.
     on_grid = [not feature.derived for feature in features.columns(model.features)]
     state = features.split(model.features, found.rows)
     if state["period"].any() or (found.rows[:, on_grid] % 1).any():

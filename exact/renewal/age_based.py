@@ -101,7 +101,10 @@ class AgeBasedSolver(RenewalSolver[R, Schedule]):
         return np.arange(2)
 
     def unfailed(self, age: np.ndarray, memory: np.ndarray) -> np.ndarray:
-        """Return numbers whose ratio between two ages is the probability of no failure between."""
+        """Return numbers whose ratio between two ages is the probability of no failure between.
+
+        Advice takes its risks of failure from this.
+        """
         return self.state_probability(age, memory)
 
     def simplest(self, policy: Policy) -> Policy:

@@ -90,9 +90,11 @@ class Schedule:
         operation = self.operations[row, self._column(memory)]
 
         next_column = self._column(self.next_memory(age, memory, operation))
+        # With nothing more to do the wait is infinite, which `model.action` cuts to the longest.
         next_age = np.append(self.ages, np.inf)[self._next_event[row, next_column]]
         wait = next_age - age
-        if self.model.continuous:  # the table may act twice at one age
+        if self.model.continuous:
+            # The table may act twice at one age. `model.action` raises this 0 to the shortest wait.
             wait[(operation != LEAVE) & (self.operations[row, next_column] != LEAVE)] = 0
         return self.model.action(operation.astype(int), wait)
 

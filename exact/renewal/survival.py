@@ -37,6 +37,8 @@ def support(law: Distribution) -> np.ndarray:
 def clean_knots(knots: np.ndarray) -> np.ndarray:
     """Return the finite knots, sorted from 0, without neighbours that only rounding tells apart."""
     knots = np.unique(knots[np.isfinite(knots)])
+    # Near 0 the relative test alone keeps gaps so small that a spline's coefficients overflow, as
+    # for a Weibull of shape far below 1. The median sets a floor, in the knots' own unit of time.
     apart = np.diff(knots, prepend=0) > 1e-12 * knots + 1e-30 * np.median(knots)
     return np.append(0.0, knots[apart])
 

@@ -168,6 +168,7 @@ def states(
     table = records.select(table, conditions)
     levels, labels = reading.numbered(table) if order is None else reading.named(table, order)
 
+    # A unit may have two states at one time: the one found, and the one after its maintenance.
     pairs = consecutive(table, levels, renewals=True)
     start, end = levels[pairs.before], levels[pairs.after]
     reading.check_direction(table, end - start, labels)
@@ -190,6 +191,7 @@ def states(
     else:
         chain = fit_probabilities(_in_steps(table, moves, after, step), len(labels))
 
+    # A column that the fit did not read may count the units that each row stands for.
     unused.warn_of_counts(table, "Repeat such rows, under new names for the units.")
     unused.name_them(table)
     return StatesFit(

@@ -36,6 +36,7 @@ def _table(
     ]
     headings = list(dict.fromkeys(heading for row in rows for heading in row))
     lines = [[row.get(heading, "-") for heading in headings] for row in rows]
+    # The first two columns hold names, so they align left.
     return text.table(title, headings, lines, left=2)
 
 

@@ -36,7 +36,8 @@ class Parameters(NamedTuple):
 def nearest(p: Parameters, state: np.ndarray, action: np.ndarray) -> None:
     """With more requests than crews, serve the machines fewest states from failure first.
 
-    Ties go to the lower machine number.
+    Ties go to the lower machine number. The engine calls this before `step`, to change `action` in
+    place to the nearest allowed one.
     """
     if action.sum() <= p.crews:
         return

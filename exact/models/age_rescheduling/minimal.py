@@ -102,7 +102,12 @@ class MinimalRepairSolver(AgeSolver):
         return np.divide(failures, alive, out=np.zeros_like(alive), where=alive > 0)
 
     def unfailed(self, age: np.ndarray, memory: np.ndarray) -> np.ndarray:
-        """Return exp(-H), whose ratio between two ages is the probability of no failure."""
+        """Return exp(-H), whose ratio between two ages is the probability of no failure.
+
+        Advice takes its risks of failure from this. The base class uses the probability of reaching
+        a state, which here tells nothing of failures, since they do not end the cycle. The count of
+        refusals, `memory`, has no bearing on them.
+        """
         return self.model.lifetime.sf(age)
 
     @cached_property

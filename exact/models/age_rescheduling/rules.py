@@ -36,6 +36,7 @@ from maintgym.exact.renewal.solver import NEVER_PAYS
 from maintgym.exact.results import PmCurve, Solution
 
 # Resolutions of the series over attempts: to scan a grid, to polish a minimum, and to report it.
+# At resolution r, attempts are summed in blocks, and the block at attempt n holds about n / r.
 SCAN = 8
 POLISH = 64
 FINAL = 1024
@@ -183,6 +184,7 @@ def _best_on_axes(
     """Return the best plan within these axes, by costing one plan at a time."""
 
     def rate(*parameters: float) -> float:
+        # This one function both scans and polishes, so its resolution lies between theirs.
         return plan_rate(solver, RetryPlan(*parameters), resolution=2 * SCAN)
 
     def rates(*axes: np.ndarray) -> np.ndarray:

@@ -50,6 +50,7 @@ class FilteringPolicy(Policy):
         return self if model == self.model else self.inner
 
     def _plays_as(self, other: Policy) -> bool:
+        """Compare the inner policies, so that scoring can recognise the solver's own policy."""
         return isinstance(other, FilteringPolicy) and self.inner._plays_as(other.inner)
 
     def predict(
@@ -63,7 +64,8 @@ class FilteringPolicy(Policy):
         """Return the actions, and the `state` to pass next time.
 
         That state is the beliefs, with the inner policy's own state. `episode_start` is not needed,
-        since a first observation is the only kind that shows nothing at all.
+        since a first observation is the only kind that shows nothing at all. `deterministic` and
+        `action_masks` are ignored, and are there for callers that use SB3's signature.
         """
         model = self.model
         features = vars(model.read(np.atleast_2d(observation)))
@@ -80,6 +82,7 @@ class FilteringPolicy(Policy):
             belief[~starts] = posterior(model.parameters, last_belief, evidence)[~starts]
 
         with_beliefs = self.inner.model.observe(**features, belief=belief)
+        # The only inner policy with memory is inspect-and-repair, which repairs on the raw signals.
         extras: dict[str, Any] = {"signals": evidence.signals} if self.inner.has_memory else {}
         actions, inner_state = self.inner.predict(with_beliefs, inner_state, starts, **extras)
         return (actions[0] if np.ndim(observation) == 1 else actions), (belief, inner_state)

@@ -5,6 +5,9 @@ number is operation * waits + w.
 
 A level is a block of counts of refused attempts at PM, which share one policy. A cell is an
 interval of wear. A wait follows leaving the unit or a refusal; otherwise PM has ended the cycle.
+
+By level, `levels.free` is the probability that an attempt finds the machine free, and so succeeds.
+`levels.onward` is the probability that it is refused, and that this leads to the next level.
 """
 
 from collections.abc import Iterator

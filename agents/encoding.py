@@ -79,8 +79,12 @@ def _knots(feature: Feature, most_levels: int, countdown: bool) -> np.ndarray:
     if countdown and feature.name == "period" and feature.high > 1:
         periods_left = np.unique(np.geomspace(1, feature.high, COUNTDOWN_LEVELS + 1).round())
         return (feature.high - periods_left[::-1]) / feature.unit
-    if feature.low < 0:  # only a suite's context goes below 0
+    if feature.low < 0 and feature.name == "context":
         return CONTEXT_KNOTS
+    if feature.low < 0:  # as a table's observations may be
+        top = max(feature.high, feature.low + feature.grain)
+        levels = int(np.clip(round((top - feature.low) / feature.grain), 1, most_levels))
+        return np.linspace(feature.low, top, 1 + levels) / feature.unit
 
     top = min(feature.high, EVEN_RANGE * feature.unit) or feature.grain
     levels = int(np.clip(round(top / feature.grain), 1, most_levels))

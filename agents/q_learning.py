@@ -18,6 +18,7 @@ from maintgym.envs.adapters.batch import COST, ELAPSED, Batch
 from maintgym.envs.core import features
 from maintgym.envs.core.features import state_rows
 from maintgym.envs.core.fields import PlainData
+from maintgym.envs.core.interface import Observations
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine import actions
 from maintgym.envs.errors import InputError, TooLargeError, whole_number
@@ -78,11 +79,7 @@ class StateCells:
         _, observed_as_one = features.scaling(model.features)
         self._to_levels = (observed_as_one / self._widths).astype(np.float32)
 
-        if math.prod(self.shape) * actions.count(space) > MAX_ENTRIES:
-            raise TooLargeError(
-                f"This model needs a Q table of more than {MAX_ENTRIES:,} entries. "
-                "Use ppo or rollout."
-            )
+        _require_room(self.shape, model)
         self.actions = actions.every_action(space)
 
     def index(self, observations: np.ndarray) -> np.ndarray:
@@ -112,6 +109,44 @@ def _grains_covered(feature: features.Feature) -> int:
     return math.ceil(top / feature.grain - 1e-6)  # the margin keeps rounding from adding a grain
 
 
+class ListedCells:
+    """Gives each observation of a table a cell of its own. It serves as `StateCells` does."""
+
+    def __init__(self, model: Model, observations: Observations) -> None:
+        self._model = model
+        self._observations = observations
+        periods = (model.declared.horizon or 0) + 1
+        self.shape = (periods, len(observations.numbers))
+        _require_room(self.shape, model)
+        self.actions = actions.every_action(model.action_space())
+
+    def index(self, observations: np.ndarray) -> np.ndarray:
+        """Return the number of each observation's cell."""
+        periods = observations[:, 0].astype(int) if self._observations.shows_period else 0
+        return periods * self.shape[1] + self._observations.index(observations)
+
+    def masks(self) -> np.ndarray:
+        """Return, by cell and action, whether the action is allowed."""
+        rows = self._observations.rows
+        if self._observations.shows_period:
+            rows = np.column_stack([np.zeros(len(rows)), rows])
+        masks = self._model.kernels.joint_masks(np.ascontiguousarray(rows), self.actions)
+        return np.tile(masks, (self.shape[0], 1))
+
+
+def cells_of(model: Model) -> StateCells | ListedCells:
+    """Return the cells of a model's Q table."""
+    interface = model.declared.interface
+    return ListedCells(model, interface.observations) if interface else StateCells(model)
+
+
+def _require_room(shape: tuple[int, ...], model: Model) -> None:
+    if math.prod(shape) * actions.count(model.action_space()) > MAX_ENTRIES:
+        raise TooLargeError(
+            f"This model needs a Q table of more than {MAX_ENTRIES:,} entries. Use ppo or rollout."
+        )
+
+
 class QLearner:
     """The `Learner` for tabular Q-learning. Its weights are the greedy action in each cell."""
 
@@ -128,7 +163,7 @@ class QLearner:
     def __init__(self, algorithm: str, model: Model, settings: Settings, seed: int) -> None:
         check_numbers(algorithm, settings, [*self.defaults[algorithm], "gamma"])
         self._settings = settings
-        self._cells = StateCells(model)
+        self._cells = cells_of(model)
         self._events_rng, self._actions_rng = np.random.default_rng(seed).spawn(2)
         self.steps = 0
 
@@ -156,7 +191,7 @@ class QLearner:
     @staticmethod
     def check_model(algorithm: str, model: Model) -> None:
         """Refuse a model whose actions are continuous, or whose table would be too large."""
-        StateCells(model)
+        cells_of(model)
 
     @staticmethod
     def fit_budget(algorithm: str, settings: PlainData, given: set[str]) -> None:
@@ -281,7 +316,7 @@ class QLearner:
     @staticmethod
     def restore(algorithm: str, model: Model, settings: Settings, weights: Weights) -> Act:
         """Return the policy that looks each observation's cell up in the stored table."""
-        cells = StateCells(model)
+        cells = cells_of(model)
         if weights["actions"].shape != cells.shape:
             raise ValueError("the table does not fit the model")
         table = cells.actions[weights["actions"].ravel()]

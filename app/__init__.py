@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from maintgym.exact.results import Play
     from maintgym.exact.scoring.api import play, simulate
     from maintgym.exact.scoring.settings import pin
+    from maintgym.exact.tabulation.api import tabulate
     from maintgym.plots.regret import plot_regret
     from maintgym.studies.advice.api import Advice, advise
     from maintgym.studies.benchmark.api import Benchmark, benchmark
@@ -57,6 +58,7 @@ __all__ = [
     "simulate",
     "suite",
     "sweep",
+    "tabulate",
 ]
 
 # Each name's module is imported when the name is first used, so that `import maintgym` is quick.
@@ -83,6 +85,7 @@ __getattr__, __dir__ = _lazy_names(
         "suite": "envs.suites.fixed",
         "draw_suite": "envs.suites.drawing",
         "Sweep": "studies.sweeps",
+        "tabulate": "exact.tabulation.api",
         "sweep": "studies.sweeps",
     },
 )

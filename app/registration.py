@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Iterable
 from numbers import Real
@@ -38,7 +39,8 @@ def register(model_class: type[Model]) -> str:
         Its Gymnasium id, which follows from the class's name.
 
     Raises:
-        InputError: The class has the name of a built-in model.
+        InputError: The class has the name of a built-in model; or it is a plain environment, which
+            `tabulate` takes.
 
     Example:
         >>> import maintgym
@@ -52,8 +54,8 @@ def register(model_class: type[Model]) -> str:
 
 
 def register_built_in() -> None:
-    """Register an id for each built-in model, and one for suites. No model is imported."""
-    for name in (*catalog.BUILT_IN, "Suite"):
+    """Register an id for each built-in model, for tables and for suites. No model is imported."""
+    for name in (*catalog.BUILT_IN, catalog.TABULAR, "Suite"):
         _register_id(name)
 
 
@@ -88,12 +90,14 @@ def make_env(
     `fields` holds the model's fields, and may also hold `reveal`, `scenario` or `suite`.
     """
     from maintgym.envs.adapters.single import MaintenanceEnv
+    from maintgym.envs.adapters.translated import MaintenanceEnvInOwnSpaces
 
     reveal = _pop_reveal(model, fields)
     model = _model(model, preset, fields)
     rate = _reference_rate(model, reference_rate)
     extras = _extras(model, regret, action_mask, reveal)
-    return MaintenanceEnv(model, rate, render_mode, extras)
+    env_class = MaintenanceEnvInOwnSpaces if model.declared.interface else MaintenanceEnv
+    return env_class(model, rate, render_mode, extras)
 
 
 # `gym.make` reads this, and then serves the render modes that end in _list by itself.
@@ -117,15 +121,16 @@ def make_vector_env(
 
     `fields` holds the model's fields, and may also hold `reveal`, `scenario` or `suite`.
     """
+    from maintgym.envs.adapters.translated import MaintenanceVectorEnvInOwnSpaces
     from maintgym.envs.adapters.vector import MaintenanceVectorEnv
 
     reveal = _pop_reveal(model, fields)
     model = _model(model, preset, fields)
     rate = _reference_rate(model, reference_rate)
     extras = _extras(model, regret, action_mask, reveal)
-    return MaintenanceVectorEnv(
-        model, num_envs, rate, render_mode, max_episode_steps, autoreset_mode, extras
-    )
+    has_interface = model.declared.interface is not None
+    env_class = MaintenanceVectorEnvInOwnSpaces if has_interface else MaintenanceVectorEnv
+    return env_class(model, num_envs, rate, render_mode, max_episode_steps, autoreset_mode, extras)
 
 
 def parallel_env(name: EnvLike, **fields: object) -> MaintenanceParallelEnv:
@@ -227,9 +232,11 @@ def _suite(preset: str | None, fields: dict[str, Any]) -> Model:
 
 def _check_keywords(model_class: type[Model], names: Iterable[str]) -> None:
     """Refuse any of the `names` that is no field of the model."""
+    # A class with a constructor of its own may take a field under another name.
+    known = [*model_class.model_fields, *inspect.signature(model_class).parameters]
     for name in names:
-        if name not in model_class.model_fields:
-            advice = unknown(f"{model_class.__name__} field", name, model_class.model_fields)
+        if name not in known:
+            advice = unknown(f"{model_class.__name__} field", name, dict.fromkeys(known))
             raise UnknownKeywordError(f"make got an unexpected keyword argument {name!r}. {advice}")
 
 

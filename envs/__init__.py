@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from maintgym.envs.models.inspection_planning import InspectionPlanning
     from maintgym.envs.models.k_out_of_n import KOutOfN
     from maintgym.envs.models.lot_sizing import LotSizing
+    from maintgym.envs.models.tabular import Tabular
     from maintgym.envs.models.three_state_age import ThreeStateAge
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "LotSizing",
     "Model",
     "PeriodModel",
+    "Tabular",
     "ThreeStateAge",
     "compiled",
     "uniform",
@@ -43,7 +45,7 @@ __all__ = [
 __getattr__, __dir__ = lazy_names(
     __name__,
     {
-        **{name: f"models.{module_name(name)}" for name in catalog.BUILT_IN},
+        **{name: f"models.{module_name(name)}" for name in (*catalog.BUILT_IN, catalog.TABULAR)},
         "Feature": "core.features",
         "Model": "core.model",
         "PeriodModel": "core.model",

@@ -25,6 +25,9 @@ BUILT_IN = (
 )
 """A line here registers a model. Each of the four folders then finds its part in `models/`."""
 
+TABULAR = "Tabular"
+"""The model of any finite MDP. It has its parts as those do. With no presets, it is in no list."""
+
 ENTRY_POINTS = "maintgym.models"
 """The group of entry points under which an installed package may offer models."""
 _REFERENCE = re.compile(r"[^\W\d][\w.]*:[^\W\d]\w*")  # module:Class
@@ -50,6 +53,7 @@ def _installed() -> dict[str, str]:
 
 def add(model_class: "type[Model]") -> None:
     """Register a user's model, so that `find` knows its name."""
+    refuse_plain_env(model_class)
     if model_class.__name__ in BUILT_IN:
         raise InputError(f"{model_class.__name__} is a built-in model's name; rename your class.")
     _added[slug(model_class.__name__)] = model_class
@@ -81,11 +85,18 @@ def find(name: str) -> "type[Model]":
     installed = _installed()
     if key in installed:
         return imported(installed[key])
+    if key == slug(TABULAR):  # last, since a user's model may have had this name first
+        return tabular_class()
     advice = (
         "A model of your own must be imported first: give the command --import module:Class, or "
         "call maintgym.register."
     )
     raise InputError(f"{unknown('model', name, slugs())} {advice}")
+
+
+def tabular_class() -> "type[Model]":
+    """Import and return `Tabular`."""
+    return importlib.import_module(f"maintgym.envs.models.{module_name(TABULAR)}").Tabular
 
 
 def is_reference(name: str) -> bool:
@@ -103,6 +114,21 @@ def users_module(name: str) -> ModuleType:
         raise InputError(f"Cannot import {name}: {type(error).__name__}: {error}") from error
 
 
+def refuse_plain_env(given: object) -> None:
+    """Point to `tabulate`, if a user's own environment or its class was given as a model."""
+    is_model = any(kind.__module__.startswith("maintgym.") for kind in _class_of(given).__mro__)
+    if not is_model and all(callable(getattr(given, name, None)) for name in ("reset", "step")):
+        name = _class_of(given).__name__
+        raise InputError(
+            f"{name} is an environment of your own, and not a maintgym model. Make one of it with "
+            f"model = maintgym.tabulate({name}()), and give that."
+        )
+
+
+def _class_of(given: object) -> type:
+    return given if isinstance(given, type) else type(given)
+
+
 def imported(reference: str) -> "type[Model]":
     """Import `module:Class`, and add it. Call this only on what the user typed or installed."""
     from maintgym.envs.core.model import Model
@@ -111,6 +137,7 @@ def imported(reference: str) -> "type[Model]":
         raise InputError(f"{reference!r} must have the form module:Class, such as pumps:SparePump.")
     module, _, name = reference.partition(":")
     found = getattr(users_module(module), name, None)
+    refuse_plain_env(found)
     if not (isinstance(found, type) and issubclass(found, Model)):
         raise InputError(f"{module} has no model called {name}. Name a subclass of PeriodModel.")
 
@@ -122,7 +149,12 @@ def imported(reference: str) -> "type[Model]":
 
 def built_in_ancestors(model_class: "type[Model]") -> list[str]:
     """Return the names of the built-in models that a class is, or extends."""
-    return [kind.__name__ for kind in model_class.__mro__ if kind.__name__ in BUILT_IN]
+    return [
+        kind.__name__
+        for kind in model_class.__mro__
+        # A user's own model may be called Tabular.
+        if kind.__name__ in BUILT_IN or (kind.__name__ == TABULAR and kind is tabular_class())
+    ]
 
 
 def parts(model_class: "type[Model]", package: str) -> list[ModuleType]:

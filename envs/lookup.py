@@ -12,6 +12,7 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 import gymnasium as gym
 
 from maintgym.envs.adapters.base import ModelEnv
+from maintgym.envs.catalog import refuse_plain_env
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.scenarios import open_model
@@ -129,6 +130,11 @@ def _can_visit(bottom: object) -> bool:
     return has_workers(bottom) and all(call_workers(bottom, "has_wrapper_attr", "accept_visitor"))
 
 
+def _holds_env(given: object) -> bool:
+    """Return whether an object has an environment as an attribute, and so may be a wrapper."""
+    return any(map(is_env, getattr(given, "__dict__", {}).values()))
+
+
 def models_in(env: EnvLike) -> list[Model]:
     """Return the distinct models that `env` holds at present."""
     if isinstance(env, Model):
@@ -138,6 +144,8 @@ def models_in(env: EnvLike) -> list[Model]:
     if not is_env(env):
         if type(env).__module__.startswith("maintgym.") and hasattr(env, "model"):
             return [env.model]  # an agent, or a result
+        if hasattr(env, "action_space") and not _holds_env(env):
+            refuse_plain_env(env)
         raise InputError(
             "env must be a maintgym environment or model, or an environment of Gymnasium, "
             f"Stable-Baselines3 or PettingZoo around one; not a {type(env).__name__}. To score a "
@@ -148,6 +156,8 @@ def models_in(env: EnvLike) -> list[Model]:
     found: list[Model] = []
     for bottom in bottoms(env):
         if not _can_visit(bottom):
+            if isinstance(bottom, gym.Env) and not _holds_env(bottom):
+                refuse_plain_env(bottom)
             raise InputError(
                 "env must be a maintgym environment or model, such as "
                 f'gym.make("maintgym/LotSizing-v0"), and none can be reached inside its '

@@ -10,7 +10,7 @@ from maintgym.envs.engine import actions
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.simulation.actor import Actor
 from maintgym.envs.simulation.episodes import is_consistent
-from maintgym.envs.simulation.policies import is_memoryless
+from maintgym.envs.simulation.policies import Policy, is_memoryless
 from maintgym.envs.simulation.probabilities import are_probabilities, joint
 
 MAX_CHOICES = 20_000_000  # pairs of state and action, each of which takes a row
@@ -50,7 +50,10 @@ def choices(model: Model, observations: np.ndarray, answer: np.ndarray) -> Choic
 
 def require_memoryless(actor: Actor) -> None:
     """Refuse a policy whose answer is seen to depend on more than the observation."""
+    if isinstance(actor.policy, Policy) and actor.policy._is_exact_on(actor.model):
+        return
     if is_memoryless(actor.policy) or is_consistent(actor):
+        actor.repeats_answers = True
         return
     if actor.adapter.has_memory:
         raise InexactPolicyError(

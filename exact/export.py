@@ -20,6 +20,8 @@ from maintgym.exact.period_mdp.problem import PeriodMDP
 from maintgym.exact.pomdp.problem import FactoredPOMDP
 
 FORMAT_VERSION = 1
+VERSION_WITH_DURATIONS = 2
+"""A reader of version 1 would take such a problem for one of total cost."""
 MAX_ENTRIES = 100_000_000  # of the transition matrix, in 12 bytes each
 SAMPLED_PERIODS = 8
 SAMPLED_PAIRS = 64
@@ -50,6 +52,8 @@ class TabularMDP:
         discount: The factor on each period's cost.
         observations: What the environment shows in each state.
         notes: Caveats, in sentences.
+        durations: Each pair's expected time, if the criterion is the long-run cost per unit of time
+            and not that total; else None.
 
     Example:
         >>> from maintgym import exact
@@ -66,10 +70,11 @@ class TabularMDP:
     discount: float
     observations: np.ndarray = field(repr=False)
     notes: tuple[str, ...] = ()
+    durations: np.ndarray | None = field(default=None, repr=False)
 
 
 def mdp(env: EnvLike) -> TabularMDP:
-    """Write out a period model as a tabular MDP, for another solver to work on.
+    """Write out a period model or a table as a tabular MDP, for another solver to work on.
 
     Args:
         env: An environment, a model, a model's name or a scenario's path. A model of your own needs
@@ -96,6 +101,8 @@ def mdp(env: EnvLike) -> TabularMDP:
     """
     model = model_of(env)
     problem = solver_for(model).as_data()
+    if isinstance(problem, TabularMDP):
+        return problem
     if not isinstance(problem, PeriodMDP):
         raise InputError(
             f"{model.slug()} is a POMDP, since its wear is hidden. Write it to a file that ends in "
@@ -115,9 +122,11 @@ def export(model: Model, path: str | os.PathLike[str]) -> tuple[Path, tuple[str,
 
     _require_suffix(path, ".npz", reason=f"{model.slug()} is an MDP")
     table = mdp(model)
-    arrays = {name: value for name, value in vars(table).items() if name != "transitions"}
+    arrays = {name: value for name, value in vars(table).items() if value is not None}
+    del arrays["transitions"]
     arrays |= {name: getattr(table.transitions, name) for name in _SPARSE_KEYS}
-    arrays |= {"format_version": FORMAT_VERSION, "model": model.slug()}
+    version = FORMAT_VERSION if table.durations is None else VERSION_WITH_DURATIONS
+    arrays |= {"format_version": version, "model": model.slug()}
     np.savez_compressed(content, **arrays)
     return write_atomically(path, content.getvalue()), table.notes
 

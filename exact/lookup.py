@@ -6,7 +6,7 @@ from numbers import Real
 from maintgym.envs import catalog
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError
-from maintgym.envs.suites.suite import Suite
+from maintgym.envs.suites.suite import Suite, member_class
 from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.solver import Solver, solver_classes
 from maintgym.exact.suites import SuiteSolver
@@ -59,14 +59,25 @@ def new_solver(model: Model, tolerance: float | None = None, cache: bool = True)
     solver = SuiteSolver(model, new_solver) if isinstance(model, Suite) else chosen(model)
     solver.tolerance = _checked_tolerance(tolerance)
     solver.uses_cache = cache
+    solver_class(member_class(model))  # which loads any built-in solver of a suite's members
+    solver.tied_class = _tied_class(model)
     if tolerance and Capabilities.BRACKET not in solver.capabilities:
         solver.tolerance = None
     return solver
 
 
+def _tied_class(model: Model) -> type[Solver[Model]] | None:
+    """Return the solver class that is tied to a model's class now, or to that of its members."""
+    ancestors = member_class(model).__mro__
+    return next((solver_classes[each] for each in ancestors if each in solver_classes), None)
+
+
 def solver_for(model: Model, tolerance: float | None = None) -> Solver[Model]:
     """Return the model's solver. The last few are kept, and each remembers its results."""
     usual = _remembered(model, None)
+    if usual.is_stale or _tied_class(usual.model) is not usual.tied_class:  # as in a notebook
+        forget_solvers()
+        usual = _remembered(model, None)
     tolerance = _checked_tolerance(tolerance)
     if tolerance and Capabilities.BRACKET in usual.capabilities:
         return _remembered(model, tolerance)

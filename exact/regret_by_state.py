@@ -15,6 +15,7 @@ from maintgym.envs.lookup import EnvLike
 from maintgym.envs.simulation.actor import Actor
 from maintgym.envs.simulation.episodes import rows_at_once, trace
 from maintgym.envs.simulation.policies import Policy, PolicyLike
+from maintgym.envs.suites.suite import require_single
 from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.choices import require_memoryless
 from maintgym.exact.lookup import solver_for
@@ -84,6 +85,11 @@ class Regret:
         """The model that the policy was scored on."""
         return self._best.model
 
+    @property
+    def excess(self) -> float:
+        """The cost less the optimum."""
+        return self.cost - self.optimum
+
     def worst(self, count: int = 10) -> list[Mistake]:
         """List the states that lose most.
 
@@ -94,14 +100,14 @@ class Regret:
             For each, its `state`, what the policy `does` and `should` do in words, its `visits`,
             its `loss`, and its `share` of the gap. An optimal policy has none.
         """
-        total = self.cost - self.optimum
-        noise = NEGLIGIBLE_LOSS * self.cost
+        total = self.excess
+        noise = NEGLIGIBLE_LOSS * abs(self.cost)
         is_mistake = (self.losses[:count] > noise) & (total > noise)
         return [
             Mistake(
                 state=state_label(self.model, self.observations[row]),
                 does=third_person(action_label(self.model, self.actions[row])),
-                should=action_label(self.model, self._best(self.observations[row])),
+                should=action_label(self.model, self._best._act(self.observations[[row]])[0]),
                 visits=float(self.visits[row]),
                 loss=float(self.losses[row]),
                 share=float(self.losses[row] / total),
@@ -144,8 +150,9 @@ def regret(env: EnvLike, policy: PolicyLike, *, made_for: EnvLike | None = None)
           period ...
     """
     actor = actor_for(env, policy, made_for)
-    require_observed(actor.model, "Regret by state")
-    solver = solver_for(actor.model)
+    solver = solver_for(require_single(actor.model, "Regret by state"))
+    if not solver.tracks_state:
+        require_observed(actor.model, "Regret by state")
     is_sampled = Capabilities.SAMPLING in solver.capabilities
     if is_sampled:
         rows = _sampled_losses(solver, actor)
@@ -166,7 +173,7 @@ def regret(env: EnvLike, policy: PolicyLike, *, made_for: EnvLike | None = None)
         actions=rows.actions[worst_first],
         visits=rows.visits[worst_first],
         losses=rows.losses[worst_first],
-        _best=best.policy,
+        _best=solver.informed_policy,
         simulated=is_sampled,
     )
 

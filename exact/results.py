@@ -130,8 +130,8 @@ class Evaluation(_HoldsValues):
     Attributes:
         cost: The expected total, discounted if the model is; in a renewal model, the long-run rate.
         error: An estimate of the numerical error in `cost`; its standard error if `simulated`.
-        gap: The excess over the optimum, as a fraction of it: 0.01 is 1%. Where the optimum is
-            bracketed, it is from the lower end. It is NaN where nothing is known of the optimum.
+        gap: The excess over the optimum, as a fraction of its size: 0.01 is 1%. Where the optimum
+            is bracketed, it is from the lower end. It is NaN where nothing is known of the optimum.
         optimum: The least cost of any policy, or the top of its bracket.
         optimum_error: An estimate of the numerical error in `optimum`, or the bracket's width.
         gap_range: The least and the most that the gap can be, allowing for both ends of a bracket
@@ -141,6 +141,8 @@ class Evaluation(_HoldsValues):
         gaps: For a suite, each member's gap. `gap`, `cost` and `optimum` are then means.
         above_best_known: Where the model has a best known policy and no bound, the excess over
             that policy's cost, as a fraction of it. It is no gap, and may be below 0. Else NaN.
+        excess: The same excess as `gap`, in the units of cost.
+        at_most: Whether `gap` is from a lower bound, and so overstates the true gap.
 
     Example:
         >>> from maintgym import exact
@@ -159,6 +161,8 @@ class Evaluation(_HoldsValues):
     notes: tuple[str, ...] = ()
     gaps: tuple[float, ...] = field(default=(), repr=False)
     above_best_known: float = field(default=math.nan, repr=False, compare=False)
+    excess: float = field(default=math.nan, compare=False)
+    at_most: bool = field(default=False, repr=False, compare=False)
 
     def value(self, observations: ArrayLike) -> np.ndarray:
         """Find the policy's own expected cost still to come. Its critic should learn the negative.
@@ -209,8 +213,9 @@ class Play:
         cost: The optimum, or the top of its bracket, plus the mean regret. Where there is neither,
             the mean cost.
         stderr: The standard error of `cost`, with the optimum's numerical error.
-        gap: The excess over the optimum, as a fraction of it: 0.01 is 1%. It is NaN if nothing is
-            known of the optimum, or if wrappers cut episodes short or chose their initial states.
+        gap: The excess over the optimum, as a fraction of its size: 0.01 is 1%. It is NaN if
+            nothing is known of the optimum, or if wrappers cut episodes short or chose their
+            initial states.
         gap_stderr: The standard error of `gap`. For an interval, use `gap_range`.
         at_most: Whether `gap` is from a lower bound, and so overstates the true gap.
         simulation: The plain averages of the same episodes, with their parts and spread.
@@ -220,6 +225,7 @@ class Play:
         gaps: For a suite, each member's gap. `gap` and `cost` are then means.
         above_best_known: Where the model has a best known policy and no bound, the excess over
             that policy's cost, as a fraction of it. It is no gap, and may be below 0. Else NaN.
+        excess: The same excess as `gap`, in the units of cost.
 
     Example:
         >>> import maintgym
@@ -238,6 +244,7 @@ class Play:
     gap_range: tuple[float, float] = (math.nan, math.nan)
     gaps: tuple[float, ...] = field(default=(), repr=False)
     above_best_known: float = field(default=math.nan, repr=False, compare=False)
+    excess: float = field(default=math.nan, compare=False)
 
 
 @dataclass(frozen=True)
@@ -307,9 +314,11 @@ class PmCurve(NamedTuple):
 
 
 def relative_gap(cost: float, optimum: float) -> float:
-    """Return the excess over the optimum, as a fraction of it. An unknown optimum gives NaN."""
+    """Return the excess over the optimum, as a fraction of its size; or NaN if unknown."""
     if optimum > 0 or math.isnan(optimum):
         return cost / optimum - 1
+    if optimum < 0:  # a profit
+        return (cost - optimum) / -optimum
     return math.inf if cost > 0 else 0.0
 
 
@@ -334,6 +343,8 @@ def gap_range(least: float, most: float, lower: float, upper: float) -> tuple[fl
     """
     if math.isnan(lower):
         return math.nan, math.nan
+    if lower < 0 < min(most, upper):  # the optimum may be as near to 0 as it likes
+        return max(relative_gap(least, upper), 0.0), math.inf
     return max(relative_gap(least, upper), 0.0), max(relative_gap(most, lower), 0.0)
 
 

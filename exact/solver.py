@@ -72,12 +72,16 @@ class Solver(Generic[M]):
     """The classical rules, by name."""
     has_best_known: ClassVar[bool] = False
     """Whether, for want of any bound, costs are set beside that of its cheapest rule."""
+    tracks_state: ClassVar[bool] = False
+    """Whether the rows of `losses` end with any unobserved columns, for `informed_policy`."""
     variants: ClassVar[Sequence[tuple[Callable[[Any], bool], type[Solver[Model]]]]] = ()
     """Other solvers, each with the condition under which it takes a model of this class."""
     assumes: ClassVar[tuple[str, ...]] = DYNAMICS
     """The members that it takes as written. It does not serve a subclass that overrides one."""
     tolerance: float | None = None
     """How wide a bracket may be, as a fraction of its lower end; by default the solver chooses."""
+    tied_class: type | None = None
+    """The class that was tied to its model when it was made. A notebook may tie another."""
     uses_cache = True
     """Whether `cached` may use the folder of stored solutions."""
 
@@ -131,6 +135,16 @@ class Solver(Generic[M]):
         """Return `solution`, for a caller who asks to solve. A long solve shows its `progress`."""
         with showing_progress(progress):
             return self.solution
+
+    @property
+    def informed_policy(self) -> Policy:
+        """The best policy, as a function of the rows that `losses` gives."""
+        return self.solution.policy
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether a user's code has changed since this solver worked anything out."""
+        return False
 
     @property
     def was_interrupted(self) -> bool:
@@ -311,8 +325,11 @@ class Solver(Generic[M]):
 
         def from_arrays(arrays: cache.Arrays) -> Solution:
             figures, is_plain, most_episodes = cache.unpacked_data(arrays)
+            # A rule that stores its policy keeps it under the key for no given parameters. Passing
+            # the tuned ones would miss that entry, and plan again.
             build = partial(self._built, rule, {} if rule.stores_policy else figures["parameters"])
             policy = Policy(self.model, LazyPolicy(build)) if is_plain else build()
+            # This caps the episodes simulated for a slow policy. A lazy stand-in would lack it.
             policy._most_episodes = most_episodes
             return Solution(**figures, policy=policy)
 

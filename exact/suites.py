@@ -148,6 +148,10 @@ class SuiteSolver(Solver[Suite]):
     def capabilities(self) -> Capabilities:
         return functools.reduce(operator.and_, self._capabilities)
 
+    @property
+    def is_stale(self) -> bool:
+        return self.of_member(0).is_stale
+
     def refusal(self) -> InputError:
         """Return the refusal of the member whose solver gives least."""
         least = min(self._capabilities, key=lambda given: given.value)

@@ -64,14 +64,14 @@ class _Values:
 
     def value(self, observations: ArrayLike) -> np.ndarray:
         """Return the cost to come from each observation; from a single one, as a scalar."""
-        seen = self._checked_rows(observations)
+        seen, shape = self._checked_rows(observations)
         values = self._of_states(seen) + self._solver.unpaid_costs(seen)
-        return values.reshape(np.shape(observations)[:-1])[()]
+        return values.reshape(shape)[()]
 
     def action_values(self, observations: ArrayLike) -> np.ndarray:
         """Return the cost to come after each action, along a last axis."""
         space = self.model.action_space()
-        seen = self._checked_rows(observations)
+        seen, shape = self._checked_rows(observations)
         if not isinstance(space, actions.Countable):
             raise InputError('action_values needs discrete actions. Set actions="discrete".')
         if len(seen) * actions.count(space) > MAX_VALUES:
@@ -89,11 +89,14 @@ class _Values:
             by_action.append(self._of_pairs(rows, played).reshape(len(block), -1))
 
         values = np.vstack(by_action).T + self._solver.unpaid_costs(seen)[:, None]
-        return values.reshape(*np.shape(observations)[:-1], -1)
+        return values.reshape(*shape, -1)
 
-    def _checked_rows(self, observations: ArrayLike) -> np.ndarray:
-        """Check that the observations are the model's own, and return them as rows."""
+    def _checked_rows(self, observations: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
+        """Check the model's own observations. Return them as rows, with their batch's shape."""
         require_observed(self.model, "A value")
+        if interface := self.model.declared.interface:
+            rows, is_one = interface.observations.to_rows(observations)
+            return rows, () if is_one else (len(rows),)
         self.model.read(observations)  # it checks the columns
         rows = np.asarray(observations)
         space = self.model.observation_space()
@@ -102,7 +105,7 @@ class _Values:
                 f"observations must lie in the model's own space, {space}. Undo any wrapper's "
                 "scaling first."
             )
-        return rows.reshape(-1, rows.shape[-1])
+        return rows.reshape(-1, rows.shape[-1]), rows.shape[:-1]
 
 
 class PolicyValues(_Values):

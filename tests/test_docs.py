@@ -56,7 +56,10 @@ def run_page(page, folder, trainer):
     names = {}
     for language, block in re.findall(r"^```(\w+)[^\n]*\n(.*?)^```", page.read_text(), re.S | re.M):
         if language == "python":
-            with mock.patch.object(agents, "train", trainer):
+            with (
+                mock.patch.object(agents, "train", trainer),
+                mock.patch.object(sys, "path", [str(folder), *sys.path]),  # as in `python`
+            ):
                 exec(block, names)
         elif language == "toml":
             (folder / re.match(r"# (\S+\.toml)", block)[1]).write_text(block)
@@ -137,6 +140,7 @@ def test_the_citation_has_the_packages_version():
     ("script", "arguments", "printed"),
     [
         ("hand_written_rule.py", [], "of the gap"),
+        ("own_env.py", [], r"The least cost is \d+\.\d\d"),
         ("vector_loop.py", [], r"gap \d\.\d\d%"),
         ("torch_loop.py", ["5"], r"update    5: gap while exploring \d+\.\d%"),
         (

@@ -119,7 +119,9 @@ def test_agents_use_exact_only_to_score():
 
 def test_shared_code_imports_no_model():
     for module, imported in GRAPH.items():
-        if not ({"models", "reproduce"} & set(place(module)) or module == "maintgym.envs"):
+        if not (
+            {"models", "reproduce", "tabulation"} & set(place(module)) or module == "maintgym.envs"
+        ):
             assert [m for m in imported if "models" in place(m)] == [], module
 
 

@@ -18,7 +18,7 @@ from maintgym.agents.deep.training_env import TrainingEnv
 from maintgym.agents.learner import Settings, Weights, check_not_negative, in_chunks
 from maintgym.agents.sb3.vec_env import generators_kept
 from maintgym.envs.core.fields import PlainData
-from maintgym.envs.core.model import Model
+from maintgym.envs.core.model import Model, row_space
 from maintgym.envs.errors import InputError, unknown, whole_number
 from maintgym.envs.simulation.policies import Act
 
@@ -180,7 +180,7 @@ class DeepLearner:
         design = choose_design(algorithm, model, settings)
         with _isolated():  # building a network draws its first weights
             network = design.policy_class(
-                model.observation_space(),
+                row_space(model),
                 model.action_space(),
                 lambda _: 0.0,  # the learning rate's schedule
                 **design.policy_kwargs,

@@ -53,7 +53,8 @@ class TrainingEnv(SB3VecEnv):
         cost = sum(info["cost"].sum() for info in infos)
         elapsed = sum(info["elapsed"].sum() for info in infos)
         steps = sum(info["_cost"].sum() for info in infos)  # the mask leaves out resets
-        self.unit = cost / steps or 1.0
+        size = sum(abs(info["cost"]).sum() for info in infos)  # a cost may be a profit
+        self.unit = size / steps or 1.0
         self.rates.add(
             members=probe.batch.members(),
             costs=np.full(PROBE_ENVS, cost / PROBE_ENVS / PROBE_SHRINKAGE),

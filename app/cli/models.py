@@ -88,7 +88,8 @@ def export(
     """Write a model as a tabular MDP or a POMDP, for another solver.
 
     An .npz file holds the arrays of `exact.mdp` under the same names, with a `format_version` of 1.
-    Read `transitions` with `scipy.sparse.load_npz`, and the rest with `numpy.load`.
+    That is 2 if the file has `durations`, as the table of a long-run average does. Read
+    `transitions` with `scipy.sparse.load_npz`, and the rest with `numpy.load`.
 
     In a .pomdp file, rewards are minus our costs. A joint state, action or observation has a digit
     for each component, and the first component's is the highest. An action's digits are 0 to wait,

@@ -51,6 +51,8 @@ class Presentation(Generic[M]):
     """The fields, state fields, kinds of cost, rules and parameters that cannot matter."""
     headline: Callable[[M, Act], str] | None = None
     """What to do, in a sentence. By default it is the first of `sentences`."""
+    whole_policy: Callable[[M, Act], str] | None = None
+    """All of a policy as a table, where `sentences` give only a part."""
 
 
 def presentation_of(model: Model) -> Presentation[Any]:
@@ -80,6 +82,8 @@ def in_brief(model: Model, policy: Act, sentences: list[str]) -> list[str]:
 
 def in_full(model: Model, policy: Act, sentences: list[str]) -> list[str]:
     """Return the whole policy: a table if it is told by period, and else its `sentences`."""
+    if whole_policy := presentation_of(model).whole_policy:
+        return [whole_policy(model, policy)]
     by_period = presentation_of(model).sentences is period_by_period
     return [policy_table(model, policy)] if by_period else sentences
 

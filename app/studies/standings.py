@@ -48,7 +48,18 @@ FLOAT64_ROUNDING = 1e-12
 FAR = 1.2
 """Sampling leaves an exact cost so many margins beyond a 95% interval once in 60,000 runs."""
 
-_ROW_KEYS = "name", "kind", "cost", "error", "exact", "gap", "gap_stderr", "gap_range", "parameters"
+_ROW_KEYS = (
+    "name",
+    "kind",
+    "cost",
+    "error",
+    "exact",
+    "gap",
+    "excess",
+    "gap_stderr",
+    "gap_range",
+    "parameters",
+)
 """The attributes that every row has in `to_dict`."""
 
 
@@ -112,7 +123,12 @@ class Standings:
         return text.table(heading, headings, cells, notes)
 
     def cells(self) -> tuple[list[str], list[list[str]]]:
-        """Return the table's headings and rows, as text."""
+        """Return the table's headings and rows, as text.
+
+        NaN marks a figure that the model lacks. `upper_bound` is a number only if the optimum is
+        bracketed, `baseline` if the optimum or a lower bound is known, and `best_known` if the
+        cheapest known policy stands in for a bound.
+        """
         rows = self.rows
         columns = {"policy": [row.name for row in rows]}
         if not math.isnan(self.upper_bound):
@@ -123,11 +139,14 @@ class Standings:
             columns["gap" if self.solved else "from optimal"] = [
                 text.gap(row.gap, row.at_most, MARGIN_STDERRS * row.gap_stderr) for row in rows
             ]
+            if self.model.declared.interface or self.baseline <= 0:  # a share may say little
+                columns["excess"] = [f"{row.excess:.4g}" for row in rows]
 
         runs = (row.simulation for row in rows)
         columns["simulated (95%)"] = [text.interval(run.cost, run.interval) for run in runs]
         if not math.isnan(rows[0].best_known):
             columns["above best known"] = [text.percent(row.above_best_known) for row in rows]
+        # `present_value` has one entry for a discounted renewal model, and none for any other.
         values = [value for row in rows for value in present_value(self.model, row.cost).values()]
         if values:
             columns["present value"] = [f"{value:.6g}" for value in values]
@@ -294,7 +313,7 @@ def _simulation_check(row: Row) -> str:
     above = (row.cost - high, high - run.cost)
     miss, margin = max(below, above)
 
-    error = row.error + FLOAT32_ROUNDING * row.cost
+    error = row.error + FLOAT32_ROUNDING * abs(row.cost)
     if miss > error + FAR * margin:
         return (
             f"{lead}, which is further from the exact cost than chance explains. The solver or "

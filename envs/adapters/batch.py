@@ -20,6 +20,9 @@ MAX_CELLS = 100_000_000
 COST, ELAPSED = kernels.COST, kernels.ELAPSED
 """The first two rows of `Batch.report`."""
 
+MOST_STEPS_WITH_NO_END = 2_000_000
+LEAST_ROWS_COUNTED = 10
+"""A step of a smaller batch takes about as long as one of so many rows."""
 LEAST_PATIENCE = 10_000
 """Steps that an episode of a user's model may always take before it counts as endless."""
 
@@ -98,6 +101,29 @@ class StepChecks:
         return "a cost"  # only their sum overflowed
 
 
+class EndlessCheck:
+    """Refuses to go on scoring a policy whose episodes have stopped ending."""
+
+    def __init__(self, patience: int) -> None:
+        self._patience = patience
+        self._steps = 0
+        """Of the batch, since any of its episodes ended."""
+        self._steps_of_rows = 0
+
+    def check(self, playing: np.ndarray, ended: np.ndarray) -> None:
+        """Count a step of the batch, and raise if it has been too long since an end."""
+        if ended.any():
+            self._steps = self._steps_of_rows = 0
+            return
+        self._steps += 1
+        self._steps_of_rows += max(int(playing.sum()), LEAST_ROWS_COUNTED)
+        if self._steps > self._patience and self._steps_of_rows > MOST_STEPS_WITH_NO_END:
+            raise InputError(
+                f"The policy may never end an episode: none has ended in {self._steps:,} steps. "
+                "Give the model a discount or a horizon."
+            )
+
+
 def drawn_starts(
     model: Model, rng: np.random.Generator, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -162,6 +188,7 @@ class Batch:
         self._rows = np.zeros(size, np.uint32)
         self._costs = np.zeros(len(model.cost_kinds))
         self._checks = StepChecks(model, size) if model.kernels.loops.foreign else None
+        self._endless: EndlessCheck | None = None
         self._advance: Callable[..., None] | None = None  # the compiled loop, bound at first use
         self._forget_initial_states()
 
@@ -284,10 +311,17 @@ class Batch:
         self.played = actions
         if self._checks:
             self._checks.check(self.report, self.observations, playing)
+        if self._endless:
+            self._endless.check(playing, self.ended)
         if self.log:
             self.log.stepped(self.model, playing, known, actions, self.report, self.ended)
         if self.history:
             self.history.stepped(playing, known, actions, self.report.T, self.ended, self.known())
+
+    def refuse_endless(self, refusing: bool = True) -> None:
+        """Have `advance` raise once episodes stop ending. Scoring must, and training must not."""
+        patience = self.model.declared.patience
+        self._endless = (self._endless or EndlessCheck(patience)) if refusing and patience else None
 
     def known(self) -> np.ndarray:
         """Return a copy of the observations, followed by what the optimum knows beyond them."""

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from maintgym.envs.adapters.base import Extras, Info, ModelEnv, Rates, render
 from maintgym.envs.adapters.batch import COST, ELAPSED
 from maintgym.envs.catalog import METADATA
-from maintgym.envs.core.model import Model
+from maintgym.envs.core.model import Model, row_space
 from maintgym.envs.engine import actions
 
 _INTEGERS = (int, np.integer)
@@ -42,7 +42,7 @@ class MaintenanceEnv(ModelEnv, gym.Env[np.ndarray, ArrayLike]):
         extras: Extras = Extras(),  # noqa: B008
     ) -> None:
         super().__init__(model, 1, reference_rate, render_mode, METADATA["render_modes"], extras)
-        self.observation_space = model.observation_space()
+        self.observation_space = row_space(model)
         space = model.action_space()
         self.action_space = space
 

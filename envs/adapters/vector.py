@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from maintgym.envs.adapters.base import Extras, Info, ModelEnv, Rates, render
 from maintgym.envs.adapters.batch import COST, ELAPSED
 from maintgym.envs.catalog import METADATA
-from maintgym.envs.core.model import Model
+from maintgym.envs.core.model import Model, row_space
 from maintgym.envs.engine import actions as action_rows
 from maintgym.envs.errors import InputError, unknown, whole_number
 
@@ -46,7 +46,7 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
             raise unknown("autoreset_mode", autoreset_mode, modes) from None
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
 
-        self.single_observation_space = model.observation_space()
+        self.single_observation_space = row_space(model)
         self.single_action_space = model.action_space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -127,7 +127,7 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
     def step(
         self, actions: ArrayLike
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict]:
-        rows = action_rows.to_rows(self.single_action_space, actions, self.num_envs)
+        rows = action_rows.to_rows(self._space, actions, self.num_envs)
         waiting = self._over
         if not self._started or (self.autoreset_mode is AutoresetMode.DISABLED and waiting.any()):
             raise gym.error.ResetNeeded("An episode is not running; reset it before step().")

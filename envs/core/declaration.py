@@ -12,6 +12,7 @@ import numpy as np
 from gymnasium import spaces
 
 from maintgym.envs.core.features import Feature, total_width
+from maintgym.envs.core.interface import Interface
 from maintgym.envs.engine import actions
 
 USUAL_BATCH = 4096
@@ -157,3 +158,7 @@ class Declaration:
     for many members at once."""
     batch_size: int = USUAL_BATCH
     """How many episodes a simulation plays side by side: fewer, if states are large."""
+    interface: Interface | None = None
+    """The observations and actions that users deal in, where those are not the engine's rows."""
+    patience: int | None = None
+    """Where some policy may never end an episode: the least steps before scoring gives up."""

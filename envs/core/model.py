@@ -185,7 +185,13 @@ class Model(BaseModel, metaclass=Documented):
 
     def action(self, *args: Any, **decision: Any) -> np.ndarray:
         """Return the actions for a named `decision`. By default it is the action: `action=2`."""
-        return np.asarray(decision["action"])
+        given = [*args, *decision.values()]
+        if len(given) != 1 or decision.keys() - {"action"}:
+            raise InputError(
+                f"The actions of {type(self).__name__} have no named parts. Give one action or a "
+                "batch, as in model.action(2) or model.action([1, 0, 2])."
+            )
+        return np.asarray(given[0])
 
     def decision(self, actions: ArrayLike) -> SimpleNamespace:
         """Return the named decisions that one action or a batch of `actions` stand for."""
@@ -195,10 +201,7 @@ class Model(BaseModel, metaclass=Documented):
 
     def observation_space(self) -> spaces.Box:
         """Return a new `Box` of the observations."""
-        columns = coding.columns(self.features)
-        ends = np.array([(feature.low, max(feature.high, feature.grain)) for feature in columns])
-        low, high = coding.encode(self.features, ends.T)
-        return spaces.Box(low, high)
+        return _box_of(self.features)
 
     def read(self, observations: ArrayLike) -> SimpleNamespace:
         """Turn observations into named state fields.
@@ -343,6 +346,18 @@ class PeriodModel(Model):
         """Its criterion, and as its horizon the `high` of the feature `period`."""
         highs = (int(feature.high) for feature in self.features if feature.name == "period")
         return Declaration(TotalCost(self.gamma), next(highs, None))
+
+
+def _box_of(features: tuple[Feature, ...]) -> spaces.Box:
+    columns = coding.columns(features)
+    ends = np.array([(feature.low, max(feature.high, feature.grain)) for feature in columns])
+    low, high = coding.encode(features, ends.T)
+    return spaces.Box(low, high)
+
+
+def row_space(model: Model) -> spaces.Box:
+    """Return the space of observations as the engine has them, whatever interface users see."""
+    return _box_of(model.features) if model.declared.interface else model.observation_space()
 
 
 def known_features(model: Model) -> tuple[Feature, ...]:

@@ -6,6 +6,7 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 from maintgym.envs import catalog
 from maintgym.envs.core.fields import PlainData
@@ -69,7 +70,8 @@ def load_scenario(path: str | os.PathLike[str], **fields: object) -> Model:
 def open_model(name: str | os.PathLike[str], preset: str | None = None) -> Model:
     """Return the model that `name` stands for.
 
-    It may be a fixed suite (with an @), `module:Class`, a model's name or a scenario file.
+    It may be a fixed suite (with an @), a model's name, a scenario file or an exported `.npz`;
+    or `module:name`, for a model's class or a model itself.
     """
     path = Path(name)
     looks_like_file = bool(path.suffix) or path.is_file()
@@ -78,7 +80,14 @@ def open_model(name: str | os.PathLike[str], preset: str | None = None) -> Model
             raise InputError(f"{name} is a suite, which has no presets. Leave out --preset.")
         return suite(*name.split("@", 1))
     if isinstance(name, str) and catalog.is_reference(name) and not path.is_file():
+        module, _, attribute = name.partition(":")
+        held = getattr(catalog.users_module(module), attribute, None)
+        if isinstance(held, Model) and preset is None:
+            return held
         return catalog.imported(name).preset(preset)
+    if path.suffix.lower() == ".npz" and preset is None:
+        tabular: Any = catalog.tabular_class()
+        return tabular.from_export(path)
     if not looks_like_file or str(name) in catalog.slugs():
         return class_named(str(name)).preset(preset)
     if preset is not None:

@@ -6,15 +6,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from maintgym.envs.core.declaration import Filter, Named
+from maintgym.envs.core.interface import Interface
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine.actions import every_action
+from maintgym.envs.engine.distinct import distinct_rows
 from maintgym.envs.errors import InputError
-from maintgym.envs.simulation.adapter import Masks, PolicyAdapter, Reports, unwrapped
+from maintgym.envs.simulation.adapter import (
+    InterfaceAdapter,
+    Masks,
+    PolicyAdapter,
+    Reports,
+    unwrapped,
+)
 from maintgym.envs.simulation.policies import Act, Policy, PolicyLike
 from maintgym.envs.simulation.probabilities import are_probabilities, joint, likeliest
 from maintgym.envs.suites.coding import action_coding
@@ -50,11 +59,19 @@ class Actor:
             if stand_in is not self.policy:
                 self.policy = stand_in
                 made_for = stand_in.model
-        self.made_for = made_for or model
+        self._interface = model.declared.interface
+        # Observations in a user's own terms mean the same on every model that shows them.
+        self.made_for = model if self._interface else made_for or model
         """The model whose coding of observations and actions the policy uses."""
         self._normalise = normalise
         self._translates = self.made_for != model
-        self.adapter = PolicyAdapter(self.policy, self.made_for.action_space())
+        self.adapter = (
+            InterfaceAdapter(self.policy, self._interface, normalise)
+            if self._interface
+            else PolicyAdapter(self.policy, self.made_for.action_space())
+        )
+        self.repeats_answers = False
+        """Whether the policy has been seen to give one answer to each observation."""
 
         self.filter: Filter | None = None
         """Updates the policy's own beliefs, where those differ from the model's."""
@@ -101,6 +118,8 @@ class Actor:
         """
         model = self.model
         made_for = self.made_for
+        if self._interface:
+            return self._through_interface(observations, starts)
         if not self._translates:
             return self._ask(observations, starts, lambda: model.masks(observations))
 
@@ -115,6 +134,16 @@ class Actor:
         if are_probabilities(policy_space, answer):
             return self._translated_probabilities(seen, answer, policy_space)
         return self._translated_actions(made_for.allowed(seen, answer))
+
+    def _through_interface(self, rows: np.ndarray, starts: np.ndarray | None) -> np.ndarray:
+        """Return the policy's answer to the observations that some rows stand for."""
+        cases: slice | np.ndarray = slice(None)
+        if self.repeats_answers and not isinstance(self.policy, Policy):  # which spares most calls
+            (rows, cases), starts = distinct_rows(rows), None
+        answer = self.adapter.batch(rows, starts, lambda: self.model.masks(rows))
+        if self._interface and self._interface.refuses_masked:
+            _refuse_masked(self.model, self._interface, rows, answer)
+        return answer[cases]
 
     def _ask(self, observations: np.ndarray, starts: np.ndarray | None, masks: Masks) -> np.ndarray:
         """Return the policy's answer to observations that are in its own coding."""
@@ -182,8 +211,26 @@ class _MemberContexts:
         return {**state, "context": self._by_member[members]}
 
 
+def _refuse_masked(model: Model, interface: Interface, rows: np.ndarray, answer: Any) -> None:
+    """Refuse an answer that the user's environment does not allow, and so was never tried."""
+    space = model.action_space()
+    if are_probabilities(space, answer):
+        cases, numbers = np.nonzero(joint(space, answer))
+        rows, answer = rows[cases], every_action(space)[numbers]
+    played = model.allowed(rows, answer)
+    is_masked = (played != np.reshape(answer, played.shape)).reshape(len(rows), -1).any(axis=1)
+    if is_masked.any():
+        first = is_masked.argmax()
+        raise InputError(
+            f"The policy takes {interface.actions.one(answer[first])!r} for the observation "
+            f"{interface.observations.one(rows[first])!r}, which the environment's action_masks "
+            "does not allow. Have it keep to the masks."
+        )
+
+
 def _require_fields(made_for: Model, model: Model) -> None:
     """Refuse a policy that reads a field which the model lacks. It would be shown 0 for ever."""
+    # `check_translatable` refuses a missing period first, and the actor supplies the context.
     given = {"period", "context", *(feature.name for feature in model.features)}
     for feature in made_for.features:
         if feature.name not in given and not feature.derived:

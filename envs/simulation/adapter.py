@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from maintgym.envs.core.interface import Interface
 from maintgym.envs.engine import actions
 from maintgym.envs.errors import InputError
 from maintgym.envs.simulation.policies import Policy, PolicyLike, Unwrapped, is_memoryless
@@ -90,7 +91,8 @@ class PolicyAdapter:
     def one(self, observation: object, start: np.ndarray, masks: Masks) -> Any:
         """Return the policy's answer to a single observation, as a batch of one answer."""
         if not isinstance(observation, np.ndarray):
-            return [self._call(observation, 0, start, masks)]
+            answers = [self._call(observation, 0, start, masks)]
+            return answers if self._space.shape is None else np.array(answers)
         forms = [Form.ONE, Form.BATCH_OF_ONE]
         return self._ask(observation[None], start, lambda: masks()[None], forms)
 
@@ -138,6 +140,10 @@ class PolicyAdapter:
 
     def _call(self, shown: object, row: int | None, starts: np.ndarray | None, masks: Any) -> Any:
         """Call the policy once: about one `row`, or about the whole batch if that is None."""
+        return self._as_array(self._answer(shown, row, starts, masks))
+
+    def _answer(self, shown: object, row: int | None, starts: np.ndarray | None, masks: Any) -> Any:
+        """Return what the policy answers, and keep any memory that comes with it."""
         if self._predicts:
             options: dict[str, object] = {"deterministic": True}
             if starts is not None:
@@ -157,7 +163,9 @@ class PolicyAdapter:
             answer = self._policy(shown)
             if isinstance(answer, tuple) and len(answer) == 2 and answer[1] is None:
                 answer = answer[0]  # a function that returns what `predict` does
+        return answer
 
+    def _as_array(self, answer: Any) -> Any:
         if self._space.shape is None:  # a wrapper's dict or tuple of actions
             return answer
         if hasattr(answer, "detach"):  # a PyTorch tensor
@@ -180,6 +188,34 @@ class PolicyAdapter:
             f"The policy's actions have shape {answer.shape} for {count:,} observations, but "
             f"{self._space} needs shape {needed}, or a row of probabilities for each choice."
         )
+
+
+class InterfaceAdapter(PolicyAdapter):
+    """Calls a policy with a model's own observations, where those are not the engine's rows.
+
+    A function is given one at a time, as in the user's environment. A batch might run without an
+    error and still be misread.
+    """
+
+    def __init__(
+        self, policy: Unwrapped, interface: Interface, normalise: Callable[[Any], Any] | None
+    ) -> None:
+        super().__init__(policy, interface.actions.engine_space())
+        self._interface = interface
+        self._normalise = normalise
+        takes_batches = isinstance(policy, Policy) or hasattr(policy, "observation_space")
+        self._forms = list(Form) if takes_batches else [Form.ONE, Form.BATCH_OF_ONE]
+
+    def batch(self, observations: Any, starts: np.ndarray | None, masks: Masks) -> Any:
+        """Return the engine's action, or a row of probabilities, for each of the engine's rows."""
+        return self._ask(observations, starts, masks, self._forms)
+
+    def _call(self, shown: Any, row: int | None, starts: np.ndarray | None, masks: Any) -> Any:
+        observations, actions = self._interface.observations, self._interface.actions
+        is_one = shown.ndim == 1
+        own = observations.one(shown) if is_one else observations.batch(shown)
+        answer = self._answer(self._normalise(own) if self._normalise else own, row, starts, masks)
+        return self._as_array(actions.from_one(answer) if is_one else actions.from_batch(answer))
 
 
 def _keywords(predict: Callable[..., object]) -> set[str]:

@@ -75,6 +75,7 @@ def _in_one_batch(actor: Actor, episodes: int, seed: int) -> Iterator[Finished]:
     width = rows_at_once(actor, min(episodes, model.declared.batch_size))
     events, choices = _generators(seed)
     batch = Batch(model, width)
+    batch.refuse_endless()
     actor.begin(batch.last_step)
     batch.restart(events, batch.everyone)
 
@@ -129,6 +130,7 @@ class ShrinkingBatch(Batch):
 
     def __init__(self, model: Model, initial_states: np.ndarray, seeds: np.ndarray) -> None:
         super().__init__(model, len(seeds))
+        self.refuse_endless()
         self._states = np.array(initial_states, float, order="C")
         self._streams = seeds[:, None].copy()
         visible = self.observations.shape[1]
@@ -223,6 +225,7 @@ def trace(actor: Actor, episodes: int, seed: int) -> Iterator[Frame]:
     """Play a few episodes side by side, and yield every step."""
     events, choices = _generators(seed)
     batch = Batch(actor.model, episodes)
+    batch.refuse_endless()
     actor.begin(batch.last_step)
     batch.restart(events, batch.everyone)
     playing = batch.everyone.copy()

@@ -30,6 +30,9 @@ class Policy:
 
     def __call__(self, observations: ArrayLike) -> np.ndarray:
         """Return the action for one observation, or the actions for a batch of `observations`."""
+        if interface := self.model.declared.interface:
+            rows, is_one = interface.observations.to_rows(observations)
+            return interface.actions.shown(self._act(rows), is_one)
         observations = np.asarray(observations)
         actions = self._act(np.atleast_2d(observations))
         return actions[0] if observations.ndim == 1 else actions
@@ -59,6 +62,10 @@ class Policy:
     def _for_model(self, model: Model) -> Policy:
         """Return the policy that stands in for this one on another `model`; as a rule, itself."""
         return self
+
+    def _is_exact_on(self, model: Model) -> bool:
+        """Return whether the solver of `model` can cost it exactly, although it has memory."""
+        return False
 
     def _plays_as(self, other: Policy) -> bool:
         """Return whether the two policies are known to take the same actions."""

@@ -100,8 +100,22 @@ def summarise(model: Model, episodes: int, finished: Iterable[Finished]) -> Simu
         by_kind=dict(zip(model.cost_kinds, cost_by_kind.tolist(), strict=True)),
         episodes=episodes,
         steps=steps,
-        notes=uncertainty.notes,
+        notes=uncertainty.notes + _run_notes(model),
         **spread_of(kept_costs),
+    )
+
+
+def has_no_cycles(model: Model) -> bool:
+    """Return whether a model's cost is a long-run rate, and its episodes only start a run."""
+    return model.declared.criterion.per_time and model.step_limit is not None
+
+
+def _run_notes(model: Model) -> tuple[str, ...]:
+    if not has_no_cycles(model):
+        return ()
+    return (
+        f"A simulated rate is over the first {model.step_limit:,} steps, since no state renews "
+        "every policy. It may differ from the long-run rate, so it gives no gap.",
     )
 
 

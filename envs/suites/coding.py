@@ -216,6 +216,8 @@ def _terms(model: Model) -> dict[str, object]:
 
 def check_alike(models: Sequence[Model], first: Model) -> None:
     """Refuse, by its field, any difference from `first` that one coding cannot span."""
+    if first.declared.interface:
+        raise InputError("Tables cannot be the members of a suite. Score each in turn.")
     wanted = _terms(first)
     for number, model in enumerate(models):
         if type(model) is not type(first):

@@ -19,6 +19,7 @@ from maintgym.exact.cache import Arrays, packed, unpacked
 from maintgym.exact.capabilities import EXACT, Capabilities
 from maintgym.exact.period_mdp import algorithms
 from maintgym.exact.period_mdp.algorithms import PeriodVisits, Restriction, Tables
+from maintgym.exact.period_mdp.checking import check_next_state, check_outcomes, sampled_outcomes
 from maintgym.exact.period_mdp.grid import GridPolicy, ListedStates, StateGrid, initial_distribution
 from maintgym.exact.period_mdp.problem import Outcome, PeriodMDP
 from maintgym.exact.results import CostEstimate, Decisions, Losses, Solution, by_state, joined
@@ -217,18 +218,20 @@ class PeriodSolver(MDPSolver[M]):
     on the model. To add classical rules, list functions of the solver in `rules`, each of which
     returns `solver.scored(policy)`. The other members serve the built-in solvers, and may change.
 
+    Before any number is given, the outcomes are checked against 100,000 steps of the model's own
+    simulator, and a disagreement is refused by name.
+
     Args:
         model: The instance to solve. The functions of `exact` make the solver for you.
 
     Example:
         >>> import runpy
         >>> from maintgym import exact
-        >>> SparePump = runpy.run_path("examples/own_model.py")["SparePump"]
-        >>> class FreeSolver(exact.PeriodSolver, model=SparePump):
-        ...     def outcomes(self, period, state, action):
-        ...         yield 1, 0, {"wear": state.wear, "spare": state.spare}
-        >>> exact.solve(SparePump.preset()).cost
-        0.0
+        >>> example = runpy.run_path("examples/own_model.py")
+        >>> issubclass(example["SparePumpSolver"], exact.PeriodSolver)
+        True
+        >>> round(exact.solve(example["SparePump"].preset()).cost, 2)
+        221.19
     """
 
     assumes: ClassVar[tuple[str, ...]] = ("step",)  # it reads the other members from the model
@@ -245,7 +248,8 @@ class PeriodSolver(MDPSolver[M]):
 
         Yields:
             `(probability, cost, the next state's fields by name)`. The three broadcast together.
-            Their last axis is the batch, and any earlier axes list further outcomes.
+            Their last axis is the batch, and any earlier axes list further outcomes. The
+            fields are whole numbers, and one beyond its range counts as the nearest end.
         """
         raise NotImplementedError
 
@@ -263,9 +267,46 @@ class PeriodSolver(MDPSolver[M]):
     @cached_property
     def period_mdp(self) -> PeriodMDP[M]:
         """The problem, from the subclass's `outcomes` and `openings`."""
+        for feature in self.state_grid.axes:
+            if not feature.whole or feature.grain != 1:
+                raise InputError(f"{feature.name} must count in whole numbers, for a PeriodSolver.")
 
         class OwnMDP(PeriodMDP):
-            outcomes = staticmethod(self.outcomes)
+            outcomes = staticmethod(self._checked_outcomes)
 
         initial = initial_distribution(self.state_grid, self.openings())
         return OwnMDP(self.model, self.state_grid, initial)
+
+    def _checked_outcomes(
+        self, period: int, state: SimpleNamespace, action: np.ndarray
+    ) -> Iterator[Outcome]:
+        for outcome in self.outcomes(period, state, action):
+            check_next_state(self.state_grid, period, outcome)
+            yield outcome
+
+    @cached_property
+    def best(self) -> Tables:
+        """The optimal actions and values, once the simulator has borne the outcomes out."""
+        self.require(Capabilities.EVALUATION)
+        tables = algorithms.optimise(self.period_mdp)
+        check_outcomes(self.period_mdp, tables)
+        self._fingerprint = self._fingerprint_now()
+        return tables
+
+    def as_data(self) -> PeriodMDP[M]:
+        """Return the problem, once it has been checked."""
+        _ = self.best
+        return self.period_mdp
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether the solver's code, or what `outcomes` gives, has changed since it solved."""
+        if "best" not in vars(self):
+            return "period_mdp" in vars(self)  # it was refused, and may have been mended since
+        return self._fingerprint != self._fingerprint_now()
+
+    def _fingerprint_now(self) -> list[object]:
+        members = [member for kind in type(self).__mro__ for member in vars(kind).values()]
+        members += [self.rule_named(name).build for name in self.rules]
+        code = [member.__code__ for member in members if hasattr(member, "__code__")]
+        return [*code, repr(list(self.openings() or ())), sampled_outcomes(self.period_mdp)]

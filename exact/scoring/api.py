@@ -67,11 +67,13 @@ def evaluate(
         gap=gap,
         optimum=result.optimum.cost,
         optimum_error=result.optimum.error,
-        gap_range=(gap, gap) if result.exact else result.gap_range,
+        gap_range=(gap, gap) if result.exact and not result.at_most else result.gap_range,
         simulated=not result.exact,
-        notes=result.notes,
+        notes=result.notes + (result.on_optimum if result.exact else ()),
         gaps=result.gaps,
         above_best_known=result.above_best_known,
+        excess=result.excess,
+        at_most=result.at_most and not math.isnan(result.baseline),
     )
     if result.exact and result.actor:
         values = PolicyValues(solver_for(result.actor.model), result.actor, result.cost)
@@ -168,6 +170,7 @@ def play(
         gap_range=result.gap_range,
         gaps=result.gaps,
         above_best_known=result.above_best_known,
+        excess=result.excess,
     )
 
 
@@ -179,7 +182,7 @@ def _gap_stderr(result: Score) -> float:
     if result.gap_stderr:
         return result.gap_stderr
     if result.baseline:
-        return result.error / result.baseline
+        return result.error / abs(result.baseline)
     return math.inf if result.at_most else 0.0
 
 

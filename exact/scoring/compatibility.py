@@ -18,6 +18,8 @@ SAMPLED_ACTIONS = 64
 @lru_cache(maxsize=64)
 def same_coding(made_for: Model, model: Model) -> bool:
     """Return whether observations and actions mean the same in both, and need no translation."""
+    if model.declared.interface:  # a user's own observations are never translated
+        return type(made_for) is type(model)
     if isinstance(made_for, Suite) and isinstance(model, Suite):
         return (
             made_for.features == model.features
@@ -68,6 +70,8 @@ def check_translatable(made_for: Model, model: Model) -> None:
     kind = member_class(made_for)
     if kind is not member_class(model):
         raise InputError(f"The policy is for {kind.slug()}, and cannot play {title(model)}.")
+    if model.declared.interface:
+        return
     shown = {feature.name: feature for feature in model.features}
     for read in members_of(made_for)[0].features:
         if read.name in shown:

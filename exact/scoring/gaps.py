@@ -15,7 +15,7 @@ from maintgym.envs.adapters.batch import ELAPSED
 from maintgym.envs.core.model import Model
 from maintgym.envs.simulation.actor import Actor
 from maintgym.envs.simulation.intervals import LOPSIDED, is_rare, margins
-from maintgym.envs.simulation.summary import Simulation
+from maintgym.envs.simulation.summary import Simulation, has_no_cycles
 from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.results import (
@@ -81,11 +81,18 @@ class Score:
         """
         if self.gaps and not math.isnan(self.baseline):
             return float(np.nanmean(self.gaps))
+        if self.at_most and self.baseline < 0 < self.cost:  # the optimum may be 0
+            return math.inf
         return relative_gap(self.cost, self.baseline)
+
+    @property
+    def excess(self) -> float:
+        """The cost less the `baseline`: the gap in the units of cost."""
+        return self.cost - self.baseline
 
     def figures(self) -> dict[str, object]:
         """Return the figures that a JSON result stores, by name."""
-        names = ["cost", "error", "gap", "exact", "at_most", "gap_stderr", "gap_range"]
+        names = ["cost", "error", "gap", "excess", "exact", "at_most", "gap_stderr", "gap_range"]
         if self.gaps:
             names.append("gaps")
         if not math.isnan(self.best_known):
@@ -182,7 +189,7 @@ class Regrets:
     def __call__(self, model: Model, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
         """Return each step's regret; or zeros, if the model's solver has no values."""
         solver = self.solver_of(model)
-        if Capabilities.VALUES not in solver.capabilities:
+        if Capabilities.VALUES not in solver.capabilities or has_no_cycles(model):
             return np.zeros(len(observations))
         return OptimalValues.of(solver).regrets(observations, actions)
 
@@ -216,7 +223,7 @@ def score_of(
         gap=most if at_most else relative_gap(cost, known.baseline),
         exact=reach is None,
         at_most=at_most,
-        gap_stderr=error / known.baseline if has_stderr else 0.0,
+        gap_stderr=error / abs(known.baseline) if has_stderr else 0.0,
         gap_range=(least, most),
         baseline=known.baseline,
         optimum=known.optimum,
@@ -240,6 +247,10 @@ def without_gap(played: Episodes, run: Simulation) -> Score:
         )
     else:
         note = "A wrapper chose the initial states, so the cost is as played and has no gap."
+    return _cost_alone(run, notes=(note, *played.notes))
+
+
+def _cost_alone(run: Simulation, notes: tuple[str, ...]) -> Score:
     return Score(
         cost=run.cost,
         error=run.stderr,
@@ -250,7 +261,7 @@ def without_gap(played: Episodes, run: Simulation) -> Score:
         gap_range=(math.nan, math.nan),
         baseline=math.nan,
         simulation=run,
-        notes=(note, *played.notes),
+        notes=notes,
     )
 
 
@@ -262,6 +273,8 @@ def from_episodes(played: Episodes, regrets: Regrets, is_optimal: bool = False) 
     run = summary_of(played)
     if played.cut or played.chosen:
         return without_gap(played, run)
+    if has_no_cycles(played.models[0]):
+        return _cost_alone(run, run.notes)
     regrets.solver_of(played.models[0])  # a suite's member was played under the suite's solver
     references = [regrets.references[model] for model in played.models]
     lengths = played.models[0].declared.criterion.lengths(played.totals[ELAPSED])
@@ -335,7 +348,7 @@ def _from_regret(
     notes = []
     if not (played.regrets.any() or is_bracketed):
         notes.append(f"None of {count:,} episodes held a mistake. Rarer ones would not show.")
-    elif sampling_error > min(best.error, 1e-3 * cost) and _carriers(gap_terms) < FEW_MISTAKES:
+    elif sampling_error > min(best.error, 1e-3 * abs(cost)) and _carriers(gap_terms) < FEW_MISTAKES:
         notes.append(
             "A few episodes hold most of the regret, so its standard error is rough. Play more."
         )
@@ -366,7 +379,7 @@ def _checked_against_costs(result: Score, run: Simulation) -> Score:
     Much of the cost then lies in states that no episode reached, and so may any mistake.
     """
     margin = stdtrit(run.episodes - 1, 1 - 1e-5) * math.hypot(run.stderr, result.error)
-    missed_events = run.cost < 0.99 * result.cost - margin
+    missed_events = run.cost < result.cost - 0.01 * abs(result.cost) - margin
     if not missed_events:
         return result
     note = (

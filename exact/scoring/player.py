@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from maintgym.envs.core.model import Model, components_of
+from maintgym.envs.core.model import Model, components_of, row_space
 from maintgym.envs.errors import InputError, warn
 from maintgym.envs.simulation.actor import Actor
 from maintgym.envs.simulation.adapter import PolicyAdapter, unwrapped
@@ -57,6 +57,11 @@ class StackPlayer:
         )
         """Whether the stack is known to show observations in another coding than the model's."""
         self._normalise = None if setting.wrappers.normalisers else setting.normalise
+        self._interface = setting.model.declared.interface
+        self._own_actions = None
+        """The model's own actions, if the stack takes those and the engine has others."""
+        if self._interface and stack.action_space == self._interface.actions.space:
+            self._own_actions = self._interface.actions
 
         self.notes = notes
         if self._is_ours and self._is_recoded and self.notes:
@@ -71,10 +76,13 @@ class StackPlayer:
         models = list(stack.models.values())
         if not (self._always_uses_actor or self._needs_translation(models)):
             actions = self._direct_actions(None, self._setting.policy, self._normalised(seen))
-        elif all(model == models[0] for model in models):
+            return actions[0] if stack.single else actions
+        if all(model == models[0] for model in models):
             actions = self._actors_actions(models[0], self._in_own_coding(seen))
         else:
             actions = self._actions_on_unlike_models(models, self._in_own_coding(seen))
+        if self._own_actions:
+            return self._own_actions.shown(actions, is_one=stack.single)
         return actions[0] if stack.single else actions
 
     def _sampled(self, space: Any, answer: Any) -> Any:
@@ -93,7 +101,8 @@ class StackPlayer:
         """
         if self._normalise is None:
             return seen
-        if np.array_equal(np.atleast_2d(seen), self._stack.own_observations()):
+        rows = self._interface.observations.to_rows(seen)[0] if self._interface else seen
+        if np.array_equal(np.atleast_2d(rows), self._stack.own_observations()):
             return self._normalise(seen)
         warn("The policy was trained under a normaliser that env lacks, and gets what env shows.")
         self._normalise = None
@@ -137,7 +146,8 @@ class StackPlayer:
     def _in_own_coding(self, seen: Any) -> np.ndarray:
         """Return a batch of observations in the model's own coding, which an actor can read."""
         if not self._is_recoded:
-            return np.atleast_2d(seen)
+            interface = self._interface
+            return interface.observations.to_rows(seen)[0] if interface else np.atleast_2d(seen)
         if self._setting.wrappers.unknown and not self._is_ours:
             raise InputError(
                 "A dictionary of policies needs the model's own observations, which env recodes. "
@@ -153,7 +163,7 @@ class StackPlayer:
         try:
             return self._sampled(actor.space, actor(seen, self._stack.starts))
         except (ValueError, IndexError) as error:
-            below = seen < model.observation_space().low
+            below = seen < row_space(model).low
             if isinstance(error, InputError) or not (self._is_ours and below.any()):
                 raise
             example = seen[below.any(axis=1)][0]
@@ -176,7 +186,7 @@ class StackPlayer:
         is_rescaled = (
             isinstance(taken, spaces.Box) and type(own) is type(taken) and own.shape == taken.shape
         )
-        if taken != own and not is_rescaled:
+        if taken != own and not (is_rescaled or self._own_actions):
             raise InputError(
                 f"The policy gives the model's own actions, of {own}, and env takes {taken}. Pass "
                 "a function that gives those, or leave out the wrapper that changes them."

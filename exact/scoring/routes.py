@@ -20,6 +20,7 @@ from functools import partial
 from maintgym.envs.core.model import Model
 from maintgym.envs.lookup import Layer, bottoms, is_env, is_multiagent, layers
 from maintgym.envs.simulation.actor import Actor
+from maintgym.envs.simulation.summary import has_no_cycles
 from maintgym.envs.suites.suite import Suite, members_of
 from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.choices import InexactPolicyError, require_memoryless
@@ -148,11 +149,12 @@ def choose_route(
     can_evaluate = Capabilities.EVALUATION in capabilities
     if purpose is Purpose.EVALUATE and (can_evaluate or Capabilities.SAMPLING not in capabilities):
         _require_memoryless_on_members(actor)
-        solver.require(Capabilities.OPTIMUM | Capabilities.EVALUATION)
+        solver.require(Capabilities.EVALUATION)
         return bare(method=Method.EXACT, episodes=0, seed=seed)
     if can_evaluate and _is_memoryless_on_members(actor):
         return bare(method=Method.EXACT, episodes=0, seed=seed)
-    if not (Capabilities.VALUES in capabilities or purpose is Purpose.EVALUATE or is_suite):
+    has_values = Capabilities.VALUES in capabilities
+    if not (has_values or purpose is Purpose.EVALUATE or is_suite or has_no_cycles(setting.model)):
         return bare(method=Method.SIMULATION, episodes=episodes, seed=seed)
 
     is_solved = Capabilities.OPTIMUM in capabilities
@@ -206,7 +208,7 @@ def _copy(stack: object, wrappers: Wrappers) -> Layer:
 
 def _can_step_env(setting: Setting) -> bool:
     """Return whether `env` is an environment that takes the actions of the bare policy."""
-    if not is_env(setting.env) or setting.needs_training_stack:
+    if not is_env(setting.env) or setting.needs_training_stack or setting.model.declared.interface:
         return False
     return not any(map(is_multiagent, layers(setting.env)))
 

@@ -122,6 +122,9 @@ class Setting:
         check_translatable(made_for, model)
         if isinstance(self.policy, Mapping) or _acts_for_one_agent(self.policy, made_for):
             return self._team_actor(model, made_for)
+        if interface := model.declared.interface:
+            check_spaces(self.policy, model.observation_space(), interface.actions.space)
+            return Actor(model, self.policy, normalise=self.normalise)
         check_spaces(self.policy, made_for.observation_space(), made_for.action_space())
         if not self.normalise:
             _refuse_rescaled(self.policy, made_for)
@@ -160,7 +163,7 @@ def setting_for(env: EnvLike, policy: PolicyLike, made_for: EnvLike | None = Non
         for member in _distinct_members(inner):
             warn_if_loaded(member)
 
-    training = training_stack_of(inner)
+    training = training_stack_of(inner).beyond(model)
     is_ours = isinstance(inner, Policy | Actor)
     normalise = None if is_ours else normaliser_for(inner, env_wrappers, training)
     needs_env = bool(env_wrappers.unknown) or (is_multiagent(env) and acts_for_all(inner, model))

@@ -75,6 +75,7 @@ def _attach_log(env: ModelEnv, key: _Key) -> _Status:
             log.opened(env.batch.everyone, env.batch.chosen_state)
     if not missed_steps:
         env.batch.log = log
+        env.batch.refuse_endless()
         _logs[key] = env, log
 
     return _Status(
@@ -96,6 +97,7 @@ def _detach_log(env: ModelEnv, key: _Key) -> None:
     if key in _logs:
         logged_env, _ = _logs.pop(key)
         logged_env.batch.log = None
+        logged_env.batch.refuse_endless(False)
 
 
 def _last_step(env: ModelEnv, key: _Key) -> dict[str, np.ndarray]:

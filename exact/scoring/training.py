@@ -23,6 +23,13 @@ class TrainingStack(NamedTuple):
     model: Model | None = None
     """None also if it holds unlike models, or is out of reach."""
 
+    def beyond(self, model: Model) -> "TrainingStack":
+        """Leave out the user's own environment and wrappers, if `model` is their table."""
+        interface = model.declared.interface
+        tabulated = interface.layers if interface else ()
+        unknown = tuple(name for name in self.wrappers.unknown if name not in tabulated)
+        return self._replace(wrappers=self.wrappers._replace(unknown=unknown))
+
 
 def training_stack_of(policy: Unwrapped) -> TrainingStack:
     """Describe the environment that a policy's `get_env` gives, if it has that method."""

@@ -34,7 +34,14 @@ _KNOWN = {
         *("VecCheckNan", "VecNormalize", "VecVideoRecorder"),
     },
     "supersuit": {"ConcatVecEnv", "MarkovVectorEnv", "SB3VecEnvWrapper"},
-    "maintgym": {"MaintenanceEnv", "MaintenanceVectorEnv", "MaintenanceParallelEnv", "SB3VecEnv"},
+    "maintgym": {
+        "MaintenanceEnv",
+        "MaintenanceVectorEnv",
+        "MaintenanceParallelEnv",
+        "SB3VecEnv",
+        "MaintenanceEnvInOwnSpaces",
+        "MaintenanceVectorEnvInOwnSpaces",
+    },
 }
 """The names of the known classes, by package."""
 _METHODS = {"step", "step_async", "step_wait", "reset", "observation", "action_masks"}

@@ -37,6 +37,7 @@ METHODS = {
     "maintgym.envs:Fleet": "action decision",
     "maintgym.envs:KOutOfN": "action decision",
     "maintgym.envs:CrackGrowth": "action decision",
+    "maintgym.envs:Tabular": "from_export replace",
     "maintgym.exact:Evaluation": "value action_values",
     "maintgym.exact:Regret": "worst",
     "maintgym.exact:Solution": "value action_values",

@@ -16,6 +16,7 @@ from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.lookup import forget_solvers, solver_for
 from maintgym.exact.scoring.gaps import baseline
 from maintgym.exact.scoring.scores import score
+from maintgym.exact.solver import Solver
 from maintgym.explain import text
 from maintgym.studies.benchmark.own_training import OwnTraining
 from maintgym.studies.benchmark.runs import Record, Run, identifying_fields
@@ -136,14 +137,13 @@ def _scored(run: Run, env: EnvLike, policy: PolicyLike) -> Record:
         "notes": [note for note in result.notes if note not in result.on_optimum],
         "optimum": baseline(solver),
         "solved": Capabilities.OPTIMUM in solver.capabilities,
-        "rule_gaps": _rule_gaps(model),
+        "rule_gaps": _rule_gaps(solver),
     }
 
 
 @functools.lru_cache(maxsize=16)
-def _rule_gaps(model: Model) -> dict[str, float]:
+def _rule_gaps(solver: Solver[Model]) -> dict[str, float]:
     """Return each tuned rule's gap. A model that has only a best known policy has no gaps."""
-    solver = solver_for(model)
     if solver.has_best_known:
         return {}
-    return {name: score(model, solver.rule(name)).gap for name in solver.usable_rules}
+    return {name: score(solver.model, solver.rule(name)).gap for name in solver.usable_rules}

@@ -71,6 +71,7 @@ def test_every_model_goes_through_every_command(name):
 def test_list_names_every_model():
     registered = [name for name in gym.registry if name.startswith("maintgym/")]
     built_in = [name for name in registered if name[9:-3] in envs.__all__]
+    built_in.remove("maintgym/Tabular-v0")  # it has no preset to list
     assert len(built_in) == 8
     assert [model["id"] for model in command("list", "--json").json["models"]] == built_in
     assert re.findall(r"maintgym/\w+-v0", command("list").out) == built_in

@@ -1,5 +1,6 @@
 """Stored work counts as done only while all that it depends on stays the same."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -125,7 +126,7 @@ def test_an_edited_model_is_trained_and_solved_again(monkeypatch, tmp_path):
     before = pytest.approx(221.186829)
     assert benchmark(source, in_this_process) == ("0 of 1", before)
     assert benchmark(f"# A comment.\n{source}", in_a_new_process) == ("1 of 1", before)
-    doubled = source.replace("yield probability, cost", "yield probability, 2 * cost")
+    doubled = re.sub(r"\b[pm]\.\w+_cost", r"2 * \g<0>", source)  # in the step and the solver
     assert benchmark(doubled, in_this_process) == ("0 of 1", pytest.approx(2 * 221.186829))
 
 

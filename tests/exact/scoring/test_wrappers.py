@@ -243,7 +243,7 @@ def test_a_model_is_never_found_through_forwarded_attributes(best):
     for call in exact.evaluate, exact.regret, simulate, maintgym.play:
         with pytest.raises(InputError, match=r"not a Foreign.*pass the Gymnasium environment"):
             call(Foreign(gym.make(LOTS)), best)
-    with pytest.raises(InputError, match="inside its CartPoleEnv"):
+    with pytest.raises(InputError, match=r"maintgym.tabulate\(CartPoleEnv"):
         exact.evaluate(gym.make("CartPole-v1"), best)
 
 

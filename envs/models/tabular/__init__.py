@@ -1,0 +1,3 @@
+from maintgym.envs.models.tabular.model import Tabular
+
+__all__ = ["Tabular"]

@@ -1,0 +1,3 @@
+from maintgym.exact.models.tabular.solver import TabularSolver
+
+__all__ = ["TabularSolver"]

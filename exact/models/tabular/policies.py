@@ -1,0 +1,156 @@
+"""The optimal policy of a table, on the observations that an agent gets."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from maintgym.envs.core.model import Model
+from maintgym.envs.engine.compiling import jit
+from maintgym.envs.errors import InputError
+from maintgym.envs.models.tabular import Tabular
+from maintgym.envs.simulation.policies import Policy
+
+
+def history_tells_state(model: Tabular) -> bool:
+    """Return whether the state always follows from the last state, action and new observation."""
+    if model.is_fully_observed:
+        return True
+    starts = np.flatnonzero(model.initial)
+    pairs = np.append(model.outcomes.pairs, np.full(len(starts), -1))
+    targets = np.append(model.outcomes.targets, starts)
+    going_on = ~model.terminal[targets]
+    pairs, targets = pairs[going_on], targets[going_on]
+    seen = model.observation_of[targets]
+    order = np.lexsort((seen, pairs))
+    look_alike = (np.diff(pairs[order]) == 0) & (np.diff(seen[order]) == 0)
+    return not np.diff(targets[order])[look_alike].any()
+
+
+@dataclass(frozen=True, eq=False)
+class ByObservation:
+    """Looks up an action for each observation."""
+
+    model: Tabular
+    actions: np.ndarray
+    """The action's number, by period if that is shown, and by observation."""
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        interface = self.model.interface
+        periods = np.zeros(len(rows), int)
+        if interface.observations.shows_period:
+            periods = rows[:, 0].astype(int).clip(0, len(self.actions) - 1)
+        return interface.actions.numbered(self.actions[periods, interface.observations.index(rows)])
+
+
+@dataclass(frozen=True, eq=False)
+class ByState:
+    """Looks up an action for rows that also hold what is unobserved."""
+
+    model: Tabular
+    actions: np.ndarray
+    """The action's number, by period if there is a horizon, and by state."""
+
+    def __call__(self, known: np.ndarray) -> np.ndarray:
+        return self.model.interface.actions.numbered(self.numbers(*self.model.locate(known)))
+
+    def numbers(self, states: np.ndarray, periods: np.ndarray) -> np.ndarray:
+        """Return the action's number in each of these states and periods."""
+        return self.actions[periods.clip(0, len(self.actions) - 1), states]
+
+
+class _Memory(NamedTuple):
+    """For each episode, the state and the period in which it last acted."""
+
+    states: np.ndarray
+    periods: np.ndarray
+
+
+def _refuse(observations: np.ndarray) -> np.ndarray:
+    raise InputError(
+        "The optimal policy has memory, since an observation does not show all that matters, such "
+        "as the time left. Ask it with action, state = policy.predict(observation, state), and "
+        "begin each episode with state = None."
+    )
+
+
+class TrackingPolicy(Policy):
+    """Works out the state and the period from an episode's observations, and acts on those."""
+
+    model: Tabular
+    has_memory = True
+
+    def __init__(self, by_state: ByState) -> None:
+        super().__init__(by_state.model, _refuse)
+        self.by_state = by_state
+
+    def _is_exact_on(self, model: Model) -> bool:
+        return model == self.model
+
+    def _plays_as(self, other: Policy) -> bool:
+        return isinstance(other, TrackingPolicy) and other.by_state is self.by_state
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+        action_masks: ArrayLike | None = None,
+    ) -> tuple[np.ndarray, object]:
+        """Act as a recurrent model of Stable-Baselines3 does. A `state` of None starts anew."""
+        interface = self.model.interface
+        rows, is_one = interface.observations.to_rows(observation)
+        if state is None:
+            is_new = np.ones(len(rows), bool)
+            state = _Memory(states=np.zeros(len(rows), int), periods=np.zeros(len(rows), int))
+        else:
+            is_new = np.resize(np.asarray(episode_start, bool), len(rows))
+        memory = _Memory(
+            states=self._states(interface.observations.index(rows), state, is_new),
+            periods=np.where(is_new, 0, state.periods + 1),
+        )
+        actions = interface.actions.numbered(self.by_state.numbers(*memory))
+        return interface.actions.shown(actions, is_one), memory
+
+    def _states(self, seen: np.ndarray, last: _Memory, is_new: np.ndarray) -> np.ndarray:
+        """Return the states that the observations `seen` stand for, after those remembered."""
+        model = self.model
+        if model.is_fully_observed:
+            return model.state_of[seen]
+        starts = np.flatnonzero(model.initial)
+        first_states = np.full(len(model.state_of), -1)
+        first_states[model.observation_of[starts]] = starts
+        pairs = last.states * model.costs.shape[1] + self.by_state.numbers(*last)
+        listed = model.outcomes
+        following = _following(
+            listed.starts, listed.targets, model.observation_of, model.terminal, pairs, seen
+        )
+        states = np.where(is_new, first_states[seen], following)
+        if (states < 0).any():
+            raise InputError(
+                "This observation cannot follow the last in the policy's model. Begin each episode "
+                "with state = None, and play the actions that the policy gives."
+            )
+        return states
+
+
+@jit
+def _following(
+    starts: np.ndarray,
+    targets: np.ndarray,
+    observation_of: np.ndarray,
+    terminal: np.ndarray,
+    pairs: np.ndarray,
+    seen: np.ndarray,
+) -> np.ndarray:
+    """Find the state that follows each pair and shows what was seen; or -1 if there is none."""
+    states = np.full(len(pairs), -1)
+    for row, pair in enumerate(pairs):
+        for target in targets[starts[pair] : starts[pair + 1]]:
+            if observation_of[target] == seen[row] and (states[row] < 0 or not terminal[target]):
+                states[row] = target
+    return states

@@ -1,0 +1,275 @@
+"""The solver of `Tabular`. What it can give depends on what the observations tell.
+
+The table is first solved as if its state were seen. That is the optimum if an episode's
+observations tell the state. Otherwise no agent may be able to reach it, and it is a lower bound.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from maintgym.envs.errors import InputError, TooLargeError
+from maintgym.envs.models.tabular import Tabular
+from maintgym.envs.simulation.actor import Actor
+from maintgym.envs.simulation.policies import Act, Policy
+from maintgym.exact.capabilities import EXACT, Capabilities
+from maintgym.exact.export import TabularMDP
+from maintgym.exact.models.tabular import optimum
+from maintgym.exact.models.tabular.evaluation import Evaluator
+from maintgym.exact.models.tabular.export import exported
+from maintgym.exact.models.tabular.optimum import Optimum
+from maintgym.exact.models.tabular.policies import (
+    ByObservation,
+    ByState,
+    TrackingPolicy,
+    history_tells_state,
+)
+from maintgym.exact.models.tabular.problem import SparseMDP
+from maintgym.exact.results import (
+    Bound,
+    CostEstimate,
+    Decisions,
+    Losses,
+    Solution,
+    by_state,
+    joined,
+)
+from maintgym.exact.solver import ObservedPairValues, Solver
+
+T = TypeVar("T")
+
+MAX_VALUES = 200_000_000
+"""States times periods, whose values and actions take 2.4 GB."""
+MAX_WORK = 100_000_000_000
+"""Outcomes times periods, which take some minutes."""
+SAME_RATE = 1e-9
+HAS_MEMORY = (
+    "The optimal policy has memory, since an observation does not show all that matters. Play it "
+    "with action, state = policy.predict(observation, state), from a state of None."
+)
+
+
+class TabularSolver(Solver[Tabular], model=Tabular):
+    """Exact dynamic programming on a table."""
+
+    tracks_state = True
+
+    @cached_property
+    def problem(self) -> SparseMDP:
+        """The table as sparse arrays."""
+        return SparseMDP.of(self.model)
+
+    @property
+    def _fits(self) -> bool:
+        periods = self.model.periods or 1
+        values, work = len(self.model.initial) * periods, len(self.model.outcomes.targets) * periods
+        return values <= MAX_VALUES and work <= MAX_WORK
+
+    @cached_property
+    def capabilities(self) -> Capabilities:
+        if not self._fits:
+            return Capabilities.NOTHING
+        if history_tells_state(self.model):
+            return EXACT
+        return Capabilities.LOWER_BOUND | Capabilities.EVALUATION
+
+    def refusal(self) -> InputError:
+        if not self._fits:
+            return TooLargeError(
+                f"periods: {self.model!r} is too large to solve. The limits are {MAX_VALUES:,} "
+                f"states and {MAX_WORK:,} outcomes, over all periods. Use fewer, or a discount."
+            )
+        return InputError(
+            "The observations do not tell this model's state, and the beliefs about it are too "
+            "many to list, so its optimum is unknown. exact.bound gives the cost with full "
+            "information, and exact.evaluate a policy's exact cost."
+        )
+
+    def cached(self, compute: Callable[[], T], *arguments: Any, **keywords: Any) -> T:
+        """Store nothing, since writing a table's key takes longer than solving it."""
+        return compute()
+
+    # The optimum.
+
+    @cached_property
+    def informed(self) -> Optimum:
+        """The optimum of an agent that sees the state."""
+        self.require(Capabilities.LOWER_BOUND)
+        model, problem = self.model, self.problem
+        if model.periods:
+            return optimum.over_periods(problem, model.periods)
+        if not model.average:
+            return optimum.until_the_end(problem)
+        best = optimum.long_run(problem)
+        # As in the renewal models, a relative value is 0 where an episode starts.
+        level = model.episode_starts @ best.ahead[0]
+        return best._replace(values=best.values - level, ahead=best.ahead - level)
+
+    def _estimate(self, cost: float, error: float, steps: float) -> CostEstimate:
+        """Add what the table's cut tails could cost to an error. A cost within that of 0 is 0."""
+        cut = self.model.origin.cut if self.model.origin else 0
+        if cut:
+            # A step beyond the cut may cost more than any listed, and lead somewhere worse.
+            largest = abs(self.model.outcomes.costs).max()
+            values = self.informed.ahead[np.isfinite(self.informed.ahead)]
+            error += 2 * cut * steps * float(largest + np.ptp(values) + abs(cost))
+        return CostEstimate(cost=0.0 if abs(cost) <= error else cost, error=error)
+
+    @property
+    def error_is_proven(self) -> bool:
+        has_cut = self.model.origin and self.model.origin.cut
+        return not has_cut and bool(self.model.periods or self.model.discount < 1)
+
+    @cached_property
+    def _least_cost(self) -> CostEstimate:
+        best = self.informed
+        return self._estimate(best.cost, best.error, best.steps)
+
+    def bound(self) -> Bound:
+        if Capabilities.OPTIMUM in self.capabilities:
+            return super().bound()
+        cost, error = self._least_cost
+        method = "the optimum of an agent that sees the hidden state, less its error"
+        return Bound(cost=cost - error, error=error, method=method, proven=self.error_is_proven)
+
+    @cached_property
+    def solution(self) -> Solution:
+        self.require(Capabilities.OPTIMUM)
+        policy = self._optimal_policy()
+        notes = self.model.origin.notes if self.model.origin else ()
+        if policy.has_memory:
+            notes += (HAS_MEMORY,)
+        cost, error = self._least_cost
+        return Solution(cost=cost, error=error, policy=policy, notes=notes)
+
+    @property
+    def informed_policy(self) -> Policy:
+        return Policy(self.model, ByState(self.model, self.informed.actions))
+
+    def _optimal_policy(self) -> Policy:
+        """Return an optimal policy, with no memory if one such is found."""
+        model, best = self.model, self.informed
+        if model.is_fully_observed and not model.hides_period:
+            return Policy(model, ByObservation(model, best.actions[:, model.state_of]))
+        # What is unobserved may never change the best action, as a log of the last one does not.
+        memoryless = Policy(model, ByObservation(model, self._least_regret_actions()[None]))
+        with contextlib.suppress(InputError):  # it may never end
+            found = self._evaluator(memoryless).cost()
+            if found.cost - best.cost <= found.error + best.error:
+                return memoryless
+        return TrackingPolicy(ByState(model, best.actions))
+
+    def _least_regret_actions(self) -> np.ndarray:
+        """For each observation, find the action with the least regret over all that it may hide."""
+        model, best = self.model, self.informed
+        counted = self.problem.is_live & np.isfinite(best.values[0])
+        regrets = sum(
+            self._relative_problem.action_values(ahead)[counted] - values[counted, None]
+            for values, ahead in zip(best.values, best.ahead, strict=True)
+        )
+        by_observation = np.zeros((len(model.state_of), model.costs.shape[1]))
+        np.add.at(by_observation, model.observation_of[counted], regrets)
+        return by_observation.argmin(axis=1)
+
+    # Values.
+
+    @cached_property
+    def _relative_problem(self) -> SparseMDP:
+        """The problem whose costs the optimal values sum: under the average, less the rate's."""
+        gains = self.informed.gains
+        return self.problem if gains is None else self._less_rate(gains[:, None])
+
+    def _less_rate(self, rate: float | np.ndarray) -> SparseMDP:
+        return replace(self.problem, costs=self.problem.costs - rate * self.problem.durations)
+
+    def _require_one_rate(self) -> None:
+        gains = self.informed.gains
+        if gains is None:
+            return
+        reached = gains[self.model.reachable & self.problem.is_live]
+        if np.ptp(reached) > SAME_RATE * abs(reached).max() + self.informed.error:
+            raise InputError(
+                "The best long-run rate depends on the state in this model, so its states have no "
+                "comparable values or regrets. exact.evaluate still gives a policy's gap."
+            )
+
+    def state_values(self, observations: np.ndarray) -> np.ndarray:
+        self._require_one_rate()
+        states, periods = self.model.locate(observations)
+        values = self.informed.values
+        is_over = periods >= len(values)
+        return np.where(is_over, 0, values[periods.clip(0, len(values) - 1), states])
+
+    def _lookahead(self, problem: SparseMDP, ahead: np.ndarray) -> ObservedPairValues:
+        """Return the function that gives Q from the values of the next state."""
+
+        def pair_values(observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
+            states, periods = self.model.locate(observations)
+            pairs = states * problem.costs.shape[1] + self.model.interface.actions.index(actions)
+            values = problem.pair_values(pairs, ahead, periods.clip(0, len(ahead) - 1))
+            return np.where(problem.is_live[states] & (periods < len(ahead)), values, 0)
+
+        return pair_values
+
+    def pair_values(self, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        self._require_one_rate()
+        return self._lookahead(self._relative_problem, self.informed.ahead)(observations, actions)
+
+    # Any policy.
+
+    def _evaluator(self, policy: Act) -> Evaluator:
+        self.require(Capabilities.EVALUATION)
+        actor = policy if isinstance(policy, Actor) else Actor(self.model, policy)
+        return Evaluator(self.model, self.problem, actor)
+
+    def evaluate(self, policy: Act) -> CostEstimate:
+        return self._estimate(*self._evaluator(policy).cost())
+
+    def policy_pair_values(self, policy: Act, cost: float) -> ObservedPairValues:
+        problem = self._less_rate(cost) if self.model.average else self.problem
+        return self._lookahead(problem, self._evaluator(policy).values())
+
+    def _visited(self, policy: Act) -> Iterator[tuple[np.ndarray, Decisions]]:
+        """Yield what a policy does in each period, or in the long run, with the states' numbers."""
+        for period, (pairs, visits) in enumerate(self._evaluator(policy).visits()):
+            states, numbers = np.divmod(pairs[visits > 0], self.model.costs.shape[1])
+            yield (
+                states,
+                Decisions(
+                    observations=self.model.known_rows(states, period),
+                    actions=self.model.interface.actions.numbered(numbers),
+                    weights=visits[visits > 0],
+                ),
+            )
+
+    def decisions(self, policy: Act) -> Iterator[Decisions]:
+        """Yield what a policy does in each period; or once for all, if there is no horizon."""
+        return (decisions for _, decisions in self._visited(policy))
+
+    def losses(self, policy: Act) -> Losses:
+        parts = []
+        for states, (known, actions, visits) in self._visited(policy):
+            if len(states):
+                lost = visits * (self.pair_values(known, actions) - self.state_values(known))
+                rows = Losses(observations=known, actions=actions, visits=visits, losses=lost)
+                parts.append(by_state(states, rows))
+        losses = joined(parts)
+        cost, error = self.evaluate(policy)
+        missing = cost - self.solution.cost - losses.losses.sum()
+        if abs(missing) > 1e-6 * abs(losses.losses).sum() + 100 * (error + self.solution.error):
+            raise InputError(
+                "The policy loses by never ending an episode, and by no one step. So its gap "
+                "cannot be split by state. Give the model a discount or a horizon."
+            )
+        return losses
+
+    def as_data(self) -> TabularMDP:
+        """Return the table as an export, with the period as part of the state."""
+        self.require(Capabilities.OPTIMUM)
+        return exported(self.model, self.problem)

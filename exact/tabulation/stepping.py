@@ -1,0 +1,167 @@
+"""Calls a user's environment, in Gymnasium's interface or the old Gym's, and reads its answers."""
+
+import copy
+import inspect
+import math
+import traceback
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from maintgym.envs.core import layouts
+from maintgym.envs.core.interface import Actions
+from maintgym.envs.errors import InputError
+from maintgym.envs.lookup import is_a, layers
+from maintgym.exact.tabulation.branching import line_in_words
+from maintgym.exact.tabulation.continuous import CONTINUOUS, Draw
+from maintgym.exact.tabulation.states import BOOKKEEPERS
+
+
+class StepResult(NamedTuple):
+    """What one call of `reset` or `step` gave."""
+
+    observation: Any
+    cost: float = 0.0
+    duration: float = 1.0
+    ended: bool = False
+
+
+class Stepper:
+    """One environment, without the outer wrappers that only count or set a time limit."""
+
+    def __init__(self, env: Any, duration: str | None) -> None:
+        self.periods: int | None = None
+        """The time limit of those wrappers. As a horizon it costs far less than as state."""
+        self.layers = tuple(type(layer).__name__ for layer in layers(env))
+        self.env = self._peeled(env)
+        self._duration = duration
+        self.has_noise = False
+        """Whether some cost or duration was a continuous draw, and counts by its mean."""
+        self.actions = Actions(layouts.space_from_dict(layouts.space_to_dict(env.action_space)))
+        numbered = self.actions.numbered(np.arange(self.actions.count))
+        self.listed_actions = [self.actions.one(action) for action in numbered]
+        self._columns = numbered.reshape(len(numbered), -1)
+        first = self.listed_actions[0]
+        self._fresh = copy.deepcopy if isinstance(first, tuple | dict) else copy.copy
+        """Copies an action, since a step may write to it."""
+        self._masks = _method(self.env, "action_masks")
+        # A default seed in the signature would make every episode the same.
+        takes_seed = "seed" in inspect.signature(self.env.reset).parameters
+        self._reset_keywords = {"seed": None} if takes_seed else {}
+
+    def _peeled(self, env: Any) -> Any:
+        while True:
+            kind = f"{type(env).__module__.partition('.')[0]}.{type(env).__name__}"
+            if kind in ("gymnasium.TimeLimit", "gym.TimeLimit"):
+                limit = int(env._max_episode_steps)
+                self.periods = min(limit, self.periods or limit)
+            elif kind not in BOOKKEEPERS:
+                return env
+            env = env.env
+
+    @property
+    def has_masks(self) -> bool:
+        """Whether the environment says which actions are allowed, as sb3-contrib asks it to."""
+        return self._masks is not None
+
+    def allowed(self) -> list[int]:
+        """Return the numbers of the actions that are allowed now."""
+        if self._masks is None:
+            return list(range(self.actions.count))
+        flags, levels = np.ravel(self._masks()).astype(bool), self.actions.levels
+        if len(flags) != sum(levels):
+            raise InputError(
+                f"action_masks gave {len(flags)} flags, and {self.actions.space} needs "
+                f"{sum(levels)}."
+            )
+        firsts = np.cumsum([0, *levels[:-1]])
+        return np.flatnonzero(flags[self._columns + firsts].all(axis=1)).tolist()
+
+    def reset(self) -> StepResult:
+        """Start an episode."""
+        try:
+            result = self.env.reset(**self._reset_keywords)
+        except Exception as error:
+            raise _failure("reset", error) from error
+        has_info = isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)
+        return StepResult(observation=result[0] if has_info else result)
+
+    def step(self, number: int) -> StepResult:
+        """Play the action with this number."""
+        action = self.listed_actions[number]
+        try:
+            result = self.env.step(self._fresh(action))
+        except Exception as error:
+            raise _failure(f"step({action!r})", error) from error
+        if not isinstance(result, tuple | list) or len(result) not in (4, 5):
+            raise InputError(
+                "The environment's step must return the observation, the reward, terminated, "
+                f"truncated and info; not {result!r:.60}."
+            )
+        observation, reward, *flags, info = result
+        cost = 0.0 - self._number("reward", reward)
+        return StepResult(observation, cost, self._time(info), bool(flags[0] or flags[-1]))
+
+    def _time(self, info: object) -> float:
+        if self._duration is None:
+            return 1.0
+        if not isinstance(info, Mapping) or self._duration not in info:
+            keys = list(info) if isinstance(info, Mapping) else []
+            raise InputError(
+                f"duration: a step's info has no {self._duration!r}; its keys are {keys}. Name the "
+                "one that holds the time taken, and give it in every step."
+            )
+        time = self._number(f"info[{self._duration!r}]", info[self._duration])
+        if time < 0:
+            raise InputError(f"duration: a step took {time:g}. It must take 0 or more.")
+        return time
+
+    def _number(self, name: str, value: Any) -> float:
+        """Return a reward or a duration as a float. A continuous draw counts by its mean."""
+        if isinstance(value, np.ndarray) and value.size == 1:
+            value = value.item()
+        if isinstance(value, Draw):
+            self.has_noise, value = True, value.mean()
+        try:
+            number = float(value)
+        except (TypeError, ValueError):
+            number = math.nan
+        if not math.isfinite(number):
+            raise InputError(
+                f"The environment's {name} must be a finite number, not {value!r:.60}."
+            )
+        return number
+
+
+def _method(env: Any, name: str) -> Any:
+    """Return a method of the outermost layer that has it, or None."""
+    if is_a(env, "gymnasium.Env") and env.has_wrapper_attr(name):
+        found = env.get_wrapper_attr(name)
+    else:
+        found = getattr(env, name, None)
+    return found if callable(found) else None
+
+
+def _failure(call: str, error: Exception) -> InputError:
+    """Describe an error in the user's code, by the last line of it that was reached."""
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    own = [frame for frame in frames if "maintgym" not in Path(frame.filename).parts]
+    last = next((each for each in reversed(own) if "-packages" not in each.filename), None)
+    last = last or next(reversed(own), None)
+    where = f" at {line_in_words(last.filename, last.lineno or 0)}" if last else ""
+    if "Draw" in str(error):
+        return InputError(
+            f"The environment's {call} computes with a continuous draw{where}. {CONTINUOUS}"
+        )
+    if isinstance(error, NotImplementedError):
+        return InputError(
+            f"The environment's {call} is not implemented{where}. If it has _step and _reset, as "
+            "early versions of Gym did, name them step and reset."
+        )
+    return InputError(
+        f"The environment's {call} raised {type(error).__name__}{where}: {error}. tabulate tries "
+        "every action in every state that can be reached. If some are not allowed, give the "
+        "environment a method action_masks."
+    )

@@ -14,6 +14,7 @@ SECTIONS = (
     "brackets",
     "cracks",
     "suites",
+    "tables",
 )
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ SECTIONS = (
     "cracks",
     "suites",
     "tables",
+    "grids",
 )
 
 if __name__ == "__main__":

@@ -343,7 +343,8 @@ def gap_range(least: float, most: float, lower: float, upper: float) -> tuple[fl
     """
     if math.isnan(lower):
         return math.nan, math.nan
-    if lower < 0 < min(most, upper):  # the optimum may be as near to 0 as it likes
+    may_be_zero = lower < 0 < min(most, upper)
+    if may_be_zero or lower == -math.inf:
         return max(relative_gap(least, upper), 0.0), math.inf
     return max(relative_gap(least, upper), 0.0), max(relative_gap(most, lower), 0.0)
 

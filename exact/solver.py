@@ -142,6 +142,16 @@ class Solver(Generic[M]):
         return self.solution.policy
 
     @property
+    def is_approximate(self) -> bool:
+        """Whether the model only approximates a user's environment, so that no score is exact."""
+        return False
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """What an approximate model's scores must say about it."""
+        return ()
+
+    @property
     def is_stale(self) -> bool:
         """Whether a user's code has changed since this solver worked anything out."""
         return False

@@ -141,6 +141,7 @@ def test_the_citation_has_the_packages_version():
     [
         ("hand_written_rule.py", [], "of the gap"),
         ("own_env.py", [], r"The least cost is \d+\.\d\d"),
+        ("own_wear.py", [], r"with an error of 0\.\d\d"),
         ("vector_loop.py", [], r"gap \d\.\d\d%"),
         ("torch_loop.py", ["5"], r"update    5: gap while exploring \d+\.\d%"),
         (

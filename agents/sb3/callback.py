@@ -95,7 +95,7 @@ class GapCallback(BaseCallback):
             return
 
         self.history.append((self.num_timesteps, result.gap))
-        group = "exact" if result.exact else "simulated"
+        group = "simulated" if result.is_sampled else "exact"
         self.logger.record(f"{group}/cost", result.cost)
         self.logger.record(f"{group}/gap", result.gap)
         if result.gap_stderr:

@@ -102,7 +102,8 @@ def _score_in_words(result: "Score") -> str:
     """Give the cost, and how far that is from the optimum or else from the best known."""
     from maintgym.explain import text
 
-    cost = f"{'exact' if result.exact else 'simulated'} cost {result.cost:.7g}"
+    kind = "exact" if result.exact else "numerical" if result.numerical else "simulated"
+    cost = f"{kind} cost {result.cost:.7g}"
     if not math.isnan(result.gap):
         gap = text.percent(result.gap)
         return f"{cost}, at most {gap} from optimal" if result.at_most else f"{cost}, gap {gap}"

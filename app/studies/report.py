@@ -331,7 +331,7 @@ def _given_policy_sections(comparison: Standings) -> Iterator[str]:
             run = curves.Curves(gaps=gap_curve, costs=getattr(row.policy, "cost_curve", ()))
             yield _tag("h2", f"Learning curve of {row.name}")
             yield _picture(curves.figure({"": {row.name: [run]}}), "The score during training")
-        if row.actor and row.exact and has_values:
+        if row.actor and not row.is_sampled and has_values:
             losses = exact.regret(model, row.actor)
             yield _tag("h2", f"Where {row.name} loses")
             yield _list(losses.worst(WORST_STATES))

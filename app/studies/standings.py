@@ -131,7 +131,10 @@ class Standings:
         """
         rows = self.rows
         columns = {"policy": [row.name for row in rows]}
-        if not math.isnan(self.upper_bound):
+        if any(row.numerical for row in rows):
+            columns["numerical cost"] = [_cost_with_margin(row) for row in rows]
+            columns["gap"] = [text.gap_range(row.gap_range) for row in rows]
+        elif not math.isnan(self.upper_bound):
             columns["cost (95%)"] = [_cost_with_margin(row) for row in rows]
             columns["gap"] = [text.gap_range(row.gap_range) for row in rows]
         elif not math.isnan(self.baseline):
@@ -292,9 +295,9 @@ class Standings:
 
 
 def _cost_with_margin(row: Row) -> str:
-    """Write a row's cost, with its 95% margin if it was sampled."""
-    margin = "" if row.exact else f" ± {MARGIN_STDERRS * row.error:.2g}"
-    return f"{row.cost:.6g}{margin}"
+    """Write a row's cost, with its 95% margin if it was sampled, or its error if numerical."""
+    margin = MARGIN_STDERRS * row.error if row.is_sampled else row.error
+    return f"{row.cost:.6g}" if row.exact else f"{row.cost:.6g} ± {margin:.2g}"
 
 
 def _called(row: Row) -> str:

@@ -33,7 +33,7 @@ class MaintenanceEnvInOwnSpaces(MaintenanceEnv):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
         """Play one action."""
-        row, *rest = super().step(self._interface.actions.from_one(action))
+        row, *rest = super().step(self._interface.actions.from_one(action, rounds=True))
         return self._interface.observations.one(row), *rest  # type: ignore[return-value]
 
 
@@ -56,7 +56,9 @@ class MaintenanceVectorEnvInOwnSpaces(MaintenanceVectorEnv):
     def step(self, actions: Any) -> Any:
         """Play one action in each environment."""
         observations = self._interface.observations
-        rows, *outcome, infos = super().step(self._interface.actions.from_batch(actions))
+        rows, *outcome, infos = super().step(
+            self._interface.actions.from_batch(actions, rounds=True)
+        )
         if "final_obs" in infos:
             infos["final_obs"] = observations.by_row(infos["final_obs"], infos["_final_obs"])
         return observations.batch(rows), *outcome, infos

@@ -140,9 +140,11 @@ class Actor:
         cases: slice | np.ndarray = slice(None)
         if self.repeats_answers and not isinstance(self.policy, Policy):  # which spares most calls
             (rows, cases), starts = distinct_rows(rows), None
-        answer = self.adapter.batch(rows, starts, lambda: self.model.masks(rows))
-        if self._interface and self._interface.refuses_masked:
-            _refuse_masked(self.model, self._interface, rows, answer)
+        assert self._interface
+        on_grid = self._interface.observations.on_grid
+        answer = self.adapter.batch(rows, starts, lambda: self.model.masks(on_grid(rows)))
+        if self._interface.refuses_masked:
+            _refuse_masked(self.model, self._interface, on_grid(rows), answer)
         return answer[cases]
 
     def _ask(self, observations: np.ndarray, starts: np.ndarray | None, masks: Masks) -> np.ndarray:

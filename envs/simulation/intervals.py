@@ -127,6 +127,9 @@ class Tally:
         """List the rare kinds. Each is as large as the model declares, or as it was seen to be."""
         declared = self._model.declared.failure_costs or {}
         kinds = zip(self._model.cost_kinds, self.sums[BY_KIND], self._met[BY_KIND], strict=True)
+        if self._model.declared.interface:
+            # A table has one kind of cost, so nothing tells how often its costliest step was met.
+            return [_RareCost(size=max(declared.values()), kind="", met=0)]
         rare = []
         for kind, total, met in kinds:
             if is_rare(met, self.episodes):
@@ -136,6 +139,11 @@ class Tally:
 
     def _too_few_note(self, rare: _RareCost) -> str:
         """Say that too few episodes met a rare cost, and how many episodes would do."""
+        if not rare.kind:
+            return (
+                f"One step can cost {rare.size:.4g}, and {self.episodes:,} episodes may miss such "
+                "steps. The interval allows for that, and the standard error does not."
+            )
         is_failure = rare.kind in (self._model.declared.failure_costs or {})
         events = "failures" if is_failure else "costly events"
         # Twice ENOUGH, since the count that it rests on may be high by chance.

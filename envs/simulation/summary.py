@@ -77,8 +77,13 @@ def simulate_actor(actor: Actor, episodes: int, seed: int) -> Simulation:
     return summarise(actor.model, episodes, play_episodes(actor, episodes, seed))
 
 
-def summarise(model: Model, episodes: int, finished: Iterable[Finished]) -> Simulation:
-    """Sum up episodes as they finish. Only the costs of the first million are kept."""
+def summarise(
+    model: Model, episodes: int, finished: Iterable[Finished], starts_runs: bool = True
+) -> Simulation:
+    """Sum up episodes as they finish. Only the costs of the first million are kept.
+
+    `starts_runs` is false if they are the stretches of one run, where the model has no cycles.
+    """
     kept_costs = np.empty(min(episodes, KEPT_EPISODES))
     tally = Tally(model)
     steps = 0
@@ -100,7 +105,7 @@ def summarise(model: Model, episodes: int, finished: Iterable[Finished]) -> Simu
         by_kind=dict(zip(model.cost_kinds, cost_by_kind.tolist(), strict=True)),
         episodes=episodes,
         steps=steps,
-        notes=uncertainty.notes + _run_notes(model),
+        notes=uncertainty.notes + (_run_notes(model) if starts_runs else ()),
         **spread_of(kept_costs),
     )
 

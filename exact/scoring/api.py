@@ -68,14 +68,14 @@ def evaluate(
         optimum=result.optimum.cost,
         optimum_error=result.optimum.error,
         gap_range=(gap, gap) if result.exact and not result.at_most else result.gap_range,
-        simulated=not result.exact,
-        notes=result.notes + (result.on_optimum if result.exact else ()),
+        simulated=result.is_sampled,
+        notes=result.notes + (() if result.is_sampled else result.on_optimum),
         gaps=result.gaps,
         above_best_known=result.above_best_known,
         excess=result.excess,
         at_most=result.at_most and not math.isnan(result.baseline),
     )
-    if result.exact and result.actor:
+    if result.actor and not result.is_sampled:
         values = PolicyValues(solver_for(result.actor.model), result.actor, result.cost)
         object.__setattr__(evaluation, "_values", values)  # the class is frozen
     return evaluation
@@ -96,6 +96,9 @@ def play(
     the gap is right whatever the wrappers do and whatever the policy remembers, and it needs far
     fewer episodes than a mean of costs does. `env` itself is reset and stepped, with any
     normaliser's statistics held still.
+
+    A model that `tabulate` made with a `grid` or with `actions` is played in the environment that
+    it was made from, which is left as it was. The result is then the mean cost there.
 
     Every function that scores a policy treats wrappers alike:
 

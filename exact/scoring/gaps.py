@@ -45,7 +45,9 @@ class Score:
     gap: float
     """NaN where nothing is known of the optimum."""
     exact: bool
-    """If not, the cost is sampled, and `error` is its standard error."""
+    """If not, the cost is `numerical`; or it is sampled, and `error` is its standard error."""
+    numerical: bool = field(default=False, repr=False)
+    """Whether the cost is computed on a table that only approximates the user's environment."""
     at_most: bool
     """Whether `gap` is only an upper limit, from a lower bound to the top of a 95% interval."""
     gap_stderr: float
@@ -66,6 +68,11 @@ class Score:
     """For a suite, each member's `estimate`; NaN for one that was not played."""
     best_known: float = field(default=math.nan, repr=False, compare=False)
     """Where there is no bound to give a gap, the cost of the best known policy."""
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the cost comes from episodes."""
+        return not (self.exact or self.numerical)
 
     @property
     def above_best_known(self) -> float:
@@ -93,6 +100,8 @@ class Score:
     def figures(self) -> dict[str, object]:
         """Return the figures that a JSON result stores, by name."""
         names = ["cost", "error", "gap", "excess", "exact", "at_most", "gap_stderr", "gap_range"]
+        if self.numerical:
+            names.append("numerical")
         if self.gaps:
             names.append("gaps")
         if not math.isnan(self.best_known):
@@ -114,6 +123,8 @@ class Reference(NamedTuple):
     best_known: float = math.nan
     slack: float = 0.0
     """How far the solver's `initial_value` is above the `optimum`."""
+    ends: tuple[float, float] | None = None
+    """The least and the most that the true optimum can be, if the model only approximates it."""
 
 
 def baseline(solver: Solver[Model]) -> float:
@@ -125,6 +136,18 @@ def baseline(solver: Solver[Model]) -> float:
 
 def reference(solver: Solver[Model]) -> Reference:
     """Solve or bound the model, as far as its solver can, and return what that shows."""
+    known = _own_reference(solver)
+    if not solver.is_approximate:
+        return known
+    interface = solver.model.declared.interface
+    # Actions that were never tried may cost any amount less.
+    least = -math.inf if interface and interface.actions.listed is not None else solver.bound().cost
+    most = top_of(known.optimum) + np.nan_to_num(known.optimum.error)
+    return known._replace(notes=known.notes + solver.caveats, ends=(least, float(most)))
+
+
+def _own_reference(solver: Solver[Model]) -> Reference:
+    """Return what is known of the optimum of the model itself."""
     capabilities = solver.capabilities
     known = Reference(capabilities=capabilities, baseline=baseline(solver))
     if capabilities & (Capabilities.OPTIMUM | Capabilities.BRACKET):
@@ -214,14 +237,17 @@ def score_of(
     and up.
     """
     at_most = Capabilities.OPTIMUM not in known.capabilities
-    below, above = reach or (0, 0)
-    least, most = gap_range(cost - below, cost + above, known.baseline, top_of(known.optimum))
-    has_stderr = above and known.baseline and not at_most
+    is_numerical = reach is None and known.ends is not None
+    below, above = reach or ((error, error) if is_numerical else (0, 0))
+    lower, upper = known.ends or (known.baseline, top_of(known.optimum))
+    least, most = gap_range(cost - below, cost + above, lower, upper)
+    has_stderr = reach and above and known.baseline and not at_most
     return Score(
         cost=cost,
         error=error,
         gap=most if at_most else relative_gap(cost, known.baseline),
-        exact=reach is None,
+        exact=reach is None and not is_numerical,
+        numerical=is_numerical,
         at_most=at_most,
         gap_stderr=error / abs(known.baseline) if has_stderr else 0.0,
         gap_range=(least, most),

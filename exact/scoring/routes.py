@@ -3,6 +3,7 @@
 | The policy and its environment                      | Method     |
 |-----------------------------------------------------|------------|
 | They need wrappers that we do not know              | STACK      |
+| It is to be played, on a table that approximates    | OWN_ENV    |
 | It has no memory, and the solver evaluates policies | EXACT      |
 | The solver has the optimal values                   | REGRET     |
 | Anything else                                       | SIMULATION |
@@ -70,6 +71,8 @@ class Method(enum.Enum):
     """Episodes on the bare model, with each step's regret if the solver has values."""
     STACK = enum.auto()
     """The same from episodes in a user's own stack of wrappers."""
+    OWN_ENV = enum.auto()
+    """The costs of episodes in the user's environment, which the model approximates."""
     SIMULATION = enum.auto()
     """The costs of episodes on the bare model, which is the quickest way to play many."""
 
@@ -134,6 +137,10 @@ def choose_route(
             stack=stack,
             fallback=fallback if setting.needs_training_stack else None,
         )
+
+    interface = setting.model.declared.interface
+    if purpose is Purpose.PLAY and interface and interface.source and not is_env(setting.env):
+        return Route(method=Method.OWN_ENV, setting=setting, episodes=episodes, seed=seed)
 
     actor = setting.bare_actor()
     bare = partial(Route, setting=setting, actor=actor, notes=setting.left_out_notes)

@@ -22,6 +22,7 @@ from maintgym.exact.scoring.gaps import (
     reference,
     score_of,
 )
+from maintgym.exact.scoring.own_env import simulate_own_env
 from maintgym.exact.scoring.playing import Episodes, play_stack, summary_of
 from maintgym.exact.scoring.routes import Method, Route
 from maintgym.exact.scoring.settings import setting_for
@@ -36,6 +37,9 @@ def score_model(route: Route, regrets: Regrets, played: Episodes | None) -> Scor
     solver = regrets.solver
     if played is not None:
         return from_episodes(played, regrets, _plays_own_policy(route.actor, solver))
+    if route.method is Method.OWN_ENV:
+        run, known = simulate_own_env(route), reference(solver)
+        return replace(from_costs(known, run), simulation=run, notes=run.notes + known.notes)
     assert route.actor
     if route.method is Method.EXACT:
         return score_of(reference(solver), *solver.evaluate(route.actor))

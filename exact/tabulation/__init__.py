@@ -8,4 +8,6 @@ generators.py  Stands in for the random generators; continuous.py for a continuo
 listing.py     Lists every state that can be reached; growth.py says when to give up.
 building.py    Makes the list a model; beliefs.py does so where the state is hidden.
 checks.py      Plays the real environment, and compares.
+grid/          Takes the place of listing and checks, where the state is continuous.
+source.py      Keeps the real environment for `maintgym.play`, if the table only approximates it.
 """

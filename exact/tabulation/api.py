@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 from maintgym.envs.errors import InputError, unknown, whole_number
@@ -14,11 +16,16 @@ from maintgym.envs.progress import showing_progress
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.models.tabular import TabularSolver
 from maintgym.exact.models.tabular.policies import history_tells_state
+from maintgym.exact.models.tabular.solver import LEAST_ERROR
+from maintgym.exact.tabulation import growth
 from maintgym.exact.tabulation.beliefs import over_beliefs
 from maintgym.exact.tabulation.branching import Refusal
 from maintgym.exact.tabulation.building import build
 from maintgym.exact.tabulation.checks import check
+from maintgym.exact.tabulation.grid.attributes import Ranges, checked_ranges
+from maintgym.exact.tabulation.grid.refinement import RUNS_A_STATE, TOLERANCE, on_grid
 from maintgym.exact.tabulation.listing import list_states
+from maintgym.exact.tabulation.source import Source
 from maintgym.exact.tabulation.stepping import Stepper
 from maintgym.exact.tabulation.survey import Survey
 
@@ -33,6 +40,9 @@ def tabulate(
     average: bool = False,
     duration: str | None = None,
     *,
+    grid: Mapping[str, tuple[float, float]] | None = None,
+    tolerance: float | None = None,
+    actions: Iterable[Any] | None = None,
     max_states: int | None = None,
     progress: bool = True,
 ) -> Tabular:
@@ -46,23 +56,29 @@ def tabulate(
     The state is everything that changes: attributes of the environment, its wrappers and its
     helpers, and the globals that their code names. Draws may come from `np_random`, from NumPy's or
     `random`'s generators and global functions, and from SciPy's `rvs`. A continuous draw may be
-    scaled, shifted, compared, rounded or added to the reward, but not kept.
+    scaled, shifted, compared, rounded or added to the reward. To keep it or to compute with it, as
+    for continuous wear, give a `grid`. The results are then numerical, each with its `error`.
 
     The model has the environment's own observations and actions, and a cost is minus a reward. Its
     optimum is that of an agent which sees the observations and remembers them. If the state is
     hidden and the beliefs about it are too many, the model has only a lower bound.
 
     Args:
-        env: A single environment with finitely many actions, of Gymnasium or the old Gym, with any
-            wrappers. If it has a method `action_masks`, only the actions that it allows are tried.
+        env: A single environment of Gymnasium or the old Gym, with any wrappers.
+            If it has a method `action_masks`, only the actions that it allows are tried.
         ignore: The attributes that change but that no step depends on, such as a log or a running
             total. A name matches at any depth, and also a dictionary's key: `total`, `stats.total`.
         discount: The factor on each later step's cost.
         average: Whether the criterion is the long-run cost per step, or per unit of `duration`.
         duration: Under `average`, the key of `info` that holds the time that a step took.
+        grid: The continuous attributes, each with its range: `{"wear": (0, 10)}`. A name matches as
+            in `ignore`. That of an array or a list names all its entries, and `state[0]` just one.
+        tolerance: With a `grid`, the most `error` in the optimum, as a share of its size; by
+            default 0.005.
+        actions: The actions to try, as for a `Box` of them. The optimum is the best among these.
         max_states: The most states to list; by default 2 million, with at most 100 million
             outcomes. Giving it also turns off the early stop for a state that seems to grow
-            without end.
+            without end. On a grid, it allows 15 steps for each such state.
         progress: Whether a long run reports how far it is on standard error.
 
     Returns:
@@ -71,7 +87,7 @@ def tabulate(
     Raises:
         InputError: The environment has randomness that cannot be listed, disagrees with its table,
             or has no optimum under this criterion. The message names the attribute or the line.
-        TooLargeError: The states are too many, or keep growing.
+        TooLargeError: The states are too many or keep growing, or the tolerance is out of reach.
 
     Example:
         >>> import gymnasium as gym
@@ -87,7 +103,9 @@ def tabulate(
         raise InputError("duration is for the long-run cost per unit of time. Give average=True.")
     if max_states is not None:
         max_states = whole_number("max_states", max_states, 1, MAX_STATES)
-    stepper = Stepper(env, duration)
+    ranges = {} if grid is None else checked_ranges(grid)
+    tolerance = _checked_tolerance(tolerance, ranges)
+    stepper = Stepper(env, duration, actions)
     if average and stepper.periods:
         raise InputError("average has no horizon. Give the environment without its TimeLimit.")
     criterion = {"periods": stepper.periods, "discount": discount, "average": average}
@@ -97,17 +115,38 @@ def tabulate(
         try:
             as_given.copy_foreign_containers()
             as_given.seed_generators()
-            return _checked_model(stepper, names, criterion, max_states)
+            survey = _surveyed(stepper, names)
+            try:
+                if ranges:
+                    runs = RUNS_A_STATE * (max_states or growth.MAX_STATES)
+                    model = on_grid(stepper, survey, names, ranges, criterion, tolerance, runs)
+                else:
+                    model = _listed(stepper, survey, names, criterion, max_states)
+            finally:
+                survey.put_back()
         except Refusal as refusal:
             raise InputError(str(refusal)) from None
         finally:
             as_given.put_back()
+    return _with_source(model, Source(stepper, survey)) if model.is_approximate else model
 
 
-def _checked_model(
-    stepper: Stepper, ignore: list[str], criterion: dict[str, Any], max_states: int | None
-) -> Tabular:
-    # One real step first, since much is made only when it is first needed.
+def _checked_tolerance(tolerance: object, ranges: Ranges) -> float:
+    """Check the argument `tolerance`, and return it or its default."""
+    if tolerance is None:
+        return TOLERANCE
+    if not ranges:
+        raise InputError("tolerance is for a grid. Give grid, or leave it out.")
+    if not (isinstance(tolerance, Real) and LEAST_ERROR < float(tolerance) < 1):
+        raise InputError(
+            f"tolerance must be a share between {LEAST_ERROR:g} and 1, such as 0.005; not "
+            f"{tolerance!r:.60}."
+        )
+    return float(tolerance)
+
+
+def _surveyed(stepper: Stepper, ignore: list[str]) -> Survey:
+    """Survey the environment after one real step, since much is made only when first needed."""
     stepper.reset()
     stepper.step(stepper.allowed()[0])
     stepper.reset()
@@ -115,17 +154,31 @@ def _checked_model(
     for name in ignore:
         if not isinstance(name, str) or name.rpartition(".")[2] not in survey.names:
             raise unknown("attribute in ignore", name, survey.holders[0].values)
-    try:
-        listing = list_states(stepper, survey, ignore, max_states)
-        built = build(listing, criterion)
-        solver = solver_for(built.model)
-        assert isinstance(solver, TabularSolver)
-        check(listing, built, solver, survey)
-    finally:
-        survey.put_back()
+    return survey
+
+
+def _listed(
+    stepper: Stepper,
+    survey: Survey,
+    ignore: list[str],
+    criterion: dict[str, Any],
+    max_states: int | None,
+) -> Tabular:
+    """List the states of an environment that has finitely many, and check their table."""
+    listing = list_states(stepper, survey, ignore, max_states)
+    built = build(listing, criterion)
+    solver = solver_for(built.model)
+    assert isinstance(solver, TabularSolver)
+    check(listing, built, solver, survey)
     if history_tells_state(built.model):
         return built.model
     return over_beliefs(built.model, criterion) or built.model
+
+
+def _with_source(model: Tabular, source: Source) -> Tabular:
+    """Return a model that remembers its real environment."""
+    interface = replace(model.interface, source=source)
+    return model.replace(origin=replace(model.origin, interface=interface))
 
 
 def _require_single_env(env: object) -> None:

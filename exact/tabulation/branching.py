@@ -9,7 +9,7 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
@@ -64,6 +64,8 @@ class Branching:
         """The probability that the last call of `outcomes` left out."""
         self.sampler: np.random.Generator | None = None
         """If set, branches are drawn with it, and not listed."""
+        self.script: Any = None
+        """If set, a `Quadrature` that decides every draw, as on a grid."""
         self._taken: list[int] = []
         self._counts: list[int] = []
         self._depth = 0
@@ -72,6 +74,8 @@ class Branching:
 
     def choose(self, probabilities: Sequence[float], tail: float = 0) -> int:
         """Return the branch to take. Each has a probability above 0; `tail` is what they omit."""
+        if self.script:
+            return self.script.choose(probabilities)
         if self.sampler:
             sums = np.cumsum(probabilities)
             return int(sums.searchsorted(self.sampler.random() * sums[-1]))

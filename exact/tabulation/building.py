@@ -5,6 +5,7 @@ since an observation may have noise of its own.
 """
 
 import contextlib
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +19,17 @@ from maintgym.envs.errors import InputError
 from maintgym.envs.models.tabular.model import Origin, Tabular
 from maintgym.envs.models.tabular.outcomes import OutcomeList
 from maintgym.exact.tabulation.listing import END, Listing
+from maintgym.exact.tabulation.stepping import Stepper
 
 NOISE = (
     "Some costs or durations are continuous draws. The table has their means, and not their spread."
 )
+LISTED = (
+    "This is the best among the {count:,} actions that were listed. Others may cost less, so a "
+    "true gap may be larger."
+)
+NAMING_SAMPLE = 2000
+"""Outcomes, from which the numbers of an observation get the names of attributes."""
 ROUNDED = "Observations that differ only beyond single precision count as one."
 
 
@@ -37,7 +45,8 @@ def build(listing: Listing, criterion: dict[str, Any]) -> Built:
     """Make the model of a listing, under the `criterion`'s fields."""
     stepper = listing.stepper
     given = np.array(list(listing.observations), float)
-    numbers, places = sorted_distinct(given)
+    interface, places = interface_of(stepper, listing.layouts, given, _attribute_names(listing))
+    numbers = interface.observations.numbers
     shown = places[np.array(listing.shown)]
     arrivals = np.array(listing.targets, np.int64)
     is_beyond_limit = arrivals >= listing.expanded
@@ -58,18 +67,11 @@ def build(listing: Listing, criterion: dict[str, Any]) -> Built:
     calls[own_state == END] = len(listing.starts) - 1
     resets = listing.entries(None)
 
-    layout = _common_layout(listing.layouts, numbers)
-    space = _observation_space(stepper.env, layout, numbers)
-    notes = [NOISE] if stepper.has_noise else []
+    notes = caveats(stepper)
     if len(numbers) < len(given):
         notes.append(ROUNDED)
     origin = Origin(
-        interface=Interface(
-            observations=Observations(space=space, layout=layout, numbers=numbers),
-            actions=stepper.actions,
-            refuses_masked=stepper.has_masks,
-            layers=stepper.layers,
-        ),
+        interface=interface,
         observation_of=observation_of,
         outcomes=by_call.of_pairs(calls.ravel()),
         cut=listing.cut,
@@ -78,6 +80,57 @@ def build(listing: Listing, criterion: dict[str, Any]) -> Built:
     )
     initial = np.bincount(targets[resets], by_call.probabilities[resets], len(codes))
     return Built(model=model_from(origin, initial, criterion), targets=targets)
+
+
+def caveats(stepper: Stepper) -> list[str]:
+    """Return the notes on what a table lacks of its environment's costs and actions."""
+    notes = [NOISE] if stepper.has_noise else []
+    if stepper.actions.listed is not None:
+        notes.append(LISTED.format(count=stepper.actions.count))
+    return notes
+
+
+def interface_of(
+    stepper: Stepper, counts: dict[Layout, int], given: np.ndarray, attributes: list[str]
+) -> tuple[Interface, np.ndarray]:
+    """Return the interface with the `given` observations, and the place of each in it.
+
+    `counts` has how often each layout was seen. For each number of an observation, `attributes`
+    has the path of the attribute that it shows, or else nothing.
+    """
+    numbers, places = sorted_distinct(given)
+    layout = _common_layout(counts, numbers)
+    names = layouts.column_names(layout, "observation")
+    for column, path in enumerate(attributes):
+        name = "_".join(re.findall(r"[^\W_]+", path))
+        if name and name not in names and layout.kind != "dict":
+            names[column] = name
+    observations = Observations(
+        space=_observation_space(stepper.env, layout, numbers),
+        layout=layout,
+        numbers=numbers,
+        names=tuple(names),
+    )
+    interface = Interface(
+        observations=observations,
+        actions=stepper.actions,
+        refuses_masked=stepper.has_masks,
+        layers=stepper.layers,
+    )
+    return interface, places
+
+
+def _attribute_names(listing: Listing) -> list[str]:
+    """For each number of the observation, find an attribute that it equals in a sample."""
+    keys, observations = list(listing.states), list(listing.observations)
+    stride = len(listing.targets) // NAMING_SAMPLE + 1
+    equal: list[set[str]] | None = None
+    for target, shown in zip(listing.targets[::stride], listing.shown[::stride], strict=True):
+        if target != END:
+            parts = listing.tracker.parts(keys[target]).items()
+            here = [{path for path, part in parts if part == each} for each in observations[shown]]
+            equal = list(map(set.intersection, equal or here, here))
+    return [min(paths, default="") for paths in equal or ()]
 
 
 def model_from(origin: Origin, initial: np.ndarray, criterion: dict[str, Any]) -> Tabular:

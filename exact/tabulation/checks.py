@@ -45,6 +45,15 @@ EXPLORATION = (1.0, 0.0, 0.2)
 """The share of random actions, in successive episodes."""
 
 
+class RealStep(NamedTuple):
+    """A step of the real environment, by the model's numbers for pairs and states."""
+
+    period: int
+    pair: int
+    reached: int
+    cost: float
+
+
 class _Visit(NamedTuple):
     """A real state, with the action that was played there."""
 
@@ -57,9 +66,11 @@ class _Check:
     """One table beside its environment."""
 
     def __init__(self, listing: Listing, built: Built, solver: TabularSolver, survey: Survey):
-        self._listing, self._survey, self._solver = listing, survey, solver
-        self._tracker, self._stepper = listing.tracker, listing.stepper
-        self._model, self._targets = built
+        self._listing = listing
+        self._survey = survey
+        self._tracker = listing.tracker
+        self._stepper = listing.stepper
+        self._targets = built.targets
         self._keys = list(listing.states)
         self._observations = list(listing.observations)
         self._rng = np.random.default_rng(0)
@@ -68,8 +79,7 @@ class _Check:
         with contextlib.suppress(InputError):
             self._best = solver.informed.actions
         self.visits: list[_Visit] = []
-        self.played: list[tuple[int, int, int, float]] = []
-        """For each real step: the period, the model's pair, the state reached and the cost."""
+        self.played: list[RealStep] = []
 
     def _listed(self, entry: int) -> Outcome:
         listing = self._listing
@@ -122,7 +132,7 @@ class _Check:
             if entry is None:
                 raise self._unlisted_step(real, visit)
             pair = here * stepper.actions.count + action
-            self.played.append((period, pair, self._targets[entry], real.cost))
+            self.played.append(RealStep(period, pair, reached=self._targets[entry], cost=real.cost))
             if self._rng.random() < 1 / STEPS_A_RELISTING:
                 self.visits.append(visit)
 
@@ -191,22 +201,24 @@ class _Check:
         """List what a real outcome differs in from the listed one that is most like it."""
         return min((differing(self._tracker, real, listed) for listed in table), key=len)
 
-    def compare_costs(self) -> None:
-        """Refuse the table if the real steps cost more or less than it says, beyond their noise."""
-        periods, pairs, reached, costs = map(np.array, zip(*self.played, strict=True))
-        ahead = np.nan_to_num(self._solver.informed.ahead, posinf=0)
-        periods = periods.clip(0, len(ahead) - 1)
-        listed = self._model.outcomes.of_pairs(pairs)
-        steps = listed.pairs
-        possible = listed.costs + self._model.discount * ahead[periods[steps], listed.targets]
-        real = costs + self._model.discount * ahead[periods, reached]
-        expected = expectations(steps, listed.probabilities, possible)
-        [excess] = disagreement(real, expected, groups=np.zeros(len(real), int))
-        if excess:
-            raise Refusal(
-                f"When it was played for {len(real):,} steps, the environment cost {excess:+.3g} a "
-                f"step more than its table says, which is beyond chance. {UNREPEATABLE}"
-            )
+
+def compare_costs(solver: TabularSolver, played: list[RealStep]) -> None:
+    """Refuse a table if the real steps cost more or less than it says, beyond their noise."""
+    model = solver.model
+    periods, pairs, reached, costs = map(np.array, zip(*played, strict=True))
+    ahead = np.nan_to_num(solver.informed.ahead, posinf=0)
+    periods = periods.clip(0, len(ahead) - 1)
+    listed = model.outcomes.of_pairs(pairs)
+    steps = listed.pairs
+    possible = listed.costs + model.discount * ahead[periods[steps], listed.targets]
+    real = costs + model.discount * ahead[periods, reached]
+    expected = expectations(steps, listed.probabilities, possible)
+    [excess] = disagreement(real, expected, groups=np.zeros(len(real), int))
+    if excess:
+        raise Refusal(
+            f"When it was played for {len(real):,} steps, the environment cost {excess:+.3g} a "
+            f"step more than its table says, which is beyond chance. {UNREPEATABLE}"
+        )
 
 
 def _is_close(listed: Outcome, real: Outcome) -> bool:
@@ -235,4 +247,4 @@ def check(listing: Listing, built: Built, solver: TabularSolver, survey: Survey)
             break
     with branching_on_draws(survey):
         comparison.relist_some(most=max(listing.runs // 2, LEAST_STEPS))
-    comparison.compare_costs()
+    compare_costs(solver, comparison.played)

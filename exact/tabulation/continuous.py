@@ -2,7 +2,7 @@
 
 All that is known of the draw is an interval. Comparing or rounding it branches on the part of the
 interval that it is in. It may be scaled and shifted first, and as a reward it counts by its mean.
-Any other use would need infinitely many outcomes, and is refused.
+Any other use needs its value, which only a grid can give.
 """
 
 from __future__ import annotations
@@ -17,11 +17,12 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import integrate
 
-from maintgym.exact.tabulation.branching import BRANCHING, NEGLIGIBLE, refuse
+from maintgym.exact.tabulation.branching import BRANCHING, NEGLIGIBLE, Refusal, users_line
 from maintgym.exact.tabulation.laws import MOST_VALUES, DrawnLaw, checked_ends, refuse_many_values
 
 CONTINUOUS = (
-    "A table needs finitely many states. Round the draw to a whole number, or only compare it."
+    'Name each continuous attribute with its range, as in grid={"wear": (0, 10)}. Or round the '
+    "draw to a whole number, or only compare it."
 )
 _NUMBERS = (int, float, np.number, np.bool_, Real)
 
@@ -94,8 +95,17 @@ def _mean(law: DrawnLaw, low: float, high: float) -> float:
     return integrate.quad(quantile, 0, 1, epsabs=0, epsrel=1e-10, limit=200, full_output=True)[0]
 
 
-def _refuse_arithmetic(*arguments: object) -> NoReturn:
-    refuse("computes with the value of a continuous draw", CONTINUOUS)
+class ValueNeeded(Refusal):
+    """Says that the environment needs the value of a draw, and which variables make it up."""
+
+    def __init__(self, fault: str, draw: Draw) -> None:
+        super().__init__(f"{fault} {CONTINUOUS}")
+        self.variables = tuple(draw.terms)
+
+
+def _refuse_arithmetic(draw: Draw, *arguments: object) -> NoReturn:
+    fault = f"In the environment, {users_line()} computes with the value of a continuous draw."
+    raise ValueNeeded(fault, draw)
 
 
 class Draw:
@@ -112,7 +122,8 @@ class Draw:
 
     def _only_term(self) -> tuple[Variable, float]:
         if len(self.terms) > 1:
-            refuse("compares or rounds a mix of two continuous draws", CONTINUOUS)
+            fault = "compares or rounds a mix of two continuous draws"
+            raise ValueNeeded(f"In the environment, {users_line()} {fault}.", self)
         return next(iter(self.terms.items()))
 
     # Scaling and shifting.
@@ -231,7 +242,7 @@ class Draw:
         """Serve NumPy's functions, and its operators when one of its numbers is on the left."""
         function = _UFUNCS.get(ufunc.__name__)
         if function is None or method != "__call__" or options:
-            _refuse_arithmetic()
+            _refuse_arithmetic(self)
         if ufunc.__name__ in _COMPARISONS and inputs[1] is self:
             return _COMPARISONS[ufunc.__name__](self, inputs[0])
         if any(np.ndim(each) for each in inputs if isinstance(each, np.ndarray)):
@@ -273,6 +284,8 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
 
 def continuous_draw(law: DrawnLaw | None = None, loc: float = 0.0, scale: float = 1.0) -> Any:
     """Return `loc` plus `scale` times a new draw from a law; by default a uniform one."""
+    if BRANCHING.script:
+        return loc + scale * BRANCHING.script.draw(law) if scale else loc
     if isinstance(loc, Draw) or isinstance(scale, Draw):
         return loc + scale * Draw({Variable(law): 1.0})
     return Draw({Variable(law): float(scale)}, float(loc)) if scale else float(loc)

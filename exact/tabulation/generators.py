@@ -28,7 +28,7 @@ _GENERATOR, _RANDOM_STATE, _RANDOM = GENERATORS
 
 def _each(draw: Callable[..., Any], size: Any, *parameters: Any) -> Any:
     """Draw once, or fill an array as NumPy does: by `size`, or by broadcasting the parameters."""
-    if size is None and all(isinstance(each, _NUMBERS) for each in parameters):
+    if size is None and all(map(isinstance, parameters, itertools.repeat(_NUMBERS))):
         return draw(*parameters)
     arrays = np.broadcast_arrays(*parameters) if parameters else []
     shape = arrays[0].shape if size is None else np.empty(size, bool).shape

@@ -4,7 +4,7 @@ No finite search can prove that. So the early stops go by evidence, which `max_s
 an attribute that keeps taking new values, or a sample in which states almost never repeat.
 """
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Collection, Iterable
 from functools import cached_property
 
@@ -13,7 +13,7 @@ import numpy as np
 from maintgym.envs.core import layouts
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.exact.tabulation.branching import BRANCHING
-from maintgym.exact.tabulation.states import Key, Tracker, Values, Watch, named_parts
+from maintgym.exact.tabulation.states import Key, Tracker, Values, Watch
 from maintgym.exact.tabulation.stepping import Stepper
 
 MAX_STATES = 2_000_000
@@ -61,7 +61,7 @@ class GrowthCheck:
     ) -> None:
         """Refuse a listing that is past its limits, or that shows no sign of ending."""
         self._due = min(2 * runs, RUNS_A_STATE * max(self._limit, MAX_STATES) + 1)
-        earlier, self._counts = self._counts, self._value_counts(states)
+        earlier, self._counts = self._counts, self._tracker.value_counts(states)
         if len(states) > self._limit:
             raise self._too_large(f"has more than {self._limit:,} states")
         if runs > RUNS_A_STATE * max(self._limit, MAX_STATES):
@@ -80,15 +80,6 @@ class GrowthCheck:
             self._has_estimated = True
             if (estimate := self._estimated_states()) > self._limit:
                 raise self._too_large(f"has over {estimate:,.0f} states, to judge by a sample")
-
-    def _value_counts(self, states: Collection[Key]) -> dict[str, int]:
-        """Count the values that each attribute has taken."""
-        values = defaultdict[str, set[object]](set)
-        for slot, column in zip(self._tracker.slots, zip(*states, strict=True), strict=False):
-            for entry in set(column):
-                for path, part in named_parts(slot.path, entry):
-                    values[path].add(part)
-        return {path: len(each) for path, each in values.items()}
 
     def _are_bounded(self, observations: Collection[tuple[float, ...]]) -> bool:
         """Return whether the observations are whole numbers, within a finite declared space."""

@@ -194,17 +194,22 @@ class Listing:
     def _check_unseen_changes(self) -> None:
         """Compare even the largest constants, and see that no real generator has been used."""
         self._watch.check(thoroughly=True)
-        for name in self._survey.used_generators():
-            raise Refusal(
-                f"The environment draws from {name} in a way that tabulate cannot list. Use a "
-                "generator of NumPy or random that is held as an attribute, their global "
-                "functions, or the rvs of one of SciPy's univariate distributions."
-            )
+        refuse_used_generators(self._survey)
 
     def entries(self, state: int | None, action: int = 0) -> range:
         """Return the places in the columns of a pair's outcomes; or with no state, of `reset`'s."""
         call = 0 if state is None else 1 + state * self.stepper.actions.count + action
         return range(self.starts[call], self.starts[call + 1])
+
+
+def refuse_used_generators(survey: Survey) -> None:
+    """Refuse an environment that has drawn from a real generator, and so not from a stand-in."""
+    for name in survey.used_generators():
+        raise Refusal(
+            f"The environment draws from {name} in a way that tabulate cannot list. Use a "
+            "generator of NumPy or random that is held as an attribute, their global "
+            "functions, or the rvs of one of SciPy's univariate distributions."
+        )
 
 
 def difference(tracker: Tracker, some: Collection[Outcome], others: Collection[Outcome]) -> str:

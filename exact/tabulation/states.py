@@ -10,7 +10,7 @@ import builtins
 import copy
 import operator
 import pickle
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from enum import Enum
 from types import FunctionType, MethodType, ModuleType
@@ -19,8 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from maintgym.envs.lookup import is_a
-from maintgym.exact.tabulation.branching import Refusal
-from maintgym.exact.tabulation.continuous import CONTINUOUS, Draw
+from maintgym.exact.tabulation.continuous import Draw, ValueNeeded
 from maintgym.exact.tabulation.generators import stand_in_for
 from maintgym.exact.tabulation.survey import (
     CONTAINERS,
@@ -122,6 +121,15 @@ class Tracker:
         entries = zip(self.slots, key, strict=True)
         return dict(pair for slot, part in entries for pair in named_parts(slot.path, part))
 
+    def value_counts(self, states: Collection[Key]) -> dict[str, int]:
+        """Count the values that each attribute takes in some `states`."""
+        values = defaultdict[str, set[object]](set)
+        for slot, column in zip(self.slots, zip(*states, strict=True), strict=False):
+            for entry in set(column):
+                for path, part in named_parts(slot.path, entry):
+                    values[path].add(part)
+        return {path: len(each) for path, each in values.items()}
+
     def _frozen(self, value: Any, name: str, objects: dict[int, int]) -> Hashable:
         """Return a hashable stand-in for a value. `objects` numbers those already met."""
         if type(value) in SCALARS or value is ABSENT:
@@ -136,7 +144,7 @@ class Tracker:
             items = value.flat if isinstance(value, np.ndarray) else value
             return tuple([self._frozen(item, name, objects) for item in items])
         if isinstance(value, Draw):
-            raise Refusal(f"The environment keeps a continuous draw in {name}. {CONTINUOUS}")
+            raise ValueNeeded(f"The environment keeps a continuous draw in {name}.", value)
         if stand_in_for(value) is not None:
             return "a generator"
         if is_foreign_container(value) and not self._survey.is_open(value):

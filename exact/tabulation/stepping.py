@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium import spaces
 
 from maintgym.envs.core import layouts
 from maintgym.envs.core.interface import Actions
@@ -31,7 +32,7 @@ class StepResult(NamedTuple):
 class Stepper:
     """One environment, without the outer wrappers that only count or set a time limit."""
 
-    def __init__(self, env: Any, duration: str | None) -> None:
+    def __init__(self, env: Any, duration: str | None, listed: object = None) -> None:
         self.periods: int | None = None
         """The time limit of those wrappers. As a horizon it costs far less than as state."""
         self.layers = tuple(type(layer).__name__ for layer in layers(env))
@@ -39,7 +40,8 @@ class Stepper:
         self._duration = duration
         self.has_noise = False
         """Whether some cost or duration was a continuous draw, and counts by its mean."""
-        self.actions = Actions(layouts.space_from_dict(layouts.space_to_dict(env.action_space)))
+        space = layouts.space_from_dict(layouts.space_to_dict(env.action_space))
+        self.actions = Actions(space, None if listed is None else _checked_actions(listed, space))
         numbered = self.actions.numbered(np.arange(self.actions.count))
         self.listed_actions = [self.actions.one(action) for action in numbered]
         self._columns = numbered.reshape(len(numbered), -1)
@@ -47,6 +49,8 @@ class Stepper:
         self._fresh = copy.deepcopy if isinstance(first, tuple | dict) else copy.copy
         """Copies an action, since a step may write to it."""
         self._masks = _method(self.env, "action_masks")
+        if self._masks and listed is not None:
+            raise InputError("actions is for an environment without action_masks. Leave it out.")
         # A default seed in the signature would make every episode the same.
         takes_seed = "seed" in inspect.signature(self.env.reset).parameters
         self._reset_keywords = {"seed": None} if takes_seed else {}
@@ -66,11 +70,18 @@ class Stepper:
         """Whether the environment says which actions are allowed, as sb3-contrib asks it to."""
         return self._masks is not None
 
+    def masks(self) -> np.ndarray:
+        """Return the flags of the actions that are allowed now, as sb3-contrib lays them out."""
+        if self._masks is None:
+            return np.ones(sum(self.actions.levels), bool)
+        return np.ravel(self._masks()).astype(bool)
+
     def allowed(self) -> list[int]:
         """Return the numbers of the actions that are allowed now."""
         if self._masks is None:
             return list(range(self.actions.count))
-        flags, levels = np.ravel(self._masks()).astype(bool), self.actions.levels
+        flags = self.masks()
+        levels = self.actions.levels
         if len(flags) != sum(levels):
             raise InputError(
                 f"action_masks gave {len(flags)} flags, and {self.actions.space} needs "
@@ -90,9 +101,12 @@ class Stepper:
 
     def step(self, number: int) -> StepResult:
         """Play the action with this number."""
-        action = self.listed_actions[number]
+        return self.play(self._fresh(self.listed_actions[number]))
+
+    def play(self, action: Any) -> StepResult:
+        """Play an action that is in the environment's own form."""
         try:
-            result = self.env.step(self._fresh(action))
+            result = self.env.step(action)
         except Exception as error:
             raise _failure(f"step({action!r})", error) from error
         if not isinstance(result, tuple | list) or len(result) not in (4, 5):
@@ -133,6 +147,24 @@ class Stepper:
                 f"The environment's {name} must be a finite number, not {value!r:.60}."
             )
         return number
+
+
+def _checked_actions(listed: Any, space: spaces.Space) -> np.ndarray:
+    """Check the argument `actions`, and return a row of numbers for each that is distinct."""
+    low, high = layouts.space_ends(space)
+    try:
+        rows = np.array([layouts.flatten(action) for action in listed], float)
+    except (TypeError, ValueError):
+        rows = np.zeros(0)
+    if not len(rows) or rows.shape[1:] != low.shape:
+        raise InputError(f"actions must list some actions of {space}, not {listed!r:.60}.")
+    kinds = layouts.dtypes(layouts.space_layout(space))
+    for row in rows:
+        with np.errstate(invalid="ignore"):
+            held = np.array([np.array(each).astype(k) for each, k in zip(row, kinds, strict=True)])
+        if not (np.allclose(held, row) and np.all((low <= held) & (held <= high))):
+            raise InputError(f"actions: {row.tolist()} is not in {space}. Leave it out.")
+    return rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
 
 
 def _method(env: Any, name: str) -> Any:

@@ -223,9 +223,10 @@ class Survey:
         before = self._generator_states
         return [name for name in now if _as_bytes(now[name]) != _as_bytes(before[name])]
 
-    def seed_generators(self) -> None:
-        """Seed each real generator, so that a check gives the same verdict every time."""
-        for seed, generator in enumerate(self.generators.values()):
+    def seed_generators(self, run: int = 0) -> None:
+        """Seed each real generator, so that a `run` of one number is the same every time."""
+        first = run * len(self.generators)
+        for seed, generator in enumerate(self.generators.values(), start=first):
             if isinstance(generator, np.random.Generator):
                 generator.bit_generator.state = type(generator.bit_generator)(seed).state
             elif isinstance(generator, np.random.RandomState):

@@ -56,11 +56,15 @@ class Origin:
     most_periods: int | None = None
     """The steps that the table reaches, if states beyond a time limit were left out."""
     notes: tuple[str, ...] = ()
+    coarser: tuple[Tabular, ...] = ()
+    """If the state is continuous: the tables of the two grids before this one, the coarsest first,
+    and then the last of those again with this one's quantiles."""
 
     def to_dict(self) -> PlainData:
         """Return the origin as plain data, which `from_dict` reads."""
         listed = self.outcomes and [part.tolist() for part in self.outcomes]
         plain = {"observation_of": self.observation_of.tolist(), "outcomes": listed}
+        plain["coarser"] = [table.to_dict() for table in self.coarser]
         return vars(self) | plain | {"interface": self.interface.to_dict()}
 
     @staticmethod
@@ -74,6 +78,7 @@ class Origin:
             cut=plain["cut"],
             most_periods=plain["most_periods"],
             notes=tuple(plain["notes"]),
+            coarser=tuple(Tabular(**fields) for fields in plain["coarser"]),
         )
 
 
@@ -237,6 +242,11 @@ class Tabular(Model):
         for name in fields.keys() - given.keys():
             raise unknown("Tabular field", name, given)
         of_outcomes = {"transitions", "costs", "allowed", "terminal", "durations"}
+        if self.is_approximate and fields.keys() & {*of_outcomes, "initial"}:
+            raise InputError(
+                "This table only approximates an environment, so only its criterion can be "
+                "changed. Change the environment, and tabulate it again."
+            )
         if self.origin and fields.keys() & of_outcomes:
             given["origin"] = Origin(**vars(self.origin) | {"outcomes": None})
         return type(self)(**given | fields) if fields else self
@@ -267,7 +277,8 @@ class Tabular(Model):
         digest = hashlib.sha256(json.dumps(small).encode())
         for part in self.outcomes.starts, self.outcomes.targets, self.observation_of:
             digest.update(part.astype(np.int64, copy=False).data)
-        for part in (*self.outcomes[2:], self.initial, seen.numbers):
+        listed = () if self.interface.actions.listed is None else self.interface.actions.listed
+        for part in (*self.outcomes[2:], self.initial, seen.numbers, listed):
             digest.update(np.ascontiguousarray(part, float).data)
         return digest.digest()
 
@@ -289,6 +300,13 @@ class Tabular(Model):
     __str__ = __repr__
 
     # The table.
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether it has only a grid of its environment's states, or only some of its actions."""
+        return (
+            bool(self.origin and self.origin.coarser) or self.interface.actions.listed is not None
+        )
 
     @cached_property
     def playable(self) -> np.ndarray:
@@ -362,6 +380,7 @@ class Tabular(Model):
             layout=layouts.space_layout(space),
             numbers=np.arange(states, dtype=float)[:, None],
             shows_period=bool(self.periods),
+            names=("state",),
         )
         return Interface(observations, Actions(spaces.Discrete(actions)))
 
@@ -418,7 +437,7 @@ class Tabular(Model):
     def features(self) -> tuple[Feature, ...]:
         """A feature for each number of an observation, which is observed unscaled."""
         seen = self.interface.observations
-        names = layouts.column_names(seen.layout, "observation") if self.origin else ["state"]
+        names = list(seen.names or layouts.column_names(seen.layout, "observation"))
         names = [f"own_{name}" if name in _RESERVED else name for name in names]
         own = map(_unscaled, names, seen.rows.T)
         return (_counter("period", self.periods), *own) if seen.shows_period else tuple(own)

@@ -5,11 +5,13 @@ answer for the others.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from maintgym.envs.core.interface import LATTICES
 from maintgym.envs.errors import InputError
 from maintgym.envs.models.tabular import Tabular, graphs
 from maintgym.envs.simulation.actor import Actor
@@ -19,6 +21,9 @@ from maintgym.exact.models.tabular import chains
 from maintgym.exact.models.tabular.chains import ROUNDING, RewardProcess
 from maintgym.exact.models.tabular.policies import ByObservation, TrackingPolicy
 from maintgym.exact.models.tabular.problem import SparseMDP
+
+FEW_STATES = 600
+"""On a grid with no more, a policy is asked about many observations around each point."""
 
 
 class PairWeights(NamedTuple):
@@ -52,9 +57,40 @@ class Evaluator:
             return PairWeights(states * self._actions + numbers, np.ones(len(states)))
         if not len(states):
             return PairWeights(states, np.ones(0))
-        seen = model.known_rows(states, period)[:, : len(model.features)].copy()
-        rows, played, probabilities = choices(model, seen, self._actor(seen))
-        numbers = model.interface.actions.index(played)
+        if model.interface.observations.continuous and not self.plays_optimum:
+            return self._played_around(states)
+        seen = self._seen(states, period)
+        return self._chosen(states, seen, self._actor(seen))
+
+    def _seen(self, states: np.ndarray, period: int = 0) -> np.ndarray:
+        return self._model.known_rows(states, period)[:, : len(self._model.features)].copy()
+
+    def _played_around(self, states: np.ndarray) -> PairWeights:
+        """Return what the policy plays on average, in the real states that grid points stand for.
+
+        Asking at the points alone would move a policy's threshold by up to half a cell. Each state
+        is asked about only once, since a grid's observations never show the period.
+        """
+        count = max(LATTICES) if len(self._model.initial) <= FEW_STATES else min(LATTICES)
+        new = states[~self._shares[states].any(axis=1)]
+        if len(new):
+            seen = self._seen(new)
+            answer = self._actor(self._model.interface.observations.around(seen, count))
+            chosen = self._chosen(new.repeat(count), seen.repeat(count, axis=0), answer)
+            np.add.at(self._shares.ravel(), chosen.pairs, chosen.weights / count)
+        rows, numbers = np.nonzero(self._shares[states])
+        pairs = states[rows] * self._actions + numbers
+        return PairWeights(pairs, self._shares.ravel()[pairs])
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        """By state and action, what `_played_around` has found so far."""
+        return np.zeros(self._problem.costs.shape)
+
+    def _chosen(self, states: np.ndarray, seen: np.ndarray, answer: np.ndarray) -> PairWeights:
+        """Return the pairs that a policy's `answer` plays. All three have a row for each state."""
+        rows, played, probabilities = choices(self._model, seen, answer)
+        numbers = self._model.interface.actions.index(played)
         return PairWeights(states[rows] * self._actions + numbers, probabilities)
 
     def _rule(self, played: PairWeights) -> sparse.csr_array:
@@ -131,13 +167,13 @@ class Evaluator:
     def _reached_chain(self) -> tuple[np.ndarray, RewardProcess, PairWeights]:
         """Return the states that the policy can reach, its chain on them, and what it plays."""
         problem = self._problem
-        played = self._played_everywhere() if self._is_a_table else self._played_where_reached()
+        played = self._played_everywhere() if self.plays_optimum else self._played_where_reached()
         chain = problem.chain(self._rule(played))
         states = np.flatnonzero(graphs.reachable(chain.matrix, problem.initial > 0))
         return states, _restricted(chain, states), played
 
     @property
-    def _is_a_table(self) -> bool:
+    def plays_optimum(self) -> bool:
         """Whether the policy is this model's optimum, which has an answer for every state."""
         policy = self._actor.policy
         if not isinstance(policy, Policy) or policy.model != self._model:

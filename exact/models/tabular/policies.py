@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from maintgym.envs.core.interface import distance
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine.compiling import jit
 from maintgym.envs.errors import InputError
@@ -121,36 +122,46 @@ class TrackingPolicy(Policy):
         model = self.model
         if model.is_fully_observed:
             return model.state_of[seen]
-        starts = np.flatnonzero(model.initial)
-        first_states = np.full(len(model.state_of), -1)
-        first_states[model.observation_of[starts]] = starts
+        observations = model.interface.observations
+        states = model.observation_of, model.terminal, observations.rows, observations.scales
         pairs = last.states * model.costs.shape[1] + self.by_state.numbers(*last)
-        listed = model.outcomes
-        following = _following(
-            listed.starts, listed.targets, model.observation_of, model.terminal, pairs, seen
-        )
-        states = np.where(is_new, first_states[seen], following)
-        if (states < 0).any():
+        found = _likest(model.outcomes.starts, model.outcomes.targets, pairs, seen, *states)
+        if is_new.any():
+            # The initial states are searched as the outcomes of one pair, once for each sight.
+            firsts = np.flatnonzero(model.initial).astype(model.outcomes.targets.dtype)
+            sights, places = np.unique(seen[is_new], return_inverse=True)
+            starts = np.array([0, len(firsts)], model.outcomes.starts.dtype)
+            found[is_new] = _likest(starts, firsts, 0 * sights, sights, *states)[places]
+        if (found < 0).any():
             raise InputError(
                 "This observation cannot follow the last in the policy's model. Begin each episode "
                 "with state = None, and play the actions that the policy gives."
             )
-        return states
+        return found
 
 
 @jit
-def _following(
+def _likest(
     starts: np.ndarray,
     targets: np.ndarray,
-    observation_of: np.ndarray,
-    terminal: np.ndarray,
     pairs: np.ndarray,
     seen: np.ndarray,
+    observation_of: np.ndarray,
+    terminal: np.ndarray,
+    rows: np.ndarray,
+    scales: np.ndarray,
 ) -> np.ndarray:
-    """Find the state that follows each pair and shows what was seen; or -1 if there is none."""
+    """Find the state that follows each pair and shows what was seen; or -1 if there is none.
+
+    On a grid it is the one that shows the nearest. One that goes on is preferred to a terminal one.
+    """
     states = np.full(len(pairs), -1)
     for row, pair in enumerate(pairs):
+        least = np.inf
         for target in targets[starts[pair] : starts[pair + 1]]:
-            if observation_of[target] == seen[row] and (states[row] < 0 or not terminal[target]):
+            apart = distance(scales, rows[observation_of[target]], rows[seen[row]])
+            apart += len(scales) * terminal[target]  # more than any finite distance
+            if apart < least:
+                least = apart
                 states[row] = target
     return states

@@ -7,7 +7,7 @@ observations tell the state. Otherwise no agent may be able to reach it, and it 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -53,6 +53,24 @@ HAS_MEMORY = (
     "The optimal policy has memory, since an observation does not show all that matters. Play it "
     "with action, state = policy.predict(observation, state), from a state of None."
 )
+
+
+LEAST_ERROR = 2e-5
+"""Of a cost on a grid, as a share of it. It allows for how closely the jumps are placed."""
+
+
+def grid_error(costs: Sequence[float]) -> float:
+    """Estimate the error in a cost, from the same cost on the tables that led up to it.
+
+    They are those of `Origin.coarser`, and last the finest. If the error shrinks at least as fast
+    as the spacing, it is at most the last change. Doubling allows for slower convergence. That
+    change may be small by chance, so the one before counts too. So do its two parts, from more
+    quantiles and from more points, which often have opposite signs.
+    """
+    coarsest, coarse, more_quantiles, finest = costs
+    parts = abs(more_quantiles - coarse) + abs(finest - more_quantiles)
+    error = max(2 * abs(finest - coarse), 2 / 3 * abs(coarse - coarsest), parts)
+    return float(error + LEAST_ERROR * abs(finest))
 
 
 class TabularSolver(Solver[Tabular], model=Tabular):
@@ -119,30 +137,62 @@ class TabularSolver(Solver[Tabular], model=Tabular):
             largest = abs(self.model.outcomes.costs).max()
             values = self.informed.ahead[np.isfinite(self.informed.ahead)]
             error += 2 * cut * steps * float(largest + np.ptp(values) + abs(cost))
-        return CostEstimate(cost=0.0 if abs(cost) <= error else cost, error=error)
+        return CostEstimate(cost=0.0 if abs(cost) <= error else cost, error=float(error))
 
     @property
     def error_is_proven(self) -> bool:
         has_cut = self.model.origin and self.model.origin.cut
-        return not has_cut and bool(self.model.periods or self.model.discount < 1)
+        has_bounds = bool(self.model.periods or self.model.discount < 1)
+        return has_bounds and not (has_cut or self.is_approximate)
+
+    @property
+    def is_approximate(self) -> bool:
+        return self.model.is_approximate
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        return self.model.origin.notes if self.model.origin else ()
+
+    @cached_property
+    def _coarser(self) -> list[TabularSolver]:
+        """The solvers of the grids before this one, under this model's criterion."""
+        model = self.model
+        criterion = {"periods": model.periods, "discount": model.discount, "average": model.average}
+        tables = model.origin.coarser if model.origin else ()
+        return [TabularSolver(table.replace(**criterion)) for table in tables]
+
+    def _with_grid_error(
+        self, estimate: CostEstimate, cost_by: Callable[[TabularSolver], float]
+    ) -> CostEstimate:
+        """Add any grid's error to an estimate. `cost_by` finds that cost with another solver."""
+        if not self._coarser:
+            return estimate
+        costs = [*map(cost_by, self._coarser), estimate.cost]
+        return estimate._replace(error=float(estimate.error + grid_error(costs)))
 
     @cached_property
     def _least_cost(self) -> CostEstimate:
         best = self.informed
-        return self._estimate(best.cost, best.error, best.steps)
+        estimate = self._estimate(best.cost, best.error, best.steps)
+        return self._with_grid_error(estimate, lambda solver: solver.informed.cost)
 
     def bound(self) -> Bound:
-        if Capabilities.OPTIMUM in self.capabilities:
+        if Capabilities.OPTIMUM in self.capabilities and not self.is_approximate:
             return super().bound()
         cost, error = self._least_cost
-        method = "the optimum of an agent that sees the hidden state, less its error"
+        method = "the optimum"
+        if self.model.interface.actions.listed is not None:
+            method += " among the listed actions"
+        if Capabilities.OPTIMUM not in self.capabilities:
+            method += " of an agent that sees the hidden state"
+        method += ", less its error"
         return Bound(cost=cost - error, error=error, method=method, proven=self.error_is_proven)
 
     @cached_property
     def solution(self) -> Solution:
         self.require(Capabilities.OPTIMUM)
         policy = self._optimal_policy()
-        notes = self.model.origin.notes if self.model.origin else ()
+        notes = self.caveats
         if policy.has_memory:
             notes += (HAS_MEMORY,)
         cost, error = self._least_cost
@@ -229,7 +279,12 @@ class TabularSolver(Solver[Tabular], model=Tabular):
         return Evaluator(self.model, self.problem, actor)
 
     def evaluate(self, policy: Act) -> CostEstimate:
-        return self._estimate(*self._evaluator(policy).cost())
+        actor = policy if isinstance(policy, Actor) else Actor(self.model, policy)
+        evaluator = self._evaluator(actor)
+        estimate = self._estimate(*evaluator.cost())
+        if evaluator.plays_optimum:  # which knows only this grid
+            return self._with_grid_error(estimate, lambda solver: solver.informed.cost)
+        return self._with_grid_error(estimate, lambda solver: solver._evaluator(actor).cost().cost)
 
     def policy_pair_values(self, policy: Act, cost: float) -> ObservedPairValues:
         problem = self._less_rate(cost) if self.model.average else self.problem

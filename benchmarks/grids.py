@@ -1,0 +1,90 @@
+"""`tabulate` on a grid: whether its error covers the truth, and how long it takes."""
+
+import runpy
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from measure import Result, fastest
+
+import maintgym
+from maintgym import exact
+
+SUPPORT = Path(__file__).parents[1] / "tests/support"
+MACHINES = runpy.run_path(str(SUPPORT / "machines.py"))
+OWN_ENVS = runpy.run_path(str(SUPPORT / "own_envs.py"))
+SEEDS = range(1000, 1210)
+"""The error's formula was chosen without these."""
+BUDGET, OWN_STEPS = 3_000_000, 30_000
+
+
+def budget_of(env: object) -> float:
+    """Return how long three million of an environment's own steps take."""
+
+    def own_steps() -> None:
+        env.reset()
+        for _ in range(OWN_STEPS):
+            env.step(0)
+
+    return fastest(own_steps, repeats=2)[0] * BUDGET / OWN_STEPS
+
+
+def on_machine(seed: int) -> tuple[float, float, float, float, float]:
+    """Return the miss over the error, and the error's share, of the optimum and then of a rule.
+
+    Last is the time taken, as a share of the budget.
+    """
+    design = MACHINES["random_design"](seed)
+    env = MACHINES["Machine"](design)
+    start = time.perf_counter()
+    model = maintgym.tabulate(env, grid={"wear": (0, design.top)}, **design.criterion)
+    best = exact.solve(model)
+    taken = time.perf_counter() - start
+
+    threshold = np.random.default_rng(seed).integers(100, 950) / 1000
+    rule = exact.evaluate(model, lambda observation: int(observation[0] > threshold))
+    figures = []
+    for result, given in (best, None), (rule, threshold):
+        truth = MACHINES["integrated_cost"](design, given)
+        figures += [abs(result.cost - truth) / result.error, result.error / result.cost]
+    return *figures, taken / budget_of(env)
+
+
+def coverage() -> Iterator[Result]:
+    misses, errors, rule_misses, rule_errors, times = np.array(list(map(on_machine, SEEDS))).T
+    for name, ratios, shares in ("optimum", misses, errors), ("rule", rule_misses, rule_errors):
+        figure = (
+            f"{(ratios <= 1).sum()} of {len(SEEDS)}; the worst miss is {ratios.max():.2f} of the "
+            f"error, whose median is {np.median(shares):.2%} and most {shares.max():.2%}"
+        )
+        yield Result(f"errors that cover the true {name}", figure, "all", ratios.max() <= 1)
+    figure = f"{(times <= 1).sum()} within; median {np.median(times):.2f}x, most {times.max():.2f}x"
+    yield Result("a machine's grids / three million steps", figure, "1x", times.max() <= 1)
+
+
+def on_pair() -> Iterator[Result]:
+    """Time two components that share a setup, and compare with a separate dynamic programme."""
+    pair = OWN_ENVS["Pair"]()
+    truth = MACHINES["pair_cost"](MACHINES["LINER"], pair.setup_cost)
+    for tolerance in 0.03, 0.005:
+        start = time.perf_counter()
+        model = maintgym.tabulate(pair, discount=0.97, grid={"wear": (0, 10)}, tolerance=tolerance)
+        best = exact.solve(model)
+        taken = time.perf_counter() - start
+        figure = f"{best.cost:.2f} ± {best.error:.2f} on {model} in {taken:.0f} s"
+        is_covered = abs(best.cost - truth) <= best.error
+        yield Result(f"two components, to {tolerance:g}", figure, f"{truth:.2f}", is_covered)
+
+
+def results() -> Iterator[Result]:
+    liner = OWN_ENVS["Liner"]()
+    [taken] = fastest(
+        lambda: exact.solve(maintgym.tabulate(liner, discount=0.97, grid={"wear": (0, 10)})),
+        repeats=2,
+    )
+    ratio = taken / budget_of(liner)
+    yield Result("Liner / three million steps", f"{ratio:.2f}x ({taken:.1f} s)", "1x", ratio <= 1)
+
+    yield from coverage()
+    yield from on_pair()

@@ -29,7 +29,9 @@ class Expectations(NamedTuple):
 
     def at(self, rows: np.ndarray) -> "Expectations":
         """Return the entries in some rows."""
-        return Expectations(*(part[rows] for part in self))
+        return Expectations(
+            mean=self.mean[rows], variance=self.variance[rows], reach=self.reach[rows]
+        )
 
 
 def expectations(pairs: np.ndarray, probabilities: np.ndarray, values: np.ndarray) -> Expectations:
@@ -56,6 +58,7 @@ def disagreement(real: np.ndarray, listed: Expectations, groups: np.ndarray) -> 
     reach = np.zeros(len(counts))
     np.maximum.at(reach, groups, np.maximum(listed.reach, abs(centred)))
 
+    # The bound is the sum at which Freedman's tail probability falls to exp(-level).
     level = math.log(4 / FALSE_ALARM)
     jump = level * reach / 3
     bound = jump + np.sqrt(jump**2 + 2 * level * variance)

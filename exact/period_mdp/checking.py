@@ -29,7 +29,7 @@ HABITS = np.array([0, 0, 0, 0.8])
 """The share of those that are the episode's own favourite, which leads to extreme states."""
 SAMPLED_STATES = 256
 LEAST_GROUP = 100
-"""Steps. A cost in fewer says nothing of its mean."""
+"""A cost that was seen in fewer steps than this says nothing of its mean."""
 
 
 class _Steps(NamedTuple):
@@ -57,7 +57,7 @@ def check_next_state(grid: StateGrid, period: int, outcome: Outcome) -> None:
         if axis.name not in state:
             raise InputError(f"{said} has no {axis.name}. Give every field of the next state.")
         values = np.asarray(state[axis.name])
-        if values.dtype.kind != "f":
+        if values.dtype.kind != "f":  # only floats can hold a fraction
             continue
         for column in np.moveaxis(values, -1, 0) if axis.size else [values]:
             if (value := first(column != np.rint(column), column)) is not None:
@@ -75,7 +75,8 @@ def check_next_state(grid: StateGrid, period: int, outcome: Outcome) -> None:
 
 def sampled_outcomes(problem: PeriodMDP[Model]) -> bytes:
     """Return a digest of the outcomes of a fixed sample of pairs. It shows edits to their code."""
-    grid, rng = problem.grid, np.random.default_rng(0)
+    grid = problem.grid
+    rng = np.random.default_rng(0)
     digest = hashlib.sha256()
     for period in sorted({0, grid.periods // 2, grid.periods - 1}):
         states = rng.choice(grid.count(period), min(grid.count(period), SAMPLED_STATES), False)
@@ -114,7 +115,8 @@ def _doubt(problem: PeriodMDP[Model], best: Tables, steps: int, seed: int) -> st
     # The narrowest groups come first, since they say best where the fault is.
     for groups in cases, actions, np.zeros_like(actions):
         for quantity, name in enumerate(names):
-            expected = Expectations(*listed[:, quantity])
+            mean, variance, reach = listed[:, quantity]
+            expected = Expectations(mean=mean, variance=variance, reach=reach)
             excess = disagreement(real[quantity], expected, groups)
             counts = np.bincount(groups)
             if name.startswith("the cost"):
@@ -155,13 +157,15 @@ def _played(
     problem: PeriodMDP[Model], best: Tables, episodes: int, rng: np.random.Generator
 ) -> Iterator[_Steps]:
     """Play some episodes side by side, and yield each period's steps."""
-    model, grid = problem.model, problem.grid
+    model = problem.model
+    grid = problem.grid
     batch = Batch(model, episodes)
     batch.restart(rng, batch.everyone)
     playing = batch.everyone.copy()
     states = grid.index(0, grid.read(batch.observations))
     _check_initial_states(problem, states)
-    exploration, habits = np.resize(EXPLORATION, episodes), np.resize(HABITS, episodes)
+    exploration = np.resize(EXPLORATION, episodes)
+    habits = np.resize(HABITS, episodes)
     favourites = rng.integers(grid.action_count, size=episodes)
 
     for period in range(grid.periods):
@@ -196,8 +200,13 @@ def _check_initial_states(problem: PeriodMDP[Model], states: np.ndarray) -> None
     counts = np.bincount(states, minlength=len(listed))
     for state in np.flatnonzero(counts + listed).tolist():
         share = listed[state]
-        parts = share, share * (1 - share), max(share, 1 - share) if 0 < share < 1 else 0
-        expected = Expectations(*(np.full(len(states), part) for part in parts))
+        # Whether an episode begins in this state is a Bernoulli trial.
+        reach = max(share, 1 - share) if 0 < share < 1 else 0
+        expected = Expectations(
+            mean=np.full(len(states), share),
+            variance=np.full(len(states), share * (1 - share)),
+            reach=np.full(len(states), reach),
+        )
         if (counts[state] and not share) or disagreement(states == state, expected, 0 * states):
             raise _disagreement(
                 problem,
@@ -215,7 +224,8 @@ def _check_clock(
     values: np.ndarray,
 ) -> None:
     """Refuse a step that is not one period, or an end that the solver does not know of."""
-    model, going_on = problem.model, playing & ~batch.ended
+    model = problem.model
+    going_on = playing & ~batch.ended
     elapsed = batch.report[ELAPSED][playing]
     if model.gamma < 1 and np.any(elapsed != 1):
         raise InputError(

@@ -69,7 +69,8 @@ def _lognormal(mean: float, sigma: float) -> Any:
 
 def _without_replacement(weights: Sequence[float], count: int) -> list[int]:
     """Branch on `count` different indices, one after another."""
-    left, picked = list(weights), []
+    left = list(weights)
+    picked = []
     for _ in range(count):
         picked.append(weighted_index(left))
         left[picked[-1]] = 0
@@ -77,6 +78,7 @@ def _without_replacement(weights: Sequence[float], count: int) -> list[int]:
 
 
 def _refuse_fixed_seed(seed: object) -> None:
+    """Refuse a seed that would fix the draws. None, or another generator, fixes nothing."""
     if seed is not None and not isinstance(seed, GENERATORS):
         refuse(
             "fixes a seed, so its draws are not random",
@@ -162,10 +164,14 @@ class _NumpyStandIn(_StandIn):
         return _each(_whole(stats.hypergeom), size, ngood + nbad, ngood, nsample)
 
     def multinomial(self, n: int, pvals: Any, size: Any = None) -> np.ndarray:
+        """Branch on the counts of `n` trials, once or for each entry of `size`."""
+
         def counts() -> list[int]:
+            """Draw each count as a binomial of the remaining trials. The last takes the rest."""
             found: list[int] = []
             for k, share in enumerate(pvals[:-1]):
                 rest = max(1 - math.fsum(pvals[:k]), 0)
+                # The last share above 0 takes all that is left, whatever the rounding.
                 chance = share / rest if rest > share + 1e-12 else 1.0
                 found.append(whole_draw(DrawnLaw(stats.binom, (n - sum(found), chance))))
             return [*found, n - sum(found)]
@@ -174,6 +180,7 @@ class _NumpyStandIn(_StandIn):
         return np.array([counts() for _ in range(math.prod(shape))]).reshape(*shape, -1)
 
     def choice(self, a: Any, size: Any = None, replace: bool = True, p: Any = None) -> Any:
+        """Branch on the items that are picked from `a`, or from `range(a)` if it is a number."""
         is_count = isinstance(a, int | np.integer)
         count = a if is_count else len(a)
         weights = p.tolist() if isinstance(p, np.ndarray) else p
@@ -339,6 +346,7 @@ def _scipy_draw(family: Any, *arguments: Any, **keywords: Any) -> Any:
     family = shared if type(shared) is type(family) else family
 
     def draw(*parameters: float) -> Any:
+        """Branch on one value of the family, given a single number for each parameter."""
         named = tuple(zip(keywords, parameters[len(arguments) :], strict=True))
         law = DrawnLaw(family, parameters[: len(arguments)], named)
         if hasattr(family, "xk"):  # it lists its own values

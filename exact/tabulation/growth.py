@@ -21,14 +21,19 @@ RUNS_A_STATE = 50
 """The limit on outcomes is this many times that on states."""
 FIRST_CHECK = 10_000
 """Runs of `step`. The next check is at twice as many, and so on."""
-LEAST_RUNS_TO_STOP, LEAST_RUNS_TO_ESTIMATE = 40_000, 80_000
+LEAST_RUNS_TO_STOP = 40_000
+LEAST_RUNS_TO_ESTIMATE = 80_000
 MANY_VALUES = 100
 """An attribute with more is suspect, if the observations do not account for the states."""
 MANY_SHOWN_VALUES = 1000
 """The same if they do, but their space sets no finite bound."""
 STATES_AN_OBSERVATION = 20
+"""The observations account for the states if there are at most this many states to each."""
 SAMPLED_STEPS = 3000
-SAMPLED_EPISODES, SAMPLED_LENGTH = 2000, 40
+"""The size of the sample that shows which attributes stop taking new values."""
+SAMPLED_EPISODES = 2000
+SAMPLED_LENGTH = 40
+"""The number of states is estimated from episodes of at most this many steps."""
 SPARE_MEETINGS = 5
 """Added to those that were seen, so that chance alone does not raise the estimate."""
 
@@ -44,7 +49,9 @@ class GrowthCheck:
         before_reset: Values,
         max_states: int | None,
     ) -> None:
-        self._stepper, self._tracker, self._watch = stepper, tracker, watch
+        self._stepper = stepper
+        self._tracker = tracker
+        self._watch = watch
         self._restore = tracker.restorer(before_reset)
         self._stops_early = max_states is None
         self._limit = max_states or MAX_STATES
@@ -61,7 +68,8 @@ class GrowthCheck:
     ) -> None:
         """Refuse a listing that is past its limits, or that shows no sign of ending."""
         self._due = min(2 * runs, RUNS_A_STATE * max(self._limit, MAX_STATES) + 1)
-        earlier, self._counts = self._counts, self._tracker.value_counts(states)
+        earlier = self._counts
+        self._counts = self._tracker.value_counts(states)
         if len(states) > self._limit:
             raise self._too_large(f"has more than {self._limit:,} states")
         if runs > RUNS_A_STATE * max(self._limit, MAX_STATES):
@@ -123,7 +131,8 @@ class GrowthCheck:
 
     def _episode(self, most: int, seed: int) -> Iterable[Key]:
         """Play random actions with random draws, and list up to `most` states."""
-        stepper, tracker = self._stepper, self._tracker
+        stepper = self._stepper
+        tracker = self._tracker
         rng = BRANCHING.sampler = np.random.Generator(np.random.PCG64(seed))
         try:
             self._restore()
@@ -139,6 +148,7 @@ class GrowthCheck:
             BRANCHING.sampler = None
 
     def _endless(self, names: list[str]) -> TooLargeError:
+        """Build the error that names the attributes which keep taking new values."""
         counts = " and ".join(f"{name} has taken {self._counts[name]:,} values" for name in names)
         return TooLargeError(
             f"The environment's state keeps growing: {counts} so far. If that is only a log or a "
@@ -147,6 +157,7 @@ class GrowthCheck:
         )
 
     def _too_large(self, fault: str) -> TooLargeError:
+        """Build the error for a passed limit, naming the attributes with the most values."""
         largest = Counter(self._counts).most_common(3)
         counts = ", ".join(f"{name} has {count:,}" for name, count in largest)
         return TooLargeError(

@@ -9,7 +9,7 @@ import numpy as np
 from maintgym.exact.tabulation.branching import BRANCHING, NEGLIGIBLE, refuse
 
 MOST_VALUES = 100_000
-"""Of one draw."""
+"""The limit on the values that one draw may branch on."""
 MOST_UNCUT = 100
 """A draw with no more values than this keeps even its rarest."""
 
@@ -42,6 +42,7 @@ def whole_draw(law: DrawnLaw) -> int:
 
 @functools.lru_cache(maxsize=4096)
 def _support(law: DrawnLaw) -> Support:
+    """List a discrete law's values and probabilities. A wide law loses its negligible tails."""
     low, high = checked_ends(law)
     if high - low > MOST_UNCUT:
         middle = float(law.call("median"))
@@ -78,6 +79,7 @@ def refuse_many_values() -> None:
 def checked_ends(law: DrawnLaw) -> tuple[float, float]:
     """Return the ends of a law's support. Bad parameters raise, as the real draw would."""
     low, high = map(float, law.call("support"))
+    # SciPy answers bad parameters with NaN, and raises nothing.
     if math.isnan(low):
         raise ValueError(f"{law.family.name} cannot have the parameters {law.arguments}")
     return low, high
@@ -91,6 +93,7 @@ def weighted_index(weights: Any) -> int:
 
 @functools.lru_cache(maxsize=4096)
 def _shares(weights: tuple[float, ...]) -> tuple[list[int], list[float]]:
+    """Return the indices whose weights are above 0, and the probability of each."""
     total = math.fsum(weights)
     if not (0 < total < math.inf and min(weights) >= 0):
         raise ValueError("the probabilities of a choice must be 0 or more, and not all 0")

@@ -48,8 +48,8 @@ Outcomes = dict[Outcome, float]
 def outcome_of(result: StepResult, tracker: Tracker, values: Values) -> Outcome:
     """Describe a call that gave `result`, and left these values in the slots."""
     state = None if result.ended else tracker.key(values)
-    numbers = tuple(layouts.flatten(result.observation))
-    return Outcome(state, numbers, result.cost, result.duration)
+    observation = tuple(layouts.flatten(result.observation))
+    return Outcome(state, observation, result.cost, result.duration)
 
 
 @contextlib.contextmanager
@@ -80,8 +80,10 @@ class Listing:
     """A breadth-first search of the states. The outcomes are held as columns, pair by pair."""
 
     def __init__(self, stepper: Stepper, tracker: Tracker, watch: Watch, survey: Survey) -> None:
-        self.stepper, self.tracker = stepper, tracker
-        self._watch, self._survey = watch, survey
+        self.stepper = stepper
+        self.tracker = tracker
+        self._watch = watch
+        self._survey = survey
         self.before_reset = tracker.copied(tracker.values())
         self.states: dict[Key, int] = {}
         self.observations: dict[tuple[float, ...], int] = {}
@@ -89,8 +91,11 @@ class Listing:
         """How many of the observations came in each layout."""
         self.starts = array("q", [0])
         """The outcomes of `reset` come first. Those of pair k follow, from `starts[k + 1]`."""
-        self.targets, self.shown = array("i"), array("i")
-        self.probabilities, self.costs, self.durations = array("d"), array("d"), array("d")
+        self.targets = array("i")
+        self.shown = array("i")
+        self.probabilities = array("d")
+        self.costs = array("d")
+        self.durations = array("d")
         self.cut = 0.0
         self.runs = 0
         """How many times `reset` or `step` has been run."""
@@ -118,7 +123,7 @@ class Listing:
             for number in range(stepper.actions.count):
                 if number in allowed:
                     self._add_call(restore, partial(stepper.step, number), steps + 1, is_repeated)
-                else:
+                else:  # an action that is not allowed has no outcomes
                     self.starts.append(len(self.targets))
             if growth.is_due(self.runs, len(self.states)):
                 self._check_unseen_changes()
@@ -134,7 +139,8 @@ class Listing:
         is_repeated: bool = True,
     ) -> None:
         """List one call's outcomes, and queue the states that are new after so many `steps`."""
-        tracker, watch = self.tracker, self._watch
+        tracker = self.tracker
+        watch = self._watch
 
         def run() -> StepResult:
             restore()
@@ -160,6 +166,7 @@ class Listing:
         self.cut = max(self.cut, BRANCHING.cut)
         self._store(found)
         if is_repeated and (again := outcomes_of(tracker, restore, call)) != found:
+            # A change that was missed, or a real generator, may explain the difference.
             watch.check(thoroughly=True)
             self._check_unseen_changes()
             raise Refusal(
@@ -168,6 +175,7 @@ class Listing:
             )
 
     def _add_observation(self, numbers: tuple[float, ...], observation: object) -> None:
+        """Check a new observation, give it the next index, and count its layout."""
         if any(isinstance(number, Draw) for number in numbers):
             raise Refusal(f"The environment's observation holds a continuous draw. {CONTINUOUS}")
         layout = layouts.layout_of(observation)
@@ -181,6 +189,7 @@ class Listing:
         self.observations[numbers] = len(self.observations)
 
     def _store(self, found: Outcomes) -> None:
+        """Append one call's outcomes to the columns."""
         total = sum(found.values())  # the tails that were cut are shared out
         for outcome, probability in found.items():
             if probability:
@@ -226,7 +235,8 @@ def differing(tracker: Tracker, one: Outcome, other: Outcome) -> list[str]:
     """List the attributes in which two outcomes differ, and then the parts of their results."""
     names = []
     if one.state is not None and other.state is not None:
-        parts, others = tracker.parts(one.state), tracker.parts(other.state)
+        parts = tracker.parts(one.state)
+        others = tracker.parts(other.state)
         names = [path for path in parts | others if parts.get(path) != others.get(path)]
     elif one.state != other.state:
         names = ["end of the episode"]
@@ -243,10 +253,16 @@ def list_states(
         with branching_on_draws(survey):
             tracker = Tracker(survey, changing, ignore)
             watch = Watch(survey, changing)
-            listing = Listing(stepper, tracker, watch, survey)
+            listing = Listing(stepper=stepper, tracker=tracker, watch=watch, survey=survey)
             try:
                 listing.search(
-                    GrowthCheck(stepper, tracker, watch, listing.before_reset, max_states)
+                    GrowthCheck(
+                        stepper=stepper,
+                        tracker=tracker,
+                        watch=watch,
+                        before_reset=listing.before_reset,
+                        max_states=max_states,
+                    )
                 )
             except Changed as change:
                 changing += change.slots

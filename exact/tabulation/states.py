@@ -108,6 +108,7 @@ class Tracker:
 
     def key(self, values: Values) -> Key:
         """Return the state in some `values`, in a form that is equal only for an equal state."""
+        # The ignored values come last and have no entry in `_names`, so `zip` drops them.
         objects: dict[int, int] = {}
         return tuple(
             [
@@ -161,6 +162,7 @@ class Tracker:
         return self._named({"type": type(value).__name__, **attributes_of(value)}, name, objects)
 
     def _named(self, values: dict[Any, Any], name: str, objects: dict[int, int]) -> Named:
+        """Freeze the entries of a dictionary or an object, leaving out those that are ignored."""
         ignored = self._ignored_ends
         return Named(
             (key, self._frozen(value, str(key), objects))
@@ -188,6 +190,7 @@ class Tracker:
         return copy.copy(value) if isinstance(value, list | deque) else self._copy(value, copies)
 
     def _copy(self, value: Any, copies: dict[int, Any]) -> Any:
+        """Copy a value as deeply as a step could change it. `copies` has those made, by id."""
         if type(value) in SCALARS or isinstance(value, Draw | FunctionType):
             return value
         if id(value) in copies:
@@ -230,6 +233,7 @@ class Tracker:
                 holder[name] = value if type(value) in SCALARS else value.copy()
 
         def restore() -> None:
+            """Put a copy of each value in its slot, and remove any name that was not set."""
             for (holder, name), value in zip(places, self.copied(values), strict=True):
                 if value is ABSENT:
                     holder.pop(name, None)
@@ -274,7 +278,10 @@ class Watch:
             known |= {(id(holder.values), name) for name in names}
             constants = [holder.values.get(name, ABSENT) for name in names]
             if names or holder.names is None:
-                self._bindings.append(_Bindings(holder, names, constants, own | set(names)))
+                bindings = _Bindings(
+                    holder=holder, names=names, constants=constants, all_names=own | set(names)
+                )
+                self._bindings.append(bindings)
             for name, value in zip(names, constants, strict=True):
                 contents = _Contents(Slot(holder, name), value, survey)
                 if contents.size:
@@ -300,6 +307,7 @@ class Watch:
 
 
 def _may_be_state(holder: Holder, name: str) -> bool:
+    """Return whether a name needs watching. Code, built-ins and a space's attributes do not."""
     if is_a(holder.owner, "gymnasium.Space", "gym.Space"):
         return False
     if name not in holder.values:
@@ -325,7 +333,8 @@ class _Contents:
         self._arrays: list[np.ndarray] = []
         is_foreign = is_foreign_container(value) and not survey.is_open(value)
         self._foreign = [value] if is_foreign else []
-        pending, seen = [value], set()
+        pending = [value]
+        seen = set()
         while pending:
             item = pending.pop()
             if isinstance(item, (*CONTAINERS, tuple)) and id(item) not in seen:

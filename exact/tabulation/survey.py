@@ -39,7 +39,8 @@ class Attributes(MutableMapping[str, Any]):
     """Some attributes of an object that has no dictionary to write to, such as a class."""
 
     def __init__(self, owner: object, names: list[str]) -> None:
-        self._owner, self._names = owner, names
+        self._owner = owner
+        self._names = names
 
     def __getitem__(self, name: str) -> Any:
         try:
@@ -104,7 +105,7 @@ class Survey:
         self._containers: dict[int, tuple[Any, Any]] = {}
         self._pending: deque[tuple[object, str]] = deque([(env, "")])
         self._add_package(env)
-        self._hold(Holder(env, "", attributes_of(env)), type(env))
+        self._hold(Holder(owner=env, prefix="", values=attributes_of(env)), type(env))
         while self._pending:
             self._visit(*self._pending.popleft())
         self._saved = [holder.current() for holder in self.holders]
@@ -114,6 +115,7 @@ class Survey:
         """Return whether a module is the user's, or of the package that the environment is from."""
         package, _, rest = str(module).partition(".")
         if package in _GYMS:
+            # Gym's own environments and wrappers keep state, just as a user's do.
             return rest.startswith(("envs.", "wrappers")) and rest != "envs.registration"
         if package in self._packages:
             return True
@@ -149,13 +151,17 @@ class Survey:
         elif isinstance(item, _CODE):
             self._visit_code(item)
         elif is_a(item, "gymnasium.Space", "gym.Space"):  # its `sample` draws
-            self._hold(Holder(item, f"{path}.", vars(item), ["_np_random", "spaces"]))
+            names = ["_np_random", "spaces"]
+            self._hold(Holder(owner=item, prefix=f"{path}.", values=vars(item), names=names))
         elif self.is_open(item):
             if is_a(item, "gymnasium.Env", "gym.Env"):
                 self._add_package(item)
-            self._hold(Holder(item, f"{path}.", attributes_of(item)), type(item))
+            self._hold(
+                Holder(owner=item, prefix=f"{path}.", values=attributes_of(item)), type(item)
+            )
 
     def _visit_container(self, container: Any, path: str) -> None:
+        """Save a copy of a container if it can change, and queue what it holds."""
         if isinstance(container, CONTAINERS):
             self._containers[id(container)] = container, copy.copy(container)
         if isinstance(container, dict):
@@ -165,6 +171,7 @@ class Survey:
                 self._pending.append((item, f"{path}[{key!r}]"))
 
     def _hold(self, holder: Holder, kind: type | None = None) -> None:
+        """Note a holder, and queue its values. Also queue its class `kind`, with the bases."""
         self.fixed[id(holder.owner)] = holder.owner
         self.holders.append(holder)
         values = holder.current()
@@ -189,25 +196,31 @@ class Survey:
         data = [name for name in data if name[:2] != "__"]
         if isinstance(item, ModuleType):  # only what the code that named the module may use
             used = [name for name in members if name in self.names and name[:2] != "__"]
-            self._hold(Holder(item, f"{module}.", vars(item), used))
+            self._hold(Holder(owner=item, prefix=f"{module}.", values=vars(item), names=used))
         elif data and not issubclass(item, Enum):
-            self._hold(Holder(item, f"{item.__name__}.", Attributes(item, data), data))
+            values = Attributes(item, data)
+            self._hold(Holder(owner=item, prefix=f"{item.__name__}.", values=values, names=data))
 
     def _visit_function(self, function: FunctionType) -> None:
-        codes, used = [function.__code__], set()
+        """Note the globals, closure and defaults of a function, and the names that it uses."""
+        codes = [function.__code__]
+        used = set()
+        # The list grows as it is read, to take in nested functions.
         for code in codes:
             codes += [each for each in code.co_consts if isinstance(each, CodeType)]
             self.names.update(code.co_names, (c for c in code.co_consts if isinstance(c, str)))
             steps = dis.get_instructions(code)
             used |= {step.argval for step in steps if step.opname.endswith("_GLOBAL")}
         if used:
-            self._hold(Holder(function, "", function.__globals__, sorted(used)))
+            names = sorted(used)
+            self._hold(Holder(owner=function, prefix="", values=function.__globals__, names=names))
         for name, cell in zip(
             function.__code__.co_freevars, function.__closure__ or (), strict=True
         ):
+            # Python adds the cell `__class__` for `super()`, so it is no variable of the user's.
             if id(cell) not in self.fixed and name != "__class__":
                 self.names.add(name)
-                self._hold(Holder(cell, "", _Cell(cell, name), [name]))
+                self._hold(Holder(owner=cell, prefix="", values=_Cell(cell, name), names=[name]))
         defaults = (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values())
         self._pending += [(default, f"a default of {function.__name__}") for default in defaults]
 
@@ -255,6 +268,7 @@ class Survey:
                 if name not in saved:
                     del holder.values[name]
             for name, value in saved.items():
+                # The default `saved` is never one of the values, so a deleted name is set again.
                 if holder.values.get(name, saved) is not value:
                     holder.values[name] = value
         for name, state in self._generator_states.items():
@@ -282,7 +296,7 @@ class _Cell(Attributes):
 
 
 def items_in(container: Any) -> Iterator[tuple[Any, Any]]:
-    """Yield the keys or positions in a container, with what each holds. Numbers in arrays aside."""
+    """Yield a container's keys or positions with their items. An array of numbers yields none."""
     if isinstance(container, dict):
         return iter(container.items())
     if isinstance(container, np.ndarray):
@@ -310,6 +324,7 @@ def _functions_in(member: object) -> list[FunctionType]:
 
 
 def _refill(container: Any, saved: Any) -> None:
+    """Give a container its saved contents in place, so that all who hold it see them."""
     if isinstance(container, np.ndarray):
         if container.flags.writeable:
             container[...] = saved
@@ -324,6 +339,7 @@ def _refill(container: Any, saved: Any) -> None:
 
 
 def _state_of(generator: Any) -> Any:
+    """Return a real generator's state; or None for the system's, which has none."""
     if isinstance(generator, np.random.Generator):
         return generator.bit_generator.state
     if isinstance(generator, random.SystemRandom):
@@ -336,6 +352,7 @@ def _state_of(generator: Any) -> Any:
 
 
 def _set_state(generator: Any, state: Any) -> None:
+    """Give a real generator a state that `_state_of` returned."""
     if isinstance(generator, np.random.Generator):
         generator.bit_generator.state = state
     elif not isinstance(generator, random.Random):

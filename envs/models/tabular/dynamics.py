@@ -13,9 +13,12 @@ from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.engine.draws import uniform
 
 NO_COLUMN = -1
+"""The value of `period_at` when a state row holds no period."""
 
 
 class Parameters(NamedTuple):
+    """The tables that the compiled functions read, and where a state row holds each part."""
+
     starts: np.ndarray
     """As in `OutcomeList`, whose `targets`, `costs` and `durations` follow."""
     targets: np.ndarray
@@ -73,6 +76,7 @@ def step(
     """Play an allowed action, and return the time that it took and whether the episode is over."""
     pair = int(state[p.state_at]) * p.allowed.shape[1] + _action_number(p, action)
     draw = uniform(stream)
+    # A binary search finds the first outcome whose cumulative probability reaches the draw.
     outcome = p.starts[pair]
     last = p.starts[pair + 1] - 1
     while outcome < last:

@@ -50,6 +50,7 @@ def fields_of(source: object) -> ReadExport:
 
 
 def _read(path: Path) -> dict[str, Any]:
+    """Load a file's arrays and rebuild its matrix. Refuse one that is too large or too new."""
     with zipfile.ZipFile(path) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
             raise TooLargeError(f"it unpacks to over {MAX_BYTES / 1e9:g} GB, which is the limit.")
@@ -79,7 +80,7 @@ def _converted(export: Mapping[str, Any]) -> ReadExport:
 
     # A row sums to less than 1 where the episode can end.
     ending = 1 - export["transitions"].sum(axis=1)
-    ending[ending < SUM_SLACK**2] = 0
+    ending[ending < SUM_SLACK**2] = 0  # so small a shortfall is taken as rounding
     entries = sparse.hstack([export["transitions"], sparse.csr_array(ending[:, None])]).tocoo()
     rows = (places[1] * shape[0] + places[0])[entries.row]
     stacked = sparse.csr_array((entries.data, (rows, entries.col)), (shape[0] * shape[1], shape[0]))
@@ -97,7 +98,12 @@ def _converted(export: Mapping[str, Any]) -> ReadExport:
         fields = _without_last_state(fields)
     observations, observation_of = _observations(export["observations"], len(fields["initial"]))
     notes = tuple(map(str, export.get("notes", ())))
-    return ReadExport(fields, Interface(observations, actions), observation_of, notes)
+    return ReadExport(
+        fields=fields,
+        interface=Interface(observations, actions),
+        observation_of=observation_of,
+        notes=notes,
+    )
 
 
 def _without_last_state(fields: dict[str, Any]) -> dict[str, Any]:

@@ -28,6 +28,7 @@ def reachable(graph: sparse.csr_array, sources: np.ndarray) -> np.ndarray:
 
 @jit
 def _reachable(starts: np.ndarray, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """Flag the states that a breadth-first search from the `sources` reaches."""
     reached = sources.copy()
     queue = np.empty(len(sources), np.int64)
     count = np.count_nonzero(sources)

@@ -87,6 +87,7 @@ def checked_matrices(given: Any) -> tuple[sparse.csr_array, ...]:
 
 
 def _check_shape(actions: int, shape: tuple[int, ...]) -> None:
+    """Refuse a transition matrix that is not square, is empty, or is past the limits."""
     if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
         raise InputError(
             f"transitions has a matrix of shape {shape}. It must be indexed by action, state and "
@@ -146,6 +147,7 @@ def checked_terminal(given: object, states: int) -> np.ndarray:
             f"terminal must list states from 0 to {states - 1}, or be True or False for each "
             f"state; not {given!r:.60}."
         )
+    # With only one or two states, such values could be a true list of states.
     if values.size == states > 2 and values.max() <= 1:
         raise InputError("terminal looks like flags. Give them as True and False, not as 1 and 0.")
     flags = np.zeros(states, bool)
@@ -162,6 +164,7 @@ def listed(
     """List the outcomes of the `playable` pairs, each with its pair's cost and duration."""
     states, actions = playable.shape
     stacked = sparse.vstack(matrices, format="csr")
+    # The costs and durations here only hold a place. The real ones are put in at the end.
     by_action = OutcomeList(
         starts=np.append(stacked.indptr, stacked.nnz).astype(np.int64),  # and one empty pair
         targets=stacked.indices.astype(np.int32),
@@ -175,6 +178,7 @@ def listed(
     pairs = outcomes.pairs
     sums = np.bincount(pairs, outcomes.probabilities, playable.size)
     is_negative = np.bincount(pairs, outcomes.probabilities < 0, playable.size) > 0
+    # The negated comparisons also catch NaN.
     for is_faulty, fault in (
         (is_negative, "transitions has a probability below 0"),
         (~(abs(sums - 1) <= SUM_SLACK), "transitions has probabilities that do not sum to 1"),
@@ -190,6 +194,7 @@ def listed(
 
 
 def _refuse_any(is_faulty: np.ndarray, fault: str) -> None:
+    """Raise an error that names the first faulty pair of state and action, if there is one."""
     if is_faulty.any():
         state, action = np.argwhere(is_faulty)[0]
         raise InputError(

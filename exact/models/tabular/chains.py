@@ -26,7 +26,7 @@ from maintgym.envs.models.tabular.graphs import closed_classes
 ROUNDING = 1e-15
 """The relative rounding in one state's sum: a few times a float's precision."""
 MOST_FACTORISED = 500
-"""States. A larger system is first tried by iteration, since its factors may fill in."""
+"""A system with more states is first tried by iteration, since its factors may fill in."""
 MOST_ITERATIONS = 500
 RESIDUAL = 1e-13
 """What iteration aims for, as a share of the solution."""
@@ -61,6 +61,7 @@ def total_costs(matrix: sparse.csr_array, costs: np.ndarray) -> Totals:
     """Solve V = c + P V, for a chain that surely ends or is discounted."""
     values = solve_transient(matrix, costs)
     most_kept = matrix.sum(axis=1).max()
+    # If every row loses some probability, a geometric series bounds the steps without a solve.
     if most_kept < 1 - 1e-9:
         steps = 1 / (1 - most_kept)
     else:
@@ -106,6 +107,7 @@ def _substituted(
     right: np.ndarray,
     order: np.ndarray,
 ) -> np.ndarray:
+    """Solve x = right + matrix @ x by back substitution, given a topological `order`."""
     solution = right.copy()
     for state in order[::-1]:
         for entry in range(starts[state], starts[state + 1]):
@@ -137,7 +139,8 @@ def _solve(system: sparse.csr_array, right: np.ndarray) -> np.ndarray:
 def long_run_rates(chain: RewardProcess) -> Rates:
     """Solve for the rates, and for relative values that are 0 in each class's first state."""
     classes = closed_classes(chain.matrix)
-    recurrent, transient = np.flatnonzero(classes >= 0), np.flatnonzero(classes < 0)
+    recurrent = np.flatnonzero(classes >= 0)
+    transient = np.flatnonzero(classes < 0)
     system, firsts = _class_equations(chain, classes)
     unknowns = _solve(system, chain.costs[recurrent])
 
@@ -184,7 +187,8 @@ def _class_equations(
     """
     recurrent = np.flatnonzero(classes >= 0)
     count = len(recurrent)
-    own_classes, durations = classes[recurrent], chain.durations[recurrent]
+    own_classes = classes[recurrent]
+    durations = chain.durations[recurrent]
     if not np.bincount(own_classes, durations).all():
         raise InputError(
             "A policy can go on for ever in steps that take no time, so it has no cost rate. Give "

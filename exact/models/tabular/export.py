@@ -22,6 +22,7 @@ def exported(model: Tabular, problem: SparseMDP) -> TabularMDP:
             f"and the limit is {MAX_ENTRIES:,}. Export the model without its horizon."
         )
     if model.periods:
+        # Each period leads to the next, and the last leads nowhere.
         matrix = sparse.kron(sparse.eye_array(periods, k=1), matrix, format="csr")
 
     states, numbers = np.divmod(pairs, problem.costs.shape[1])

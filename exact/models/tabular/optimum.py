@@ -30,10 +30,12 @@ TOLERANCE = 1e-11
 """A change in value below this share of the largest is no improvement."""
 MODIFIED_ROUNDS = 40
 """A discounted problem that needs more rounds gets exact policy iteration."""
-SHARE, MOST_SWEEPS = 0.01, 100
-"""A round's sweeps stop when their changes have shrunk to this share, or when they are so many."""
+SHARE = 0.01
+"""A round's sweeps stop when their changes have shrunk to this share of the backup's."""
+MOST_SWEEPS = 100
+"""A round has at most this many sweeps."""
 FIRST_SWEEPS = 50
-"""Of value iteration, to give policy iteration a sensible start."""
+"""This many sweeps of value iteration give policy iteration a sensible start."""
 MOST_IMPROVEMENTS = 10_000
 
 
@@ -75,6 +77,7 @@ def until_the_end(problem: SparseMDP) -> Optimum:
     order = chains.topological_order(problem.graph.indptr, problem.graph.indices)
     if len(order) == len(problem.initial):
         values, actions = problem.backup_in_order(order[::-1].copy())
+        # At a cost of -1 a step, the least total gives the most expected steps.
         counting = replace(problem, costs=np.where(problem.playable, -1.0, np.inf))
         steps = -counting.backup_in_order(order[::-1].copy())[0].min()
         return _stationary(problem, actions, values, ROUNDING * steps * abs(values).max(), steps)
@@ -180,7 +183,8 @@ def _shortest_path(problem: SparseMDP) -> Optimum:
         improves = gains > TOLERANCE * abs(totals.values).max()
         if not improves.any():
             break
-        actions[improves], stopping[improves] = best[improves], should_stop[improves]
+        actions[improves] = best[improves]
+        stopping[improves] = should_stop[improves]
 
     actions[stopping] = free.argmax(axis=1)[stopping]
     error = totals.error + gains.max(initial=0) * totals.steps
@@ -277,7 +281,8 @@ def long_run(problem: SparseMDP) -> Optimum:
         chain = problem.chain(problem.rule_of(actions))
         looping = sparse.csr_array(chain.matrix + sparse.diags_array(idle))
         looping.eliminate_zeros()
-        rates = chains.long_run_rates(RewardProcess(looping, chain.costs, chain.durations + idle))
+        process = RewardProcess(matrix=looping, costs=chain.costs, durations=chain.durations + idle)
+        rates = chains.long_run_rates(process)
 
         next_gains = (problem.matrix @ rates.gains).reshape(problem.costs.shape)
         next_gains[~problem.playable] = np.inf

@@ -88,7 +88,8 @@ class SparseMDP:
         rows = self.matrix[pairs]
         costs = np.where(self.is_live, self.costs.ravel()[pairs], 0)
         while True:
-            ahead, values = values, np.empty(len(values))
+            ahead = values
+            values = np.empty(len(values))
             _sweep(rows.indptr, rows.indices, rows.data, costs, self.discount, ahead, values)
             yield values
 
@@ -126,7 +127,8 @@ def _backup(
     """Write the least Q of each state in `order` into `values`, and return the actions."""
     actions = np.zeros(len(costs), np.int32)
     for state in order:
-        least, best = np.inf, 0
+        least = np.inf
+        best = 0
         for action in range(costs.shape[1]):
             pair = state * costs.shape[1] + action
             expected = 0.0
@@ -171,6 +173,7 @@ def _pair_values(
     ahead: np.ndarray,
     periods: np.ndarray,
 ) -> np.ndarray:
+    """Return Q of each of the `pairs`, with the row of `ahead` that `periods` names for it."""
     values = np.empty(len(pairs))
     for row, pair in enumerate(pairs):
         expected = 0.0

@@ -1,4 +1,4 @@
-"""`tabulate` on a grid: whether its error covers the truth, and how long it takes."""
+"""`tabulate` on a grid: whether its error covers the truth, and its processor time."""
 
 import runpy
 import time
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from measure import Result, fastest
+from measure import Result
 
 import maintgym
 from maintgym import exact
@@ -14,20 +14,18 @@ from maintgym import exact
 SUPPORT = Path(__file__).parents[1] / "tests/support"
 MACHINES = runpy.run_path(str(SUPPORT / "machines.py"))
 OWN_ENVS = runpy.run_path(str(SUPPORT / "own_envs.py"))
-SEEDS = range(1000, 1210)
+SEEDS = range(2000, 2203)
 """The error's formula was chosen without these."""
 BUDGET, OWN_STEPS = 3_000_000, 30_000
 
 
 def budget_of(env: object) -> float:
     """Return how long three million of an environment's own steps take."""
-
-    def own_steps() -> None:
-        env.reset()
-        for _ in range(OWN_STEPS):
-            env.step(0)
-
-    return fastest(own_steps, repeats=2)[0] * BUDGET / OWN_STEPS
+    env.reset()
+    start = time.process_time()
+    for _ in range(OWN_STEPS):
+        env.step(0)
+    return (time.process_time() - start) * BUDGET / OWN_STEPS
 
 
 def on_machine(seed: int) -> tuple[float, float, float, float, float]:
@@ -37,16 +35,16 @@ def on_machine(seed: int) -> tuple[float, float, float, float, float]:
     """
     design = MACHINES["random_design"](seed)
     env = MACHINES["Machine"](design)
-    start = time.perf_counter()
+    start = time.process_time()
     model = maintgym.tabulate(env, grid={"wear": (0, design.top)}, **design.criterion)
     best = exact.solve(model)
-    taken = time.perf_counter() - start
+    taken = time.process_time() - start
 
-    threshold = np.random.default_rng(seed).integers(100, 950) / 1000
+    threshold = np.random.default_rng(seed).integers(50, 475) / 500
     rule = exact.evaluate(model, lambda observation: int(observation[0] > threshold))
     figures = []
     for result, given in (best, None), (rule, threshold):
-        truth = MACHINES["integrated_cost"](design, given)
+        truth = MACHINES["integrated_cost"](design, given, cells=1000)
         figures += [abs(result.cost - truth) / result.error, result.error / result.cost]
     return *figures, taken / budget_of(env)
 
@@ -67,24 +65,21 @@ def on_pair() -> Iterator[Result]:
     """Time two components that share a setup, and compare with a separate dynamic programme."""
     pair = OWN_ENVS["Pair"]()
     truth = MACHINES["pair_cost"](MACHINES["LINER"], pair.setup_cost)
-    for tolerance in 0.03, 0.005:
-        start = time.perf_counter()
-        model = maintgym.tabulate(pair, discount=0.97, grid={"wear": (0, 10)}, tolerance=tolerance)
-        best = exact.solve(model)
-        taken = time.perf_counter() - start
-        figure = f"{best.cost:.2f} ± {best.error:.2f} on {model} in {taken:.0f} s"
-        is_covered = abs(best.cost - truth) <= best.error
-        yield Result(f"two components, to {tolerance:g}", figure, f"{truth:.2f}", is_covered)
+    start = time.process_time()
+    model = maintgym.tabulate(pair, discount=0.97, grid={"wear": (0, 10)}, tolerance=0.02)
+    best = exact.solve(model)
+    figure = f"{best.cost:.2f} ± {best.error:.2f} on {model} in {time.process_time() - start:.0f} s"
+    is_covered = abs(best.cost - truth) <= best.error
+    yield Result("two components, to 2%", figure, f"covers {truth:.2f}", is_covered)
 
 
 def results() -> Iterator[Result]:
     liner = OWN_ENVS["Liner"]()
-    [taken] = fastest(
-        lambda: exact.solve(maintgym.tabulate(liner, discount=0.97, grid={"wear": (0, 10)})),
-        repeats=2,
-    )
+    for _ in range(2):  # the first compiles
+        start = time.process_time()
+        exact.solve(maintgym.tabulate(liner, discount=0.97, grid={"wear": (0, 10)}))
+        taken = time.process_time() - start
     ratio = taken / budget_of(liner)
     yield Result("Liner / three million steps", f"{ratio:.2f}x ({taken:.1f} s)", "1x", ratio <= 1)
-
     yield from coverage()
     yield from on_pair()

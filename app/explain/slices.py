@@ -18,7 +18,7 @@ MOST_DEFAULT_CELLS = 60
 
 
 class SliceAxis(NamedTuple):
-    """One side of a slice: its label, and the evenly spaced values along it."""
+    """One side of a slice: its label, and the rising values along it."""
 
     name: str
     values: np.ndarray

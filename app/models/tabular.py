@@ -1,9 +1,12 @@
 """How a table's policies are shown. Nothing is known of what its states and actions mean."""
 
+import itertools
+
 import numpy as np
 
 from maintgym.envs.core.labels import action_label, state_label
 from maintgym.envs.models.tabular import Tabular
+from maintgym.envs.simulation.actor import likeliest_actions
 from maintgym.envs.simulation.policies import Act
 from maintgym.exact.lookup import solver_for
 from maintgym.explain.presentation import Presentation
@@ -12,6 +15,8 @@ from maintgym.explain.text import table
 
 MOST_STATES = 12
 MOST_LISTED = 1000
+ARRAYS = ("transitions", "costs", "initial", "allowed_actions", "terminal", "durations", "origin")
+"""The fields that a report leaves out, since no page could show them."""
 MOST_VALUES = 60
 """Along one axis of a picture."""
 
@@ -25,8 +30,26 @@ def _commonest(model: Tabular, policy: Act, most: int) -> tuple[list[tuple[str, 
     return cases, len(weights)
 
 
+def _stretches(model: Tabular, policy: Act) -> list[str]:
+    """Say what a policy does on each stretch of the grid that has one action."""
+    rows = np.unique(model.known_rows(np.flatnonzero(~model.terminal))[:, :1], axis=0)
+    labels = [action_label(model, action) for action in likeliest_actions(model, policy, rows)]
+    values = rows[:, 0]
+    edges = [values[0], *(values[1:] + values[:-1]) / 2, values[-1]]
+    name = model.features[0].name.replace("_", " ")
+    lines = []
+    first = 0
+    for label, stretch in itertools.groupby(labels):
+        last = first + len(list(stretch))
+        lines.append(f"With {name} from {edges[first]:.3g} to {edges[last]:.3g}, {label}.")
+        first = last
+    return lines
+
+
 def sentences(model: Tabular, policy: Act) -> list[str]:
-    """Say what a policy does in the states that it meets most."""
+    """Say what a policy does: by stretches of a lone continuous number, or where it is most."""
+    if len(model.features) == 1 and model.interface.observations.continuous:
+        return _stretches(model, policy)
     cases, count = _commonest(model, policy, MOST_STATES)
     lines = [f"{state.capitalize()}: {action}." for state, action in cases]
     if count > len(cases):
@@ -75,4 +98,6 @@ def slices(model: Tabular) -> list[Slice]:
     return [Slice(title=title, x=x_axis, y=y_axis, observations=observations, possible=possible)]
 
 
-PRESENTATION = Presentation[Tabular](sentences=sentences, slices=slices, whole_policy=whole_policy)
+PRESENTATION = Presentation[Tabular](
+    sentences=sentences, slices=slices, whole_policy=whole_policy, irrelevant=lambda _: ARRAYS
+)

@@ -113,9 +113,10 @@ def _label_axis(axis: Axis, side: SliceAxis) -> None:
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:
-    """Return the edges of the cells that have these evenly spaced centres."""
-    step = centres[1] - centres[0] if len(centres) > 1 else 1
-    return np.append(centres, centres[-1] + step) - step / 2
+    """Return the edges of the cells that have these rising centres."""
+    steps = np.diff(centres) if len(centres) > 1 else np.ones(1)
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.array([centres[0] - steps[0] / 2, *middles, centres[-1] + steps[-1] / 2])
 
 
 def _short_number(amount: float) -> str:

@@ -143,7 +143,7 @@ class Standings:
                 text.gap(row.gap, row.at_most, MARGIN_STDERRS * row.gap_stderr) for row in rows
             ]
             if self.model.declared.interface or self.baseline <= 0:  # a share may say little
-                columns["excess"] = [f"{row.excess:.4g}" for row in rows]
+                columns["excess"] = [_excess(row) for row in rows]
 
         runs = (row.simulation for row in rows)
         columns["simulated (95%)"] = [text.interval(run.cost, run.interval) for run in runs]
@@ -292,6 +292,11 @@ class Standings:
             data["above_best_known"] = row.above_best_known
         data["simulated"] = row.simulation.to_dict()
         return data
+
+
+def _excess(row: Row) -> str:
+    """Write a row's excess over the optimum. One that is only rounding is 0."""
+    return "0" if abs(row.excess) <= FLOAT64_ROUNDING * abs(row.cost) else f"{row.excess:.4g}"
 
 
 def _cost_with_margin(row: Row) -> str:

@@ -15,8 +15,8 @@ from maintgym.envs.models.tabular.outcomes import MAX_STATES
 from maintgym.envs.progress import showing_progress
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.models.tabular import TabularSolver
+from maintgym.exact.models.tabular.grid_errors import LEAST_ERROR
 from maintgym.exact.models.tabular.policies import history_tells_state
-from maintgym.exact.models.tabular.solver import LEAST_ERROR
 from maintgym.exact.tabulation import growth
 from maintgym.exact.tabulation.beliefs import over_beliefs
 from maintgym.exact.tabulation.branching import Refusal

@@ -107,6 +107,7 @@ def over_beliefs(model: Tabular, criterion: dict[str, Any]) -> Tabular | None:
         model.origin,
         observation_of=model.observation_of[[next(iter(each)) for each in beliefs.found]],
         outcomes=outcomes,
+        neighbours=None,
         cut=model.origin.cut + beliefs.rounding,
         most_periods=model.periods if stops_at_limit else model.origin.most_periods,
     )

@@ -59,11 +59,14 @@ class Origin:
     coarser: tuple[Tabular, ...] = ()
     """If the state is continuous: the tables of the two grids before this one, the coarsest first,
     and then the last of those again with this one's quantiles."""
+    neighbours: np.ndarray | None = None
+    """On a grid, the states next to each along every attribute; or itself, where there is none."""
 
     def to_dict(self) -> PlainData:
         """Return the origin as plain data, which `from_dict` reads."""
         listed = self.outcomes and [part.tolist() for part in self.outcomes]
         plain = {"observation_of": self.observation_of.tolist(), "outcomes": listed}
+        plain["neighbours"] = None if self.neighbours is None else self.neighbours.tolist()
         plain["coarser"] = [table.to_dict() for table in self.coarser]
         return vars(self) | plain | {"interface": self.interface.to_dict()}
 
@@ -79,6 +82,7 @@ class Origin:
             most_periods=plain["most_periods"],
             notes=tuple(plain["notes"]),
             coarser=tuple(Tabular(**fields) for fields in plain["coarser"]),
+            neighbours=plain["neighbours"] and np.array(plain["neighbours"]),
         )
 
 
@@ -575,9 +579,10 @@ def _running_sums(starts: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
 def _readings(model: Tabular, observation: np.ndarray) -> list[labels.Reading]:
     """Label an observation's row, with any unobserved columns that follow it."""
     features = (*model.features, *model.declared.unobserved)
+    digits = 4 if model.interface.observations.continuous else 8
     return [
         labels.Reading(
-            feature.name.replace("_", " "), (value + (feature.name == "period"),), digits=8
+            feature.name.replace("_", " "), (value + (feature.name == "period"),), digits=digits
         )
         for feature, value in zip(features, observation.tolist(), strict=False)
     ]

@@ -23,6 +23,7 @@ from maintgym.exact.export import TabularMDP
 from maintgym.exact.models.tabular import optimum
 from maintgym.exact.models.tabular.evaluation import Evaluator
 from maintgym.exact.models.tabular.export import exported
+from maintgym.exact.models.tabular.grid_errors import grid_error, switching_gain
 from maintgym.exact.models.tabular.optimum import Optimum
 from maintgym.exact.models.tabular.policies import (
     ByObservation,
@@ -53,24 +54,6 @@ HAS_MEMORY = (
     "The optimal policy has memory, since an observation does not show all that matters. Play it "
     "with action, state = policy.predict(observation, state), from a state of None."
 )
-
-
-LEAST_ERROR = 2e-5
-"""Of a cost on a grid, as a share of it. It allows for how closely the jumps are placed."""
-
-
-def grid_error(costs: Sequence[float]) -> float:
-    """Estimate the error in a cost, from the same cost on the tables that led up to it.
-
-    They are those of `Origin.coarser`, and last the finest. If the error shrinks at least as fast
-    as the spacing, it is at most the last change. Doubling allows for slower convergence. That
-    change may be small by chance, so the one before counts too. So do its two parts, from more
-    quantiles and from more points, which often have opposite signs.
-    """
-    coarsest, coarse, more_quantiles, finest = costs
-    parts = abs(more_quantiles - coarse) + abs(finest - more_quantiles)
-    error = max(2 * abs(finest - coarse), 2 / 3 * abs(coarse - coarsest), parts)
-    return float(error + LEAST_ERROR * abs(finest))
 
 
 class TabularSolver(Solver[Tabular], model=Tabular):
@@ -161,20 +144,21 @@ class TabularSolver(Solver[Tabular], model=Tabular):
         tables = model.origin.coarser if model.origin else ()
         return [TabularSolver(table.replace(**criterion)) for table in tables]
 
-    def _with_grid_error(
-        self, estimate: CostEstimate, cost_by: Callable[[TabularSolver], float]
-    ) -> CostEstimate:
-        """Add any grid's error to an estimate. `cost_by` finds that cost with another solver."""
-        if not self._coarser:
-            return estimate
-        costs = [*map(cost_by, self._coarser), estimate.cost]
-        return estimate._replace(error=float(estimate.error + grid_error(costs)))
+    def optimum_error(self, coarser: Sequence[TabularSolver]) -> float:
+        """Estimate how far this grid's optimum is from the truth, given the `coarser` grids."""
+        costs = [solver.informed.cost for solver in (*coarser, self)]
+        return grid_error(costs, switching_gain(self.model, self._relative_problem, self.informed))
+
+    @cached_property
+    def _grid_error(self) -> float:
+        """The error in the optimum that comes from a grid, if the model has one."""
+        return self.optimum_error(self._coarser) if self._coarser else 0.0
 
     @cached_property
     def _least_cost(self) -> CostEstimate:
         best = self.informed
-        estimate = self._estimate(best.cost, best.error, best.steps)
-        return self._with_grid_error(estimate, lambda solver: solver.informed.cost)
+        cost, error = self._estimate(best.cost, best.error, best.steps)
+        return CostEstimate(cost=cost, error=error + self._grid_error)
 
     def bound(self) -> Bound:
         if Capabilities.OPTIMUM in self.capabilities and not self.is_approximate:
@@ -281,10 +265,13 @@ class TabularSolver(Solver[Tabular], model=Tabular):
     def evaluate(self, policy: Act) -> CostEstimate:
         actor = policy if isinstance(policy, Actor) else Actor(self.model, policy)
         evaluator = self._evaluator(actor)
-        estimate = self._estimate(*evaluator.cost())
+        cost, error = self._estimate(*evaluator.cost())
         if evaluator.plays_optimum:  # which knows only this grid
-            return self._with_grid_error(estimate, lambda solver: solver.informed.cost)
-        return self._with_grid_error(estimate, lambda solver: solver._evaluator(actor).cost().cost)
+            error += self._grid_error
+        elif self._coarser:
+            coarser_costs = [solver._evaluator(actor).cost().cost for solver in self._coarser]
+            error += grid_error([*coarser_costs, cost])
+        return CostEstimate(cost=cost, error=error)
 
     def policy_pair_values(self, policy: Act, cost: float) -> ObservedPairValues:
         problem = self._less_rate(cost) if self.model.average else self.problem

@@ -6,6 +6,7 @@ count of points, plus the point's number.
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -150,6 +151,22 @@ class GridListing:
         for column, curve in enumerate(self.calls.curves, start=first_shown):
             curve.note(rows[:, FIRST_ATTRIBUTE + curve.attribute], rows[:, column])
 
+    def _neighbours(self) -> np.ndarray:
+        """Return the states before and after each along every attribute, as `Origin` has them."""
+        codes = np.array(list(self.states))
+        sizes = [len(axis.knots) for axis in self.axes]
+        places = np.unravel_index(codes % len(self.points), sizes)
+        columns = []
+        for attribute, (axis, place) in enumerate(zip(self.axes, places, strict=True)):
+            stride = math.prod(sizes[attribute + 1 :])
+            # Nothing is split across a jump, whose two knots all but touch.
+            is_open = np.diff(axis.knots) > ROUNDING * np.ptp(axis.knots)
+            before = codes - stride * np.append(False, is_open)[place]
+            after = codes + stride * np.append(is_open, False)[place]
+            for side in before, after:
+                columns.append([self.states.get(code, k) for k, code in enumerate(side.tolist())])
+        return np.column_stack(columns)
+
     def model(self, criterion: dict[str, Any]) -> Tabular:
         """Make the model of a finished search, under the `criterion`'s fields."""
         calls = self.calls
@@ -175,6 +192,7 @@ class GridListing:
                 costs=costs,
                 durations=durations,
             ),
+            neighbours=self._neighbours(),
             cut=max(calls.cut, self._cut),
             most_periods=calls.stepper.periods if self._stops_at_limit else None,
         )

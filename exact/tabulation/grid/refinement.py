@@ -19,7 +19,6 @@ from maintgym.envs.errors import TooLargeError
 from maintgym.envs.models.tabular.model import Tabular
 from maintgym.exact.models.tabular import TabularSolver
 from maintgym.exact.models.tabular.policies import history_tells_state
-from maintgym.exact.models.tabular.solver import grid_error
 from maintgym.exact.tabulation.beliefs import over_beliefs
 from maintgym.exact.tabulation.building import caveats
 from maintgym.exact.tabulation.grid.attributes import Ranges
@@ -165,11 +164,11 @@ class _Refinement:
 
     def _error_share(self, tables: list[Tabular]) -> float:
         """Return the error in the last table's optimum, as a share of its size."""
-        costs = [TabularSolver(table).informed.cost for table in self._as_solved(tables)]
-        error = grid_error(costs)
-        if not costs[-1]:
+        *coarser, finest = map(TabularSolver, self._as_solved(tables))
+        error = finest.optimum_error(coarser)
+        if not finest.informed.cost:
             return math.inf if error else 0.0
-        return error / abs(costs[-1])
+        return error / abs(finest.informed.cost)
 
     def _as_solved(self, tables: list[Tabular]) -> list[Tabular]:
         """Return the tables over their beliefs, if those are needed and few; else as given."""

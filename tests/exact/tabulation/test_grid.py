@@ -49,9 +49,12 @@ def test_the_liner_has_its_known_optimum(failure_cost, optimum):
     )
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", [2, 3, 1009])
 def test_the_errors_cover_a_random_machines_true_costs(seed):
-    """The benchmark `grids` does so for 210. Seed 2 pays for a failure in the step after."""
+    """The benchmark `grids` does so for some 200.
+
+    Seed 2 pays for a failure in the step after. With 1009, the last two grids agree by chance.
+    """
     design = random_design(seed)
     model = tabulate(Machine(design), grid={"wear": (0, design.top)}, **design.criterion)
     assert_covers(exact.solve(model), integrated_cost(design, cells=1000))

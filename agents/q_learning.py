@@ -18,8 +18,8 @@ from maintgym.envs.adapters.batch import COST, ELAPSED, Batch
 from maintgym.envs.core import features
 from maintgym.envs.core.features import state_rows
 from maintgym.envs.core.fields import PlainData
-from maintgym.envs.core.interface import Observations
 from maintgym.envs.core.model import Model
+from maintgym.envs.core.own_observations import Observations
 from maintgym.envs.engine import actions
 from maintgym.envs.errors import InputError, TooLargeError, whole_number
 from maintgym.envs.simulation.policies import Act

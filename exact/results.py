@@ -135,7 +135,8 @@ class Evaluation(_HoldsValues):
         optimum: The least cost of any policy, or the top of its bracket.
         optimum_error: An estimate of the numerical error in `optimum`, or the bracket's width.
         gap_range: The least and the most that the gap can be, allowing for both ends of a bracket
-            and of a 95% interval. For an exact result, both are `gap`.
+            and of a 95% interval. For an exact result, both are `gap`. On a grid, it allows for
+            the errors in `cost` and `optimum`.
         simulated: Whether `cost` is sampled, since wear is hidden or `env` has unknown wrappers.
         notes: Caveats, in sentences.
         gaps: For a suite, each member's gap. `gap`, `cost` and `optimum` are then means.

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -29,6 +30,8 @@ from maintgym.exact.tabulation.source import Source
 from maintgym.exact.tabulation.stepping import Stepper
 from maintgym.exact.tabulation.survey import Survey
 
+FEW_STATES = 20_000
+"""With no more, an environment needs no grid. Finding that out takes a second or two."""
 _ONE_AT_A_TIME = threading.Lock()
 """The libraries' generators are patched for the whole process."""
 
@@ -117,11 +120,10 @@ def tabulate(
             as_given.seed_generators()
             survey = _surveyed(stepper, names)
             try:
-                if ranges:
-                    runs = RUNS_A_STATE * (max_states or growth.MAX_STATES)
-                    model = on_grid(stepper, survey, names, ranges, criterion, tolerance, runs)
-                else:
-                    model = _listed(stepper, survey, names, criterion, max_states)
+                listed = partial(_listed, stepper, survey, names, criterion)
+                runs = RUNS_A_STATE * (max_states or growth.MAX_STATES)
+                model = _if_few(listed) if ranges else listed(max_states)
+                model = model or on_grid(stepper, survey, names, ranges, criterion, tolerance, runs)
             finally:
                 survey.put_back()
         except Refusal as refusal:
@@ -173,6 +175,17 @@ def _listed(
     if history_tells_state(built.model):
         return built.model
     return over_beliefs(built.model, criterion) or built.model
+
+
+def _if_few(listed: Callable[[int], Tabular]) -> Tabular | None:
+    """Return the exact table if the states are few after all, as when wear grows in fixed steps.
+
+    A grid would blur such steps. Any fault in the environment is left for the grid to name.
+    """
+    try:
+        return listed(FEW_STATES)
+    except (Refusal, InputError):
+        return None
 
 
 def _with_source(model: Tabular, source: Source) -> Tabular:

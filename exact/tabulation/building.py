@@ -13,8 +13,9 @@ from gymnasium import spaces
 from scipy import sparse
 
 from maintgym.envs.core import layouts
-from maintgym.envs.core.interface import Interface, Observations, sorted_distinct
+from maintgym.envs.core.interface import Interface
 from maintgym.envs.core.layouts import Layout
+from maintgym.envs.core.own_observations import Observations, sorted_distinct
 from maintgym.envs.errors import InputError
 from maintgym.envs.models.tabular.model import Origin, Tabular
 from maintgym.envs.models.tabular.outcomes import OutcomeList

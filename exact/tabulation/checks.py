@@ -202,8 +202,11 @@ class _Check:
         return min((differing(self._tracker, real, listed) for listed in table), key=len)
 
 
-def compare_costs(solver: TabularSolver, played: list[RealStep]) -> None:
-    """Refuse a table if the real steps cost more or less than it says, beyond their noise."""
+def compare_costs(solver: TabularSolver, played: list[RealStep], slack: float = 0) -> None:
+    """Refuse a table if the real steps cost more or less than it says, beyond their noise.
+
+    A difference of `slack` times their mean size is let pass.
+    """
     model = solver.model
     periods, pairs, reached, costs = map(np.array, zip(*played, strict=True))
     ahead = np.nan_to_num(solver.informed.ahead, posinf=0)
@@ -214,10 +217,10 @@ def compare_costs(solver: TabularSolver, played: list[RealStep]) -> None:
     real = costs + model.discount * ahead[periods, reached]
     expected = expectations(steps, listed.probabilities, possible)
     [excess] = disagreement(real, expected, groups=np.zeros(len(real), int))
-    if excess:
+    if abs(excess) > slack * abs(costs).mean():
         raise Refusal(
-            f"When it was played for {len(real):,} steps, the environment cost {excess:+.3g} a "
-            f"step more than its table says, which is beyond chance. {UNREPEATABLE}"
+            f"When it was played for {len(real):,} steps, the environment's cost a step differed "
+            f"from its table's by {excess:+.3g}, which is beyond chance. {UNREPEATABLE}"
         )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from gymnasium import spaces
 
 from maintgym.envs.core import layouts
-from maintgym.envs.core.interface import Actions
+from maintgym.envs.core.own_actions import Actions
 from maintgym.envs.errors import InputError
 from maintgym.envs.lookup import is_a, layers
 from maintgym.exact.tabulation.branching import line_in_words

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maintgym.envs.core.interface import place_of
+from maintgym.envs.core.own_observations import place_of
 from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.engine.draws import uniform
 

@@ -11,7 +11,9 @@ from gymnasium import spaces
 from scipy import sparse
 
 from maintgym.envs.core import layouts
-from maintgym.envs.core.interface import Actions, Interface, Observations, sorted_distinct
+from maintgym.envs.core.interface import Interface
+from maintgym.envs.core.own_actions import Actions
+from maintgym.envs.core.own_observations import Observations, sorted_distinct
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.models.tabular.outcomes import MAX_PAIRS, SUM_SLACK
 

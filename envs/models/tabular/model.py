@@ -22,8 +22,10 @@ from maintgym.envs.core.chosen import require
 from maintgym.envs.core.declaration import USUAL_BATCH, CostRate, Declaration, TotalCost
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import PlainData
-from maintgym.envs.core.interface import Actions, Interface, Observations
+from maintgym.envs.core.interface import Interface
 from maintgym.envs.core.model import Model
+from maintgym.envs.core.own_actions import Actions
+from maintgym.envs.core.own_observations import Observations
 from maintgym.envs.engine.compiling import jit
 from maintgym.envs.errors import InputError, unknown, whole_number
 from maintgym.envs.models.tabular import dynamics, exported, graphs, outcomes
@@ -281,7 +283,9 @@ class Tabular(Model):
         digest = hashlib.sha256(json.dumps(small).encode())
         for part in self.outcomes.starts, self.outcomes.targets, self.observation_of:
             digest.update(part.astype(np.int64, copy=False).data)
-        listed = () if self.interface.actions.listed is None else self.interface.actions.listed
+        listed = (
+            np.zeros(0) if self.interface.actions.listed is None else self.interface.actions.listed
+        )
         for part in (*self.outcomes[2:], self.initial, seen.numbers, listed):
             digest.update(np.ascontiguousarray(part, float).data)
         return digest.digest()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from maintgym.envs.core.interface import LATTICES
+from maintgym.envs.core.own_observations import LATTICES
 from maintgym.envs.errors import InputError
 from maintgym.envs.models.tabular import Tabular, graphs
 from maintgym.envs.simulation.actor import Actor

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from maintgym.envs.core.interface import distance
 from maintgym.envs.core.model import Model
+from maintgym.envs.core.own_observations import distance
 from maintgym.envs.engine.compiling import jit
 from maintgym.envs.errors import InputError
 from maintgym.envs.models.tabular import Tabular

@@ -33,6 +33,8 @@ from maintgym.exact.tabulation.states import Values
 from maintgym.exact.tabulation.stepping import StepResult
 
 RELISTING_RUNS = 15_000
+GRID_SLACK = 0.1
+"""The share of a step's cost that may be the grid's own error, under actions that are random."""
 
 
 class _RealState(NamedTuple):
@@ -160,4 +162,4 @@ def check(listing: GridListing, solver: TabularSolver) -> None:
             break
     with calls.branching():
         comparison.relist_some()
-    compare_costs(solver, comparison.played)
+    compare_costs(solver, comparison.played, GRID_SLACK)

@@ -55,19 +55,19 @@ def find_jumps(
             found.append(jump)
             values[after:] -= size
 
-    pending = []
+    pending: list[Jump] = []
     for k in _suspects(np.array(places), values, noise):
         within = [jump for jump in found if places[k] < jump.right <= places[k + 1]]
         ends = [places[k], *itertools.chain(*within), places[k + 1]]
         pending += map(Jump, ends[::2], ends[1::2])
     while pending:
         interval = pending.pop()
-        if jump := _narrowed(function, interval, noise, halvings):
-            found.append(jump)
+        if new := _narrowed(function, interval, noise, halvings):
+            found.append(new)
             if len(found) > MOST_JUMPS:
-                raise TooManyJumpsError(jump)
+                raise TooManyJumpsError(new)
             # The interval may hold more than one.
-            pending += Jump(interval.left, jump.left), Jump(jump.right, interval.right)
+            pending += Jump(interval.left, new.left), Jump(new.right, interval.right)
     return sorted(found)
 
 

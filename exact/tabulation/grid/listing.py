@@ -59,11 +59,32 @@ class GridListing:
         self._runs_before = calls.runs
         self._cut = 0.0
         self._stops_at_limit = False
+        self._spreads: list[list[float]] = []
+        """For each call, each attribute's interquartile range in spacings; NaN if none is split."""
 
     @property
     def runs(self) -> int:
         """How many runs this listing has taken so far."""
         return self.calls.runs - self._runs_before
+
+    @property
+    def least_spread(self) -> float:
+        """How widely a step typically spreads its least random attribute, in spacings of the grid.
+
+        Splitting adds a spread of its own, which swamps one that is far below 1.
+        """
+        by_attribute = [each[~np.isnan(each)] for each in np.array(self._spreads).T]
+        return min((float(np.median(each)) for each in by_attribute if len(each)), default=np.inf)
+
+    def _note_spreads(self, weights: np.ndarray, continuous: np.ndarray) -> None:
+        spreads = []
+        for axis, values in zip(self.axes, continuous.T, strict=True):
+            order = values.argsort()
+            low, high = values[order[weights[order].cumsum().searchsorted([0.25, 0.75])]]
+            spacing = np.diff(axis.knots).max()
+            stays_on_point = low == high and abs(axis.points - low).min() < ROUNDING * spacing
+            spreads.append(np.nan if stays_on_point else (high - low) / spacing)
+        self._spreads.append(spreads)
 
     def search(self, check_size: Callable[[GridListing], None]) -> None:
         """List the outcomes of `reset`, and then of every action in every state that is found."""
@@ -103,6 +124,7 @@ class GridListing:
         if len(going_on):
             self._check_ranges_and_observations(going_on)
 
+        self._note_spreads(rows[:, WEIGHT], continuous)
         corners, shares = split(self.axes, continuous)
         codes = parts[:, None] * len(self.points) + corners
         costs, kinds = np.unique(rows[:, COST], return_inverse=True)

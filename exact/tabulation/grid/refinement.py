@@ -11,6 +11,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from maintgym.exact.tabulation.beliefs import over_beliefs
 from maintgym.exact.tabulation.building import caveats
 from maintgym.exact.tabulation.grid.attributes import Ranges
 from maintgym.exact.tabulation.grid.axes import axis_of, jumps_along
-from maintgym.exact.tabulation.grid.calls import Calls
+from maintgym.exact.tabulation.grid.calls import Calls, left_out
 from maintgym.exact.tabulation.grid.checks import check
 from maintgym.exact.tabulation.grid.jumps import Jump
 from maintgym.exact.tabulation.grid.listing import GridListing
@@ -43,6 +44,19 @@ SCAN_RUNS = 30_000
 """About the most that are spent on seeking the jumps of one attribute, after the first state."""
 MOST_SCANNED = 8
 FIRST_STATES = 10
+"""The first states of a listing take about so many more states' worth of runs."""
+MOST_LEVEL = 9
+"""Its grid has 8,193 points for one attribute."""
+BLURRED, SHARP = 1 / 8, 1 / 2
+"""A grid that blurs the steps, by a `least_spread` below the first, is refined up to the second."""
+BLURRED_LEVEL = 6
+"""Or else up to this level, for one attribute. Until then, grids can agree on a wrong cost."""
+MANY_VALUES = 1000
+"""An attribute that takes more, and is no counter, is continuous."""
+BLURRED_NOTE = (
+    "The steps are much less random than the grid is fine, so the error may be understated. Check "
+    "a cost with maintgym.play."
+)
 
 
 class _Refinement:
@@ -55,6 +69,8 @@ class _Refinement:
         self._attributes = calls.attributes.each
         self._over_beliefs: dict[Tabular, Tabular] = {}
         self._has_many_beliefs = False
+        self._is_blurred = False
+        self._parts_to_check = 2 * MANY_VALUES
 
     @property
     def _growth(self) -> float:
@@ -70,7 +86,10 @@ class _Refinement:
             for place, attribute in enumerate(self._attributes)
         ]
         # All of a step's draws together get twice the quantiles of the last level.
-        cells = round(FEW_CELLS * 2 ** ((quantile_level or level) / calls.dimensions))
+        doublings: float = quantile_level or level
+        if self._is_blurred:  # the quantiles are already much closer than the points
+            doublings = (doublings + GRIDS - 1) / 2
+        cells = round(FEW_CELLS * 2 ** (doublings / calls.dimensions))
         listing = GridListing(calls, axes, cells)
         with calls.branching():
             listing.search(partial(self._check_size, level))
@@ -78,6 +97,9 @@ class _Refinement:
 
     def _check_size(self, level: int, listing: GridListing) -> None:
         """Refuse as soon as it is plain that the least finest grid would take too many runs."""
+        if len(self._calls.parts) > self._parts_to_check:
+            self._parts_to_check *= 2
+            self._refuse_left_out()
         if level >= GRIDS:  # `_require_reach` has judged it
             return
         states = max(len(listing.states), len(listing.points) // 2)
@@ -89,6 +111,15 @@ class _Refinement:
                 f"steps, and the limit is {self._most_runs:,}. {self._largest_attribute()}Use "
                 "fewer continuous attributes, draws or actions; or raise max_states."
             )
+
+    def _refuse_left_out(self) -> None:
+        """Refuse an attribute that follows a continuous one, and that `grid` does not name."""
+        tracker = self._calls.tracker
+        states = [part.state for part in self._calls.parts if part.state is not None]
+        counts, last = tracker.value_counts(states), tracker.parts(states[-1])
+        many = [path for path in last if counts[path] > MANY_VALUES]
+        if names := [path for path in many if not isinstance(last[path], Integral)]:
+            raise left_out(names)
 
     def _largest_attribute(self) -> str:
         """Name the discrete attribute that has taken most values, if they are many."""
@@ -125,18 +156,20 @@ class _Refinement:
                 found += [(attribute, jump) for jump in jumps_along(calls, attribute, scanned)]
         calls.jumps = found
 
-    def _require_reach(self, listing: GridListing, share: float, tolerance: float) -> None:
+    def _require_reach(
+        self, level: int, listing: GridListing, share: float, tolerance: float
+    ) -> None:
         """Refuse a tolerance that even the fastest convergence would not reach within the limit."""
         if math.isfinite(share):
             # At best, halving the spacing quarters the error.
             levels = math.ceil(math.log(share / tolerance, 4))
-            if listing.runs * self._growth**levels <= self._most_runs:
+            runs = listing.runs * self._growth**levels
+            if runs <= self._most_runs and level + levels <= MOST_LEVEL:
                 return
         raise TooLargeError(
             f"A tolerance of {tolerance:g} is out of reach: the error is {share:.2%} of the "
             f"optimum on a grid of {len(listing.points):,} points, and a fine enough one would "
-            f"take over {self._most_runs:,} steps. Give a larger tolerance, narrow the ranges in "
-            "grid, or raise max_states."
+            "be too large. Give a larger tolerance, narrow the ranges in grid, or raise max_states."
         )
 
     def model(self, tolerance: float) -> Tabular:
@@ -150,6 +183,10 @@ class _Refinement:
             listing = self._listing(level)
             tables = [*tables[-2:], listing.model(self._criterion)]
             coarsest, coarse, finest = tables
+            self._is_blurred |= listing.least_spread < BLURRED
+            needs_more = self._is_blurred and listing.least_spread < SHARP
+            if needs_more and level < BLURRED_LEVEL and len(self._attributes) == 1:
+                continue
             # A table with more quantiles can only raise the error, so it is made last.
             share = self._error_share([coarsest, coarse, coarse, finest])
             if share <= tolerance:
@@ -158,7 +195,7 @@ class _Refinement:
                 share = self._error_share(compared)
             if share <= tolerance:
                 break
-            self._require_reach(listing, share, tolerance)
+            self._require_reach(level, listing, share, tolerance)
         check(listing, TabularSolver(finest))
         return self._with_coarser(self._as_solved(compared), listing)
 
@@ -192,9 +229,10 @@ class _Refinement:
         )
         note = (
             f"This is a numerical result, on a grid of {sizes}. Its error is estimated from "
-            "coarser grids, and is not proven."
+            "coarser grids, and is not proven. Only maintgym.play runs your own environment."
         )
-        notes = (note, *caveats(self._calls.stepper))
+        blurred = [BLURRED_NOTE] if listing.least_spread < BLURRED else []
+        notes = (note, *blurred, *caveats(self._calls.stepper))
         return finest.replace(origin=replace(finest.origin, coarser=tuple(coarser), notes=notes))
 
 

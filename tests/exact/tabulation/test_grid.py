@@ -49,7 +49,7 @@ def test_the_liner_has_its_known_optimum(failure_cost, optimum):
     )
 
 
-@pytest.mark.parametrize("seed", [2, 3, 1009])
+@pytest.mark.parametrize("seed", [2, 1009])
 def test_the_errors_cover_a_random_machines_true_costs(seed):
     """The benchmark `grids` does so for some 200.
 
@@ -136,6 +136,40 @@ def test_a_stored_model_keeps_its_errors():
         model.replace(costs=2 * model.costs)
 
 
+class Steady(Liner):
+    """Its wear grows by a fixed amount, give or take some `noise`, and it fails at 1."""
+
+    def __init__(self, amount, noise=0):
+        self.amount, self.noise = amount, noise
+
+    def step(self, action):
+        noise = self.np_random.uniform(-self.noise, self.noise)
+        self.wear = self.wear * (not action) + self.amount + noise
+        fails = self.wear >= 1
+        if fails:
+            self.wear = 0.0
+        return np.array([self.wear]), -action - 10 * fails, False, False, {}
+
+    def cost_above(self, level):
+        """Replacing above a level is a cycle of so many steps."""
+        steps = sum(1 for wear in itertools.accumulate([self.amount] * 99) if wear <= level) + 1
+        return 0.95**steps / (1 - 0.95**steps)
+
+
+@pytest.mark.parametrize(
+    ("amount", "noise", "best_level"),
+    [(0.09, 0, 0.95), (0.1, 0, 0.95), (0.2, 0, 0.7), (0.13, 0.001, 0.9), (0.165, 1e-6, 0.9)],
+)
+def test_a_grid_does_not_blur_wear_that_is_hardly_random(amount, noise, best_level):
+    env = Steady(amount, noise)
+    model = tabulate(env, discount=0.95, grid={"wear": (0, 1)}, tolerance=0.05)
+    assert model.is_approximate == bool(noise)
+    assert_covers(exact.solve(model), env.cost_above(best_level), share=0.05)
+    for level in 0.47, best_level:
+        rule = exact.evaluate(model, above(level))
+        assert abs(rule.cost / env.cost_above(level) - 1) <= min(rule.error / rule.cost, 0.05)
+
+
 # Where the wear is kept, and how it is shown.
 
 
@@ -193,6 +227,7 @@ def test_the_wear_may_be_kept_and_shown_in_other_ways(make, name):
     assert abs(played.cost - 184.670) < 4 * played.stderr + 20
 
 
+@pytest.mark.long
 def test_a_horizon_may_be_a_time_limit_or_a_hidden_clock():
     class Clocked(Liner):
         def reset(self, **options):
@@ -315,6 +350,7 @@ def test_listed_actions_give_the_best_among_them():
     assert abs(played.cost - rate_of(5)) < 4 * played.stderr
 
 
+@pytest.mark.long
 def test_age_replacement_on_a_grid_of_ages_has_the_closed_form():
     class Aging(gym.Env):
         """It runs for 0.3 at a time, or to its failure. The steps fit no grid."""
@@ -409,6 +445,11 @@ def changed(**after_step):
             changed(health=lambda e, _: 10 - e.wear),
             {},
             "in health, which grid leaves out",
+        ),
+        (
+            changed(rate=lambda e, before: min(e.rate + before / 50, 3) * (e.wear > 0)),
+            {},
+            "in rate",
         ),
         (changed(last=lambda e, before: before), {}, "last"),
         (

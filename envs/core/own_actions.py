@@ -22,7 +22,7 @@ class Actions:
 
     space: spaces.Space
     listed: np.ndarray | None = None
-    """A row of numbers for each action, if the model has only some. The engine takes its place."""
+    """A row of numbers for each action, if the model has only some. The engine takes its index."""
 
     def __post_init__(self) -> None:
         if self.listed is None and not _is_finite(self.space):
@@ -157,6 +157,7 @@ class Actions:
 
 
 def _is_finite(space: spaces.Space) -> bool:
+    """Return whether a space holds only integers or flags, so that its actions can be listed."""
     if isinstance(space, spaces.Tuple):
         return all(map(_is_finite, space.spaces))
     if isinstance(space, spaces.Dict):

@@ -80,9 +80,8 @@ class Observations:
             try:
                 snapped[:, column] = _nearest_values(values, edges, keys[:, column])
             except ValueError:
-                furthest = keys[
-                    np.nan_to_num(abs(keys[:, column] - values.mean())).argmax(), column
-                ]
+                distances = np.nan_to_num(abs(keys[:, column] - values.mean()))
+                furthest = keys[distances.argmax(), column]
                 raise InputError(
                     f"An observation has {self.names[column]} = {furthest:g}, and this model's are "
                     f"from {values[0]:g} to {values[-1]:g}. Tabulate it with a wider grid."

@@ -1,4 +1,4 @@
-"""`tabulate`: a user's environment as a model."""
+"""`tabulate` turns a user's environment into a model."""
 
 from __future__ import annotations
 
@@ -67,8 +67,8 @@ def tabulate(
     hidden and the beliefs about it are too many, the model has only a lower bound.
 
     Args:
-        env: A single environment of Gymnasium or the old Gym, with any wrappers.
-            If it has a method `action_masks`, only the actions that it allows are tried.
+        env: A single environment of Gymnasium or the old Gym, with any wrappers. If it has a method
+            `action_masks`, only the actions that it allows are tried.
         ignore: The attributes that change but that no step depends on, such as a log or a running
             total. A name matches at any depth, and also a dictionary's key: `total`, `stats.total`.
         discount: The factor on each later step's cost.
@@ -195,6 +195,7 @@ def _with_source(model: Tabular, source: Source) -> Tabular:
 
 
 def _require_single_env(env: object) -> None:
+    """Refuse anything but one instance of a user's own environment, with one agent."""
     if is_a(env, "gymnasium.VectorEnv", "pettingzoo.ParallelEnv") or is_sb3(env):
         raise InputError("env must be a single environment of one agent, and not a vector of them.")
     if isinstance(env, type):

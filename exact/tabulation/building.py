@@ -123,7 +123,8 @@ def interface_of(
 
 def _attribute_names(listing: Listing) -> list[str]:
     """For each number of the observation, find an attribute that it equals in a sample."""
-    keys, observations = list(listing.states), list(listing.observations)
+    keys = list(listing.states)
+    observations = list(listing.observations)
     stride = len(listing.targets) // NAMING_SAMPLE + 1
     equal: list[set[str]] | None = None
     for target, shown in zip(listing.targets[::stride], listing.shown[::stride], strict=True):
@@ -157,6 +158,7 @@ def model_from(origin: Origin, initial: np.ndarray, criterion: dict[str, Any]) -
 
 
 def _require_visible_masks(origin: Origin, allowed: np.ndarray, terminal: np.ndarray) -> None:
+    """Refuse a table in which two live states look alike but allow different actions."""
     seen = origin.observation_of[~terminal]
     by_observation = np.zeros((len(origin.interface.observations.numbers), allowed.shape[1]), bool)
     by_observation[seen] = allowed[~terminal]
@@ -205,6 +207,7 @@ def _observation_space(env: object, layout: Layout, numbers: np.ndarray) -> spac
 
 
 def _box_around(layout: Layout, numbers: np.ndarray) -> spaces.Space:
+    """Return the least box that holds the rows of `numbers`, or a `Dict` of such boxes."""
     if layout.kind != "dict":
         shape = layout.shape if layout.kind == "array" else (layout.width,)
         low, high = numbers.min(axis=0), numbers.max(axis=0)

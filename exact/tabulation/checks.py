@@ -36,11 +36,13 @@ from maintgym.exact.tabulation.states import Values
 from maintgym.exact.tabulation.stepping import StepResult
 from maintgym.exact.tabulation.survey import Survey
 
-LEAST_STEPS, MOST_STEPS = 3000, 100_000
-"""Real steps. Between these, there is one for every few outcomes that were listed."""
+LEAST_STEPS = 3000
+MOST_STEPS = 100_000
+"""The limits on the real steps. Between them, one is played for every four runs of the listing."""
 STEPS_A_RELISTING = 15
 """One real state in so many is kept, to list its outcomes again."""
 LEAST_RELISTED = 3
+"""So many of the kept states are listed again, however many runs that takes."""
 EXPLORATION = (1.0, 0.0, 0.2)
 """The share of random actions, in successive episodes."""
 
@@ -82,6 +84,7 @@ class _Check:
         self.played: list[RealStep] = []
 
     def _listed(self, entry: int) -> Outcome:
+        """Return the outcome that the listing has at an entry."""
         listing = self._listing
         target = listing.targets[entry]
         return Outcome(
@@ -112,13 +115,15 @@ class _Check:
 
     def play(self, most: int, exploration: float) -> None:
         """Play one episode of at most so many steps, and match each with the table."""
-        stepper, tracker = self._stepper, self._tracker
+        stepper = self._stepper
+        tracker = self._tracker
         real = self._real(stepper.reset())
         entry = self._entry(real, None)
         if entry is None:
             raise self._unlisted_start(real)
         for period in range(min(most, stepper.periods or most)):
-            state, here = self._listing.targets[entry], self._targets[entry]
+            state = self._listing.targets[entry]
+            here = self._targets[entry]  # the same state, by its number in the model
             if state == END:
                 return
             if self._best is not None and self._rng.random() >= exploration:
@@ -148,7 +153,8 @@ class _Check:
         restore = self._tracker.restorer(visit.values)
         restore()
         for action in actions or self._stepper.allowed():
-            table, found = self._table(visit.state, action), self._outcomes(visit.values, action)
+            table = self._table(visit.state, action)
+            found = self._outcomes(visit.values, action)
             if not _agree(table, found):
                 raise self._wrongly_ignored(visit.values, action, table, found)
 
@@ -175,6 +181,8 @@ class _Check:
         )
 
     def _unlisted_step(self, real: Outcome, visit: _Visit) -> Refusal:
+        """Say why a real step gave an outcome that was not listed."""
+        # If the cause is in `ignore`, listing again raises a refusal that names it.
         with branching_on_draws(self._survey):
             self.relist(visit, [visit.action])
         names = self._nearest(real, self._table(visit.state, visit.action))
@@ -184,6 +192,7 @@ class _Check:
         )
 
     def _unlisted_start(self, real: Outcome) -> Refusal:
+        """Say why a real `reset` gave an outcome that was not listed."""
         names = self._nearest(real, self._table(None))
         attributes = [name for name in names if name != "observation"]
         if not attributes:
@@ -240,7 +249,7 @@ def _agree(table: Outcomes, found: Outcomes) -> bool:
 
 def check(listing: Listing, built: Built, solver: TabularSolver, survey: Survey) -> None:
     """Play the real environment, and refuse its table if the two disagree."""
-    comparison = _Check(listing, built, solver, survey)
+    comparison = _Check(listing=listing, built=built, solver=solver, survey=survey)
     steps = int(np.clip(listing.runs / 4, LEAST_STEPS, MOST_STEPS))
     survey.put_back()
     survey.seed_generators()

@@ -17,7 +17,7 @@ from maintgym.exact.tabulation.survey import Survey
 STRETCH = 200
 """Under the average criterion, the most steps of one long run that count as an episode."""
 MOST_STEPS = 1_000_000
-"""Of an episode that has no horizon and no discount."""
+"""An episode with no horizon and no discount is refused as endless after so many steps."""
 
 Ask = Callable[[Any, bool, Callable[[], np.ndarray]], Any]
 """From an observation, whether it opens an episode, and a function for the masks, to an action."""

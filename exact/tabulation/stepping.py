@@ -56,6 +56,7 @@ class Stepper:
         self._reset_keywords = {"seed": None} if takes_seed else {}
 
     def _peeled(self, env: Any) -> Any:
+        """Strip the outer wrappers that only count or limit time, and keep the least limit."""
         while True:
             kind = f"{type(env).__module__.partition('.')[0]}.{type(env).__name__}"
             if kind in ("gymnasium.TimeLimit", "gym.TimeLimit"):
@@ -115,10 +116,12 @@ class Stepper:
                 f"truncated and info; not {result!r:.60}."
             )
         observation, reward, *flags, info = result
-        cost = 0.0 - self._number("reward", reward)
+        cost = 0.0 - self._number("reward", reward)  # plain negation would turn 0 into -0
+        # The old Gym has one flag, and Gymnasium has two. Either of those ends the episode.
         return StepResult(observation, cost, self._time(info), bool(flags[0] or flags[-1]))
 
     def _time(self, info: object) -> float:
+        """Return a step's duration from its `info`, or 1 if no key was named for it."""
         if self._duration is None:
             return 1.0
         if not isinstance(info, Mapping) or self._duration not in info:
@@ -137,7 +140,8 @@ class Stepper:
         if isinstance(value, np.ndarray) and value.size == 1:
             value = value.item()
         if isinstance(value, Draw):
-            self.has_noise, value = True, value.mean()
+            self.has_noise = True
+            value = value.mean()
         try:
             number = float(value)
         except (TypeError, ValueError):

@@ -42,6 +42,7 @@ PATIENCE = 10
 SMALL_BATCH = 256
 """Episodes side by side where they may be endless, so that this shows soon."""
 _RESERVED = ("period", "context", "member", "state_number")
+"""An observed number with one of these names gets the prefix `own_`, to avoid a clash."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -230,7 +231,8 @@ class Tabular(Model):
             InputError: The file is missing, damaged or of a newer format.
         """
         fields, interface, observation_of, notes = exported.fields_of(source)
-        return cls(**fields, origin=Origin(interface, observation_of, notes=notes))
+        origin = Origin(interface=interface, observation_of=observation_of, notes=notes)
+        return cls(**fields, origin=origin)
 
     def replace(self, /, **fields: Any) -> Self:
         """Copy the model, with some fields changed.
@@ -421,6 +423,7 @@ class Tabular(Model):
         return self._state_rows(states, periods)[:, :width].astype(np.float32)
 
     def _state_rows(self, states: np.ndarray, periods: np.ndarray | int = 0) -> np.ndarray:
+        """Return the engine's whole rows for some states: observation, period and number."""
         p = self.parameters
         rows = np.zeros((len(states), p.state_at + 1))
         seen = p.observations[self.observation_of[states]]
@@ -584,6 +587,7 @@ def _readings(model: Tabular, observation: np.ndarray) -> list[labels.Reading]:
     """Label an observation's row, with any unobserved columns that follow it."""
     features = (*model.features, *model.declared.unobserved)
     digits = 4 if model.interface.observations.continuous else 8
+    # A period is stored from 0, and shown from 1.
     return [
         labels.Reading(
             feature.name.replace("_", " "), (value + (feature.name == "period"),), digits=digits

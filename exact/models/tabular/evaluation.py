@@ -46,12 +46,15 @@ class Evaluator:
     """Follows one policy through one table."""
 
     def __init__(self, model: Tabular, problem: SparseMDP, actor: Actor) -> None:
-        self._model, self._problem, self._actor = model, problem, actor
+        self._model = model
+        self._problem = problem
+        self._actor = actor
         self._actions = problem.costs.shape[1]
 
     def _played(self, states: np.ndarray, period: int = 0) -> PairWeights:
         """Return the pairs that the policy plays in some live states, with their probabilities."""
-        model, policy = self._model, self._actor.policy
+        model = self._model
+        policy = self._actor.policy
         if isinstance(policy, TrackingPolicy):
             numbers = policy.by_state.numbers(states, np.full(len(states), period))
             return PairWeights(states * self._actions + numbers, np.ones(len(states)))
@@ -138,6 +141,7 @@ class Evaluator:
         yield played._replace(weights=played.weights * by_state[played.pairs // self._actions])
 
     def _visits_by_period(self) -> Iterator[PairWeights]:
+        """Yield each period's discounted visits, by carrying the initial distribution forwards."""
         problem = self._problem
         mass = problem.initial
         for period in range(self._model.periods):
@@ -194,7 +198,8 @@ class Evaluator:
             parts.append(self._played(frontier))
             targets = problem.matrix[parts[-1].pairs].indices
             frontier = np.unique(targets[is_open[targets]]).astype(np.int64)
-        return PairWeights(*map(np.concatenate, zip(*parts, strict=True)))
+        pairs, weights = map(np.concatenate, zip(*parts, strict=True))
+        return PairWeights(pairs=pairs, weights=weights)
 
     def _until_the_end(self, states: np.ndarray, chain: RewardProcess) -> sparse.csr_array:
         """Return the chain's discounted matrix. Going on for ever at no cost counts as an end."""

@@ -12,7 +12,7 @@ from maintgym.exact.models.tabular.policies import ByState, TrackingPolicy
 from maintgym.exact.models.tabular.problem import SparseMDP
 
 LEAST_ERROR = 2e-5
-"""As a share of the cost. It allows for how closely the jumps are placed."""
+"""This share of the cost is added to each error, since jumps are placed only so closely."""
 NEARER_NEIGHBOUR = 1 / 8
 """Of all that is split towards a grid point, the share that lies nearer to a given neighbour."""
 
@@ -53,7 +53,6 @@ def switching_gain(model: Tabular, relative: SparseMDP, best: Optimum) -> float:
         for others in neighbours[states].T:
             borrowed = states * count + best.actions[period, others]
             regrets = relative.pair_values(borrowed, best.ahead, periods) - own
-            lost += visits @ np.nan_to_num(regrets, posinf=0).clip(
-                0
-            )  # a masked action is not taken
+            # A masked action has an infinite regret. It is never taken, so it loses nothing.
+            lost += visits @ np.nan_to_num(regrets, posinf=0).clip(0)
     return NEARER_NEIGHBOUR * float(lost)

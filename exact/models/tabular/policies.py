@@ -21,10 +21,12 @@ def history_tells_state(model: Tabular) -> bool:
     if model.is_fully_observed:
         return True
     starts = np.flatnonzero(model.initial)
+    # The initial states count as the outcomes of one more pair, numbered -1.
     pairs = np.append(model.outcomes.pairs, np.full(len(starts), -1))
     targets = np.append(model.outcomes.targets, starts)
     going_on = ~model.terminal[targets]
-    pairs, targets = pairs[going_on], targets[going_on]
+    pairs = pairs[going_on]
+    targets = targets[going_on]
     seen = model.observation_of[targets]
     order = np.lexsort((seen, pairs))
     look_alike = (np.diff(pairs[order]) == 0) & (np.diff(seen[order]) == 0)
@@ -71,6 +73,7 @@ class _Memory(NamedTuple):
 
 
 def _refuse(observations: np.ndarray) -> np.ndarray:
+    """Refuse a call without memory. It stands in for the function of a `TrackingPolicy`."""
     raise InputError(
         "The optimal policy has memory, since an observation does not show all that matters, such "
         "as the time left. Ask it with action, state = policy.predict(observation, state), and "

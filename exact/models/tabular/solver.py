@@ -50,6 +50,7 @@ MAX_VALUES = 200_000_000
 MAX_WORK = 100_000_000_000
 """Outcomes times periods, which take some minutes."""
 SAME_RATE = 1e-9
+"""Long-run rates within this share of the largest count as equal."""
 HAS_MEMORY = (
     "The optimal policy has memory, since an observation does not show all that matters. Play it "
     "with action, state = policy.predict(observation, state), from a state of None."
@@ -69,7 +70,8 @@ class TabularSolver(Solver[Tabular], model=Tabular):
     @property
     def _fits(self) -> bool:
         periods = self.model.periods or 1
-        values, work = len(self.model.initial) * periods, len(self.model.outcomes.targets) * periods
+        values = len(self.model.initial) * periods
+        work = len(self.model.outcomes.targets) * periods
         return values <= MAX_VALUES and work <= MAX_WORK
 
     @cached_property
@@ -102,7 +104,8 @@ class TabularSolver(Solver[Tabular], model=Tabular):
     def informed(self) -> Optimum:
         """The optimum of an agent that sees the state."""
         self.require(Capabilities.LOWER_BOUND)
-        model, problem = self.model, self.problem
+        model = self.model
+        problem = self.problem
         if model.periods:
             return optimum.over_periods(problem, model.periods)
         if not model.average:
@@ -188,7 +191,8 @@ class TabularSolver(Solver[Tabular], model=Tabular):
 
     def _optimal_policy(self) -> Policy:
         """Return an optimal policy, with no memory if one such is found."""
-        model, best = self.model, self.informed
+        model = self.model
+        best = self.informed
         if model.is_fully_observed and not model.hides_period:
             return Policy(model, ByObservation(model, best.actions[:, model.state_of]))
         # What is unobserved may never change the best action, as a log of the last one does not.
@@ -201,7 +205,8 @@ class TabularSolver(Solver[Tabular], model=Tabular):
 
     def _least_regret_actions(self) -> np.ndarray:
         """For each observation, find the action with the least regret over all that it may hide."""
-        model, best = self.model, self.informed
+        model = self.model
+        best = self.informed
         counted = self.problem.is_live & np.isfinite(best.values[0])
         regrets = sum(
             self._relative_problem.action_values(ahead)[counted] - values[counted, None]
@@ -223,6 +228,7 @@ class TabularSolver(Solver[Tabular], model=Tabular):
         return replace(self.problem, costs=self.problem.costs - rate * self.problem.durations)
 
     def _require_one_rate(self) -> None:
+        """Refuse a model whose best long-run rate differs between its reachable states."""
         gains = self.informed.gains
         if gains is None:
             return
@@ -304,6 +310,7 @@ class TabularSolver(Solver[Tabular], model=Tabular):
         losses = joined(parts)
         cost, error = self.evaluate(policy)
         missing = cost - self.solution.cost - losses.losses.sum()
+        # The steps' losses sum to the gap, but for numerical error, unless an episode never ends.
         if abs(missing) > 1e-6 * abs(losses.losses).sum() + 100 * (error + self.solution.error):
             raise InputError(
                 "The policy loses by never ending an episode, and by no one step. So its gap "

@@ -17,8 +17,9 @@ from maintgym.exact.tabulation.states import Key, Tracker, Values
 from maintgym.exact.tabulation.survey import Survey, attributes_of
 
 MOST_ATTRIBUTES = 3
+"""A grid's points grow as a power of this."""
 DEEPEST = 6
-"""Containers and objects within one another. The limit also ends a walk round a cycle."""
+"""How deeply containers and objects may be nested. The limit also ends a walk round a cycle."""
 _INDEXED = (dict, list, tuple, deque, np.ndarray)
 
 Ranges = dict[str, tuple[float, float]]
@@ -77,7 +78,8 @@ class ContinuousState:
                     f"grid: {name} is no number that the environment's steps change, or it is in "
                     f"ignore. The numbers that change are {paths[:20]}."
                 )
-            found |= {path: Attribute(path, *where, low, high) for path, *where in named}
+            for path, slot, steps in named:
+                found[path] = Attribute(path=path, slot=slot, steps=steps, low=low, high=high)
         self.each = list(found.values())
         if len(found) > MOST_ATTRIBUTES:
             raise TooLargeError(

@@ -85,6 +85,7 @@ def jumps_along(calls: Calls, attribute: int, states: Sequence[Values]) -> list[
 
     @functools.cache
     def mean_outcome(state: int, action: int, value: float) -> np.ndarray:
+        """Return a step's mean outcome, with the varied attribute set to `value`."""
         point = calls.attributes.read(states[state])
         point[attribute] = value
         values = calls.attributes.placed(states[state], point)

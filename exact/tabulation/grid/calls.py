@@ -35,10 +35,14 @@ GOLDEN_RATIO = (1 + 5**0.5) / 2
 """Its multiples are spread evenly modulo 1, so that any change of discrete part shows as a jump."""
 FIRST_STEPS = 200
 """Real steps from the real start, to see what changes."""
-SAMPLED_STEPS, SAMPLED_LENGTH = 3000, 30
-"""Real steps from all over the ranges, to see what is observed; and those of one episode."""
-ALWAYS_WATCHED, WATCHED = 10_000, 17
-"""After the first so many runs, the constants are compared in one of so many. A change lasts."""
+SAMPLED_STEPS = 3000
+"""Real steps from all over the ranges, to see what is observed."""
+SAMPLED_LENGTH = 30
+"""The most of those steps in one episode."""
+ALWAYS_WATCHED = 10_000
+"""In the first so many runs, the constants are checked for a change after every run."""
+WATCHED = 17
+"""Later they are checked in one run of so many. That is enough, since a change lasts."""
 RESET = None
 """Stands for `reset`, where an action's number is expected."""
 
@@ -120,9 +124,12 @@ class Calls:
 
     def _sample(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Step from all over the ranges. Return the attributes and the observation after each."""
-        tracker, attributes = self.tracker, self.attributes
+        tracker = self.tracker
+        attributes = self.attributes
         ranges = np.array([(each.low, each.high) for each in attributes.each])
-        values, observations, keys = [], [], []
+        values = []
+        observations = []
+        keys = []
         is_over = True
         for step, start in enumerate(rng.uniform(*ranges.T, (SAMPLED_STEPS, len(ranges)))):
             if is_over or not step % SAMPLED_LENGTH:
@@ -138,6 +145,7 @@ class Calls:
                 observations.append(layouts.flatten(result.observation))
                 keys.append(attributes.discrete_key(tracker.values()))
         counts = tracker.value_counts(keys)
+        # An attribute whose value is new in most of a large sample is taken for continuous.
         if names := [path for path, count in counts.items() if count > len(keys) / 2 > 100]:
             raise left_out(names)
         if len(set(map(len, observations))) > 1 or not np.isfinite(observations).all():
@@ -228,7 +236,8 @@ class Calls:
         """List the attributes in which two discrete parts differ."""
         if one.state is None or other.state is None:
             return []
-        ones, others = self.tracker.parts(one.state), self.tracker.parts(other.state)
+        ones = self.tracker.parts(one.state)
+        others = self.tracker.parts(other.state)
         return [path for path in ones | others if ones.get(path) != others.get(path)]
 
     def _too_rough(self, left: np.ndarray, right: np.ndarray) -> Refusal:

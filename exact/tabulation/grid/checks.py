@@ -33,6 +33,7 @@ from maintgym.exact.tabulation.states import Values
 from maintgym.exact.tabulation.stepping import StepResult
 
 RELISTING_RUNS = 15_000
+"""About the most runs that are spent on listing outcomes again at real states."""
 GRID_SLACK = 0.1
 """The share of a step's cost that may be the grid's own error, under actions that are random."""
 
@@ -64,9 +65,10 @@ class _GridCheck:
     def _located(self, result: StepResult, last: _RealState | None) -> tuple[int, int | None]:
         """Return the real state's discrete part, and a neighbour on the grid, drawn by its share.
 
-        That is None if it was never listed, as in a far tail.
+        The neighbour is None if it was never listed, as in a far tail.
         """
-        calls, listing = self._calls, self._listing
+        calls = self._calls
+        listing = self._listing
         values = calls.tracker.values()
         part, _ = calls.discrete_part(result, values)
         if part not in calls.numbers:
@@ -78,7 +80,8 @@ class _GridCheck:
 
     def play(self, most: int, exploration: float) -> None:
         """Play one episode of at most so many steps, and place each on the grid."""
-        stepper, tracker = self._calls.stepper, self._calls.tracker
+        stepper = self._calls.stepper
+        tracker = self._calls.tracker
         result = stepper.reset()
         part, state = self._located(result, last=None)
         for period in range(min(most, stepper.periods or most)):

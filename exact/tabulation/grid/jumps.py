@@ -19,6 +19,7 @@ FADED = 1 / 8
 NOISE = 1e-6
 """As a share of the largest value. It is above the rounding of single precision."""
 MOST_JUMPS = 200
+"""A function with more is taken to jump everywhere, which ends the search."""
 
 Function = Callable[[float], np.ndarray]
 

@@ -77,6 +77,7 @@ class GridListing:
         return min((float(np.median(each)) for each in by_attribute if len(each)), default=np.inf)
 
     def _note_spreads(self, weights: np.ndarray, continuous: np.ndarray) -> None:
+        """Record each attribute's interquartile range over one call's outcomes, in spacings."""
         spreads = []
         for axis, values in zip(self.axes, continuous.T, strict=True):
             order = values.argsort()
@@ -147,6 +148,7 @@ class GridListing:
         return self.states[code]
 
     def _require_repeatable(self, rows: np.ndarray, again: np.ndarray) -> None:
+        """Refuse the environment if two listings of the same call differ."""
         if not np.array_equal(rows, again):
             self.calls.watch.check(thoroughly=True)
             refuse_used_generators(self.calls.survey)

@@ -16,8 +16,11 @@ from maintgym.exact.tabulation.branching import Refusal
 LEAST_DISTINCT = 0.25
 """A number that follows an attribute has at least this share of its distinct values."""
 LEAST_SAMPLES = 100
-CLOSE, CLOSE_SHARE = 1e-3, 0.99
-"""In that share of a sample, it must be this close to its interpolation, relative to its range."""
+"""It also has at least so many distinct values. With fewer, it counts as discrete."""
+CLOSE = 1e-3
+"""It must be this close to its interpolation, as a share of its range."""
+CLOSE_SHARE = 0.99
+"""The share of a sample that must be that close."""
 MOST_STRAY = 0.02
 """No outcome at all may be further off than this. A steep or sparse stretch needs the room."""
 ONE_ATTRIBUTE = (

@@ -35,7 +35,7 @@ MOST_SCORE = 7.5
 WIDENING = 1.5
 """How fast the cells widen away from the median. The outermost is 2.4 times the innermost."""
 FEW_CELLS = 4
-"""Of a draw, on the coarsest grid, and wherever outcomes are only compared."""
+"""The cells of a draw on the coarsest grid, and wherever outcomes are only compared."""
 HALVINGS = 12
 """They place a jump to within 1/4,000 of the distance between two quantiles."""
 MOST_VALUED = 3
@@ -58,7 +58,10 @@ class _Nodes(NamedTuple):
 
 
 class _Undecided(BaseException):
-    """Stops a run at the first draw that its path does not cover."""
+    """Stops a run at the first draw that its path does not cover.
+
+    It is no `Exception`, so that it passes through an `except Exception` in the user's code.
+    """
 
     def __init__(self, probabilities: Sequence[float] | None, law: DrawnLaw | None = None) -> None:
         self.probabilities = probabilities
@@ -176,7 +179,8 @@ class Quadrature:
         try:
             return self._run()
         except _Undecided as stop:
-            shares, law = stop.probabilities, stop.law
+            shares = stop.probabilities
+            law = stop.law
         if shares is None:
             return self._integrated(path, probability, law)
 

@@ -35,7 +35,7 @@ from maintgym.exact.tabulation.survey import Survey
 
 TOLERANCE = 0.005
 FIRST_INTERVALS = {1: 16, 2: 8, 3: 4}
-"""Of each attribute on the coarsest grid, by the number of attributes."""
+"""The intervals of each attribute on the coarsest grid, by the number of attributes."""
 GRIDS = 3
 """An error is estimated from so many."""
 RUNS_A_STATE = 15
@@ -43,14 +43,17 @@ RUNS_A_STATE = 15
 SCAN_RUNS = 30_000
 """About the most that are spent on seeking the jumps of one attribute, after the first state."""
 MOST_SCANNED = 8
+"""The most states in which one attribute's jumps are sought."""
 FIRST_STATES = 10
 """The first states of a listing take about so many more states' worth of runs."""
 MOST_LEVEL = 9
 """Its grid has 8,193 points for one attribute."""
-BLURRED, SHARP = 1 / 8, 1 / 2
-"""A grid that blurs the steps, by a `least_spread` below the first, is refined up to the second."""
+BLURRED = 1 / 8
+"""A grid whose `least_spread` is below this blurs the steps."""
+SHARP = 1 / 2
+"""A blurred grid of one attribute is refined until its `least_spread` reaches this."""
 BLURRED_LEVEL = 6
-"""Or else up to this level, for one attribute. Until then, grids can agree on a wrong cost."""
+"""That refining stops at this level in any case. Until then, grids can agree on a wrong cost."""
 MANY_VALUES = 1000
 """An attribute that takes more, and is no counter, is continuous."""
 BLURRED_NOTE = (
@@ -96,7 +99,7 @@ class _Refinement:
         return listing
 
     def _check_size(self, level: int, listing: GridListing) -> None:
-        """Refuse as soon as it is plain that the least finest grid would take too many runs."""
+        """Refuse as soon as it is plain that the first `GRIDS` grids cannot all be afforded."""
         if len(self._calls.parts) > self._parts_to_check:
             self._parts_to_check *= 2
             self._refuse_left_out()
@@ -116,7 +119,8 @@ class _Refinement:
         """Refuse an attribute that follows a continuous one, and that `grid` does not name."""
         tracker = self._calls.tracker
         states = [part.state for part in self._calls.parts if part.state is not None]
-        counts, last = tracker.value_counts(states), tracker.parts(states[-1])
+        counts = tracker.value_counts(states)
+        last = tracker.parts(states[-1])
         many = [path for path in last if counts[path] > MANY_VALUES]
         if names := [path for path in many if not isinstance(last[path], Integral)]:
             raise left_out(names)
@@ -249,7 +253,9 @@ def on_grid(
     changing: list[Slot] = []
     while True:
         try:
-            calls = Calls(stepper, survey, changing, ignore, ranges)
+            calls = Calls(
+                stepper=stepper, survey=survey, changing=changing, ignore=ignore, ranges=ranges
+            )
             return _Refinement(calls, criterion, most_runs).model(tolerance)
         except Changed as change:
             changing += change.slots

@@ -80,7 +80,7 @@ class Observations:
             try:
                 snapped[:, column] = _nearest_values(values, edges, keys[:, column])
             except ValueError:
-                distances = np.nan_to_num(abs(keys[:, column] - values.mean()))
+                distances = abs(keys[:, column] - values.mean())  # `argmax` picks any NaN
                 furthest = keys[distances.argmax(), column]
                 raise InputError(
                     f"An observation has {self.names[column]} = {furthest:g}, and this model's are "

@@ -1,5 +1,6 @@
 """`tabulate` on a grid: whether its error covers the truth, and its processor time."""
 
+import contextlib
 import runpy
 import time
 from collections.abc import Iterator
@@ -14,8 +15,10 @@ from maintgym import exact
 SUPPORT = Path(__file__).parents[1] / "tests/support"
 MACHINES = runpy.run_path(str(SUPPORT / "machines.py"))
 OWN_ENVS = runpy.run_path(str(SUPPORT / "own_envs.py"))
-SEEDS = range(2000, 2203)
+SEEDS = range(2000, 2217)
 """The error's formula was chosen without these."""
+MAX_STATES = 50_000
+"""This refuses a machine whose grids would take minutes."""
 BUDGET, OWN_STEPS = 3_000_000, 30_000
 
 
@@ -36,7 +39,8 @@ def on_machine(seed: int) -> tuple[float, float, float, float, float]:
     design = MACHINES["random_design"](seed)
     env = MACHINES["Machine"](design)
     start = time.process_time()
-    model = maintgym.tabulate(env, grid={"wear": (0, design.top)}, **design.criterion)
+    grid = {"wear": (0, design.top)}
+    model = maintgym.tabulate(env, grid=grid, max_states=MAX_STATES, **design.criterion)
     best = exact.solve(model)
     taken = time.process_time() - start
 
@@ -50,10 +54,18 @@ def on_machine(seed: int) -> tuple[float, float, float, float, float]:
 
 
 def coverage() -> Iterator[Result]:
-    misses, errors, rule_misses, rule_errors, times = np.array(list(map(on_machine, SEEDS))).T
+    rows = []
+    for seed in SEEDS:
+        with contextlib.suppress(maintgym.TooLargeError):
+            rows.append(on_machine(seed))
+    slow = len(SEEDS) - len(rows)
+    yield Result(
+        "machines whose grids would take minutes", f"{slow} of {len(SEEDS)}", "0", not slow
+    )
+    misses, errors, rule_misses, rule_errors, times = np.array(rows).T
     for name, ratios, shares in ("optimum", misses, errors), ("rule", rule_misses, rule_errors):
         figure = (
-            f"{(ratios <= 1).sum()} of {len(SEEDS)}; the worst miss is {ratios.max():.2f} of the "
+            f"{(ratios <= 1).sum()} of {len(rows)}; the worst miss is {ratios.max():.2f} of the "
             f"error, whose median is {np.median(shares):.2%} and most {shares.max():.2%}"
         )
         yield Result(f"errors that cover the true {name}", figure, "all", ratios.max() <= 1)

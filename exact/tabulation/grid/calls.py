@@ -131,7 +131,9 @@ class Calls:
         observations = []
         keys = []
         is_over = True
-        for step, start in enumerate(rng.uniform(*ranges.T, (SAMPLED_STEPS, len(ranges)))):
+        for step, start in enumerate(
+            rng.uniform(ranges[:, 0], ranges[:, 1], (SAMPLED_STEPS, len(ranges)))
+        ):
             if is_over or not step % SAMPLED_LENGTH:
                 tracker.restorer(self.before_reset)()
                 result = self.stepper.reset()

@@ -29,7 +29,7 @@ class Interface:
     layers: tuple[str, ...] = ()
     """The class names of the environment and the wrappers that the model stands for."""
     source: Any = None
-    """The real environment, as a `Source`, if the model only approximates it. It is not stored."""
+    """A `RealEnvironment`, if the model only approximates that. It is not stored."""
 
     def to_dict(self) -> PlainData:
         """Return the interface as plain data, which `from_dict` reads."""

@@ -26,7 +26,7 @@ from maintgym.exact.tabulation.checks import check
 from maintgym.exact.tabulation.grid.attributes import Ranges, checked_ranges
 from maintgym.exact.tabulation.grid.refinement import RUNS_A_STATE, TOLERANCE, on_grid
 from maintgym.exact.tabulation.listing import list_states
-from maintgym.exact.tabulation.source import Source
+from maintgym.exact.tabulation.source import RealEnvironment
 from maintgym.exact.tabulation.stepping import Stepper
 from maintgym.exact.tabulation.survey import Survey
 
@@ -45,7 +45,7 @@ def tabulate(
     *,
     grid: Mapping[str, tuple[float, float]] | None = None,
     tolerance: float | None = None,
-    actions: Iterable[Any] | None = None,
+    actions: Iterable[object] | None = None,
     max_states: int | None = None,
     progress: bool = True,
 ) -> Tabular:
@@ -130,7 +130,7 @@ def tabulate(
             raise InputError(str(refusal)) from None
         finally:
             as_given.put_back()
-    return _with_source(model, Source(stepper, survey)) if model.is_approximate else model
+    return _with_source(model, RealEnvironment(stepper, survey)) if model.is_approximate else model
 
 
 def _checked_tolerance(tolerance: object, ranges: Ranges) -> float:
@@ -188,7 +188,7 @@ def _if_few(listed: Callable[[int], Tabular]) -> Tabular | None:
         return None
 
 
-def _with_source(model: Tabular, source: Source) -> Tabular:
+def _with_source(model: Tabular, source: RealEnvironment) -> Tabular:
     """Return a model that remembers its real environment."""
     interface = replace(model.interface, source=source)
     return model.replace(origin=replace(model.origin, interface=interface))

@@ -23,7 +23,7 @@ Ask = Callable[[Any, bool, Callable[[], np.ndarray]], Any]
 """From an observation, whether it opens an episode, and a function for the masks, to an action."""
 
 
-class Source:
+class RealEnvironment:
     """The environment that a table was made from, as it was then."""
 
     def __init__(self, stepper: Stepper, survey: Survey) -> None:

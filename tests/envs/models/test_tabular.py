@@ -135,6 +135,7 @@ def test_stable_baselines_trains_on_it_and_its_agent_is_scored_as_it_plays(bottl
 
 
 @pytest.mark.parametrize("algorithm", ["q-learning", "rollout"])
+@pytest.mark.long
 def test_a_learner_comes_near_the_optimum_and_plays_the_users_environment(algorithm, bottler):
     kiln = maintgym.tabulate(Kiln(), average=True, duration="days")
     for model, env in (bottler, Bottler()), (kiln, Kiln()):

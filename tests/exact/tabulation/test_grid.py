@@ -59,7 +59,9 @@ def test_the_errors_cover_a_random_machines_true_costs(seed):
     model = tabulate(Machine(design), grid={"wear": (0, design.top)}, **design.criterion)
     assert_covers(exact.solve(model), integrated_cost(design, cells=1000))
     rule = exact.evaluate(model, above(0.62))
-    assert_covers(rule, integrated_cost(design, 0.62, cells=1000), share=0.02)
+    truth = integrated_cost(design, 0.62, cells=1000)
+    # The tolerance bounds only the optimum's error, so a rule's may be wider than its miss needs.
+    assert abs(rule.cost - truth) <= min(rule.error, 0.02 * truth)
 
 
 def test_a_rule_is_scored_with_its_error_and_no_gap_is_exact():
@@ -220,6 +222,7 @@ class InArray(Liner):
 
 
 @pytest.mark.parametrize(("make", "name"), [(Nested, "part.wear"), (InArray, "state[0]")])
+@pytest.mark.long
 def test_the_wear_may_be_kept_and_shown_in_other_ways(make, name):
     model = on_grid(make(), grid={name: (0, 10)})
     assert_covers(exact.solve(model), 184.670, share=0.02)
@@ -248,6 +251,7 @@ def test_a_horizon_may_be_a_time_limit_or_a_hidden_clock():
         assert abs(played.cost - best.cost) < 4 * played.stderr
 
 
+@pytest.mark.long
 def test_hidden_wear_gives_the_optimum_of_what_is_seen():
     class Blind(Liner):
         """Only the age is shown. It is replaced at 15 steps, whatever the action."""
@@ -375,6 +379,7 @@ def test_age_replacement_on_a_grid_of_ages_has_the_closed_form():
     assert_covers(exact.solve(model), min(map(rate_of, 0.3 * np.arange(1, 50))))
 
 
+@pytest.mark.long
 def test_gamma_wear_has_the_optimum_of_our_own_solver():
     ours = envs.ConditionRescheduling.preset(
         shape_rate=0.4,
@@ -470,6 +475,7 @@ def test_a_fault_is_refused_by_name(env, options, message):
         on_grid(env, **options)
 
 
+@pytest.mark.long
 def test_what_is_out_of_reach_is_refused_before_the_work():
     class Fleet(Pair):
         def __init__(self, count):

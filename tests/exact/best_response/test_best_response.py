@@ -129,7 +129,6 @@ def test_a_crack_growth_plan_is_stored(monkeypatch):
     assert tree_cost(model, again.policy) == tree_cost(model, first.policy)
 
 
-@pytest.mark.long
 def test_a_k_out_of_n_plan_is_near_its_bracket():
     planned = exact.rule(THREE, NAME, caution=1)
     assert 0 <= exact.evaluate(THREE, planned).gap_range[1] < 0.02

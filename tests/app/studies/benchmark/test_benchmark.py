@@ -225,7 +225,7 @@ def test_a_suites_splits_share_one_training_on_its_train_split():
     assert "It was trained on lot-sizing@train." in result.results[1]["notes"]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_command_changes_the_train_split_as_it_does_the_scored_one():
     options = "--algorithm", "rollout", "--steps", 1000, "--seeds", 0, "--set", "cm_cost=900"
     assert command("benchmark", "lot-sizing@test", *options).code == 0

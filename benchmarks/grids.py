@@ -15,10 +15,8 @@ from maintgym import exact
 SUPPORT = Path(__file__).parents[1] / "tests/support"
 MACHINES = runpy.run_path(str(SUPPORT / "machines.py"))
 OWN_ENVS = runpy.run_path(str(SUPPORT / "own_envs.py"))
-SEEDS = range(2000, 2217)
+SEEDS = range(3000, 3203)
 """The error's formula was chosen without these."""
-MAX_STATES = 50_000
-"""This refuses a machine whose grids would take minutes."""
 BUDGET, OWN_STEPS = 3_000_000, 30_000
 
 
@@ -31,26 +29,30 @@ def budget_of(env: object) -> float:
     return (time.process_time() - start) * BUDGET / OWN_STEPS
 
 
-def on_machine(seed: int) -> tuple[float, float, float, float, float]:
+def on_machine(seed: int) -> tuple[float, ...]:
     """Return the miss over the error, and the error's share, of the optimum and then of a rule.
 
-    Last is the time taken, as a share of the budget.
+    Then come the time taken, as a share of the budget, and what the optimal policy really costs
+    above the true optimum, over the optimum's error.
     """
     design = MACHINES["random_design"](seed)
     env = MACHINES["Machine"](design)
     start = time.process_time()
     grid = {"wear": (0, design.top)}
-    model = maintgym.tabulate(env, grid=grid, max_states=MAX_STATES, **design.criterion)
+    model = maintgym.tabulate(env, grid=grid, **design.criterion)
     best = exact.solve(model)
     taken = time.process_time() - start
 
     threshold = np.random.default_rng(seed).integers(50, 475) / 500
     rule = exact.evaluate(model, lambda observation: int(observation[0] > threshold))
+    optimum, of_rule, of_policy = (
+        MACHINES["integrated_cost"](design, given, cells=1000)
+        for given in (None, threshold, MACHINES["threshold_of"](best.policy))
+    )
     figures = []
-    for result, given in (best, None), (rule, threshold):
-        truth = MACHINES["integrated_cost"](design, given, cells=1000)
+    for result, truth in (best, optimum), (rule, of_rule):
         figures += [abs(result.cost - truth) / result.error, result.error / result.cost]
-    return *figures, taken / budget_of(env)
+    return *figures, taken / budget_of(env), (of_policy - optimum) / best.error
 
 
 def coverage() -> Iterator[Result]:
@@ -58,17 +60,17 @@ def coverage() -> Iterator[Result]:
     for seed in SEEDS:
         with contextlib.suppress(maintgym.TooLargeError):
             rows.append(on_machine(seed))
-    slow = len(SEEDS) - len(rows)
-    yield Result(
-        "machines whose grids would take minutes", f"{slow} of {len(SEEDS)}", "0", not slow
-    )
-    misses, errors, rule_misses, rule_errors, times = np.array(rows).T
+    refused = len(SEEDS) - len(rows)
+    yield Result("machines that are refused", f"{refused} of {len(SEEDS)}", "0", not refused)
+    misses, errors, rule_misses, rule_errors, times, losses = np.array(rows).T
     for name, ratios, shares in ("optimum", misses, errors), ("rule", rule_misses, rule_errors):
         figure = (
             f"{(ratios <= 1).sum()} of {len(rows)}; the worst miss is {ratios.max():.2f} of the "
             f"error, whose median is {np.median(shares):.2%} and most {shares.max():.2%}"
         )
         yield Result(f"errors that cover the true {name}", figure, "all", ratios.max() <= 1)
+    figure = f"{(losses <= 1).sum()} within; most {losses.max():.2f}x"
+    yield Result("the policy's real loss / the error", figure, "1x", losses.max() <= 1)
     figure = f"{(times <= 1).sum()} within; median {np.median(times):.2f}x, most {times.max():.2f}x"
     yield Result("a machine's grids / three million steps", figure, "1x", times.max() <= 1)
 

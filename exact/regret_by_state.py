@@ -62,6 +62,7 @@ class Regret:
         losses: What the policy loses there. They sum to `cost - optimum`.
         simulated: Whether the optimum is only bracketed. `optimum` is then the bracket's top, and
             the states and their visits are sampled.
+        notes: Caveats, in sentences, such as that the figures are those of a grid.
 
     Example:
         >>> from maintgym import exact
@@ -79,6 +80,7 @@ class Regret:
     losses: np.ndarray = field(repr=False)
     _best: Policy = field(repr=False)
     simulated: bool = False
+    notes: tuple[str, ...] = ()
 
     @property
     def model(self) -> Model:
@@ -119,7 +121,7 @@ class Regret:
         cost = "Simulated cost" if self.simulated else "Cost"
         baseline = "the upper bound on the optimum" if self.simulated else "the optimum"
         head = f"{cost} {self.cost:.6g} is {self.gap:.2%} above {baseline}, {self.optimum:.6g}."
-        return "\n".join([head, *(f"  {mistake}" for mistake in self.worst())])
+        return "\n".join([head, *(f"  {mistake}" for mistake in self.worst()), *self.notes])
 
 
 def regret(env: EnvLike, policy: PolicyLike, *, made_for: EnvLike | None = None) -> Regret:
@@ -175,6 +177,7 @@ def regret(env: EnvLike, policy: PolicyLike, *, made_for: EnvLike | None = None)
         losses=rows.losses[worst_first],
         _best=solver.informed_policy,
         simulated=is_sampled,
+        notes=solver.caveats,
     )
 
 

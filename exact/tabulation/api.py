@@ -24,7 +24,8 @@ from maintgym.exact.tabulation.branching import Refusal
 from maintgym.exact.tabulation.building import build
 from maintgym.exact.tabulation.checks import check
 from maintgym.exact.tabulation.grid.attributes import Ranges, checked_ranges
-from maintgym.exact.tabulation.grid.refinement import RUNS_A_STATE, TOLERANCE, on_grid
+from maintgym.exact.tabulation.grid.limits import RUNS_A_STATE
+from maintgym.exact.tabulation.grid.refinement import TOLERANCE, on_grid
 from maintgym.exact.tabulation.listing import list_states
 from maintgym.exact.tabulation.source import RealEnvironment
 from maintgym.exact.tabulation.stepping import Stepper

@@ -138,6 +138,13 @@ def integrated_cost(design, threshold=None, cells=2000):
     return fine + (fine - coarse) / 3
 
 
+def threshold_of(policy):
+    """Return the last edge of the integration's cells at which a policy still runs the machine."""
+    edges = np.arange(500) / 500
+    replaces = np.append(policy(edges[:, None].astype(np.float32)), 1)
+    return edges[replaces.argmax() - 1]
+
+
 def _left_to_run(d, cells):
     """Return each state's wear, and the transitions and costs of a step with no replacement.
 

@@ -13,8 +13,9 @@ from maintgym.exact.models.tabular.problem import SparseMDP
 
 LEAST_ERROR = 2e-5
 """This share of the cost is added to each error, since jumps are placed only so closely."""
-NEARER_NEIGHBOUR = 1 / 8
-"""Of all that is split towards a grid point, the share that lies nearer to a given neighbour."""
+SHARE_OF_PEAK = 3 / 8
+"""Half of what is split towards a point is in the cell on one side, and gains half the peak on
+average. That quarter is raised by half, since Q is not straight within a cell."""
 
 
 def grid_error(costs: Sequence[float], gain: float = 0.0) -> float:
@@ -37,22 +38,33 @@ def switching_gain(model: Tabular, relative: SparseMDP, best: Optimum) -> float:
 
     A state between two such points gets the best action of whichever it is split to, which no real
     policy can. The gain depends on where in the cell the switch falls, so it does not shrink
-    steadily, and comparing grids may miss it. It is at most what is lost by acting as at the
-    nearest point. `relative` is the problem whose costs the values of `best` sum.
+    steadily, and comparing grids may miss it. If r and s are the regrets of each point's action
+    at the other, it peaks at r s / (r + s), where their Q cross. `relative` is the problem whose
+    costs the values of `best` sum.
     """
     neighbours = model.origin.neighbours
     if neighbours is None:
         return 0.0
     actor = Actor(model, TrackingPolicy(ByState(model, best.actions)))
     count = model.costs.shape[1]
-    lost = 0.0
+
+    def regrets(states: np.ndarray, others: np.ndarray, period: int) -> np.ndarray:
+        """Return what some states lose by taking the best actions of others."""
+        periods = np.full(len(states), period)
+        own, borrowed = (
+            relative.pair_values(states * count + best.actions[period, each], best.ahead, periods)
+            for each in (states, others)
+        )
+        return (borrowed - own).clip(0)
+
+    gain = 0.0
     for period, (pairs, visits) in enumerate(Evaluator(model, SparseMDP.of(model), actor).visits()):
         states = pairs // count
-        periods = np.full(len(states), period)
-        own = relative.pair_values(pairs, best.ahead, periods)
         for others in neighbours[states].T:
-            borrowed = states * count + best.actions[period, others]
-            regrets = relative.pair_values(borrowed, best.ahead, periods) - own
-            # A masked action has an infinite regret. It is never taken, so it loses nothing.
-            lost += visits @ np.nan_to_num(regrets, posinf=0).clip(0)
-    return NEARER_NEIGHBOUR * float(lost)
+            # A regret is 0 where the actions agree, and infinite where one is masked.
+            with np.errstate(divide="ignore"):
+                peaks = 1 / (
+                    1 / regrets(states, others, period) + 1 / regrets(others, states, period)
+                )
+            gain += visits @ np.nan_to_num(peaks, posinf=0)
+    return SHARE_OF_PEAK * float(gain)

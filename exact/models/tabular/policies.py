@@ -14,6 +14,8 @@ from maintgym.envs.engine.compiling import jit
 from maintgym.envs.errors import InputError
 from maintgym.envs.models.tabular import Tabular
 from maintgym.envs.simulation.policies import Policy
+from maintgym.exact.models.tabular.optimum import Optimum
+from maintgym.exact.models.tabular.problem import SparseMDP
 
 
 def history_tells_state(model: Tabular) -> bool:
@@ -34,19 +36,76 @@ def history_tells_state(model: Tabular) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
+class BetweenPoints:
+    """Finds the best action for a real observation, by interpolating Q between grid points.
+
+    The nearest point's action would not do. Where a costly failure first becomes possible, running
+    half a cell too far can cost more than all else.
+    """
+
+    model: Tabular
+    relative: SparseMDP
+    """The problem whose costs the values of `best` sum."""
+    best: Optimum
+
+    def numbers(self, rows: np.ndarray, states: np.ndarray, periods: np.ndarray) -> np.ndarray:
+        """Return an action's number for each observation's row, given its nearest state."""
+        periods = periods.clip(0, len(self.best.actions) - 1)
+        numbers = self.best.actions[periods, states]
+        neighbours = self.model.origin.neighbours[states]
+        is_disputed = self.best.actions[periods[:, None], neighbours] != numbers[:, None]
+        near = np.flatnonzero(is_disputed.any(axis=1))
+
+        nearest = self._action_values(states[near], periods[near])
+        values = nearest.copy()
+        for others in neighbours[near].T:
+            shares = self._shares(rows[near], states[near], others)
+            with np.errstate(invalid="ignore"):  # a masked action's Q is infinite
+                slopes = self._action_values(others, periods[near]) - nearest
+            values += shares[:, None] * np.where(np.isfinite(slopes), slopes, 0)
+        numbers[near] = values.argmin(axis=1)
+        return numbers
+
+    def _action_values(self, states: np.ndarray, periods: np.ndarray) -> np.ndarray:
+        """Return Q of every action, with a row for each of some states."""
+        count = self.model.costs.shape[1]
+        pairs = (states[:, None] * count + np.arange(count)).ravel()
+        values = self.relative.pair_values(pairs, self.best.ahead, periods.repeat(count))
+        return values.reshape(-1, count)
+
+    def _shares(self, rows: np.ndarray, states: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Return how far each row lies on the way from a state to another, from 0 to 1."""
+        seen = self.model.interface.observations
+        here = seen.rows[self.model.observation_of[states]]
+        way = (seen.rows[self.model.observation_of[others]] - here) * seen.scales
+        gone = (rows - here) * seen.scales
+        lengths = (way**2).sum(axis=1)
+        return ((gone * way).sum(axis=1) / np.where(lengths > 0, lengths, np.inf)).clip(0, 1)
+
+
+@dataclass(frozen=True, eq=False)
 class ByObservation:
     """Looks up an action for each observation."""
 
     model: Tabular
     actions: np.ndarray
     """The action's number, by period if that is shown, and by observation."""
+    between: BetweenPoints | None = None
+    """It is given if the observations are continuous."""
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         interface = self.model.interface
         periods = np.zeros(len(rows), int)
         if interface.observations.shows_period:
             periods = rows[:, 0].astype(int).clip(0, len(self.actions) - 1)
-        return interface.actions.numbered(self.actions[periods, interface.observations.index(rows)])
+        seen = interface.observations.index(rows)
+        numbers = self.actions[periods, seen]
+        if self.between:
+            # An observation may hide several states. One with another best action is no guide.
+            states = self.model.state_of[seen]
+            is_guide = numbers == self.between.best.actions[periods, states]
+            numbers = np.where(is_guide, self.between.numbers(rows, states, periods), numbers)
+        return interface.actions.numbered(numbers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +125,11 @@ class ByState:
 
 
 class _Memory(NamedTuple):
-    """For each episode, the state and the period in which it last acted."""
+    """For each episode, the state, the period and the action's number of its last step."""
 
     states: np.ndarray
     periods: np.ndarray
+    numbers: np.ndarray
 
 
 def _refuse(observations: np.ndarray) -> np.ndarray:
@@ -87,9 +147,10 @@ class TrackingPolicy(Policy):
     model: Tabular
     has_memory = True
 
-    def __init__(self, by_state: ByState) -> None:
+    def __init__(self, by_state: ByState, between: BetweenPoints | None = None) -> None:
         super().__init__(by_state.model, _refuse)
         self.by_state = by_state
+        self._between = between
 
     def _is_exact_on(self, model: Model) -> bool:
         return model == self.model
@@ -110,15 +171,18 @@ class TrackingPolicy(Policy):
         rows, is_one = interface.observations.to_rows(observation)
         if state is None:
             is_new = np.ones(len(rows), bool)
-            state = _Memory(states=np.zeros(len(rows), int), periods=np.zeros(len(rows), int))
+            zeros = np.zeros(len(rows), int)
+            state = _Memory(states=zeros, periods=zeros, numbers=zeros)
         else:
             is_new = np.resize(np.asarray(episode_start, bool), len(rows))
-        memory = _Memory(
-            states=self._states(interface.observations.index(rows), state, is_new),
-            periods=np.where(is_new, 0, state.periods + 1),
-        )
-        actions = interface.actions.numbered(self.by_state.numbers(*memory))
-        return interface.actions.shown(actions, is_one), memory
+        states = self._states(interface.observations.index(rows), state, is_new)
+        periods = np.where(is_new, 0, state.periods + 1)
+        if self._between:
+            numbers = self._between.numbers(rows, states, periods)
+        else:
+            numbers = self.by_state.numbers(states, periods)
+        actions = interface.actions.shown(interface.actions.numbered(numbers), is_one)
+        return actions, _Memory(states=states, periods=periods, numbers=numbers)
 
     def _states(self, seen: np.ndarray, last: _Memory, is_new: np.ndarray) -> np.ndarray:
         """Return the states that the observations `seen` stand for, after those remembered."""
@@ -127,7 +191,7 @@ class TrackingPolicy(Policy):
             return model.state_of[seen]
         observations = model.interface.observations
         states = model.observation_of, model.terminal, observations.rows, observations.scales
-        pairs = last.states * model.costs.shape[1] + self.by_state.numbers(*last)
+        pairs = last.states * model.costs.shape[1] + last.numbers
         found = _likest(model.outcomes.starts, model.outcomes.targets, pairs, seen, *states)
         if is_new.any():
             # The initial states are searched as the outcomes of one pair, once for each sight.

@@ -26,6 +26,7 @@ from maintgym.exact.models.tabular.export import exported
 from maintgym.exact.models.tabular.grid_errors import grid_error, switching_gain
 from maintgym.exact.models.tabular.optimum import Optimum
 from maintgym.exact.models.tabular.policies import (
+    BetweenPoints,
     ByObservation,
     ByState,
     TrackingPolicy,
@@ -193,15 +194,19 @@ class TabularSolver(Solver[Tabular], model=Tabular):
         """Return an optimal policy, with no memory if one such is found."""
         model = self.model
         best = self.informed
+        between = None
+        if model.interface.observations.continuous:
+            between = BetweenPoints(model, self._relative_problem, best)
         if model.is_fully_observed and not model.hides_period:
-            return Policy(model, ByObservation(model, best.actions[:, model.state_of]))
+            return Policy(model, ByObservation(model, best.actions[:, model.state_of], between))
         # What is unobserved may never change the best action, as a log of the last one does not.
-        memoryless = Policy(model, ByObservation(model, self._least_regret_actions()[None]))
+        actions = self._least_regret_actions()[None]
+        memoryless = Policy(model, ByObservation(model, actions, between))
         with contextlib.suppress(InputError):  # it may never end
             found = self._evaluator(memoryless).cost()
             if found.cost - best.cost <= found.error + best.error:
                 return memoryless
-        return TrackingPolicy(ByState(model, best.actions))
+        return TrackingPolicy(ByState(model, best.actions), between)
 
     def _least_regret_actions(self) -> np.ndarray:
         """For each observation, find the action with the least regret over all that it may hide."""

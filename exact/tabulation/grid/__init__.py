@@ -8,5 +8,6 @@ quadrature.py    Turns a continuous draw into weighted quantiles.
 jumps.py         Finds where a function jumps: of a draw, or of an attribute.
 axes.py          Lays out the grid points, and splits a value between its neighbours.
 listing.py       Lists the grid points that can be reached, and makes a model of them.
+limits.py        Refuses grids that would take too long.
 checks.py        Plays the real environment, and compares.
 """

@@ -16,7 +16,7 @@ from scipy import integrate, stats
 
 import maintgym
 from maintgym import InputError, TooLargeError, envs, exact, tabulate
-from support.machines import LINER, Machine, integrated_cost, random_design
+from support.machines import LINER, Machine, integrated_cost, random_design, threshold_of
 from support.own_envs import Liner, Pair
 
 WEAR = {"wear": (0, 10)}
@@ -64,6 +64,16 @@ def test_the_errors_cover_a_random_machines_true_costs(seed):
     assert abs(rule.cost - truth) <= min(rule.error, 0.02 * truth)
 
 
+def test_the_optimal_policy_stops_short_of_a_costly_failure():
+    """The wear is bounded, so the best policy runs right up to the last level that is safe."""
+    design = random_design(2055)
+    model = tabulate(Machine(design), grid={"wear": (0, design.top)}, **design.criterion)
+    best = exact.solve(model)
+    truth = integrated_cost(design, cells=1000)
+    assert_covers(best, truth)
+    assert integrated_cost(design, threshold_of(best.policy), cells=1000) < 1.005 * truth
+
+
 def test_a_rule_is_scored_with_its_error_and_no_gap_is_exact():
     result = exact.evaluate(liner(), above(5.03))
     truth = integrated_cost(LINER, 0.503)
@@ -71,6 +81,7 @@ def test_a_rule_is_scored_with_its_error_and_no_gap_is_exact():
     assert result.gap_range[0] < truth / 184.670 - 1 < result.gap_range[1]
     assert not result.simulated
     assert "numerical" in result.notes[0]
+    assert "numerical" in str(exact.regret(liner(), above(5.03)))
     assert not exact.bound(liner()).proven
     assert exact.bound(liner()).cost < 184.670
 

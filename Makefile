@@ -9,7 +9,7 @@ SOURCES := $(sort $(shell find app envs exact agents -type f -not -path '*/__pyc
 # pip compiles nothing, since most of torch is never imported. Python must then keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs site animations test quick test-learning test-long test-peers test-lowest lint format benchmarks install FORCE
+.PHONY: demo docs site animations test pytest quick test-learning test-long test-peers test-lowest lint format benchmarks install FORCE
 
 demo: .venv/agents install
 	$(BIN)/maintgym compare lot-sizing --train ppo
@@ -25,7 +25,10 @@ animations: install
 	$(BIN)/python docs/tools/animations.py
 
 test: .venv/dev install
-	$(MAKE) --jobs 2 lint site
+	$(BIN)/ruff check .
+	$(MAKE) --jobs 3 --output-sync=target lint site pytest
+
+pytest:
 	$(PYTEST)
 
 quick: .venv/dev install

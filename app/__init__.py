@@ -15,6 +15,7 @@ from maintgym.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from maintgym import agents, envs, exact, fit
+    from maintgym.envs.adapters.safety import failures_as_cost
     from maintgym.envs.files.scenarios import load_scenario
     from maintgym.envs.simulation.summary import Simulation
     from maintgym.envs.suites.drawing import draw_suite
@@ -48,6 +49,7 @@ __all__ = [
     "draw_suite",
     "envs",
     "exact",
+    "failures_as_cost",
     "fit",
     "load_scenario",
     "parallel_env",
@@ -80,6 +82,7 @@ __getattr__, __dir__ = _lazy_names(
         "Play": "exact.results",
         "play": "exact.scoring.api",
         "plot_regret": "plots.regret",
+        "failures_as_cost": "envs.adapters.safety",
         "load_scenario": "envs.files.scenarios",
         "Suite": "envs.suites.suite",
         "suite": "envs.suites.fixed",

@@ -265,7 +265,7 @@ def _reference_rate(model: Model, given: object) -> Rates:
     solver = solver_for(model)
     if Capabilities.OPTIMUM not in solver.capabilities:
         raise InputError(f"reference_rate needs a number here. {solver.refusal()}")
-    return MemberRates(model) if isinstance(model, Suite) else solver.solution.cost
+    return MemberRates(model) if isinstance(model, Suite) else solver.unlimited.solution.cost
 
 
 def _pop_reveal(model: str | Model, fields: dict[str, Any]) -> object:

@@ -16,6 +16,7 @@ SECTIONS = (
     "suites",
     "tables",
     "grids",
+    "limits",
 )
 
 if __name__ == "__main__":

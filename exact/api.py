@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import math
 import warnings
 
 from maintgym.envs.files.fits import fit_notes, fit_warnings
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.progress import showing_progress
+from maintgym.envs.simulation.policies import Policy
 from maintgym.exact import cache as stored
 from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.lookup import forget_solvers, new_solver, solver_for
 from maintgym.exact.results import Bound, BoundWarning, Solution
+from maintgym.exact.scoring.api import evaluate
 from maintgym.exact.values import OptimalValues
 
 
@@ -30,6 +33,9 @@ def solve(
     bound allows for rounding, which adds up to a millionth for each period and component. A
     `tolerance` of 1e-4 or less also polishes it in double precision.
 
+    If the model has `max_failures`, this is the cheapest policy within that limit. It may toss a
+    coin at the start of each episode; the result's `deterministic` then has one that does not.
+
     Args:
         env: An environment, a model, a model's name or a scenario's path.
         tolerance: How wide a bracket may be, as a fraction of its lower end. By default 0.001, or
@@ -44,7 +50,7 @@ def solve(
 
     Raises:
         TooLargeError: The model is past the solver's size limit. `bound` may still work.
-        InputError: The model has no solver.
+        InputError: The model has no solver, or no policy keeps to its `max_failures`.
 
     Warns:
         BoundWarning: The policy presses against `max_interval` or `max_inventory`.
@@ -58,7 +64,7 @@ def solve(
     solver = solver_for(model, tolerance) if cache else new_solver(model, tolerance, cache=False)
     solution = _for_caller(solver.solve(progress))
 
-    if Capabilities.VALUES not in solver.capabilities:
+    if Capabilities.VALUES not in solver.capabilities or solution.price:
         values = None
     elif cache and Capabilities.OPTIMUM in solver.capabilities:
         values = OptimalValues(model)  # it finds the solver again when needed, to spare memory
@@ -113,7 +119,7 @@ def rules(env: EnvLike) -> tuple[str, ...]:
 
 
 def tune(env: EnvLike, name: str) -> Solution:
-    """Find a rule's best parameters.
+    """Find a rule's best parameters, within any `max_failures`.
 
     Args:
         env: An environment, a model, a model's name or a scenario's path.
@@ -194,4 +200,12 @@ def _for_caller(solution: Solution) -> Solution:
         warnings.warn(" ".join(solution.notes), BoundWarning, stacklevel=3)
     # The original is cached, and must not change with the caller's copy.
     parameters, details = copy.deepcopy((solution.parameters, solution.details))
-    return dataclasses.replace(solution, parameters=parameters, details=details)
+    return dataclasses.replace(solution, parameters=parameters, details=details, _count=_failures)
+
+
+def _failures(policy: Policy) -> float:
+    """Return the exact failures of one of our policies on its own model; or NaN if unknown."""
+    solver = solver_for(policy.model)
+    if Capabilities.EVALUATION not in solver.capabilities:
+        return math.nan
+    return evaluate(policy.model, policy).failures

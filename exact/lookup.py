@@ -8,6 +8,7 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError
 from maintgym.envs.suites.suite import Suite, member_class
 from maintgym.exact.capabilities import Capabilities
+from maintgym.exact.limited.solver import LimitedSolver
 from maintgym.exact.solver import Solver, solver_classes
 from maintgym.exact.suites import SuiteSolver
 
@@ -63,7 +64,12 @@ def new_solver(model: Model, tolerance: float | None = None, cache: bool = True)
     solver.tied_class = _tied_class(model)
     if tolerance and Capabilities.BRACKET not in solver.capabilities:
         solver.tolerance = None
-    return solver
+    limit = model.declared.max_failures
+    if limit is None:
+        return solver
+    limited = LimitedSolver(solver, limit)
+    limited.tied_class = solver.tied_class
+    return limited
 
 
 def _tied_class(model: Model) -> type[Solver[Model]] | None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from maintgym.envs.core.labels import action_label, state_label, third_person
 from maintgym.envs.core.model import Model
+from maintgym.envs.errors import InputError
 from maintgym.envs.lookup import EnvLike
 from maintgym.envs.simulation.actor import Actor
 from maintgym.envs.simulation.episodes import rows_at_once, trace
@@ -153,6 +154,12 @@ def regret(env: EnvLike, policy: PolicyLike, *, made_for: EnvLike | None = None)
     """
     actor = actor_for(env, policy, made_for)
     solver = solver_for(require_single(actor.model, "Regret by state"))
+    if solver is not solver.unlimited and solver.solution.price:
+        raise InputError(
+            "Under a limit that binds, a gap is not a sum over states. Score the policy with "
+            "exact.evaluate, or leave out max_failures."
+        )
+    solver = solver.unlimited
     if not solver.tracks_state:
         require_observed(actor.model, "Regret by state")
     is_sampled = Capabilities.SAMPLING in solver.capabilities

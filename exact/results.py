@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import decimal
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from types import MappingProxyType
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -18,6 +19,9 @@ from maintgym.envs.simulation.summary import Simulation
 
 MARGIN_STDERRS = 1.96
 """The standard errors in a quoted margin: the 95% normal quantile, rounded as papers round it."""
+LIMIT_ROUNDING = 1e-9
+FAILURES_ROUNDING = 1e-15
+"""Failures may pass their limit by the first as a share of it, and by the second in any case."""
 
 
 class BoundWarning(UserWarning):
@@ -55,6 +59,8 @@ class Solution:
         details: Further results of a rule, listed on the model's page.
         simulated: Whether it was scored by simulation, for want of exact evaluation.
         active_bound: The field, if any, whose limit the policy presses against.
+        price: Under `max_failures`, what a failure would have to cost in addition, for the optimum
+            to keep to the limit by itself. It is 0 if the limit does not bind.
 
     Example:
         >>> from maintgym import exact
@@ -72,6 +78,22 @@ class Solution:
     simulated: bool = False
     active_bound: str | None = field(default=None, repr=False)
     _values: ValueFunctions | None = field(default=None, repr=False, compare=False)
+    price: float = field(default=0.0, repr=False)
+    _deterministic: Solution | None = field(default=None, repr=False, compare=False)
+    _count: Callable[[Policy], float] | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def failures(self) -> float:
+        """The policy's expected failures as it plays, weighted as `cost` is.
+
+        It is NaN where only `maintgym.simulate` can count them, or nothing can.
+        """
+        return self._count(self.policy) if self._count else math.nan
+
+    @property
+    def deterministic(self) -> Solution:
+        """This solution or, if its policy is randomised, one within the limit that is not."""
+        return replace(self._deterministic, _count=self._count) if self._deterministic else self
 
     def value(self, observations: ArrayLike) -> np.ndarray:
         """Find the least expected cost still to come. A critic should learn its negative.
@@ -109,7 +131,10 @@ class Solution:
 
     def _optimal_values(self) -> ValueFunctions:
         if self._values is None:
-            raise InputError("Only the optimum has values. Get it from exact.solve.")
+            raise InputError(
+                "Only the optimum has values, and only where no limit on failures binds. Get it "
+                "from exact.solve."
+            )
         return self._values
 
 
@@ -144,6 +169,12 @@ class Evaluation(_HoldsValues):
             that policy's cost, as a fraction of it. It is no gap, and may be below 0. Else NaN.
         excess: The same excess as `gap`, in the units of cost.
         at_most: Whether `gap` is from a lower bound, and so overstates the true gap.
+        by_kind: The parts of `cost`, by the model's kinds of cost; plain averages if `simulated`.
+            It is empty for a model with a solver of your own, which knows only their total.
+        failures: The expected failures, weighted as `cost` is. NaN if they are not counted.
+        failures_error: As `error`, for `failures`.
+        feasible: Whether `failures` is within any `max_failures`. If it is not, `gap`, `gap_range`
+            and `excess` are infinite. It is None if simulated episodes leave that open.
 
     Example:
         >>> from maintgym import exact
@@ -164,6 +195,10 @@ class Evaluation(_HoldsValues):
     above_best_known: float = field(default=math.nan, repr=False, compare=False)
     excess: float = field(default=math.nan, compare=False)
     at_most: bool = field(default=False, repr=False, compare=False)
+    by_kind: dict[str, float] = field(default_factory=dict, repr=False, compare=False)
+    failures: float = field(default=math.nan, compare=False)
+    failures_error: float = field(default=math.nan, repr=False, compare=False)
+    feasible: bool | None = True
 
     def value(self, observations: ArrayLike) -> np.ndarray:
         """Find the policy's own expected cost still to come. Its critic should learn the negative.
@@ -227,6 +262,8 @@ class Play:
         above_best_known: Where the model has a best known policy and no bound, the excess over
             that policy's cost, as a fraction of it. It is no gap, and may be below 0. Else NaN.
         excess: The same excess as `gap`, in the units of cost.
+        feasible: Whether the `simulation`'s failures are within any `max_failures`. If they are
+            not, the gap is infinite. It is None if the episodes leave that open.
 
     Example:
         >>> import maintgym
@@ -246,6 +283,7 @@ class Play:
     gaps: tuple[float, ...] = field(default=(), repr=False)
     above_best_known: float = field(default=math.nan, repr=False, compare=False)
     excess: float = field(default=math.nan, compare=False)
+    feasible: bool | None = field(default=True, repr=False)
 
 
 @dataclass(frozen=True)
@@ -275,6 +313,19 @@ class CostEstimate(NamedTuple):
 
     cost: float
     error: float
+
+
+class Assessment(NamedTuple):
+    """All that is worked out of one policy, without simulation."""
+
+    cost: float
+    error: float
+    by_kind: Mapping[str, float] = MappingProxyType({})
+    """The parts of `cost`. It is empty if the solver knows only their total."""
+    failures: float = math.nan
+    failures_error: float = math.nan
+    length: float = 1.0
+    """The expected length of a cycle, where the other figures are for a unit of time."""
 
 
 class Decisions(NamedTuple):
@@ -312,6 +363,28 @@ class PmCurve(NamedTuple):
     """From values of the parameter to the cost rate at each."""
     run_to_failure: float
     """The cost rate with no PM."""
+
+
+def mixed(parts: Sequence[Assessment], probabilities: Sequence[float]) -> Assessment:
+    """Return the figures of playing each episode by one of some policies, drawn at its start."""
+    times = np.multiply(probabilities, [part.length for part in parts])
+
+    def mean(figures: Iterable[float]) -> float:
+        return float(np.average(list(figures), weights=times))
+
+    return Assessment(
+        cost=mean(part.cost for part in parts),
+        error=mean(part.error for part in parts),
+        by_kind={kind: mean(part.by_kind[kind] for part in parts) for kind in parts[0].by_kind},
+        failures=mean(part.failures for part in parts),
+        failures_error=mean(part.failures_error for part in parts),
+        length=float(times.sum()),
+    )
+
+
+def is_within(failures: float, limit: float) -> bool:
+    """Return whether an exact count of failures keeps to a limit, but for rounding."""
+    return failures <= limit * (1 + LIMIT_ROUNDING) + FAILURES_ROUNDING
 
 
 def relative_gap(cost: float, optimum: float) -> float:

@@ -4,21 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
+from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine.compiling import is_ours
 from maintgym.envs.errors import InputError, unknown
 from maintgym.envs.progress import showing_progress
 from maintgym.envs.simulation.actor import Actor
 from maintgym.envs.simulation.episodes import trace
+from maintgym.envs.simulation.mixtures import Mixture
 from maintgym.envs.simulation.policies import Act, Policy
 from maintgym.envs.simulation.summary import simulate_policy
 from maintgym.exact import cache
 from maintgym.exact.capabilities import Capabilities
-from maintgym.exact.results import Bound, CostEstimate, Decisions, Losses, Solution
+from maintgym.exact.results import (
+    Assessment,
+    Bound,
+    CostEstimate,
+    Decisions,
+    Losses,
+    Solution,
+    is_within,
+    mixed,
+)
 from maintgym.exact.tuning import (
     SCORING_EPISODES,
     SCORING_SEED,
@@ -84,6 +95,8 @@ class Solver(Generic[M]):
     """The class that was tied to its model when it was made. A notebook may tie another."""
     uses_cache = True
     """Whether `cached` may use the folder of stored solutions."""
+    price = 0.0
+    """What it adds for each failure as it optimises, where the model's fields do not hold that."""
 
     def __init_subclass__(cls, model: type[Model] | None = None) -> None:
         super().__init_subclass__()
@@ -181,6 +194,10 @@ class Solver(Generic[M]):
         """Why a rule as it plays may cost more than `tune` says."""
         return ()
 
+    def error_notes(self, cost: float, error: float) -> tuple[str, ...]:
+        """Say how roughly an optimum is known, if its `error` is larger than is usual here."""
+        return ()
+
     def as_data(self) -> object:
         """Return the problem, for export: a `PeriodMDP` or a `FactoredPOMDP`."""
         raise self.refusal()
@@ -203,6 +220,18 @@ class Solver(Generic[M]):
     def evaluate(self, policy: Act) -> CostEstimate:
         """Return the cost of a memoryless `policy`, and its numerical error."""
         raise self.refusal()
+
+    def _assess(self, policy: Act) -> Assessment:
+        """Return what `evaluate` does, with any failures and kinds of cost that it knows."""
+        return Assessment(*self.evaluate(policy))
+
+    def price_as_fields(self, price: float) -> PlainData:
+        """Return the fields of a model whose failures each cost a `price` more, if fields can."""
+        return {}
+
+    def blend(self, policy: Policy, other: Policy, share: float) -> Policy | None:
+        """Return a deterministic policy a `share` of the way to an `other`, if there is one."""
+        return None
 
     def state_values(self, observations: np.ndarray) -> np.ndarray:
         """Return V* of a batch of `observations`, each followed by any `unobserved` columns."""
@@ -256,6 +285,35 @@ class Solver(Generic[M]):
         return cache.cached(
             key or self.model, variant or self.tolerance, compute, to_arrays, from_arrays
         )
+
+    # Failures.
+
+    def assess(self, policy: Act) -> Assessment:
+        """Return the cost of a memoryless `policy` or a mixture, with its parts and failures."""
+        if isinstance(policy, Actor) and isinstance(policy.policy, Mixture):
+            mixture = policy.policy
+            parts = [
+                self.assess(Actor(self.model, part, policy.made_for)) for part in mixture.parts
+            ]
+            return mixed(parts, mixture.probabilities)
+        return self._assess(policy)
+
+    def priced(self, price: float) -> Self:
+        """Return a solver that minimises the cost plus a `price` for each failure."""
+        if not price:
+            return self
+        fields = self.price_as_fields(price)
+        solver = type(self)(
+            self.model.replace(**fields, max_failures=None) if fields else self.model
+        )
+        solver.price = 0.0 if fields else price
+        solver.uses_cache = False
+        return solver
+
+    @property
+    def unlimited(self) -> Solver[M]:
+        """The solver that takes no notice of the model's `max_failures`. Here it is this one."""
+        return self
 
     # Rules.
 
@@ -385,14 +443,19 @@ class Solver(Generic[M]):
     ) -> RulePolicy:
         """Pick the cheapest policy of a `family`, from `candidates` for its keywords.
 
-        Ties go to the first.
+        Those within any `max_failures` come before the others, and ties go to the first.
         """
+        limit = self.model.declared.max_failures
 
-        def cost(parameters: Mapping[str, int]) -> float:
+        def rank(parameters: Mapping[str, int]) -> tuple[bool, float]:
+            """Return whether a candidate is over the limit, and its cost."""
             policy = Policy(self.model, family(**parameters))
-            if Capabilities.EVALUATION in self.capabilities:
-                return self.evaluate(policy).cost
-            return simulate_policy(self.model, policy, TUNING_EPISODES, TUNING_SEED).cost
+            if Capabilities.EVALUATION not in self.capabilities:
+                return False, simulate_policy(self.model, policy, TUNING_EPISODES, TUNING_SEED).cost
+            if limit is None:
+                return False, self.evaluate(policy).cost
+            found = self.assess(policy)
+            return not is_within(found.failures, limit), found.cost
 
-        best = min(candidates, key=cost) if len(candidates) > 1 else candidates[0]
+        best = min(candidates, key=rank) if len(candidates) > 1 else candidates[0]
         return RulePolicy(act=family(**best), parameters=dict(best))

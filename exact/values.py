@@ -159,7 +159,7 @@ class OptimalValues(_Values):
                 f"regret needs every member's values in memory, for at most {MOST_KEPT} members. "
                 f"Take a part of the suite: suite[:{MOST_KEPT}]."
             )
-        _ = self._solver.solution
+        _ = self._solver.unlimited.solution
         return self
 
     def regrets(self, observations: np.ndarray, played: np.ndarray) -> np.ndarray:

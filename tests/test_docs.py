@@ -115,6 +115,7 @@ def test_a_models_page_has_the_common_headings_and_its_pictures(name):
     assert re.findall(r"\(pictures/(.*)\)", page) == [f"{name}.gif", f"{name}.svg"]
     costs = page.split("## Costs")[1].split("## ")[0]
     assert [kind for kind in model.cost_kinds if f"`{kind}`" not in costs] == []
+    assert "A [failure](failures.md) is" in costs
 
 
 def test_the_tables_of_fields_and_results_are_current():
@@ -142,6 +143,7 @@ def test_the_citation_has_the_packages_version():
         ("hand_written_rule.py", [], "of the gap"),
         ("own_env.py", [], r"The least cost is \d+\.\d\d"),
         ("own_wear.py", [], r"with an error of 0\.\d\d"),
+        ("lagrangian.py", ["0", "3"], r"feasible False, gap inf"),
         ("vector_loop.py", [], r"gap \d\.\d\d%"),
         ("torch_loop.py", ["5"], r"update    5: gap while exploring \d+\.\d%"),
         (

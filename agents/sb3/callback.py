@@ -98,6 +98,8 @@ class GapCallback(BaseCallback):
         group = "simulated" if result.is_sampled else "exact"
         self.logger.record(f"{group}/cost", result.cost)
         self.logger.record(f"{group}/gap", result.gap)
+        if not math.isnan(result.failures):
+            self.logger.record(f"{group}/failures", result.failures)
         if result.gap_stderr:
             self.logger.record(f"{group}/gap_stderr", result.gap_stderr)
 

@@ -104,6 +104,8 @@ def _score_in_words(result: "Score") -> str:
 
     kind = "exact" if result.exact else "numerical" if result.numerical else "simulated"
     cost = f"{kind} cost {result.cost:.7g}"
+    if result.feasible is False:
+        return f"{cost}, with {result.failures:.4g} failures, which is {text.OVER_LIMIT}"
     if not math.isnan(result.gap):
         gap = text.percent(result.gap)
         return f"{cost}, at most {gap} from optimal" if result.at_most else f"{cost}, gap {gap}"

@@ -20,6 +20,9 @@ Parameters = Annotated[
         "--parameter", metavar="NAME=VALUE", help="Fix a parameter of the rule; the rest are tuned."
     ),
 ]
+Current = Annotated[
+    str | None, Option(metavar="RULE", help="The rule in use today, to set beside the others.")
+]
 AgentFile = Annotated[Path | None, Option("--agent", metavar="FILE", help="Use this saved agent.")]
 
 CHOOSE_ONE = "Give --agent, or --rule with any --parameter, or neither."

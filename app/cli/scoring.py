@@ -5,6 +5,7 @@ the solver's policy is called `BEST_FOUND`. A solver `has_best_known` if it has 
 its cheapest rule then stands in for the optimum.
 """
 
+import math
 import warnings
 from dataclasses import asdict
 from functools import partial
@@ -33,6 +34,7 @@ from maintgym.cli.options import (
 )
 from maintgym.cli.policies import (
     AgentFile,
+    Current,
     Parameters,
     Rule,
     chosen_policy,
@@ -90,7 +92,7 @@ def solve(
     if solver_for(opened, tolerance).was_interrupted:
         raise Exit(INTERRUPTED)
 
-    policy = solved.solution.policy
+    policy = solved.solution.deterministic.policy
     if plot and policy.has_memory:
         _tell_not_drawn(plot)
     elif plot:
@@ -135,13 +137,17 @@ def _show_solved(model: "Model", solved: _Solved, whole: bool, as_json: bool) ->
 
     solution = solved.solution
     is_suite = isinstance(model, Suite)
-    words = [] if is_suite else presentation.explain(model, solution.policy)
+    followed = solution.deterministic.policy
+    words = [] if is_suite else presentation.explain(model, followed)
     # For a bracketed optimum, `cost` is the upper bound and `error` the bracket's width.
     lower_bound = solution.cost - solution.error if solved.name == BEST_FOUND else None
     warned = fit_warnings(model)
 
     lines = _cost_lines(model, solved, lower_bound)
     lines += presentation.present_value_sentences(model, solution.cost)
+    limited = _under_limit(model, solution)
+    if limited:
+        lines += _limit_lines(model, solution, limited["failures"])
     if solution.parameters:
         lines.append(presentation.parameters(model, solution.parameters))
     if is_suite:
@@ -153,7 +159,7 @@ def _show_solved(model: "Model", solved: _Solved, whole: bool, as_json: bool) ->
     lines.append("")
     if words:
         describe = presentation.in_full if whole else presentation.in_brief
-        lines += describe(model, solution.policy, words)
+        lines += describe(model, followed, words)
     lines += [*solved.notes, *text.warnings(warned)]
 
     data: dict[str, object] = {"model": model.slug(), "policy": solved.name}
@@ -161,8 +167,35 @@ def _show_solved(model: "Model", solved: _Solved, whole: bool, as_json: bool) ->
     if lower_bound is not None:
         data["lower_bound"] = lower_bound
     data |= presentation.present_value(model, solution.cost)
+    data |= limited
     data |= {"notes": solved.notes, "warnings": warned, "words": words}
     show(as_json, data, "\n".join(lines))
+
+
+def _under_limit(model: "Model", solution: "Solution") -> dict[str, float]:
+    """Return the figures that a solution has under `max_failures`, by their keys in JSON."""
+    from maintgym import exact
+
+    if model.declared.max_failures is None:
+        return {}
+    return {
+        "failures": exact.evaluate(model, solution).failures,
+        "price": solution.price,
+        "deterministic_cost": solution.deterministic.cost,
+    }
+
+
+def _limit_lines(model: "Model", solution: "Solution", failures: float) -> list[str]:
+    """Set a solution's failures beside their limit, and give the price that it stands for."""
+    from maintgym.explain.presentation import failures_meaning
+
+    limit = model.declared.max_failures
+    lines = [f"It has {failures:.5g} {failures_meaning(model)}, and the limit is {limit:g}."]
+    if solution.price:
+        lines.append(f"That limit is as if each failure cost {solution.price:.5g} more.")
+    if solution.deterministic is not solution:
+        lines.append("What follows is the deterministic policy.")
+    return lines
 
 
 def _cost_lines(model: "Model", solved: _Solved, lower_bound: float | None) -> list[str]:
@@ -218,6 +251,9 @@ def simulate(
         f"{run.episodes:,} episodes; standard error {run.stderr:.2g}; the interval is 95%.",
         *run.notes,
     ]
+    if not math.isnan(run.failures):
+        meaning = presentation.failures_meaning(opened).capitalize()
+        notes.insert(0, text.estimate(meaning, run.failures, run.failures_interval) + ".")
     table = text.table(f"{title(opened)}, {name}: {estimate}", ["kind", "cost"], rows, notes)
     data = {
         "model": opened.slug(),
@@ -239,9 +275,7 @@ def compare(
         int | None, Option(help="Steps to train for; by default a third of train's.")
     ] = None,
     agent: Annotated[list[Path] | None, Option(metavar="FILE", help="Add a saved agent.")] = None,
-    current: Annotated[
-        str | None, Option(metavar="RULE", help="The rule in use today, to measure savings from.")
-    ] = None,
+    current: Current = None,
     parameters: Parameters = None,
     actual: Annotated[
         list[str] | None,

@@ -23,7 +23,7 @@ from maintgym.cli.options import (
     value_of,
     write,
 )
-from maintgym.cli.policies import AgentFile, Parameters, Rule, chosen_policy
+from maintgym.cli.policies import AgentFile, Current, Parameters, Rule, chosen_policy, current_rule
 from maintgym.envs.errors import InputError, whole_number
 
 
@@ -103,6 +103,8 @@ def sweep(
     ],
     preset: Preset = None,
     sets: Sets = None,
+    current: Current = None,
+    parameters: Parameters = None,
     csv: Annotated[Path | None, Option(metavar="FILE", help="Write the table as CSV.")] = None,
     plot: Plot = None,
     workers: Workers = None,
@@ -122,9 +124,12 @@ def sweep(
         )
     opened = open_model(model, preset, sets)
     check_outputs(csv, picture=plot)
+    in_use = current_rule(opened, current, parameters) if current or parameters else None
 
     try:
-        result = maintgym.sweep(opened, values, workers=workers, scheduler=scheduler)
+        result = maintgym.sweep(
+            opened, values, current=in_use, workers=workers, scheduler=scheduler
+        )
     except KeyboardInterrupt:
         tell("Interrupted. Finished points are kept; the same command resumes.")
         raise

@@ -87,7 +87,7 @@ def next_by_age(
 
 
 def _solver(model: RenewalModel) -> AgeBasedSolver[RenewalModel]:
-    solver = solver_for(model)
+    solver = solver_for(model).unlimited
     assert isinstance(solver, AgeBasedSolver)
     return solver
 

@@ -59,7 +59,7 @@ def next_by_unit(
     # The seed is fixed, so that the same table always gets the same advice.
     event_rng, action_rng = np.random.default_rng(0).spawn(2)
     batch = Batch(actor.model, EPISODES)
-    actor.begin(batch.last_step)
+    actor.begin(batch.last_step, action_rng)
     batch.restart_in(event_rng, batch.everyone, state)
 
     # These are by episode and unit. Each keeps the value that it has at the unit's first work.

@@ -127,3 +127,17 @@ def present_value_sentences(model: Model, cost: float, rough: bool = False) -> l
         return []
     figure = f"about {text.figure(value, 2)}" if rough else text.figure(value, 6)
     return [f"That is a present value of {figure}, for a new machine onwards."]
+
+
+def failures_meaning(model: Model) -> str:
+    """Return what a model's count of failures is, in words."""
+    return model.declared.criterion.meaning.replace("total ", "").replace("cost", "failures")
+
+
+def objective(model: Model) -> str:
+    """Return what a model's cost is, in words, with any limit on its failures."""
+    meaning = model.declared.criterion.meaning
+    limit = model.declared.max_failures
+    if limit is None:
+        return meaning
+    return f"{meaning}, with at most {limit:g} {failures_meaning(model)}"

@@ -114,7 +114,7 @@ def by_age(model: RenewalModel, policy: Act, templates: Mapping[str, str]) -> li
 
     `templates` has a sentence for each operation but `leave`, with a place for its ages.
     """
-    solver = solver_for(model)
+    solver = solver_for(model).unlimited
     assert isinstance(solver, AgeBasedSolver)
     steps = decision_path(solver, policy)
     # A step's weight is the probability that the policy's own draws lead to it.

@@ -15,6 +15,7 @@ FORMAT_VERSION = 1
 """The version of the layout of JSON results."""
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 """A spreadsheet runs a cell as a formula if it begins with one of these."""
+OVER_LIMIT = "over the limit"
 
 
 def table(
@@ -86,6 +87,11 @@ def gap(fraction: float, at_most: bool, margin: float = 0) -> str:
     if margin:
         cell += f" ± {percent(margin)}"
     return f"at most {cell}" if at_most else cell
+
+
+def within_limit(cell: str, feasible: bool | None) -> str:
+    """Return a gap's cell, unless the policy is known to have too many failures."""
+    return OVER_LIMIT if feasible is False else cell
 
 
 def gap_range(ends: Sequence[float]) -> str:

@@ -15,7 +15,16 @@ from maintgym.explain.text import table
 
 MOST_STATES = 12
 MOST_LISTED = 1000
-ARRAYS = ("transitions", "costs", "initial", "allowed_actions", "terminal", "durations", "origin")
+ARRAYS = (
+    "transitions",
+    "costs",
+    "initial",
+    "allowed_actions",
+    "terminal",
+    "durations",
+    "failures",
+    "origin",
+)
 """The fields that a report leaves out, since no page could show them."""
 MOST_VALUES = 60
 """Along one axis of a picture."""

@@ -49,7 +49,7 @@ def _draw_panel(
     ax: Axes, title: str, learners: Mapping[str, Sequence[Curves]], colours: Mapping[str, str]
 ) -> None:
     """Draw each learner's gaps or, unless all of them have gaps, each one's costs."""
-    has_gaps = all(_has_gaps(seeds[0]) for seeds in learners.values())
+    has_gaps = all(_has_gaps(seed) for seeds in learners.values() for seed in seeds)
     for name, seeds in learners.items():
         curves = [np.array(seed.gaps if has_gaps else seed.costs, float) for seed in seeds]
         _draw_learner(ax, name, colours[name], curves, floor=LEAST_GAP if has_gaps else 0)
@@ -66,8 +66,7 @@ def _draw_panel(
 
 
 def _has_gaps(run: Curves) -> bool:
-    _, first_gap = run.gaps[0]
-    return math.isfinite(float(first_gap))
+    return all(math.isfinite(float(gap)) for _, gap in run.gaps)
 
 
 def _draw_learner(ax: Axes, name: str, colour: str, curves: list[np.ndarray], floor: float) -> None:

@@ -32,7 +32,16 @@ from maintgym.exact.scoring.solutions import NamedSolution, own_scores, with_sim
 from maintgym.exact.scoring.wrappers import wrappers_of
 from maintgym.exact.solver import Solver
 from maintgym.exact.suites import SuiteSolver
-from maintgym.studies.standings import BEST_FOUND, CURRENT, OPTIMUM, POLICY, RULE, Row, Standings
+from maintgym.studies.standings import (
+    BEST_FOUND,
+    CURRENT,
+    DETERMINISTIC,
+    OPTIMUM,
+    POLICY,
+    RULE,
+    Row,
+    Standings,
+)
 
 ONE_FOR_ALL = "one-for-all"
 """The row of a suite's one rule: the optimum of its most central member, played on them all."""
@@ -48,7 +57,8 @@ class Comparison(Standings):
         model: The model that they were scored on.
         rows: For each policy, its `name`, `cost`, `error`, `gap`, `parameters` and `simulation`,
             and whether the cost is `exact`. If it is not, the gap has a `gap_stderr`, or else it is
-            `at_most` that. Its `gap_range` is the least and the most that it can be.
+            `at_most` that. Its `gap_range` is the least and the most that it can be. It also has
+            its cost `by_kind`, its `failures`, and whether it is `feasible`, as in an `Evaluation`.
         baseline: What gaps are measured from: the optimum, or else a lower bound, or else NaN.
         solved: Whether `baseline` is the optimum.
         notes: Caveats, in sentences.
@@ -117,6 +127,9 @@ def compare(
     gaps are ranges. With only a lower bound they are upper limits. Without that too, there are
     simulated costs and no gaps, and for `crack-growth` each one's excess over the best known. A
     suite has one rule: its most central member's optimum.
+
+    Under `max_failures`, the rules are tuned within that limit, and a policy that is over it has an
+    infinite gap. If the optimum is randomised, a row named `deterministic` follows it.
 
     Args:
         env: An environment, a model, a model's name or a scenario's path.
@@ -206,6 +219,8 @@ def _check_names(policies: object, solver: Solver[Model], has_current: bool) -> 
         raise InputError('policies names the agents of one team. Name the team: {"team": {...}}.')
 
     reserved = {OPTIMUM, own_row_name(solver), *solver.rules}
+    if solver is not solver.unlimited:
+        reserved.add(DETERMINISTIC)
     if has_current:
         reserved.add(CURRENT)
     if isinstance(solver, SuiteSolver):
@@ -254,10 +269,15 @@ def solutions(solver: Solver[Model]) -> Iterator[NamedSolution]:
     """Yield the solver's own policy, if it has one, and then each of its rules, tuned."""
     own_name = own_row_name(solver)
     if own_name:
-        yield NamedSolution(name=own_name, kind=own_name, solution=solver.solution)
+        best = solver.solution
+        yield NamedSolution(name=own_name, kind=own_name, solution=best)
+        if best.deterministic is not best:
+            yield NamedSolution(name=DETERMINISTIC, kind=DETERMINISTIC, solution=best.deterministic)
         if isinstance(solver, SuiteSolver):
             central = solver.of_member(solver.model.central_member)
-            yield NamedSolution(name=ONE_FOR_ALL, kind=RULE, solution=central.solution)
+            yield NamedSolution(
+                name=ONE_FOR_ALL, kind=RULE, solution=central.solution.deterministic
+            )
     for name in solver.usable_rules:
         yield NamedSolution(name=name, kind=RULE, solution=solver.rule(name))
 

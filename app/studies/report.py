@@ -5,6 +5,7 @@ Each section is a function that gives the section's HTML elements, or none if it
 
 import base64
 import itertools
+import math
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,28 +13,33 @@ from dataclasses import replace
 from html import escape
 from importlib import resources
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from maintgym import exact
-from maintgym.envs.adapters.batch import COST, ELAPSED
 from maintgym.envs.core.labels import action_label, readings
 from maintgym.envs.core.model import Model
+from maintgym.envs.engine.kernels import BY_KIND, COST, ELAPSED
 from maintgym.envs.files.atomic import write_atomically
 from maintgym.envs.files.fits import FitRecord, PathsRecord, StepColumn, fits_of
 from maintgym.envs.simulation.actor import Actor
 from maintgym.envs.simulation.episodes import trace
-from maintgym.envs.simulation.summary import QUANTILES, Simulation
+from maintgym.envs.simulation.summary import QUANTILES
 from maintgym.exact.capabilities import Capabilities
+from maintgym.exact.limited.frontier import frontier
+from maintgym.exact.limited.solver import added_by_determinism
 from maintgym.exact.lookup import solver_for
 from maintgym.explain import text
 from maintgym.explain.presentation import explain, headline, irrelevant, present_value
-from maintgym.plots import canvas, costs, curves, fits, policies, regret
+from maintgym.plots import canvas, costs, curves, failures, fits, policies, regret
 from maintgym.scenarios import FROM_PRESET, origins, preset_notice
 from maintgym.studies.savings import year_of
-from maintgym.studies.standings import POLICY, RULE, Row, Standings
+from maintgym.studies.standings import CURRENT, POLICY, RULE, Row, Standings
 from maintgym.version import __version__
+
+T = TypeVar("T")
 
 SAMPLE_STEPS = 24
 """How many steps of a simulated run are shown."""
@@ -54,6 +60,7 @@ def write_report(comparison: Standings, path: str | os.PathLike[str]) -> Path:
         *_policy_section(comparison),
         *_timing_section(comparison),
         *_table_section(comparison),
+        *_frontier_section(comparison),
         *_by_kind_section(comparison),
         *_spread_section(comparison),
         *_sample_run_section(comparison),
@@ -117,11 +124,11 @@ def _picture(figure: Figure, description: str) -> str:
 def _summary_section(comparison: Standings) -> Iterator[str]:
     """Say what to do and what it saves, then what it costs, and then give any warnings."""
     model = comparison.model
-    best = comparison.best
+    best = comparison.followed
     if best.actor and model.declared.criterion.per_time:
         action = headline(model, best.actor)
     elif comparison.solved:
-        action = "The optimal policy is given below."
+        action = f"The {'optimal' if best is comparison.best else best.name} policy is given below."
     else:
         action = f"The best policy here is {best.name}."
     yield _tag("p", " ".join([action, *comparison._saving_sentences()]), "lead")
@@ -139,17 +146,16 @@ def _summary_section(comparison: Standings) -> Iterator[str]:
 def _failures_section(comparison: Standings) -> Iterator[str]:
     """Give the failures in a year, under the best policy and the one that it is measured from.
 
-    They are counted from what was paid for them, so they need a price and no discounting.
+    Discounted failures are no count for a year, so those are left out.
     """
     model = comparison.model
     year = year_of(model)
-    failure_cost = getattr(model, "cm_cost", 0)
-    if not (year and failure_cost) or _has_discounted_cycles(model):
+    if not year or math.isnan(comparison.best.failures) or _has_discounted_cycles(model):
         return
+    current = [row for row in comparison.rows if row.kind == CURRENT]
     rows = []
-    for row in (comparison.best, *comparison._alternatives[:1]):
-        failures = year.length * row.simulation.by_kind["cm"] / failure_cost
-        rows.append([row.name, text.figure(failures, 2)])
+    for row in (comparison.followed, *(current or comparison._alternatives[:1])):
+        rows.append([row.name, text.figure(year.length * row.failures, 2)])
     yield _tag("h2", "Failures a year")
     yield _table(["policy", f"failures of one machine in {year.name}"], rows)
 
@@ -162,10 +168,13 @@ def _has_discounted_cycles(model: Model) -> bool:
 def _policy_section(comparison: Standings) -> Iterator[str]:
     """Give the best policy in words, and draw it beside those that were passed in."""
     model = comparison.model
-    actor = comparison.best.actor
+    actor = comparison.followed.actor
     if actor is None:
         return
     yield _tag("h2", "The policy")
+    if comparison.followed is not comparison.best:
+        added = added_by_determinism(comparison.followed.cost, comparison.best.cost)
+        yield _tag("p", f"The optimum tosses a coin, which this policy does not. {added}")
     yield _list(explain(model, actor))
     pictured = comparison.pictured()
     if pictured:
@@ -202,7 +211,7 @@ def _timing_section(comparison: Standings) -> Iterator[str]:
 def _sample_run_section(comparison: Standings) -> Iterator[str]:
     """List the first steps of a simulated run of the best policy."""
     model = comparison.model
-    actor = comparison.best.actor
+    actor = comparison.followed.actor
     if actor is None:
         return
     if _has_discounted_cycles(model):  # a real machine's cycles are never cut short
@@ -232,9 +241,9 @@ def _sample_run_section(comparison: Standings) -> Iterator[str]:
 def _step_cost(model: Model, step_report: np.ndarray) -> str:
     """Write a step's cost, with the kinds that were paid.
 
-    `step_report` holds the cost, the time that elapsed, and then the cost of each kind.
+    `step_report` is one episode's column of a batch's report.
     """
-    by_kind = zip(model.cost_kinds, step_report[2:], strict=True)
+    by_kind = zip(model.cost_kinds, step_report[BY_KIND], strict=True)
     paid = ", ".join(kind.replace("_", " ") for kind, cost in by_kind if cost)
     total = f"{step_report[COST]:.5g}"
     return f"{total} ({paid})" if paid else total
@@ -258,9 +267,9 @@ def _merged_rows(comparison: Standings) -> tuple[Row, ...]:
     )
 
 
-def _with_short_names(runs: dict[str, Simulation]) -> dict[str, Simulation]:
+def _with_short_names(by_name: dict[str, T]) -> dict[str, T]:
     """Shorten the names of merged rows, so that they fit in a picture."""
-    return {re.sub(" = .*", ", and alike", name): run for name, run in runs.items()}
+    return {re.sub(" = .*", ", and alike", name): entry for name, entry in by_name.items()}
 
 
 def _table_section(comparison: Standings) -> Iterator[str]:
@@ -273,6 +282,23 @@ def _table_section(comparison: Standings) -> Iterator[str]:
     yield _table(headings, cells)
     yield from map(_note, comparison._relevant_footnotes())
     yield _note(f"The simulations have {episodes} episodes each, from one seed.")
+
+
+def _frontier_section(comparison: Standings) -> Iterator[str]:
+    """Draw the least cost against the failures, with each policy as a point."""
+    model = comparison.model
+    if not comparison.solved or math.isnan(comparison.best.failures):
+        return
+    points = _with_short_names(
+        {row.name: (row.failures, row.cost) for row in _merged_rows(comparison)}
+    )
+    figure = failures.figure(model, frontier(solver_for(model)), points)
+    yield _tag("h2", "Cost against failures")
+    yield _picture(figure, "The least cost for each number of failures, and each policy")
+    yield _note(
+        "The line joins optimal policies, as the price of a failure rises. Between two of them, "
+        "the true least cost may be a little below it."
+    )
 
 
 def _by_kind_section(comparison: Standings) -> Iterator[str]:
@@ -297,6 +323,13 @@ def _by_kind_section(comparison: Standings) -> Iterator[str]:
 
 def _spread_section(comparison: Standings) -> Iterator[str]:
     """Show how the cost of one episode varies under each policy."""
+    yield _tag("h2", "Spread of cost")
+    smoothing = comparison.model.declared.smoothing
+    if smoothing:
+        yield _tag("p", smoothing.note, "warning")
+        if smoothing.hides_tail:
+            return
+
     criterion = comparison.model.declared.criterion
     episode = criterion.episode
     caption = f"Quantiles of the cost of one {episode}."
@@ -313,7 +346,6 @@ def _spread_section(comparison: Standings) -> Iterator[str]:
     ]
     figure = costs.spread(_with_short_names(runs), episode)
 
-    yield _tag("h2", "Spread of cost")
     yield _tag("p", caption)
     yield _table(headings, rows)
     yield _picture(figure, f"The share of {episode}s above each cost")
@@ -322,7 +354,9 @@ def _spread_section(comparison: Standings) -> Iterator[str]:
 def _given_policy_sections(comparison: Standings) -> Iterator[str]:
     """Show how each policy that was passed in learnt, and where it loses, if those are known."""
     model = comparison.model
-    has_values = (Capabilities.OPTIMUM | Capabilities.VALUES) in solver_for(model).capabilities
+    solver = solver_for(model)
+    is_exact = (Capabilities.OPTIMUM | Capabilities.VALUES) in solver.capabilities
+    has_values = is_exact and not solver.solution.price  # a limit that binds leaves no regrets
     for row in comparison.rows:
         if row.kind != POLICY:
             continue

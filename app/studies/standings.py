@@ -18,6 +18,7 @@ from maintgym.exact.scoring.gaps import Score
 from maintgym.explain import text
 from maintgym.explain.presentation import (
     irrelevant,
+    objective,
     parameters,
     present_value,
     present_value_sentences,
@@ -29,6 +30,8 @@ OPTIMUM = "optimum"
 """The name and kind of the row of the solver's own policy, where that is optimal."""
 BEST_FOUND = "best found"
 """The name and kind of that row where its cost is only the top of a bracket."""
+DETERMINISTIC = "deterministic"
+"""The name and kind of the row of a policy with no coin, where the optimum is randomised."""
 CURRENT = "current"
 """The name and kind of the row of the policy in use today."""
 RULE = "rule"
@@ -59,6 +62,10 @@ _ROW_KEYS = (
     "gap_stderr",
     "gap_range",
     "parameters",
+    "by_kind",
+    "failures",
+    "failures_error",
+    "feasible",
 )
 """The attributes that every row has in `to_dict`."""
 
@@ -70,7 +77,7 @@ class Row(Score):
     simulation: Simulation
     name: str
     kind: str
-    """`optimum`, `best found`, `rule`, `current`, or `policy` for one that was passed in."""
+    """`optimum`, `best found`, `deterministic`, `rule`, `current`, or `policy` for any other."""
     parameters: PlainData
     policy: PolicyLike = field(repr=False)
 
@@ -96,7 +103,12 @@ class Standings:
     @property
     def best(self) -> Row:
         """The optimum or, where that is out of reach, the cheapest policy."""
-        return self.rows[0] if self.solved else min(self.rows, key=lambda row: row.cost)
+        return self.rows[0] if self.solved else min(self.rows, key=lambda row: row.rank)
+
+    @property
+    def followed(self) -> Row:
+        """The best policy that a plant can follow, which tosses no coin."""
+        return next((row for row in self.rows if row.kind == DETERMINISTIC), self.best)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -105,19 +117,21 @@ class Standings:
 
     def pictured(self) -> dict[str, Actor]:
         """Return the policies to draw, by title: the best and those passed in, if memoryless."""
-        best = self.best
+        best = self.followed
         given = [row for row in self.rows if row.kind == POLICY and row.exact == best.exact]
         pictured = {}
         for row in (best, *given):
             if row.actor and not row.actor.adapter.has_memory:
                 gap = "" if math.isnan(row.gap) else f" (gap {text.gap(row.gap, row.at_most)})"
+                if row.feasible is False:
+                    gap = f" ({text.OVER_LIMIT})"
                 pictured[row.name + gap] = row.actor
         return pictured
 
     # The table.
 
     def __str__(self) -> str:
-        heading = f"{title(self.model)}: {self.model.declared.criterion.meaning}"
+        heading = f"{title(self.model)}: {objective(self.model)}"
         headings, cells = replace(self, rows=self._relevant_rows()).cells()
         notes = [*self._relevant_footnotes(), *text.warnings(self.warnings)]
         return text.table(heading, headings, cells, notes)
@@ -145,6 +159,10 @@ class Standings:
             if self.model.declared.interface or self.baseline <= 0:  # a share may say little
                 columns["excess"] = [_excess(row) for row in rows]
 
+        for heading in {"gap", "excess"} & columns.keys():
+            cells = zip(rows, columns[heading], strict=True)
+            columns[heading] = [text.within_limit(cell, row.feasible) for row, cell in cells]
+
         runs = (row.simulation for row in rows)
         columns["simulated (95%)"] = [text.interval(run.cost, run.interval) for run in runs]
         if not math.isnan(rows[0].best_known):
@@ -153,6 +171,8 @@ class Standings:
         values = [value for row in rows for value in present_value(self.model, row.cost).values()]
         if values:
             columns["present value"] = [f"{value:.6g}" for value in values]
+        if not math.isnan(rows[0].failures):
+            columns["failures"] = [_failures(row) for row in rows]
         return list(columns), [list(line) for line in zip(*columns.values(), strict=True)]
 
     def footnotes(self) -> list[str]:
@@ -192,9 +212,11 @@ class Standings:
         if not chosen:
             best = self.best
             rules = [row for row in self._relevant_rows() if row.kind == RULE and row is not best]
+            rules = [row for row in rules if row.feasible is not False]
             rules.sort(key=lambda row: row.cost)
             chosen = [rules[-1], rules[0]] if len(rules) > 1 else rules
-        return [row for row in chosen if row.cost > 0]  # a saving is a share of their cost
+        # A saving is a share of their cost, and there is none on a policy that is over the limit.
+        return [row for row in chosen if row.cost > 0 and row.feasible is not False]
 
     @cached_property
     def _saving(self) -> savings.Saving | None:
@@ -222,8 +244,9 @@ class Standings:
         uncertainty = self._uncertainty
         name = "optimal policy" if self.solved else f"best policy here, {best.name},"
         cost = f"about {uncertainty.known_cost(best.cost)}" if uncertainty else f"{best.cost:.6g}"
+        limit = "" if self.model.declared.max_failures is None else ", within the limit on failures"
         return [
-            f"The {name} has {self.model.declared.criterion.meaning} {cost}.",
+            f"The {name} has {self.model.declared.criterion.meaning} {cost}{limit}.",
             *present_value_sentences(self.model, best.cost, rough=bool(uncertainty)),
         ]
 
@@ -245,7 +268,12 @@ class Standings:
             else:
                 as_good = row  # of two, the later is the cheaper
 
-        sentences = []
+        sentences = [
+            f"The current policy is over the limit, with {row.failures:.4g} failures at a cost of "
+            f"{row.cost:.6g}."
+            for row in self.rows
+            if row.kind == CURRENT and row.feasible is False
+        ]
         if shares:
             sentences.append(f"It saves {' and '.join(shares)}.")
         if as_good is not None:
@@ -297,6 +325,13 @@ class Standings:
 def _excess(row: Row) -> str:
     """Write a row's excess over the optimum. One that is only rounding is 0."""
     return "0" if abs(row.excess) <= FLOAT64_ROUNDING * abs(row.cost) else f"{row.excess:.4g}"
+
+
+def _failures(row: Row) -> str:
+    """Write a row's failures, with their 95% margin if they were sampled."""
+    if row.is_sampled and row.failures_error > FLOAT64_ROUNDING * row.failures:
+        return f"{row.failures:.4g} ± {MARGIN_STDERRS * row.failures_error:.2g}"
+    return f"{row.failures:.5g}"
 
 
 def _cost_with_margin(row: Row) -> str:

@@ -22,11 +22,14 @@ from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.files.atomic import check_writable, write_atomically
 from maintgym.envs.lookup import EnvLike, model_of
+from maintgym.envs.simulation.policies import PolicyLike
 from maintgym.envs.suites.suite import require_single
 from maintgym.exact import cache
 from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.lookup import new_solver
-from maintgym.exact.scoring.gaps import baseline
+from maintgym.exact.results import Solution
+from maintgym.exact.scoring.gaps import Score, baseline
+from maintgym.exact.scoring.scores import score
 from maintgym.exact.scoring.solutions import solution_score
 from maintgym.explain import text
 from maintgym.explain.presentation import parameters
@@ -34,6 +37,7 @@ from maintgym.scenarios import change
 from maintgym.studies.comparison import solutions
 from maintgym.studies.jobs import run_jobs
 from maintgym.studies.provenance import code_of, imported_code, model_code, own_code
+from maintgym.studies.standings import CURRENT
 
 MAX_POINTS = 10_000
 
@@ -46,7 +50,8 @@ class Sweep:
         model: The model whose fields were varied.
         fields: Their names.
         rows: A dict for each point and policy: the varied fields, `policy`, `cost`, `error`, `gap`,
-            `simulated`, `parameters`, `notes`, and whether the gap is `at_most` that.
+            `simulated`, `parameters`, `notes`, whether the gap is `at_most` that, `failures`, and
+            whether those are `feasible`. The last two are as in an `Evaluation`.
 
     Example:
         >>> import maintgym
@@ -68,13 +73,14 @@ class Sweep:
                 row["policy"],
                 parameters(self.model, row["parameters"]),
                 f"{row['cost']:.7g}",
-                text.gap(row["gap"], row["at_most"]),
+                text.within_limit(text.gap(row["gap"], row["at_most"]), row.get("feasible")),
+                _failures_cell(row.get("failures", math.nan)),  # a sweep of 0.3.0 has none
             ]
             for row in self.rows
         ]
         distinct_notes = dict.fromkeys(note for row in self.rows for note in row["notes"])
         notes = [f"At some points: {note}" for note in distinct_notes]
-        headings = [*word_headings, "cost", "gap"]
+        headings = [*word_headings, "cost", "gap", "failures"]
         return text.table(title, headings, cells, notes, left=len(word_headings))
 
     def to_dict(self) -> PlainData:
@@ -102,7 +108,7 @@ class Sweep:
         return write_atomically(path, text.to_csv(flat_rows))
 
     def plot(self, path: str | os.PathLike[str]) -> Path:
-        """Draw the cost, the gap and each rule's parameters along the first field.
+        """Draw the cost, the gap and the parameters along the first field, and cost by failures.
 
         Args:
             path: Where to write the picture: `.png`, `.svg` or `.pdf`.
@@ -115,14 +121,19 @@ class Sweep:
         """
         from maintgym.plots import canvas, sweeps
 
-        figure = sweeps.figure(self.fields, self.rows, self.model.declared.criterion.meaning)
+        figure = sweeps.figure(self.model, self.fields, self.rows)
         return canvas.save(figure, path)
+
+
+def _failures_cell(failures: float) -> str:
+    return "-" if math.isnan(failures) else f"{failures:.5g}"
 
 
 def sweep(
     env: EnvLike,
     values: Mapping[str, Iterable[object]],
     *,
+    current: PolicyLike | None = None,
     workers: int | None = 1,
     scheduler: str | None = None,
 ) -> Sweep:
@@ -134,6 +145,7 @@ def sweep(
         env: An environment, a model, a model's name or a scenario's path.
         values: For each field, the values to try, in every combination. A name may reach into a
             distribution: `lifetime.scale`.
+        current: The policy in use today, which is scored at each point in a row named `current`.
         workers: How many local processes to use; None for one a core.
         scheduler: The address of a Dask scheduler, to run there instead.
 
@@ -154,6 +166,9 @@ def sweep(
     points = _grid(values)
     models = [change(model, point) for point in points]  # mistakes show before the work
 
+    # It comes first, so that a misfit is refused before the work.
+    today = [] if current is None else [score(each, current) for each in models]
+
     journal = _journal_path(model, points)
     results = _read_journal(journal)
     if results:
@@ -170,6 +185,9 @@ def sweep(
     with contextlib.suppress(OSError):
         journal.unlink()
 
+    settings = dict(current.parameters) if isinstance(current, Solution) else {}
+    for index, result in enumerate(today):
+        results[index].append(_row(CURRENT, result, settings, notes=()))
     rows = ({**point, **row} for index, point in enumerate(points) for row in results[index])
     return Sweep(model=model, fields=tuple(values), rows=tuple(rows))
 
@@ -209,25 +227,33 @@ def _solve_point(model: Model) -> list[PlainData]:
                 "parameters": {},
                 "notes": (),
                 "at_most": False,
+                "failures": math.nan,
+                "feasible": True,
             }
         )
     for entry in solutions(solver):
         result = solution_score(solver, entry)
-        rows.append(
-            {
-                "policy": entry.name,
-                "cost": result.cost,
-                "error": result.error,
-                "gap": result.gap,
-                "simulated": not result.exact,
-                "parameters": entry.solution.parameters,
-                "notes": entry.solution.notes,
-                "at_most": result.at_most,
-            }
-        )
+        notes = entry.solution.deterministic.notes  # without that on a coin, which a row shows
+        rows.append(_row(entry.name, result, entry.solution.parameters, notes))
     if not rows:
         raise solver.refusal()
     return rows
+
+
+def _row(name: str, result: Score, settings: PlainData, notes: tuple[str, ...]) -> PlainData:
+    """Return one policy's row at one point, without the varied fields."""
+    return {
+        "policy": name,
+        "cost": result.cost,
+        "error": result.error,
+        "gap": result.gap,
+        "simulated": not result.exact,
+        "parameters": settings,
+        "notes": notes,
+        "at_most": result.at_most,
+        "failures": result.failures,
+        "feasible": result.feasible,
+    }
 
 
 # The journal has a line of JSON for each finished point, so that a sweep can be resumed.

@@ -8,7 +8,7 @@ from maintgym.envs.adapters.recording import History, Log
 from maintgym.envs.core.chosen import known_states, with_hidden
 from maintgym.envs.core.declaration import USUAL_BATCH
 from maintgym.envs.core.features import encode, scaling, state_rows, total_width
-from maintgym.envs.core.model import Model, known_features
+from maintgym.envs.core.model import Model, counts_failures, known_features
 from maintgym.envs.engine import kernels
 from maintgym.envs.engine.actions import width
 from maintgym.envs.engine.compiling import bind
@@ -91,7 +91,7 @@ class StepChecks:
 
     def _faulty_part(self, report: np.ndarray, observations: np.ndarray) -> str:
         """Name the first part of a step's outcome that is not finite."""
-        for kind, costs in zip(self._model.cost_kinds, report[kernels.FIRST_KIND :], strict=True):
+        for kind, costs in zip(self._model.cost_kinds, report[kernels.BY_KIND], strict=True):
             if not np.isfinite(costs).all():
                 return f"the cost {kind!r}"
         if not np.isfinite(report[ELAPSED]).all():
@@ -143,8 +143,8 @@ class Batch:
     """Holds an episode in each row, and overwrites `observations`, `report` and `ended` at a step.
 
     `report` has a column for each episode, and a row for each of `keys`: the cost, the time
-    elapsed, then the cost by kind. The arguments `chosen`, `playing` and `running` have a flag for
-    each episode.
+    elapsed, the cost by kind, and the failures. That last row has no key if the model counts none.
+    The arguments `chosen`, `playing` and `running` have a flag for each episode.
     """
 
     def __init__(self, model: Model, size: int) -> None:
@@ -152,6 +152,8 @@ class Batch:
         self.suite = model if isinstance(model, Suite) else None
         """The model again, if it is a suite."""
         self.keys = ("cost", "elapsed", *(f"cost_{kind}" for kind in model.cost_kinds))
+        if counts_failures(model):
+            self.keys += ("failures",)
         self._reported = model.declared.reported
         self._known_width = total_width(known_features(model))
 
@@ -167,7 +169,7 @@ class Batch:
             )
 
         self.observations = np.zeros((size, visible), dtype=np.float32)
-        self.report = np.zeros((len(self.keys), size))
+        self.report = np.zeros((kernels.report_rows(len(model.cost_kinds)), size))
         self.ended = np.zeros(size, dtype=bool)
         self.everyone = np.ones(size, dtype=bool)
         """The flags that choose every row."""

@@ -35,7 +35,7 @@ class LoggedSteps(NamedTuple):
     played: np.ndarray
     """The action, as it was played."""
     report: np.ndarray
-    """The cost, the time elapsed, then the cost by kind."""
+    """The cost, the time elapsed, the cost by kind, and the failures."""
     last: np.ndarray
     """Whether the episode ends with it, by the model's own rule."""
 
@@ -115,7 +115,7 @@ class Episode(NamedTuple):
     """What was known before the step, as `Batch.known` gives it."""
     actions: np.ndarray
     report: np.ndarray
-    """The cost, the time elapsed, then the cost by kind."""
+    """The cost, the time elapsed, the cost by kind, and the failures."""
     ended: np.ndarray
     after: np.ndarray
     """What was known after it."""

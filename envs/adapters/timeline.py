@@ -20,7 +20,7 @@ from maintgym.envs.core.labels import Lane, NamedStep, Track
 from maintgym.envs.core.model import Model
 from maintgym.envs.core.renewal import RenewalModel
 from maintgym.envs.engine.actions import from_rows
-from maintgym.envs.engine.kernels import COST, ELAPSED, FIRST_KIND
+from maintgym.envs.engine.kernels import BY_KIND, COST, ELAPSED, report_rows
 
 # In pixels, from the top left corner. The tracks and lanes lie within the four margins.
 WIDTH, HEIGHT = 640, 400
@@ -160,7 +160,7 @@ def _named_steps(model: Model, steps: Episode) -> list[NamedStep]:
             before=model.read(steps.before[number]),
             decision=model.decision(actions[number]),
             after=model.read(steps.after[number]),
-            costs=dict(zip(model.cost_kinds, steps.report[number, FIRST_KIND:], strict=True)),
+            costs=dict(zip(model.cost_kinds, steps.report[number, BY_KIND], strict=True)),
             elapsed=steps.report[number, ELAPSED],
             ended=steps.ended[number],
         )
@@ -176,7 +176,7 @@ def _no_step(model: Model, observation: np.ndarray) -> Episode:
     return Episode(
         before=observation[None],
         actions=np.zeros((1, math.prod(model.action_space().shape or ()))),
-        report=np.zeros((1, FIRST_KIND + len(model.cost_kinds))),
+        report=np.zeros((1, report_rows(len(model.cost_kinds)))),
         ended=np.zeros(1, bool),
         after=observation[None],
         # The cost, the time and the count of steps.

@@ -144,7 +144,7 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
         if self._counting:
             self._steps += playing
 
-        report = batch.report
+        report = batch.report[: len(batch.keys)]
         terminated = batch.ended
         limit = self._limit
         truncated = (self._steps >= limit) & playing if limit else np.zeros_like(playing)

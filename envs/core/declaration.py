@@ -131,6 +131,16 @@ class Components:
 
 
 @dataclass(frozen=True)
+class Smoothing:
+    """Why the spread of a model's costs is not that of the real ones."""
+
+    note: str
+    """What is charged by its mean, and how to have the real spread."""
+    hides_tail: bool = False
+    """Whether so little of the real spread is left that no quantile is given."""
+
+
+@dataclass(frozen=True)
 class Declaration:
     """What shared code needs to know of a model, which holds it as `declared`.
 
@@ -162,3 +172,9 @@ class Declaration:
     """The observations and actions that users deal in, where those are not the engine's rows."""
     patience: int | None = None
     """Where some policy may never end an episode: the least steps before scoring gives up."""
+    counts_failures: bool = True
+    """False if it has no count of failures, although its `step` is one that can give it."""
+    max_failures: float | None = None
+    """The limit on a policy's expected failures, which are weighted as its costs are."""
+    smoothing: Smoothing | None = None
+    """It is given if some costs are charged by their mean, and so vary less than real ones."""

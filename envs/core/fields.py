@@ -26,6 +26,10 @@ MAX_ENTRIES = 1_000_000
 Cost = Annotated[float, Field(ge=0, le=1e100)]
 Duration = Annotated[float, Field(ge=0, le=1e100)]
 Positive = Annotated[float, Field(gt=0, le=1e100)]
+MaxFailures = Annotated[
+    float | None,
+    Field(ge=0, le=1e100, description="The limit on a policy's expected failures; none if unset"),
+]
 Count = Annotated[int, Field(ge=0, le=10_000_000)]
 Probability = Annotated[float, Field(ge=0, le=1)]
 Matrix = tuple[tuple[float, ...], ...]

@@ -20,6 +20,7 @@ from pydantic import Field, model_validator
 
 from maintgym.envs.core import labels
 from maintgym.envs.core.chosen import require
+from maintgym.envs.core.declaration import Smoothing
 from maintgym.envs.core.fields import normalised
 from maintgym.envs.core.labels import Lane, NamedStep
 from maintgym.envs.core.model import PeriodModel
@@ -37,6 +38,11 @@ NO_SIGNAL = -1
 """Stands for the signal of a component that gave none."""
 ROUNDING = 1e-6
 """A smaller fall in a probability is none. Else a system that is surely down would pay again."""
+SMOOTHING = Smoothing(
+    "There are no quantiles and no worst 5%, since failure is charged by its believed probability, "
+    "which hides the real tail. For those, set charge_true_state to true.",
+    hides_tail=True,
+)
 
 
 @compiled
@@ -64,6 +70,15 @@ def probability_down(failed: np.ndarray, required: int, scratch: np.ndarray) -> 
             one_fewer = before
         reached += one_fewer * probability
     return reached if count_failed else exactly.sum()
+
+
+@compiled
+def is_down(wear: np.ndarray, failed: int, required: int) -> bool:
+    """Return whether fewer than `required` components have a `wear` below the level `failed`."""
+    working = 0
+    for component in range(len(wear)):
+        working += wear[component] < failed
+    return working < required
 
 
 def conditioned(prior: np.ndarray, likelihood: np.ndarray) -> np.ndarray:

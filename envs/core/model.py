@@ -75,6 +75,11 @@ class Model(BaseModel, metaclass=Documented):
     def __init__(self, /, **fields: object) -> None:
         known = type(self).model_fields
         for name, value in fields.items():
+            if name == "max_failures" and name not in known:
+                raise InputError(
+                    f"max_failures needs a model with a known optimum and a count of failures, and "
+                    f"{type(self).__name__} lacks one of those. Leave it out."
+                )
             if name not in known:
                 raise unknown(f"{type(self).__name__} field", name, known)
             if isinstance(value, bool) and known[name].annotation is not bool:
@@ -400,3 +405,8 @@ def with_source(model: M, source: object) -> M:
 def source_of(model: Model) -> object:
     """Return what `with_source` noted of where a model came from, or None."""
     return vars(model).get("_source")
+
+
+def counts_failures(model: Model) -> bool:
+    """Return whether a model's steps report their failures. A user's own `step` does not."""
+    return model.declared.counts_failures and model.kernels.loops.counts_failures

@@ -2,7 +2,8 @@
 
 A model supplies two functions of one episode, whose parameters are `p`. `nearest` changes an
 action, in place, to the nearest allowed one. `step` plays it, writes the cost of each kind, and
-returns the time taken and whether the episode has ended.
+returns the time taken and whether the episode has ended. One that is marked `counting_failures`
+also gives the step's failures.
 
 In a suite each row plays one member, whose parameters and part of the row `member_of` picks out.
 `copy_known` then copies that part's features to the front of the row, where they are observed. For
@@ -29,7 +30,47 @@ Step = Callable[..., tuple[float, bool]]
 Nearest = Callable[..., None]
 
 COST, ELAPSED, FIRST_KIND = range(3)
-"""The rows of a step's report: its cost, the time that it took, then its cost of each kind."""
+BY_KIND = slice(FIRST_KIND, -1)
+FAILURES = -1
+"""The rows of a step's report: its cost, the time that it took, its cost of each kind, and its
+failures. Those are 0 if the model does not count them."""
+
+
+def report_rows(kinds: int) -> int:
+    """Return how many rows a report has, for a model with so many kinds of cost."""
+    return FIRST_KIND + kinds + 1
+
+
+def counting_failures(function: Callable[..., tuple[float, bool, float]]) -> Step:
+    """Make a model's `step` from a function that returns the step's failures as a third result.
+
+    The `step` itself returns only the first two, since a user's own step may call it. The loops
+    call the function, which the `step` keeps as `with_failures`.
+    """
+    with_failures = compiled(function)
+
+    @functools.wraps(function)
+    def step(
+        p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
+    ) -> tuple[float, bool]:
+        elapsed, ended, _ = with_failures(p, state, action, stream, costs)
+        return elapsed, ended
+
+    vars(step)["with_failures"] = with_failures
+    return compiled(step)
+
+
+def _with_no_failures(step: Step) -> Callable[..., tuple[float, bool, float]]:
+    """Return a function that plays a step which counts no failures, and reports none."""
+
+    @compiled
+    def with_failures(
+        p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
+    ) -> tuple[float, bool, float]:
+        elapsed, ended = step(p, state, action, stream, costs)
+        return elapsed, ended, 0.0
+
+    return with_failures
 
 
 class OutOfRangeError(InputError, IndexError):
@@ -47,6 +88,8 @@ class Loops(NamedTuple):
     """List, for each row, what every discrete action is played as."""
     foreign: bool
     """Whether the functions come from outside the package, so that their results need checking."""
+    counts_failures: bool
+    """Whether the `step` is marked `counting_failures`."""
 
 
 @compiled
@@ -102,6 +145,8 @@ def compiled_loops(step: Step, nearest: Nearest, kinds: int) -> Loops:
 
     `kinds` counts its kinds of cost. As a constant, it lets the compiler unroll the loops on them.
     """
+    counts_failures = hasattr(step, "with_failures")
+    play = vars(step)["with_failures"] if counts_failures else _with_no_failures(step)
 
     def advance(
         p: Parameters,
@@ -129,7 +174,9 @@ def compiled_loops(step: Step, nearest: Nearest, kinds: int) -> Loops:
 
             own, state = member_of(p, states[i])
             nearest(own, state, actions[i])
-            report[ELAPSED, i], ended[i] = step(own, state, actions[i], streams[i], costs)
+            elapsed, ended[i], failures = play(own, state, actions[i], streams[i], costs)
+            report[ELAPSED, i] = elapsed
+            report[FIRST_KIND + kinds, i] = failures
             copy_known(p, states[i])
             total = 0.0
             for kind in range(kinds):
@@ -163,9 +210,10 @@ def compiled_loops(step: Step, nearest: Nearest, kinds: int) -> Loops:
             correct=_guarded(correct),
             tabulate=_guarded(tabulate),
             foreign=True,
+            counts_failures=counts_failures,
         )
 
-    digest = functions_digest(step, nearest)
+    digest = functions_digest(play, nearest)
     # The model's folder, such as `fleet` for `maintgym.envs.models.fleet.dynamics`.
     folder = step.__module__.split(".")[-2]
 
@@ -176,7 +224,11 @@ def compiled_loops(step: Step, nearest: Nearest, kinds: int) -> Loops:
         return jit(loop, nogil=True, **COMPILE_OPTIONS)
 
     return Loops(
-        advance=cached(advance), correct=cached(correct), tabulate=cached(tabulate), foreign=False
+        advance=cached(advance),
+        correct=cached(correct),
+        tabulate=cached(tabulate),
+        foreign=False,
+        counts_failures=counts_failures,
     )
 
 

@@ -105,9 +105,12 @@ class Actor:
             return self
         return Actor(model, self.policy, self.made_for, self._normalise)
 
-    def begin(self, reports: Reports) -> None:
-        """Forget earlier episodes. `reports` tells of the last step of those to come."""
-        self.adapter.begin(reports)
+    def begin(self, reports: Reports, rng: np.random.Generator) -> None:
+        """Forget earlier episodes. Those to come tell of their last step through `reports`.
+
+        `rng` is for the policy's own draws.
+        """
+        self.adapter.begin(reports, rng)
         self._reports = reports
         self._beliefs = None
 

@@ -72,8 +72,13 @@ class PolicyAdapter:
         """What a recurrent policy carries from step to step: by row, or under None for a batch."""
         self._reports: Reports = dict
 
-    def begin(self, reports: Reports) -> None:
-        """Forget earlier episodes. `predict` will get any of `reports` that it names."""
+    def begin(self, reports: Reports, rng: np.random.Generator) -> None:
+        """Forget earlier episodes. `predict` will get any of `reports` that it names.
+
+        One of our own policies that tosses coins takes them from `rng`.
+        """
+        if isinstance(self._policy, Policy):
+            self._policy = self._policy._drawing_from(rng)
         self.memories.clear()
         self._reports = reports if self._keywords - _USUAL_KEYWORDS else dict
 

@@ -43,7 +43,7 @@ class Finished(NamedTuple):
     numbers: np.ndarray
     """Each one's place among the seed's episodes, counted from 0."""
     totals: np.ndarray
-    """Discounted, with a row for each key of a batch's report and a column for each episode."""
+    """Discounted, with the rows of a batch's report, and a column for each episode."""
     steps: int
     """How many steps were taken since the last episodes were reported."""
 
@@ -76,7 +76,7 @@ def _in_one_batch(actor: Actor, episodes: int, seed: int) -> Iterator[Finished]:
     events, choices = _generators(seed)
     batch = Batch(model, width)
     batch.refuse_endless()
-    actor.begin(batch.last_step)
+    actor.begin(batch.last_step, choices)
     batch.restart(events, batch.everyone)
 
     playing = batch.everyone.copy()
@@ -141,7 +141,7 @@ class ShrinkingBatch(Batch):
         self._states = self._states.take(rows, axis=0)
         self._streams = self._streams.take(rows, axis=0)
         self.observations = self.observations.take(rows, axis=0)
-        self.report = np.empty((len(self.keys), len(rows)))
+        self.report = np.empty((len(self.report), len(rows)))
         self.ended = self.ended[: len(rows)]
         self.everyone = self.everyone[: len(rows)]
 
@@ -217,7 +217,7 @@ class Frame(NamedTuple):
     """What the policy returned: actions, or their probabilities."""
     actions: np.ndarray
     report: np.ndarray
-    """The step's cost, its time and its cost by kind, with a column for each episode."""
+    """The step's cost, time, cost by kind and failures, with a column for each episode."""
     playing: np.ndarray
 
 
@@ -226,7 +226,7 @@ def trace(actor: Actor, episodes: int, seed: int) -> Iterator[Frame]:
     events, choices = _generators(seed)
     batch = Batch(actor.model, episodes)
     batch.refuse_endless()
-    actor.begin(batch.last_step)
+    actor.begin(batch.last_step, choices)
     batch.restart(events, batch.everyone)
     playing = batch.everyone.copy()
     starts = batch.everyone.copy()

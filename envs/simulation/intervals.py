@@ -6,8 +6,8 @@ was seen, which makes it Garwood's exact interval for a Poisson count where equa
 all of the spread. Fay and Feuer (Statistics in Medicine, 1997) treat weighted counts likewise.
 
 An episode's deviation is its cost less the overall rate times its time. A batch's report has a row
-for the cost, one for the time, and then one for each kind of cost. A model's `failure_costs` says,
-by kind, about what one failure adds.
+for the cost, one for the time, one for each kind of cost, and one for the failures. A model's
+`failure_costs` says, by kind, about what one failure adds.
 """
 
 import math
@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaincinv, ndtri, stdtrit
 
-from maintgym.envs.adapters.batch import COST, ELAPSED
 from maintgym.envs.core.model import Model
+from maintgym.envs.engine.kernels import BY_KIND, COST, ELAPSED, FAILURES, report_rows
 
 TAIL = 0.025
 """The probability that the interval leaves out at each end."""
@@ -27,10 +27,6 @@ LOPSIDED = 1.25
 """Rare costs are worth a note once they take the top this many times as far as is normal."""
 NEGLIGIBLE_SKEW = 1e-4
 """Up to this skewness the normal quantile is used. A gamma's shape grows without limit there."""
-
-COST_AND_TIME = slice(0, 2)
-BY_KIND = slice(2, None)
-"""The rows of a batch's report."""
 
 
 class Uncertainty(NamedTuple):
@@ -51,44 +47,96 @@ class _RareCost(NamedTuple):
     """How many episodes met it."""
 
 
+class _Ratio:
+    """The running moments of an amount and a time, for the ratio of their sums over episodes."""
+
+    def __init__(self) -> None:
+        self._origin: np.ndarray | None = None
+        """The amount and the time that the moments are taken about."""
+        self._moments = np.zeros((3, 3, 3))
+        """The sums of x[i] * x[j] * x[k], where x is an episode's amount, its time, and 1."""
+
+    def add(self, amounts_and_times: np.ndarray) -> None:
+        """Count some episodes, which have a column each."""
+        if (
+            self._origin is None
+        ):  # moments about the first mean do not cancel if the spread is small
+            self._origin = amounts_and_times.mean(axis=1)
+        ones = np.ones(amounts_and_times.shape[1])
+        terms = np.vstack([amounts_and_times - self._origin[:, None], ones])
+        self._moments += (terms[:, None] * terms) @ terms.T
+
+    def deviations(self, rate: float) -> tuple[float, float]:
+        """Sum the squares, and the cubes, of each episode's amount less `rate` times its time."""
+        assert self._origin is not None
+        amount, time = self._origin
+        # An episode's deviation is the product of these weights and the x of `_moments`.
+        weights = np.array([1, -rate, amount - rate * time])
+        # x[2] is 1, so this slice holds the sums of x[j] * x[k].
+        second_moments = self._moments[2]
+        squares = max(float(second_moments @ weights @ weights), 0)
+        cubes = self._moments @ weights @ weights @ weights
+        most = squares**1.5  # only rounding can exceed it
+        return squares, float(np.clip(cubes, -most, most))
+
+
 class Tally:
-    """The running sums that the interval needs, so that no episode has to be kept."""
+    """The running sums that the intervals need, so that no episode has to be kept."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
         self.episodes = 0
-        self.sums = np.zeros(2 + len(model.cost_kinds))
-        """The cost, the time and the cost by kind, over all episodes."""
+        self.sums = np.zeros(report_rows(len(model.cost_kinds)))
+        """The rows of a batch's report, over all episodes."""
         self._met = np.zeros_like(self.sums)
         """For each of `sums`, how many episodes have added to it."""
-        self._origin = np.zeros(2)
-        """The cost and the time that the moments are taken about."""
-        self._moments = np.zeros((3, 3, 3))
-        """The sums of x[i] * x[j] * x[k], where x is an episode's cost, its time, and 1."""
+        self._costs = _Ratio()
+        self._failures = _Ratio()
 
     def add(self, totals: np.ndarray) -> None:
         """Count some episodes. `totals` is laid out as a batch's report, with a column for each."""
-        count = totals.shape[1]
-        if not self.episodes:  # moments about the first mean do not cancel when the spread is small
-            self._origin = totals[COST_AND_TIME].mean(axis=1)
-        terms = np.vstack([totals[COST_AND_TIME] - self._origin[:, None], np.ones(count)])
-        self._moments += (terms[:, None] * terms) @ terms.T
+        self._costs.add(totals[COST : ELAPSED + 1])
+        self._failures.add(totals[[FAILURES, ELAPSED]])
         self.sums += totals.sum(axis=1)
         self._met += np.count_nonzero(totals, axis=1)
-        self.episodes += count
+        self.episodes += totals.shape[1]
 
     @property
     def cost(self) -> float:
         """The total cost over the total time. That is the mean, if each episode's time is 1."""
         return float(self.sums[COST] / self.sums[ELAPSED])
 
+    @property
+    def failures(self) -> float:
+        """The total failures over the total time."""
+        return float(self.sums[FAILURES] / self.sums[ELAPSED])
+
+    def failures_uncertainty(self) -> Uncertainty:
+        """Return the standard error of `failures`, and an interval that allows for one unseen."""
+        squares, cubes = self._failures.deviations(self.failures)
+        found = self._uncertainty(self.failures, squares, cubes, unseen=1)
+        low, high = found.interval
+        return found._replace(interval=(max(low, 0.0), high))
+
+    def _uncertainty(self, rate: float, squares: float, cubes: float, unseen: float) -> Uncertainty:
+        """Return the standard error and the interval of a `rate`, from its deviations' sums."""
+        above = _upper_margin(squares, cubes, unseen)
+        below = _upper_margin(squares, -cubes, unseen=0)
+        count = self.episodes
+        time = float(self.sums[ELAPSED])
+        correction = math.sqrt(count / (count - 1)) / time
+        widening = _widening(count) / time
+        return Uncertainty(
+            stderr=math.sqrt(squares) * correction,
+            interval=(rate - widening * below, rate + widening * above),
+            notes=(),
+        )
+
     def uncertainty(self) -> Uncertainty:
         """Return the standard error of `cost`, its interval, and any caveats on rare costs."""
-        squares, cubes = self._deviations()
+        squares, cubes = self._costs.deviations(self.cost)
         rare = self._rare_costs()
         costliest = max(rare, default=_RareCost(size=0.0, kind="", met=0))
-        above = _upper_margin(squares, cubes, unseen=costliest.size)
-        below = _upper_margin(squares, -cubes, unseen=0)
 
         notes = []
         normal_margin = _upper_margin(squares, 0, unseen=0)
@@ -101,27 +149,8 @@ class Tally:
                 "one, the interval leaves that out: play more episodes."
             )
 
-        count = self.episodes
-        time = float(self.sums[ELAPSED])
-        correction = math.sqrt(count / (count - 1)) / time
-        widening = _widening(count) / time
-        return Uncertainty(
-            stderr=math.sqrt(squares) * correction,
-            interval=(self.cost - widening * below, self.cost + widening * above),
-            notes=tuple(notes),
-        )
-
-    def _deviations(self) -> tuple[float, float]:
-        """Sum the squares, and the cubes, of each episode's cost less the rate times its time."""
-        rate = self.cost
-        # An episode's deviation is the product of these weights and the x of `_moments`.
-        weights = np.array([1, -rate, self._origin[COST] - rate * self._origin[ELAPSED]])
-        # x[2] is 1, so this slice holds the sums of x[j] * x[k].
-        second_moments = self._moments[2]
-        squares = max(float(second_moments @ weights @ weights), 0)
-        cubes = self._moments @ weights @ weights @ weights
-        most = squares**1.5  # only rounding can exceed it
-        return squares, float(np.clip(cubes, -most, most))
+        found = self._uncertainty(self.cost, squares, cubes, unseen=costliest.size)
+        return found._replace(notes=tuple(notes))
 
     def _rare_costs(self) -> list[_RareCost]:
         """List the rare kinds. Each is as large as the model declares, or as it was seen to be."""

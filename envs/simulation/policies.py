@@ -23,6 +23,8 @@ class Policy:
     """If it has, it answers only through `predict`."""
     _most_episodes = sys.maxsize
     """For a policy that is slow to ask: how many episodes a comparison affords."""
+    _memory_width = 0
+    """How many whole numbers its `_step` remembers of an episode."""
 
     def __init__(self, model: Model, act: Act) -> None:
         self.model = model
@@ -30,12 +32,31 @@ class Policy:
 
     def __call__(self, observations: ArrayLike) -> np.ndarray:
         """Return the action for one observation, or the actions for a batch of `observations`."""
+        rows, is_one = self._rows_of(observations)
+        return self._shown(self._act(rows), is_one)
+
+    def _rows_of(self, observations: ArrayLike) -> tuple[np.ndarray, bool]:
+        """Turn one observation or a batch into the engine's rows. Also say if it was just one."""
         if interface := self.model.declared.interface:
-            rows, is_one = interface.observations.to_rows(observations)
-            return interface.actions.shown(self._act(rows), is_one)
+            return interface.observations.to_rows(observations)
         observations = np.asarray(observations)
-        actions = self._act(np.atleast_2d(observations))
-        return actions[0] if observations.ndim == 1 else actions
+        return np.atleast_2d(observations), observations.ndim == 1
+
+    def _shown(self, actions: np.ndarray, is_one: bool) -> np.ndarray:
+        """Return the engine's actions as users deal in them: one, or a batch."""
+        if interface := self.model.declared.interface:
+            return interface.actions.shown(actions, is_one)
+        return actions[0] if is_one else actions
+
+    def _step(
+        self, rows: np.ndarray, memory: np.ndarray, is_new: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the engine's actions and the new memory, with a row for each episode."""
+        return self._act(rows), memory
+
+    def _drawing_from(self, rng: np.random.Generator) -> Policy:
+        """Return the policy as it plays with a simulation's generator for its own draws."""
+        return self
 
     def predict(
         self,

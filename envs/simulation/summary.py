@@ -9,13 +9,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from maintgym.envs.adapters.batch import COST, ELAPSED
+from maintgym.envs.core.declaration import Smoothing
 from maintgym.envs.core.fields import PlainData
-from maintgym.envs.core.model import Model
+from maintgym.envs.core.model import Model, counts_failures
+from maintgym.envs.engine.kernels import BY_KIND
 from maintgym.envs.errors import whole_number
 from maintgym.envs.progress import Progress
 from maintgym.envs.simulation.actor import Actor
 from maintgym.envs.simulation.episodes import Finished, play_episodes
-from maintgym.envs.simulation.intervals import BY_KIND, Tally
+from maintgym.envs.simulation.intervals import Tally
 from maintgym.envs.simulation.policies import Policy
 
 MAX_SIMULATED = 10**10
@@ -37,11 +39,17 @@ class Simulation:
             spread, it reaches much further up than `stderr` suggests.
         by_kind: The parts of `cost`, by the model's kinds of cost.
         quantiles: Of one episode's total cost, by share.
-        worst_mean: The mean total cost of the costliest 5% of episodes.
+        worst_mean: The mean total cost of the costliest 5% of episodes. It and the quantiles are
+            NaN where failure is charged by the belief, which would hide the real tail.
         episodes: How many episodes were played.
         steps: How many steps they took.
         episode_costs: The totals of the first million episodes, from which the spread is taken.
         notes: Caveats, in sentences, such as that too few failures were seen.
+        failures: The mean failures, weighted as `cost` is. NaN if the model does not count them.
+        failures_stderr: The standard error of `failures`.
+        failures_interval: A 95% confidence interval for `failures`.
+        tail_note: Where some costs are charged by their mean: why `episode_costs` and the figures
+            from them are not the real ones, and how to get those.
 
     Example:
         >>> import maintgym
@@ -55,11 +63,15 @@ class Simulation:
     interval: tuple[float, float]
     by_kind: dict[str, float]
     quantiles: dict[float, float]
-    worst_mean: float
+    worst_mean: float = field(compare=False)  # NaN would make equal results unequal
     episodes: int
     steps: int
     episode_costs: np.ndarray = field(repr=False, compare=False)
     notes: tuple[str, ...] = ()
+    failures: float = field(default=math.nan, compare=False)
+    failures_stderr: float = field(default=math.nan, compare=False)
+    failures_interval: tuple[float, float] = (math.nan, math.nan)
+    tail_note: str = ""
 
     def to_dict(self) -> PlainData:
         """Return every attribute but `episode_costs`, as plain data."""
@@ -78,11 +90,11 @@ def simulate_actor(actor: Actor, episodes: int, seed: int) -> Simulation:
 
 
 def summarise(
-    model: Model, episodes: int, finished: Iterable[Finished], starts_runs: bool = True
+    model: Model, episodes: int, finished: Iterable[Finished], is_model: bool = True
 ) -> Simulation:
     """Sum up episodes as they finish. Only the costs of the first million are kept.
 
-    `starts_runs` is false if they are the stretches of one run, where the model has no cycles.
+    `is_model` is false if they are of the real environment, which the model only approximates.
     """
     kept_costs = np.empty(min(episodes, KEPT_EPISODES))
     tally = Tally(model)
@@ -105,9 +117,16 @@ def summarise(
         by_kind=dict(zip(model.cost_kinds, cost_by_kind.tolist(), strict=True)),
         episodes=episodes,
         steps=steps,
-        notes=uncertainty.notes + (_run_notes(model) if starts_runs else ()),
-        **spread_of(kept_costs),
+        notes=uncertainty.notes + (_run_notes(model) if is_model else ()),
+        **spread_of(kept_costs, model.declared.smoothing if is_model else None),
+        **(_failures_of(tally) if counts_failures(model) else {}),
     )
+
+
+def _failures_of(tally: Tally) -> PlainData:
+    """Return the attributes of a `Simulation` that describe its failures."""
+    stderr, interval, _ = tally.failures_uncertainty()
+    return {"failures": tally.failures, "failures_stderr": stderr, "failures_interval": interval}
 
 
 def has_no_cycles(model: Model) -> bool:
@@ -124,13 +143,19 @@ def _run_notes(model: Model) -> tuple[str, ...]:
     )
 
 
-def spread_of(episode_costs: np.ndarray) -> PlainData:
+def spread_of(episode_costs: np.ndarray, smoothing: Smoothing | None) -> PlainData:
     """Return the attributes of a `Simulation` that describe how the episodes' costs vary."""
-    ranked = np.sort(episode_costs)
-    quantiles = np.quantile(ranked, QUANTILES).tolist()
-    worst_count = math.ceil(len(ranked) / 20)  # the costliest 5%
+    if smoothing and smoothing.hides_tail:
+        quantiles = [math.nan] * len(QUANTILES)
+        worst_mean = math.nan
+    else:
+        ranked = np.sort(episode_costs)
+        quantiles = np.quantile(ranked, QUANTILES).tolist()
+        worst_count = math.ceil(len(ranked) / 20)  # the costliest 5%
+        worst_mean = float(ranked[-worst_count:].mean())
     return {
         "quantiles": dict(zip(QUANTILES, quantiles, strict=True)),
-        "worst_mean": float(ranked[-worst_count:].mean()),
+        "worst_mean": worst_mean,
         "episode_costs": episode_costs,
+        "tail_note": smoothing.note if smoothing else "",
     }

@@ -309,6 +309,8 @@ class Suite(Model, Sequence[Model]):
             secret=moved(first.secret),
             filter_of=first.filter_of and self._filter_of,
             batch_size=first.batch_size,
+            counts_failures=first.counts_failures,
+            smoothing=next(filter(None, (model.declared.smoothing for model in self)), None),
         )
 
     def _filter_of(self, other: Model) -> Filter | None:

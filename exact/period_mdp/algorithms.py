@@ -28,7 +28,7 @@ from maintgym.envs.progress import Progress
 from maintgym.envs.simulation.policies import Act
 from maintgym.exact.choices import Choices
 from maintgym.exact.period_mdp.problem import ROUNDING, PeriodMDP
-from maintgym.exact.results import CostEstimate
+from maintgym.exact.results import Assessment, CostEstimate
 
 TIE = 100 * ROUNDING
 """Actions whose values are this close, relatively, count as equal. Each period may lose as much."""
@@ -89,7 +89,33 @@ def occupancy(mdp: MDP, policy: Act) -> tuple[Iterable[PeriodVisits], float]:
 def evaluate(mdp: MDP, policy: Act) -> CostEstimate:
     """Return a policy's expected cost from the initial distribution, and its error."""
     visits, solving_error = occupancy(mdp, policy)
-    cost = math.fsum(period.cost for period in visits)
+    return _estimate(mdp, policy, [period.cost for period in visits], solving_error)
+
+
+def assess(mdp: MDP, policy: Act) -> Assessment:
+    """Return what `evaluate` does, with the policy's failures and its cost by kind."""
+    visits, solving_error = occupancy(mdp, policy)
+    costs = []
+    by_kind = np.zeros(len(mdp.model.cost_kinds))
+    failures = 0.0
+    for period, states, actions, mass, cost in visits:
+        costs.append(cost)
+        for rows in mdp.blocks(len(states)):
+            by_kind += mdp.costs_by_kind(period, states[rows], actions[rows]) @ mass[rows]
+            failures += float(mdp.failures(period, states[rows], actions[rows]) @ mass[rows])
+    cost, error = _estimate(mdp, policy, costs, solving_error)
+    return Assessment(
+        cost=cost,
+        error=error,
+        by_kind=dict(zip(mdp.model.cost_kinds, by_kind.tolist(), strict=True)),
+        failures=failures,
+        failures_error=failures * (error / cost if cost else ROUNDING),  # they share the visits
+    )
+
+
+def _estimate(mdp: MDP, policy: Act, costs: list[float], solving_error: float) -> CostEstimate:
+    """Add up a policy's `costs` in each period, and estimate the error of that total."""
+    cost = math.fsum(costs)
     error = solving_error if mdp.repeats else ROUNDING * mdp.grid.periods * cost
     # An initial distribution that was estimated from draws adds its sampling error.
     if mdp.initial.draws:

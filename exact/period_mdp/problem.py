@@ -5,7 +5,7 @@ worked out from `outcomes`, a block of state-action pairs at a time.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from types import SimpleNamespace
 from typing import Generic, NamedTuple
 
@@ -61,6 +61,17 @@ class PeriodMDP(Generic[M]):
         The parts of an outcome broadcast together. Their last axis is the batch, and any earlier
         axes list further outcomes.
         """
+        raise NotImplementedError
+
+    def failures(self, period: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """Return each pair's expected failures. Here `states` and `actions` may broadcast.
+
+        A subclass that counts failures supplies this and `costs_by_kind`.
+        """
+        raise NotImplementedError
+
+    def costs_by_kind(self, period: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """Return the expected costs, with a row for each of `cost_kinds` and a column a pair."""
         raise NotImplementedError
 
     def initial_mass(self) -> np.ndarray:
@@ -161,3 +172,28 @@ class PeriodMDP(Generic[M]):
             total += float((flow * cost).sum())
             arrivals += np.bincount(target.ravel(), flow.ravel(), len(arrivals))
         return total, arrivals
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PricedMDP(PeriodMDP[M]):
+    """Another MDP in which each failure also costs a `price`, as far as optimising needs."""
+
+    unpriced: PeriodMDP[M]
+    price: float
+
+    def action_values(self, period: int, ahead: np.ndarray) -> np.ndarray:
+        values = self.unpriced.action_values(period, ahead)
+        actions, states = np.ix_(*map(range, values.shape))
+        return values + self.price * self.unpriced.failures(period, states, actions)
+
+    def matrix(
+        self, period: int, states: np.ndarray, actions: np.ndarray
+    ) -> tuple[np.ndarray, sparse.csr_array]:
+        costs, matrix = self.unpriced.matrix(period, states, actions)
+        return costs + self.price * self.unpriced.failures(period, states, actions), matrix
+
+
+def with_price(mdp: PeriodMDP[M], price: float) -> PeriodMDP[M]:
+    """Return the MDP with a price on each failure."""
+    shared = {field.name: getattr(mdp, field.name) for field in fields(PeriodMDP)}
+    return PricedMDP(**shared, unpriced=mdp, price=price) if price else mdp

@@ -21,8 +21,16 @@ from maintgym.exact.period_mdp import algorithms
 from maintgym.exact.period_mdp.algorithms import PeriodVisits, Restriction, Tables
 from maintgym.exact.period_mdp.checking import check_next_state, check_outcomes, sampled_outcomes
 from maintgym.exact.period_mdp.grid import GridPolicy, ListedStates, StateGrid, initial_distribution
-from maintgym.exact.period_mdp.problem import Outcome, PeriodMDP
-from maintgym.exact.results import CostEstimate, Decisions, Losses, Solution, by_state, joined
+from maintgym.exact.period_mdp.problem import Outcome, PeriodMDP, with_price
+from maintgym.exact.results import (
+    Assessment,
+    CostEstimate,
+    Decisions,
+    Losses,
+    Solution,
+    by_state,
+    joined,
+)
 from maintgym.exact.solver import M, ObservedPairValues, Solver
 
 MAX_PAIRS = 40_000_000  # of state and action in a period, whose values take 320 MB
@@ -115,7 +123,7 @@ class MDPSolver(Solver[M]):
 
     def optimise(self, restriction: Restriction | None = None) -> Tables:
         """Find the best policy among the actions that `restriction` leaves."""
-        return algorithms.optimise(self.as_data(), restriction)
+        return algorithms.optimise(with_price(self.as_data(), self.price), restriction)
 
     def visits(self, policy: Act) -> Iterable[PeriodVisits]:
         """Return what `policy` does in each period, and how often."""
@@ -124,6 +132,9 @@ class MDPSolver(Solver[M]):
 
     def evaluate(self, policy: Act) -> CostEstimate:
         return algorithms.evaluate(self.as_data(), policy)
+
+    def _assess(self, policy: Act) -> Assessment:
+        return algorithms.assess(self.as_data(), policy)
 
     @cached_property
     def best(self) -> Tables:
@@ -283,6 +294,10 @@ class PeriodSolver(MDPSolver[M]):
         for outcome in self.outcomes(period, state, action):
             check_next_state(self.state_grid, period, outcome)
             yield outcome
+
+    def _assess(self, policy: Act) -> Assessment:
+        """Return the cost alone, since `outcomes` lists neither its kinds nor the failures."""
+        return Assessment(*self.evaluate(policy))
 
     @cached_property
     def best(self) -> Tables:

@@ -20,6 +20,7 @@ are whole ticks. A grid of ages is thinned if it cannot afford an age for every 
 import math
 from collections.abc import Callable
 from functools import cache, cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,8 +31,8 @@ from maintgym.exact.renewal import age_values
 from maintgym.exact.renewal.age_grids import AgeGrids
 from maintgym.exact.renewal.dinkelbach import Cycle, RateSolution, minimise_rate, quick_rate
 from maintgym.exact.renewal.paths import DecisionPath, Schedule, age_and_memory, decision_path
-from maintgym.exact.renewal.solver import TARGET_ERROR, R, RenewalSolver, TickCosts
-from maintgym.exact.results import CostEstimate, Losses, Solution
+from maintgym.exact.renewal.solver import TARGET_ERROR, CycleAmounts, R, RenewalSolver, TickCosts
+from maintgym.exact.results import Assessment, CostEstimate, Losses, Solution
 from maintgym.exact.solver import ObservedPairValues
 
 QUADRATURE_ERROR = 1e-8
@@ -47,6 +48,15 @@ DENSE_GAIN = 8
 """How far the densest grid is taken to cut the earlier grids' error. It has at least three times
 their ages where decisions fall, and missing a best age costs the square of the miss, which leaves a
 ninth. An eighth rounds that on the safe side. Like every error here, it is an estimate."""
+
+
+class StepAmounts(NamedTuple):
+    """What some steps add to a cycle. The last axis of each array is by step."""
+
+    by_kind: np.ndarray
+    """The costs, with a row for each of the model's `cost_kinds`."""
+    failures: np.ndarray
+    time: np.ndarray
 
 
 class AgeBasedSolver(RenewalSolver[R, Schedule]):
@@ -85,8 +95,8 @@ class AgeBasedSolver(RenewalSolver[R, Schedule]):
         """Return the probability that the cycle gets to a state, if the policy steers for it."""
         raise NotImplementedError
 
-    def step_totals(self, steps: DecisionPath) -> tuple[np.ndarray, np.ndarray]:
-        """Return each step's expected cost and time, multiplied by its `state_probability`."""
+    def step_amounts(self, steps: DecisionPath) -> StepAmounts:
+        """Return what each step is expected to add, multiplied by its `state_probability`."""
         raise NotImplementedError
 
     def induction(self, ages: np.ndarray) -> Callable[[float], Schedule]:
@@ -121,14 +131,28 @@ class AgeBasedSolver(RenewalSolver[R, Schedule]):
         names = [feature.name for feature in self.model.features]
         return self.model.observe(**dict(zip(names, (age, memory), strict=False)))
 
+    def step_totals(self, steps: DecisionPath) -> tuple[np.ndarray, np.ndarray]:
+        """Return each step's expected cost and time, multiplied by its `state_probability`."""
+        amounts = self.step_amounts(steps)
+        return amounts.by_kind.sum(axis=0), amounts.time
+
+    def _cycle_amounts(self, steps: DecisionPath) -> CycleAmounts:
+        """Return what all the steps add up together."""
+        by_kind, failures, time = (amount @ steps.weight for amount in self.step_amounts(steps))
+        return CycleAmounts(by_kind=by_kind, failures=float(failures), length=float(time))
+
     def total(self, steps: DecisionPath) -> Cycle:
         """Return the expected cost and time of all the steps together."""
         cost, time = self.step_totals(steps)
         return Cycle(cost=float(steps.weight @ cost), length=float(steps.weight @ time))
 
     def evaluate(self, policy: Act) -> CostEstimate:
+        found = self._assess(policy)
+        return CostEstimate(found.cost, found.error)
+
+    def _assess(self, policy: Act) -> Assessment:
         steps = decision_path(self, policy)
-        cycle_by = cache(lambda solver: solver.total(steps))
+        cycle_by = cache(lambda solver: solver._cycle_amounts(steps))
         rate, error = self.estimate(lambda solver: cycle_by(solver).rate)
 
         # Where the listing was cut off, the policy may do anything. All of that counts as error.
@@ -136,7 +160,7 @@ class AgeBasedSolver(RenewalSolver[R, Schedule]):
         if is_cut_off.any():
             unlisted = self.total(steps.select(is_cut_off))
             error += (unlisted.cost + rate * unlisted.length) / cycle_by(self).length
-        return CostEstimate(rate, error)
+        return self.assessment(CostEstimate(rate, error), cycle_by(self), cycle_by(self.coarse))
 
     def run_to_failure(self) -> Solution:
         """Never maintain."""

@@ -9,7 +9,7 @@ free(k) = 1 - run(k + 1) / run(k)     the probability that the next attempt then
 
 import math
 import warnings
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -125,6 +125,7 @@ class Refusals:
         return int(counts[settled.argmax() if settled.any() else -1])
 
 
+@lru_cache(maxsize=16)  # solvers that differ only in their costs share it
 def _log_run_spline(availability: Distribution, fineness: float) -> CubicSpline:
     """Return a spline from log(1 + k) to log run(k), where p has this distribution."""
     # The trapezoid rule in the log-odds of p's quantile converges geometrically.

@@ -11,11 +11,12 @@ its expected length. Discrete actions wait for whole ticks, and continuous ones 
 import math
 from collections.abc import Callable
 from dataclasses import fields
-from functools import cached_property
-from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
+from functools import cached_property, partial
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.renewal import RenewalModel
 from maintgym.envs.errors import InputError
 from maintgym.envs.progress import Progress
@@ -23,7 +24,7 @@ from maintgym.envs.simulation.policies import Policy
 from maintgym.exact.cache import Arrays, packed_data, unpacked_data
 from maintgym.exact.capabilities import EXACT, Capabilities
 from maintgym.exact.renewal.dinkelbach import RateSolution, T
-from maintgym.exact.results import CostEstimate, Solution
+from maintgym.exact.results import Assessment, CostEstimate, Solution
 from maintgym.exact.solver import Solver
 
 R = TypeVar("R", bound=RenewalModel)
@@ -50,6 +51,20 @@ class TickCosts(NamedTuple):
     """Gives the optimum with a tick of any length."""
     finest: float
     """The shortest tick that `at_tick` takes."""
+
+
+class CycleAmounts(NamedTuple):
+    """What a policy is expected to add up in one cycle."""
+
+    by_kind: np.ndarray
+    """The costs, in the order of the model's `cost_kinds`."""
+    failures: float
+    length: float
+
+    @property
+    def rate(self) -> float:
+        """The cost for a unit of time."""
+        return float(self.by_kind.sum()) / self.length
 
 
 class RenewalSolver(Solver[R], Generic[R, T]):
@@ -97,6 +112,34 @@ class RenewalSolver(Solver[R], Generic[R, T]):
         error = abs(rate - rate_by(self.coarse)) + self.error_floor * rate
         return CostEstimate(rate, error)
 
+    def price_as_fields(self, price: float) -> PlainData:
+        """Add the price to `cm_cost`. The waits are held, since their defaults follow from that."""
+        model: Any = self.model
+        waits = {"tick": model.tick, "max_interval": model.max_interval}
+        return {"cm_cost": model.cm_cost + price, **waits}
+
+    def blend(self, policy: Policy, other: Policy, share: float) -> Policy | None:
+        """With continuous actions, move the wait wherever both policies do the same operation."""
+        if not self.model.continuous:
+            return None
+        return Policy(self.model, partial(_blended_actions, policy, other, share))
+
+    def assessment(
+        self, cost: CostEstimate, cycle: CycleAmounts, coarse_cycle: CycleAmounts
+    ) -> Assessment:
+        """Put a policy's `cost` together with what its cycle adds up, here and on `coarse`."""
+        failures = cycle.failures / cycle.length
+        change = abs(failures - coarse_cycle.failures / coarse_cycle.length)
+        by_kind = (cycle.by_kind / cycle.length).tolist()
+        return Assessment(
+            cost=cost.cost,
+            error=cost.error,
+            by_kind=dict(zip(self.model.cost_kinds, by_kind, strict=True)),
+            failures=failures,
+            failures_error=change + self.error_floor * failures,
+            length=cycle.length,
+        )
+
     @cached_property
     def best(self) -> RateSolution[T]:
         """The result of `optimise`, from the cache if it is there."""
@@ -131,10 +174,7 @@ class RenewalSolver(Solver[R], Generic[R, T]):
         """
         model = self.model
         notes = [] if maintains else [NEVER_PAYS]
-        if error > TARGET_ERROR * cost:
-            notes.append(
-                f"The optimum is known only to about {error / cost:.2%}; smaller gaps mean little."
-            )
+        notes += self.error_notes(cost, error)
         if model.discount_rate * model.max_interval > SUSPECT_DISCOUNTING:
             notes.append(
                 f"At discount_rate = {model.discount_rate:g}, a cost after a time of "
@@ -142,6 +182,13 @@ class RenewalSolver(Solver[R], Generic[R, T]):
                 "the model's own unit of time, and not for a year."
             )
         return Solution(cost=cost, error=error, policy=policy, notes=tuple(notes))
+
+    def error_notes(self, cost: float, error: float) -> tuple[str, ...]:
+        if error <= TARGET_ERROR * cost:
+            return ()
+        return (
+            f"The optimum is known only to about {error / cost:.2%}; smaller gaps mean little.",
+        )
 
     @property
     def rule_notes(self) -> tuple[str, ...]:
@@ -182,6 +229,16 @@ class RenewalSolver(Solver[R], Generic[R, T]):
             "states, whose cost is a rate. It has no tabular form. Only a model that steps through "
             "periods can be exported."
         )
+
+
+def _blended_actions(
+    policy: Policy, other: Policy, share: float, observations: np.ndarray
+) -> np.ndarray:
+    """Move a policy's continuous actions towards the other's, where the operations agree."""
+    own = policy(observations)
+    change = other(observations) - own
+    agree = change[:, :1] == 0  # the first number sets the operation
+    return (own + share * change * agree).astype(np.float32)
 
 
 def _shorter_tick(costs: TickCosts, tick: float, loss: float) -> tuple[float, float]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from maintgym.envs.errors import whole_number
 from maintgym.envs.lookup import EnvLike
@@ -74,6 +75,10 @@ def evaluate(
         above_best_known=result.above_best_known,
         excess=result.excess,
         at_most=result.at_most and not math.isnan(result.baseline),
+        by_kind=dict(result.by_kind),
+        failures=result.failures,
+        failures_error=result.failures_error,
+        feasible=result.feasible,
     )
     if result.actor and not result.is_sampled:
         values = PolicyValues(solver_for(result.actor.model), result.actor, result.cost)
@@ -174,6 +179,7 @@ def play(
         gaps=result.gaps,
         above_best_known=result.above_best_known,
         excess=result.excess,
+        feasible=result.feasible,
     )
 
 
@@ -238,4 +244,5 @@ def simulate(
     episodes = whole_number("episodes", episodes, 2, MAX_SIMULATED)
     seed = whole_number("seed", seed, 0)
     with showing_progress(progress):
-        return simulated_cost(env, policy, episodes, seed, made_for)
+        run = simulated_cost(env, policy, episodes, seed, made_for)
+    return replace(run, notes=(*run.notes, run.tail_note)) if run.tail_note else run

@@ -5,14 +5,16 @@ from __future__ import annotations
 import functools
 import math
 import operator
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
-from maintgym.envs.adapters.batch import ELAPSED
 from maintgym.envs.core.model import Model
+from maintgym.envs.engine.kernels import BY_KIND, ELAPSED
+from maintgym.envs.errors import InputError
 from maintgym.envs.simulation.actor import Actor
 from maintgym.envs.simulation.intervals import LOPSIDED, is_rare, margins
 from maintgym.envs.simulation.summary import Simulation, has_no_cycles
@@ -20,9 +22,11 @@ from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.results import (
     MARGIN_STDERRS,
+    Assessment,
     CostEstimate,
     bracket_note,
     gap_range,
+    is_within,
     relative_gap,
 )
 from maintgym.exact.scoring.playing import Episodes, summary_of
@@ -34,6 +38,9 @@ VALUE_ROUNDING = 2e-6
 """The relative error of a cost that is found from a bracket's values, in single precision."""
 FEW_MISTAKES = 10
 """If fewer episodes than this make up the variance, a standard error means little."""
+CLEAR_STDERRS = 3
+"""Sampled failures are over their limit if by so many standard errors. The optimum is right at the
+limit, and is then wrongly marked once in 700 runs."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +75,11 @@ class Score:
     """For a suite, each member's `estimate`; NaN for one that was not played."""
     best_known: float = field(default=math.nan, repr=False, compare=False)
     """Where there is no bound to give a gap, the cost of the best known policy."""
+    by_kind: Mapping[str, float] = field(default_factory=dict, repr=False, compare=False)
+    failures: float = field(default=math.nan, compare=False)
+    failures_error: float = field(default=math.nan, repr=False, compare=False)
+    feasible: bool | None = True
+    """Whether the failures are within any limit. None if sampled ones leave that open."""
 
     @property
     def is_sampled(self) -> bool:
@@ -86,6 +98,8 @@ class Score:
         Tables quote `gap`, which is the top of an interval where it is only an upper limit. For a
         suite this is the mean over the members that were played, if any has a gap.
         """
+        if self.feasible is False:
+            return math.inf
         if self.gaps and not math.isnan(self.baseline):
             return float(np.nanmean(self.gaps))
         if self.at_most and self.baseline < 0 < self.cost:  # the optimum may be 0
@@ -95,11 +109,18 @@ class Score:
     @property
     def excess(self) -> float:
         """The cost less the `baseline`: the gap in the units of cost."""
-        return self.cost - self.baseline
+        return math.inf if self.feasible is False else self.cost - self.baseline
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """A key that sorts the cheapest first, and any policy over the limit after all others."""
+        return self.feasible is False, self.cost
 
     def figures(self) -> dict[str, object]:
         """Return the figures that a JSON result stores, by name."""
         names = ["cost", "error", "gap", "excess", "exact", "at_most", "gap_stderr", "gap_range"]
+        if not math.isnan(self.failures):
+            names += ["failures", "failures_error", "feasible"]
         if self.numerical:
             names.append("numerical")
         if self.gaps:
@@ -125,6 +146,7 @@ class Reference(NamedTuple):
     """How far the solver's `initial_value` is above the `optimum`."""
     ends: tuple[float, float] | None = None
     """The least and the most that the true optimum can be, if the model only approximates it."""
+    max_failures: float | None = None
 
 
 def baseline(solver: Solver[Model]) -> float:
@@ -149,7 +171,11 @@ def reference(solver: Solver[Model]) -> Reference:
 def _own_reference(solver: Solver[Model]) -> Reference:
     """Return what is known of the optimum of the model itself."""
     capabilities = solver.capabilities
-    known = Reference(capabilities=capabilities, baseline=baseline(solver))
+    known = Reference(
+        capabilities=capabilities,
+        baseline=baseline(solver),
+        max_failures=solver.model.declared.max_failures,
+    )
     if capabilities & (Capabilities.OPTIMUM | Capabilities.BRACKET):
         best = solver.solution
         on_bracket = (*best.notes, bracket_note(known.baseline, best.cost))
@@ -188,6 +214,9 @@ def _mean_reference(each: list[Reference], weights: np.ndarray) -> Reference:
     capabilities = functools.reduce(operator.and_, (one.capabilities for one in each))
     figures = [(one.baseline, one.slack, one.optimum.cost, one.optimum.error) for one in each]
     mean_baseline, slack, cost, error = np.average(figures, axis=0, weights=weights).tolist()
+    limits = [one.max_failures for one in each if one.max_failures is not None]
+    if 0 < len(limits) < len(each):
+        raise InputError("env mixes models with and without max_failures. Score each in turn.")
     note = "The gap is from the mean of their lower bounds, so the true gap is smaller."
     return Reference(
         capabilities=capabilities,
@@ -195,6 +224,7 @@ def _mean_reference(each: list[Reference], weights: np.ndarray) -> Reference:
         optimum=CostEstimate(cost=cost, error=error),
         notes=() if Capabilities.OPTIMUM in capabilities else (note,),
         slack=slack,
+        max_failures=float(np.average(limits, weights=weights)) if limits else None,
     )
 
 
@@ -258,10 +288,49 @@ def score_of(
     )
 
 
+def from_assessment(known: Reference, found: Assessment) -> Score:
+    """Score a policy by its exact figures."""
+    result = replace(
+        score_of(known, found.cost, found.error),
+        by_kind=dict(found.by_kind),
+        failures=found.failures,
+        failures_error=found.failures_error,
+    )
+    limit = known.max_failures
+    return result if limit is None or is_within(found.failures, limit) else over_limit(result)
+
+
+def with_sampled_failures(result: Score, run: Simulation, limit: float | None) -> Score:
+    """Add a simulation's kinds of cost and failures to its score, and judge those by a `limit`."""
+    result = replace(
+        result, by_kind=run.by_kind, failures=run.failures, failures_error=run.failures_stderr
+    )
+    low, high = run.failures_interval
+    if limit is None or high <= limit:
+        return result
+    # A policy that costs less than the optimum cannot be within the limit.
+    is_too_cheap = result.cost + CLEAR_STDERRS * result.error < result.baseline
+    if is_too_cheap or run.failures - CLEAR_STDERRS * run.failures_stderr > limit:
+        return over_limit(result)
+    note = (
+        f"The episodes cannot tell whether the policy keeps to max_failures = {limit:.4g}: it has "
+        f"from {low:.4g} to {high:.4g} failures. Its gap holds only if it does."
+    )
+    return replace(result, feasible=None, notes=(*result.notes, note))
+
+
+def over_limit(result: Score) -> Score:
+    """Mark the score of a policy that has too many failures. No saving makes up for that."""
+    return replace(
+        result, feasible=False, gap=math.inf, gap_stderr=0.0, gap_range=(math.inf, math.inf)
+    )
+
+
 def from_costs(known: Reference, run: Simulation) -> Score:
     """Score a policy by its mean cost. The interval's longer, upper margin serves for both ends."""
     margin = run.interval[1] - run.cost
-    return score_of(known, run.cost, run.stderr, reach=(margin, margin))
+    result = score_of(known, run.cost, run.stderr, reach=(margin, margin))
+    return with_sampled_failures(result, run, known.max_failures)
 
 
 def without_gap(played: Episodes, run: Simulation) -> Score:
@@ -273,10 +342,12 @@ def without_gap(played: Episodes, run: Simulation) -> Score:
         )
     else:
         note = "A wrapper chose the initial states, so the cost is as played and has no gap."
-    return _cost_alone(run, notes=(note, *played.notes))
+    return _cost_alone(played, run, notes=(note, *played.notes))
 
 
-def _cost_alone(run: Simulation, notes: tuple[str, ...]) -> Score:
+def _cost_alone(played: Episodes, run: Simulation, notes: tuple[str, ...]) -> Score:
+    """Return the score of episodes that say nothing of a gap, or of keeping to a limit."""
+    max_failures = played.models[0].declared.max_failures
     return Score(
         cost=run.cost,
         error=run.stderr,
@@ -288,6 +359,10 @@ def _cost_alone(run: Simulation, notes: tuple[str, ...]) -> Score:
         baseline=math.nan,
         simulation=run,
         notes=notes,
+        by_kind=run.by_kind,
+        failures=run.failures,
+        failures_error=run.failures_stderr,
+        feasible=True if max_failures is None else None,
     )
 
 
@@ -300,7 +375,7 @@ def from_episodes(played: Episodes, regrets: Regrets, is_optimal: bool = False) 
     if played.cut or played.chosen:
         return without_gap(played, run)
     if has_no_cycles(played.models[0]):
-        return _cost_alone(run, run.notes)
+        return _cost_alone(played, run, run.notes)
     regrets.solver_of(played.models[0])  # a suite's member was played under the suite's solver
     references = [regrets.references[model] for model in played.models]
     lengths = played.models[0].declared.criterion.lengths(played.totals[ELAPSED])
@@ -310,6 +385,7 @@ def from_episodes(played: Episodes, regrets: Regrets, is_optimal: bool = False) 
         optima = np.array([one.optimum.cost for one in references])[played.model_numbers]
         unseen = 0 if is_optimal else _unseen_regret(played)
         result = _from_regret(known, played, run, lengths, optima, unseen)
+        result = with_sampled_failures(result, run, known.max_failures)
         return replace(result, simulation=run, notes=result.notes + played.notes)
     notes = run.notes + known.notes
     if played.revealed:
@@ -317,7 +393,8 @@ def from_episodes(played: Episodes, regrets: Regrets, is_optimal: bool = False) 
             "env reveals the hidden wear, and a wrapper could show it to the policy. So this is "
             "the mean cost, and not the regret. For a tighter result, score without reveal=True.",
         )
-    return replace(from_costs(known, run), simulation=run, notes=notes)
+    result = from_costs(known, run)
+    return replace(result, simulation=run, notes=notes + result.notes)
 
 
 def _unseen_regret(played: Episodes) -> float:
@@ -326,7 +403,7 @@ def _unseen_regret(played: Episodes) -> float:
     A policy may leave a failure as it is to the end. A cycle, though, ends with its failure.
     """
     most = 0.0
-    episodes_by_kind = np.count_nonzero(played.totals[2:], axis=1)
+    episodes_by_kind = np.count_nonzero(played.totals[BY_KIND], axis=1)
     for model in played.models:
         periods = np.arange(model.step_limit or model.declared.horizon or 0)
         discounted_periods = float((model.gamma**periods).sum())
@@ -354,7 +431,7 @@ def _from_regret(
     best = known.optimum
     is_bracketed = Capabilities.OPTIMUM not in known.capabilities
     time = float(lengths.sum())
-    regrets = played.regrets + known.slack
+    regrets = played.regrets + known.slack * lengths
     excess = float(regrets.sum()) / time
     cost = best.cost + excess
 

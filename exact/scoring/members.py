@@ -7,8 +7,8 @@ A suite is a set of models, its members. A route says how a policy is to be scor
 episodes on the bare model or in a user's stack of wrappers. A step's regret is what its action
 costs above the optimal one. A bracket is a proven lower and upper bound on an optimum.
 
-Episodes' `totals` have a column for each episode. The rows are the cost, the time elapsed, and then
-the cost of each kind.
+Episodes' `totals` have a column for each episode. The rows are the cost, the time elapsed, the
+cost of each kind, and the failures.
 """
 
 import math
@@ -19,7 +19,7 @@ from typing import cast
 
 import numpy as np
 
-from maintgym.envs.adapters.batch import COST, ELAPSED
+from maintgym.envs.engine.kernels import BY_KIND, COST, ELAPSED, FAILURES
 from maintgym.envs.errors import InputError, whole_number
 from maintgym.envs.progress import Progress
 from maintgym.envs.simulation.episodes import Finished, play_episodes
@@ -31,6 +31,7 @@ from maintgym.exact.scoring.gaps import (
     Regrets,
     Score,
     from_episodes,
+    over_limit,
     reference,
     top_of,
     without_gap,
@@ -183,7 +184,7 @@ def _summary(played: Episodes) -> Simulation:
     run = summarise(suite, count, [finished])
     notes = played.notes + _unplayed_notes(suite, len(parts)) + _few_cycles_notes(suite, played)
     # The quantiles are of the episodes as they were, before they were weighted.
-    spread = spread_of(played.totals[COST, :KEPT_EPISODES])
+    spread = spread_of(played.totals[COST, :KEPT_EPISODES], suite.declared.smoothing)
     return replace(run, notes=run.notes + notes, **spread)
 
 
@@ -195,27 +196,29 @@ def balanced(suite: Suite, parts: Sequence[Episodes]) -> np.ndarray:
     members removes that. So the weights are those of Tin's estimator: JASA 60 (1965), 294-307.
     """
     count = sum(len(part.regrets) for part in parts)
-    costs_by_kind = []
+    corrected = []
     deviations = []
     mean_lengths = []
     for part in parts:
         # The time elapsed if the cost is a rate, and otherwise 1 for each episode.
         lengths = suite.declared.criterion.lengths(part.totals[ELAPSED])
-        costs = part.totals[COST]
+        amounts = part.totals[[COST, FAILURES]]
         n = len(lengths)
         weight = count / len(parts) / lengths.sum()
 
         excess = lengths / lengths.mean() - 1
         correction = 1 + (excess - (excess**2).mean()) / (n - 1)
-        costs_by_kind.append(part.totals[2:] * weight * correction)
+        corrected.append(part.totals * weight * correction)
 
-        rate = costs.sum() / lengths.sum()
-        deviations.append((costs - rate * lengths) * weight * np.sqrt(n / (n - 1)))
+        rates = amounts.sum(axis=1, keepdims=True) / lengths.sum()
+        deviations.append((amounts - rates * lengths) * weight * np.sqrt(n / (n - 1)))
         mean_lengths.append(lengths.mean())
 
-    by_kind = np.hstack(costs_by_kind)
-    mean_cost = by_kind.sum() / count
-    totals = np.vstack([mean_cost + np.hstack(deviations), np.ones(count), by_kind])
+    totals = np.hstack(corrected)
+    cost_deviations, failure_deviations = np.hstack(deviations)
+    totals[COST] = totals[BY_KIND].sum() / count + cost_deviations
+    totals[FAILURES] = totals[FAILURES].mean() + failure_deviations
+    totals[ELAPSED] = 1
     return totals * np.mean(mean_lengths)
 
 
@@ -253,7 +256,8 @@ def _mean_score(solver: SuiteSolver, by_number: dict[int, Score]) -> Score:
     own_notes = ([note for note in each.notes if note not in each.on_optimum] for each in scores)
     notes = member_notes(own_notes, suite) + _unplayed_notes(suite, len(scores)) + on_optimum
     gaps = [by_number[k].estimate if k in by_number else math.nan for k in range(len(suite))]
-    return Score(
+    verdicts = {each.feasible for each in scores}
+    mean = Score(
         cost=fmean(each.cost for each in scores),
         error=_error_of_mean((each.error for each in scores), exact),
         gap=gap_range[1] if at_most else mean_gap,
@@ -266,7 +270,12 @@ def _mean_score(solver: SuiteSolver, by_number: dict[int, Score]) -> Score:
         optimum=CostEstimate(*np.mean([each.optimum for each in scores], axis=0).tolist()),
         on_optimum=on_optimum,
         gaps=tuple(gaps),
+        by_kind={kind: fmean(each.by_kind[kind] for each in scores) for kind in scores[0].by_kind},
+        failures=fmean(each.failures for each in scores),
+        failures_error=_error_of_mean((each.failures_error for each in scores), exact),
+        feasible=None if None in verdicts else True,
     )
+    return over_limit(mean) if False in verdicts else mean
 
 
 def _mean_gap_range(scores: Sequence[Score]) -> tuple[float, float]:

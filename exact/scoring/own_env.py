@@ -30,6 +30,7 @@ def simulate_own_env(route: Route) -> Simulation:
     check_spaces(policy, model.observation_space(), space)
     adapter = PolicyAdapter(policy, space)
     rng = np.random.default_rng(route.seed)
+    adapter.begin(dict, rng)
 
     def ask(observation: Any, is_first: bool, masks: Callable[[], np.ndarray]) -> Any:
         shown = setting.normalise(observation) if setting.normalise else observation
@@ -38,5 +39,5 @@ def simulate_own_env(route: Route) -> Simulation:
 
     finished = interface.source.episodes(model, ask, route.episodes, route.seed)
     notes = (PLAYED, ONE_RUN) if model.declared.criterion.per_time else (PLAYED,)
-    run = summarise(model, route.episodes, finished, starts_runs=False)
+    run = summarise(model, route.episodes, finished, is_model=False)
     return replace(run, notes=(*notes, *run.notes))

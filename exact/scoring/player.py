@@ -120,7 +120,7 @@ class StackPlayer:
             policy = unwrapped(policy)
             check_spaces(policy, shown_space, space)
             self._adapters[agent] = PolicyAdapter(policy, space)
-            self._adapters[agent].begin(stack.last_step)
+            self._adapters[agent].begin(stack.last_step, self._rng)
 
         adapter = self._adapters[agent]
         ask = adapter.one if stack.single else adapter.batch
@@ -177,7 +177,7 @@ class StackPlayer:
         if model not in self._actors:
             self._require_actions(model.action_space())
             self._actors[model] = self._setting.actor_on(model)
-            self._actors[model].begin(self._stack.last_step)
+            self._actors[model].begin(self._stack.last_step, self._rng)
         return self._actors[model]
 
     def _require_actions(self, own: spaces.Space) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from maintgym.envs.adapters.recording import LoggedSteps
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine.actions import from_rows
+from maintgym.envs.engine.kernels import report_rows
 from maintgym.envs.errors import InputError, whole_number
 from maintgym.envs.simulation.episodes import Finished
 from maintgym.envs.simulation.summary import Simulation, summarise
@@ -36,7 +37,7 @@ class Episodes(NamedTuple):
     """What each of some played episodes came to, and how the wrappers bore on them."""
 
     totals: np.ndarray
-    """Discounted, with a column for each episode. The rows are cost, time, then cost by kind."""
+    """Discounted, with a column for each episode. The rows are those of a batch's report."""
     regrets: np.ndarray
     """The discounted sum in each episode."""
     models: list[Model]
@@ -121,8 +122,8 @@ class _EpisodeTally:
         """Episodes are numbered row by row. This is the number of each row's first."""
 
         count = quota.sum()
-        self._sums = np.zeros((3 + len(model.cost_kinds), count))
-        """The cost, the time, the cost by kind and the regret, with a column for each episode."""
+        self._sums = np.zeros((report_rows(len(model.cost_kinds)) + 1, count))
+        """The rows of a batch's report and then the regret, with a column for each episode."""
         self._is_whole = np.zeros(count, dtype=bool)
         self._model_numbers = np.zeros(count, dtype=np.int32)
         self._number_of: dict[Model, int] = {}

@@ -22,7 +22,7 @@ from maintgym.envs.simulation.policies import Unwrapped
 
 _HARMLESS_IN_WORKERS = {
     *("OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "Monitor"),
-    *("ClipReward", "NormalizeReward", "FlattenObservation"),
+    *("ClipReward", "NormalizeReward", "FlattenObservation", "FailuresAsCost"),
 }
 """These have no state that matters, and no argument that a worker could fail to send."""
 

@@ -17,10 +17,10 @@ from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.scoring.gaps import (
     Regrets,
     Score,
+    from_assessment,
     from_costs,
     from_episodes,
     reference,
-    score_of,
 )
 from maintgym.exact.scoring.own_env import simulate_own_env
 from maintgym.exact.scoring.playing import Episodes, play_stack, summary_of
@@ -39,10 +39,11 @@ def score_model(route: Route, regrets: Regrets, played: Episodes | None) -> Scor
         return from_episodes(played, regrets, _plays_own_policy(route.actor, solver))
     if route.method is Method.OWN_ENV:
         run, known = simulate_own_env(route), reference(solver)
-        return replace(from_costs(known, run), simulation=run, notes=run.notes + known.notes)
+        result = from_costs(known, run)
+        return replace(result, simulation=run, notes=run.notes + known.notes + result.notes)
     assert route.actor
     if route.method is Method.EXACT:
-        return score_of(reference(solver), *solver.evaluate(route.actor))
+        return from_assessment(reference(solver), solver.assess(route.actor))
     if route.method is Method.REGRET:
         return score_model(route, regrets, play_bare(route, regrets))
     run = simulate_model(route, played=None)

@@ -17,7 +17,13 @@ from maintgym.envs.simulation.summary import Simulation
 from maintgym.exact import cache
 from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.results import MARGIN_STDERRS, CostEstimate, Solution
-from maintgym.exact.scoring.gaps import Score, reference, score_of
+from maintgym.exact.scoring.gaps import (
+    Score,
+    from_assessment,
+    reference,
+    score_of,
+    with_sampled_failures,
+)
 from maintgym.exact.scoring.scores import score, simulated_cost
 from maintgym.exact.scoring.settings import actor_for
 from maintgym.exact.solver import Solver
@@ -29,7 +35,7 @@ class NamedSolution(NamedTuple):
 
     name: str
     kind: str
-    """`rule`, or the name again for the solver's own policy."""
+    """`rule`, or the name again for one of the solver's own policies."""
     solution: Solution
 
 
@@ -41,7 +47,11 @@ def solution_score(
     is_rule = entry.kind == "rule"
     if is_rule and Capabilities.EVALUATION in solver.capabilities:
         # A renewal model's rule was costed in continuous time, and plays on ticks.
-        result = score_of(reference(solver), *solver.evaluate(solution.policy))
+        result = from_assessment(reference(solver), solver.assess(solution.policy))
+    elif episodes is None and Capabilities.EVALUATION in solver.capabilities:
+        found = solver.assess(actor_for(solver.model, solution))
+        own = found._replace(cost=solution.cost, error=solution.error)
+        result = from_assessment(reference(solver), own)
     elif episodes is None or (is_rule and not solution.simulated):  # its own cost stands
         # `reach` is how far a simulated cost's 95% interval goes down and up. None marks an exact
         # cost.
@@ -60,6 +70,8 @@ def with_simulation(
     if result.simulation:
         return result
     run = simulated_cost(model, result.actor or policy, _afforded(episodes, policy), seed)
+    if not result.by_kind:  # its cost came from a formula, or from a solver that knows no parts
+        result = with_sampled_failures(result, run, limit=None)
     return replace(result, simulation=run)
 
 

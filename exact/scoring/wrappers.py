@@ -39,6 +39,8 @@ _KNOWN = {
         "MaintenanceVectorEnv",
         "MaintenanceParallelEnv",
         "SB3VecEnv",
+        "FailuresAsCost",
+        "VectorFailuresAsCost",
         "MaintenanceEnvInOwnSpaces",
         "MaintenanceVectorEnvInOwnSpaces",
     },

@@ -11,7 +11,7 @@ from typing import Any
 
 from maintgym.envs.errors import InputError, unknown, whole_number
 from maintgym.envs.lookup import is_a, is_sb3
-from maintgym.envs.models.tabular.model import Tabular, checked_discount
+from maintgym.envs.models.tabular.model import Tabular, checked_discount, checked_limit
 from maintgym.envs.models.tabular.outcomes import MAX_STATES
 from maintgym.envs.progress import showing_progress
 from maintgym.exact.lookup import solver_for
@@ -47,6 +47,8 @@ def tabulate(
     grid: Mapping[str, tuple[float, float]] | None = None,
     tolerance: float | None = None,
     actions: Iterable[object] | None = None,
+    failures: str | None = None,
+    max_failures: float | None = None,
     max_states: int | None = None,
     progress: bool = True,
 ) -> Tabular:
@@ -80,6 +82,8 @@ def tabulate(
         tolerance: With a `grid`, the most `error` in the optimum, as a share of its size; by
             default 0.005.
         actions: The actions to try, as for a `Box` of them. The optimum is the best among these.
+        failures: The key of `info` that holds a step's count of failures, or a flag for one.
+        max_failures: The limit on a policy's expected failures, which are weighted as costs are.
         max_states: The most states to list; by default 2 million, with at most 100 million
             outcomes. Giving it also turns off the early stop for a state that seems to grow
             without end. On a grid, it allows 15 steps for each such state.
@@ -109,7 +113,8 @@ def tabulate(
         max_states = whole_number("max_states", max_states, 1, MAX_STATES)
     ranges = {} if grid is None else checked_ranges(grid)
     tolerance = _checked_tolerance(tolerance, ranges)
-    stepper = Stepper(env, duration, actions)
+    max_failures = checked_limit(max_failures, has_count=failures is not None)
+    stepper = Stepper(env, duration, actions, failures)
     if average and stepper.periods:
         raise InputError("average has no horizon. Give the environment without its TimeLimit.")
     criterion = {"periods": stepper.periods, "discount": discount, "average": average}
@@ -131,6 +136,8 @@ def tabulate(
             raise InputError(str(refusal)) from None
         finally:
             as_given.put_back()
+    if max_failures is not None:
+        model = model.replace(max_failures=max_failures)
     return _with_source(model, RealEnvironment(stepper, survey)) if model.is_approximate else model
 
 

@@ -62,14 +62,16 @@ class _Beliefs:
 def over_beliefs(model: Tabular, criterion: dict[str, Any]) -> Tabular | None:
     """Return the model whose states are the beliefs that can be reached; or None if too many."""
     assert model.origin
-    starts, targets, probabilities, costs, durations = (part.tolist() for part in model.outcomes)
+    starts, targets, probabilities, costs, durations, failures = (
+        part.tolist() for part in model.outcomes
+    )
     actions = model.costs.shape[1]
     work_left = max(LEAST_WORK, WORK_AN_OUTCOME * len(targets))
     beliefs = _Beliefs(model)
     first = [(state, model.initial[state]) for state in np.flatnonzero(model.initial).tolist()]
     first_beliefs = beliefs.update(first, depth=0)
 
-    rows: list[tuple[int, float, float, float]] = []
+    rows: list[tuple[float, ...]] = []
     new_starts = [0]
     for belief, depth in zip(beliefs.found, beliefs.depths, strict=True):  # they grow meanwhile
         for action in range(actions):
@@ -82,9 +84,10 @@ def over_beliefs(model: Tabular, criterion: dict[str, Any]) -> Tabular | None:
                 if depth != model.periods and weight * probabilities[entry]
             ]
             after = beliefs.update(((targets[k], weight) for k, weight in weighted), depth + 1)
-            merged = defaultdict[tuple[int, float, float], float](float)
+            merged = defaultdict[tuple[float, ...], float](float)
             for k, weight in weighted:
-                merged[after[beliefs.sight_of[targets[k]]], costs[k], durations[k]] += weight
+                target = after[beliefs.sight_of[targets[k]]]
+                merged[target, costs[k], durations[k], failures[k]] += weight
             rows += [(*outcome, weight) for outcome, weight in merged.items()]
             new_starts.append(len(rows))
             work_left -= len(weighted)
@@ -100,7 +103,8 @@ def over_beliefs(model: Tabular, criterion: dict[str, Any]) -> Tabular | None:
         targets=columns[0].astype(np.int32),
         costs=columns[1],
         durations=columns[2],
-        probabilities=columns[3],
+        failures=columns[3],
+        probabilities=columns[4],
     )
     stops_at_limit = model.periods in beliefs.depths
     origin = replace(
@@ -111,4 +115,4 @@ def over_beliefs(model: Tabular, criterion: dict[str, Any]) -> Tabular | None:
         cut=model.origin.cut + beliefs.rounding,
         most_periods=model.periods if stops_at_limit else model.origin.most_periods,
     )
-    return model_from(origin, initial, criterion)
+    return model_from(origin, initial, criterion, model.failures is not None)

@@ -62,6 +62,7 @@ def build(listing: Listing, criterion: dict[str, Any]) -> Built:
         probabilities=np.array(listing.probabilities),
         costs=np.array(listing.costs),
         durations=np.array(listing.durations),
+        failures=np.array(listing.failures),
     )
     count = stepper.actions.count
     calls = 1 + own_state[:, None] * count + np.arange(count)
@@ -78,9 +79,13 @@ def build(listing: Listing, criterion: dict[str, Any]) -> Built:
         cut=listing.cut,
         most_periods=stepper.periods if is_beyond_limit.any() else None,
         notes=tuple(notes),
+        has_mean_costs=stepper.has_noise,
     )
     initial = np.bincount(targets[resets], by_call.probabilities[resets], len(codes))
-    return Built(model=model_from(origin, initial, criterion), targets=targets)
+    return Built(
+        model=model_from(origin, initial, criterion, stepper.failures_key is not None),
+        targets=targets,
+    )
 
 
 def caveats(stepper: Stepper) -> list[str]:
@@ -135,7 +140,9 @@ def _attribute_names(listing: Listing) -> list[str]:
     return [min(paths, default="") for paths in equal or ()]
 
 
-def model_from(origin: Origin, initial: np.ndarray, criterion: dict[str, Any]) -> Tabular:
+def model_from(
+    origin: Origin, initial: np.ndarray, criterion: dict[str, Any], counts_failures: bool
+) -> Tabular:
     """Make the model whose outcomes an origin lists. A state with none is terminal."""
     outcomes = origin.outcomes
     assert outcomes
@@ -152,6 +159,7 @@ def model_from(origin: Origin, initial: np.ndarray, criterion: dict[str, Any]) -
         allowed=allowed,
         terminal=terminal,
         durations=durations if criterion["average"] else 1,
+        failures=outcomes.means(outcomes.failures).reshape(shape) if counts_failures else None,
         origin=origin,
         **criterion,
     )

@@ -92,6 +92,7 @@ class _Check:
             observation=self._observations[listing.shown[entry]],
             cost=listing.costs[entry],
             duration=listing.durations[entry],
+            failures=listing.failures[entry],
         )
 
     def _table(self, state: int | None, action: int = 0) -> Outcomes:
@@ -234,8 +235,12 @@ def compare_costs(solver: TabularSolver, played: list[RealStep], slack: float = 
 
 
 def _is_close(listed: Outcome, real: Outcome) -> bool:
-    """Return whether two outcomes have one cost and duration, but for single precision."""
-    pairs = (listed.cost, real.cost), (listed.duration, real.duration)
+    """Return whether two outcomes agree in cost, time and failures, to single precision."""
+    pairs = (
+        (listed.cost, real.cost),
+        (listed.duration, real.duration),
+        (listed.failures, real.failures),
+    )
     return all(math.isclose(one, other, rel_tol=1e-6, abs_tol=1e-12) for one, other in pairs)
 
 

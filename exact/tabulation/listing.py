@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
     observation: tuple[float, ...]
     cost: float
     duration: float
+    failures: float
 
 
 Outcomes = dict[Outcome, float]
@@ -49,7 +50,7 @@ def outcome_of(result: StepResult, tracker: Tracker, values: Values) -> Outcome:
     """Describe a call that gave `result`, and left these values in the slots."""
     state = None if result.ended else tracker.key(values)
     observation = tuple(layouts.flatten(result.observation))
-    return Outcome(state, observation, result.cost, result.duration)
+    return Outcome(state, observation, result.cost, result.duration, result.failures)
 
 
 @contextlib.contextmanager
@@ -96,6 +97,7 @@ class Listing:
         self.probabilities = array("d")
         self.costs = array("d")
         self.durations = array("d")
+        self.failures = array("d")
         self.cut = 0.0
         self.runs = 0
         """How many times `reset` or `step` has been run."""
@@ -198,6 +200,7 @@ class Listing:
                 self.probabilities.append(probability / total)
                 self.costs.append(outcome.cost)
                 self.durations.append(outcome.duration)
+                self.failures.append(outcome.failures)
         self.starts.append(len(self.targets))
 
     def _check_unseen_changes(self) -> None:
@@ -240,7 +243,12 @@ def differing(tracker: Tracker, one: Outcome, other: Outcome) -> list[str]:
         names = [path for path in parts | others if parts.get(path) != others.get(path)]
     elif one.state != other.state:
         names = ["end of the episode"]
-    results = {"observation": "observation", "cost": "reward", "duration": "duration"}
+    results = {
+        "observation": "observation",
+        "cost": "reward",
+        "duration": "duration",
+        "failures": "count of failures",
+    }
     return names + [said for at, said in results.items() if getattr(one, at) != getattr(other, at)]
 
 

@@ -40,27 +40,30 @@ class RealEnvironment:
         try:
             self._survey.put_back()
             self._survey.seed_generators(seed)
-            for number, (cost, time, steps) in zip(
+            for number, (cost, time, failures, steps) in zip(
                 range(count), self._totals(model, ask), strict=False
             ):
-                totals = np.array([[cost], [time], [cost]])  # all its cost is of one kind
+                totals = np.array(
+                    [[cost], [time], [cost], [failures]]
+                )  # a table has one kind of cost
                 yield Finished(numbers=np.array([number]), totals=totals, steps=steps)
         finally:
             as_found.put_back()
 
-    def _totals(self, model: Any, ask: Ask) -> Iterator[tuple[float, float, int]]:
-        """Yield the discounted cost, the time and the steps of one episode after another."""
+    def _totals(self, model: Any, ask: Ask) -> Iterator[tuple[float, float, float, int]]:
+        """Yield each episode's discounted cost, its time, its discounted failures and its steps."""
         stepper = self._stepper
         limit = STRETCH if model.average else model.periods or model.step_limit
         is_new = True
         while True:
             if is_new:
                 result = stepper.reset()
-            cost = time = 0.0
+            cost = time = failures = 0.0
             for step in itertools.count():
                 result = stepper.play(ask(result.observation, is_new, stepper.masks))
                 is_new = False
                 cost += model.discount**step * result.cost
+                failures += model.discount**step * result.failures
                 time += result.duration
                 if result.ended or step + 1 == limit:
                     break
@@ -69,6 +72,6 @@ class RealEnvironment:
                         f"The policy has not ended an episode in {MOST_STEPS:,} steps. Give the "
                         "model a discount or a horizon."
                     )
-            yield cost, time, step + 1
+            yield cost, time, failures, step + 1
             # Starting a long run again would bias its rate towards that of a new machine.
             is_new = result.ended or not model.average

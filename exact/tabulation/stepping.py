@@ -26,18 +26,23 @@ class StepResult(NamedTuple):
     observation: Any
     cost: float = 0.0
     duration: float = 1.0
+    failures: float = 0.0
     ended: bool = False
 
 
 class Stepper:
     """One environment, without the outer wrappers that only count or set a time limit."""
 
-    def __init__(self, env: Any, duration: str | None, listed: object = None) -> None:
+    def __init__(
+        self, env: Any, duration: str | None, listed: object = None, failures: str | None = None
+    ) -> None:
         self.periods: int | None = None
         """The time limit of those wrappers. As a horizon it costs far less than as state."""
         self.layers = tuple(type(layer).__name__ for layer in layers(env))
         self.env = self._peeled(env)
         self._duration = duration
+        self.failures_key = failures
+        """The key of `info` that holds a step's failures, if they are counted."""
         self.has_noise = False
         """Whether some cost or duration was a continuous draw, and counts by its mean."""
         space = layouts.space_from_dict(layouts.space_to_dict(env.action_space))
@@ -117,26 +122,27 @@ class Stepper:
             )
         observation, reward, *flags, info = result
         cost = 0.0 - self._number("reward", reward)  # plain negation would turn 0 into -0
+        duration = 1.0 if self._duration is None else self._amount("duration", self._duration, info)
+        key = self.failures_key
+        failures = 0.0 if key is None else self._amount("failures", key, info)
         # The old Gym has one flag, and Gymnasium has two. Either of those ends the episode.
-        return StepResult(observation, cost, self._time(info), bool(flags[0] or flags[-1]))
+        return StepResult(observation, cost, duration, failures, bool(flags[0] or flags[-1]))
 
-    def _time(self, info: object) -> float:
-        """Return a step's duration from its `info`, or 1 if no key was named for it."""
-        if self._duration is None:
-            return 1.0
-        if not isinstance(info, Mapping) or self._duration not in info:
+    def _amount(self, argument: str, key: str, info: object) -> float:
+        """Return what `info` holds under the `key` that an argument of `tabulate` names."""
+        if not isinstance(info, Mapping) or key not in info:
             keys = list(info) if isinstance(info, Mapping) else []
             raise InputError(
-                f"duration: a step's info has no {self._duration!r}; its keys are {keys}. Name the "
-                "one that holds the time taken, and give it in every step."
+                f"{argument}: a step's info has no {key!r}; its keys are {keys}. Name the one "
+                f"that holds the step's {argument}, and give it in every step."
             )
-        time = self._number(f"info[{self._duration!r}]", info[self._duration])
-        if time < 0:
-            raise InputError(f"duration: a step took {time:g}. It must take 0 or more.")
-        return time
+        amount = self._number(f"info[{key!r}]", info[key])
+        if amount < 0:
+            raise InputError(f"{argument}: a step gave {amount:g}. It must give 0 or more.")
+        return amount
 
     def _number(self, name: str, value: Any) -> float:
-        """Return a reward or a duration as a float. A continuous draw counts by its mean."""
+        """Return a reward or an amount as a float. A continuous draw counts by its mean."""
         if isinstance(value, np.ndarray) and value.size == 1:
             value = value.item()
         if isinstance(value, Draw):

@@ -110,7 +110,7 @@ def test_a_suites_intervals_hold_its_exact_cost_and_gap():
 def test_tins_weights_remove_most_of_the_bias_of_short_ratios():
     rng, count = np.random.default_rng(0), 4000
     parts = [
-        Episodes(np.array([np.ones(5), lengths, np.ones(5)]), np.zeros(5), [], np.zeros(5), 5)
+        Episodes(np.array([np.ones(5), lengths, *np.ones((2, 5))]), np.zeros(5), [], np.zeros(5), 5)
         for lengths in rng.gamma(4, 1 / 4, (count, 5))
     ]
     plain = np.mean([5 / part.totals[1].sum() for part in parts])

@@ -66,7 +66,9 @@ def test_a_seeded_score_is_the_same(name, released):
     # On another processor a bracket may end elsewhere, within its tolerance of 0.1%.
     tolerance = 2e-3 if name.startswith("bracket") else 1e-7
     for key, value in released.items():
-        if isinstance(value, str):
+        if name.startswith("bracket") and re.search("quantiles|worst_mean", key):
+            assert key not in now  # these were of costs charged by the belief, and so were wrong
+        elif isinstance(value, str):
             assert without_decimals(now[key]) == without_decimals(value)
         else:
             assert now[key] == pytest.approx(value, rel=tolerance, abs=tolerance), key

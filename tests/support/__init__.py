@@ -115,9 +115,16 @@ def random_policy(model, seed=0):
 
 
 def assert_simulation_agrees(model, policy, cost=None, episodes=100_000):
-    """Within 4 standard errors of `cost`, which is by default the exact evaluation."""
-    cost = exact.evaluate(model, policy).cost if cost is None else cost
+    """Within 4 standard errors of `cost`; by default of the exact cost, and the exact failures."""
     run = maintgym.simulate(model, policy, episodes, seed=1)
+    if cost is None:
+        result = exact.evaluate(model, policy)
+        cost = result.cost
+        # Twice the 95% margins are 4 standard errors, which allow for rare failures too.
+        low, high = 2 * np.array(run.failures_interval) - run.failures
+        slack = result.failures_error + 2e-6 * result.failures
+        is_outside = result.failures < low - slack or result.failures > high + slack  # not if NaN
+        assert not is_outside, (result, run)
     assert abs(run.cost - cost) <= 4 * run.stderr + 2e-6 * abs(cost), (run.cost, run.stderr, cost)
 
 

@@ -23,7 +23,9 @@ from maintgym.envs.files.fits import fit_warnings, fits_of, time_unit_of, wear_o
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.simulation.policies import PolicyLike
 from maintgym.envs.suites.suite import require_single
+from maintgym.exact.limited.solver import added_by_determinism
 from maintgym.exact.lookup import solver_for
+from maintgym.exact.results import Solution
 from maintgym.exact.scoring.settings import actor_for
 from maintgym.explain import text
 from maintgym.explain.next_steps import ImpossibleRowError, NextSteps
@@ -256,7 +258,8 @@ def advise(
         machines: A row for each machine, with its name and its state fields, such as `age`: the
             path of a CSV, TSV or xlsx file, columns by name, or a list of dicts. At most 20,000.
         policy: What to follow: a solution, a rule or an agent. By default it is the optimum or,
-            where that is out of reach, the best rule.
+            where that is out of reach, the best rule. Under `max_failures` it is a deterministic
+            policy within that limit, and a note says what that adds to the optimum.
         as_of: Today's date, for a renewal model. Each machine then gets a due date, and in place of
             `age` the table may have the date on which each was installed.
         installed: The column of those dates, if the table has several of dates.
@@ -300,6 +303,8 @@ def advise(
     policy_notes: list[str] = []
     if policy is None:
         policy, policy_notes = _default_policy(model)
+    elif isinstance(policy, Solution):
+        policy, policy_notes = _without_coin(policy)
     try:
         steps = adviser.steps(model, actor_for(env, policy), plant.states)
     except ImpossibleRowError as error:
@@ -331,7 +336,17 @@ def _default_policy(model: Model) -> tuple[PolicyLike, list[str]]:
     """Return the optimum, or else the best policy that is known, with the caveats on it."""
     name, solution = best_known(solver_for(model))
     notes = [] if name == OPTIMUM else [f"The policy followed ({name}) may not be optimal."]
-    return solution, [*notes, *solution.notes]
+    followed, on_coin = _without_coin(solution)
+    return followed, [*notes, *on_coin, *followed.notes]
+
+
+def _without_coin(solution: Solution) -> tuple[Solution, list[str]]:
+    """Return a deterministic policy in place of a randomised one, and a note on what that adds."""
+    followed = solution.deterministic
+    if followed is solution:
+        return solution, []
+    added = added_by_determinism(followed.cost, solution.cost)
+    return followed, [f"The optimum tosses a coin, and this advice does not. {added}"]
 
 
 def _advised_machines(

@@ -39,8 +39,8 @@ def warnings(model: Model, names: Sequence[str], states: States, steps: NextStep
     The `steps` must be those of the solver's own policy.
     """
     solver = solver_for(model)
-    if isinstance(solver, AgeBasedSolver):
-        is_coarse = solver.is_coarse_at(states["age"])
+    if isinstance(solver.unlimited, AgeBasedSolver):
+        is_coarse = solver.unlimited.priced(solver.solution.price).is_coarse_at(states["age"])
         if is_coarse.any():
             yield (
                 f"Few machines get as old as {_listed(names, is_coarse)}. The optimum is worked "
@@ -58,7 +58,9 @@ def _horizon_warning(
     periods = 2 * (model.declared.horizon or 0) + MORE_PERIODS
     try:
         longer = model.replace(periods=periods)
-        actor = actor_for(longer, solver_for(longer).solution)
+        # A limit on failures is for the model's own horizon, so its price is carried over instead.
+        priced = solver_for(longer).unlimited.priced(solver_for(model).solution.price)
+        actor = actor_for(longer, priced.solution)
         longer_steps = presentation_of(longer).advice.steps(longer, actor, states)
     except InputError:  # it is too large, or has fields for each period; `horizon_note` stands
         return

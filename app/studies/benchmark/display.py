@@ -70,6 +70,11 @@ def _gap_cells(row: Record) -> dict[str, str]:
         "95% interval": _interval(row[f"iqm_{figure}_interval"], written),
         "best rule": "-" if rule_gap is None else text.gap(rule_gap, at_most=False),
     }
+    if "median_failures" in row:
+        # An infinite gap here is that of a policy with too many failures.
+        cells = {heading: cell.replace("inf%", text.OVER_LIMIT) for heading, cell in cells.items()}
+        cells["median failures"] = f"{row['median_failures']:.5g}"
+        cells["seeds over"] = str(list(row["feasible"].values()).count(False))
     if "median_above_best_known" in row:
         cells["above best known"] = text.percent(row["median_above_best_known"])
     return cells

@@ -11,7 +11,7 @@ from maintgym.agents.training import package_versions, train
 from maintgym.envs.core.model import Model
 from maintgym.envs.lookup import EnvLike
 from maintgym.envs.simulation.policies import PolicyLike
-from maintgym.envs.suites.suite import Suite, member_class
+from maintgym.envs.suites.suite import Suite, member_class, members_of
 from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.lookup import forget_solvers, solver_for
 from maintgym.exact.scoring.gaps import baseline
@@ -138,6 +138,7 @@ def _scored(run: Run, env: EnvLike, policy: PolicyLike) -> Record:
         "optimum": baseline(solver),
         "solved": Capabilities.OPTIMUM in solver.capabilities,
         "rule_gaps": _rule_gaps(solver),
+        "has_limit": any(member.declared.max_failures is not None for member in members_of(model)),
     }
 
 

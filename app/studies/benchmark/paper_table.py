@@ -70,6 +70,8 @@ def _csv_row(row: Record) -> Record:
     }
     for seed, gap in row.get("gaps", {}).items():
         cells[f"gap_seed_{seed}"] = gap
+    for seed, failures in row.get("failures", {}).items():
+        cells[f"failures_seed_{seed}"] = failures
     # A model with no bound has no gaps, so each seed's cost is given too.
     above_best_known = row.get("above_best_known", {})
     for seed in above_best_known:
@@ -157,6 +159,8 @@ def _legend(rows: Sequence[Record]) -> Iterator[str]:
         yield r"$^\dagger$ From sampled episodes."
     if any(row["at_most"] for row in rows):
         yield r"$\le$ An upper limit, from a bound on the optimum."
+    if any("failures" in row for row in rows):
+        yield r"$\infty$ Over the limit on failures."
     if any("above_best_known" in row for row in rows):
         yield r"$^\ast$ A sampled cost, and no gap: the model has no bound."
 

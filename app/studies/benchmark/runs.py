@@ -37,6 +37,7 @@ _NEWER = {
     "observation": "beliefs",
     "scale_spread": 0,
     "repair": "renewal",
+    "max_failures": None,
     "softness": 1,
     "action_ramps": 0,
     "replay": 0,

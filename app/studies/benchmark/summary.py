@@ -2,7 +2,9 @@
 
 A run is one learner on one task with one seed, and its record holds its figures. A gap is the share
 by which a cost exceeds the optimum. It is `exact` unless it was sampled, and `at_most` if it is
-only an upper limit. A record's `curve`, `cost_curve` and `time_curve` pair the steps trained with
+only an upper limit, and infinite for a run that is over a limit on failures.
+
+A record's `curve`, `cost_curve` and `time_curve` pair the steps trained with
 the gap, the cost and the seconds.
 """
 
@@ -101,6 +103,11 @@ def _figures(records: Sequence[Record]) -> Record:
         above = by_seed("above_best_known")
         figures["above_best_known"] = above
         figures["median_above_best_known"] = median(list(above.values()))
+
+    if first.get("has_limit"):
+        figures["failures"] = by_seed("failures")
+        figures["median_failures"] = median(list(figures["failures"].values()))
+        figures["feasible"] = {record["seed"]: record["feasible"] for record in records}
 
     notes = dict.fromkeys(note for record in records for note in record.get("notes", ()))
     return figures | {

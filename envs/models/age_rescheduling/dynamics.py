@@ -14,6 +14,7 @@ import numpy as np
 from maintgym.envs.core.renewal import LEAVE, WaitCoding, decode, leave_instead, time_to_cut
 from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.engine.draws import poisson
+from maintgym.envs.engine.kernels import counting_failures
 from maintgym.envs.models.rescheduling import CM, try_pm
 
 # The columns of the state. The last two are hidden. `LIFE` is the age at which the machine will
@@ -62,15 +63,15 @@ def _cumulative_hazard(p: Parameters, age: float) -> float:
     return math.exp(p.hazards[below] + (place - below) * rise)
 
 
-@compiled
+@counting_failures
 def step(
     p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
-) -> tuple[float, bool]:
-    """Play one decision. Return the time that passed, and whether the cycle has ended."""
+) -> tuple[float, bool, float]:
+    """Play one decision. Return the time taken, whether the cycle has ended, and the failures."""
     operation, wait = decode(p.coding, action)
     if operation != LEAVE:
         if try_pm(p, operation, state[AVAILABILITY], stream, costs):
-            return 0.0, True
+            return 0.0, True, 0.0
         state[REFUSALS] += 1
 
     # The machine runs until the wait is over, its life ends, or discounting cuts the cycle.
@@ -80,10 +81,11 @@ def step(
 
     if len(p.hazards):  # under minimal repair, failures are a Poisson process
         expected = _cumulative_hazard(p, state[AGE] + elapsed) - _cumulative_hazard(p, state[AGE])
-        costs[CM] = p.cm_cost * poisson(max(expected, 0.0), stream)
+        failures = 1.0 * poisson(max(expected, 0.0), stream)
     else:
-        costs[CM] = p.cm_cost * (life_left == elapsed)
+        failures = 1.0 * (life_left == elapsed)
+    costs[CM] = p.cm_cost * failures
 
     state[AGE] += elapsed
     state[YOUTH] = max(state[YOUTH] - elapsed, 0)
-    return elapsed, min(life_left, cut) <= wait
+    return elapsed, min(life_left, cut) <= wait, failures

@@ -21,7 +21,7 @@ from maintgym.envs.core.chosen import draw_beyond, require
 from maintgym.envs.core.declaration import CostRate, Declaration
 from maintgym.envs.core.distributions import Lifetime
 from maintgym.envs.core.features import Feature
-from maintgym.envs.core.fields import Positive
+from maintgym.envs.core.fields import MaxFailures, Positive
 from maintgym.envs.core.labels import Lane, NamedStep, Track
 from maintgym.envs.core.renewal import (
     GAIN,
@@ -121,6 +121,7 @@ class AgeRescheduling(ReschedulingModel):
         Literal["renewal", "minimal"],
         Field(description="renewal: a repair makes it new; minimal: it leaves the age as it is"),
     ] = "renewal"
+    max_failures: MaxFailures = None
 
     presets = PRESETS
     cost_kinds = ("pm", "cm", "reschedule", "shutdown")
@@ -212,7 +213,11 @@ class AgeRescheduling(ReschedulingModel):
 
     @cached_property
     def declared(self) -> Declaration:
-        return Declaration(CostRate(self.discount_rate), failure_costs={"cm": self.cm_cost})
+        return Declaration(
+            CostRate(self.discount_rate),
+            failure_costs={"cm": self.cm_cost},
+            max_failures=self.max_failures,
+        )
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         states = np.zeros((count, dynamics.STATE_WIDTH))

@@ -13,6 +13,7 @@ import numpy as np
 from maintgym.envs.core.renewal import LEAVE, WaitCoding, decode, leave_instead, time_to_cut
 from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.engine.draws import even_beta, gamma, uniform
+from maintgym.envs.engine.kernels import counting_failures
 from maintgym.envs.models.rescheduling import CM, try_pm
 
 # The visible columns of the state, and then the hidden ones, which are counted from the end.
@@ -75,15 +76,15 @@ def _time_failed(
     return time_failed + span * uniform(stream)
 
 
-@compiled
+@counting_failures
 def step(
     p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
-) -> tuple[float, bool]:
-    """Play one decision. Return the time that passed, and whether the cycle has ended."""
+) -> tuple[float, bool, float]:
+    """Play one decision. Return the time taken, whether the cycle has ended, and the failures."""
     operation, wait = decode(p.coding, action)
     if operation != LEAVE:
         if try_pm(p, operation, state[AVAILABILITY], stream, costs):
-            return 0.0, True
+            return 0.0, True, 0.0
         state[REFUSALS] += 1
 
     # The next visit takes place unless discounting cuts the cycle first.
@@ -107,4 +108,4 @@ def step(
     costs[CM] = p.cm_cost * (visited & failed)
     if p.downtime_cost > 0 and failed:
         costs[DOWNTIME] = p.downtime_cost * _time_failed(p, before, after, elapsed, stream)
-    return elapsed, failed or not visited
+    return elapsed, failed or not visited, 1.0 * failed

@@ -19,7 +19,7 @@ from maintgym.envs.core import labels
 from maintgym.envs.core.chosen import require
 from maintgym.envs.core.declaration import CostRate, Declaration
 from maintgym.envs.core.features import Feature
-from maintgym.envs.core.fields import Cost, Positive
+from maintgym.envs.core.fields import Cost, MaxFailures, Positive
 from maintgym.envs.core.labels import Lane, NamedStep, Reading, Track
 from maintgym.envs.core.renewal import (
     GAIN,
@@ -107,6 +107,7 @@ class ConditionRescheduling(ReschedulingModel):
             description="The coefficient of variation of the units' own scales",
         ),
     ] = 0.0
+    max_failures: MaxFailures = None
 
     presets = PRESETS
     cost_kinds = ("pm", "cm", "reschedule", "shutdown", "inspection", "downtime")
@@ -197,6 +198,7 @@ class ConditionRescheduling(ReschedulingModel):
             CostRate(self.discount_rate),
             failure_costs={failure_kind: failure_cost},
             draws_from=(self.availability, *scales),
+            max_failures=self.max_failures,
         )
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:

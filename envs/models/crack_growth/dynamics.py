@@ -6,6 +6,9 @@ hidden part holds each component's true bin, its last signal, and some room to w
 A bin is a range of crack sizes. The risk is the share of `failure_cost` that a period is charged:
 the rise in the believed probability that the system is down. The published form measures that rise
 from before the repairs, and charges the whole probability if it fell.
+
+A failure is the system's going down. It is counted by its believed probability, unless the true
+state is charged, so that the count betrays no more than the cost.
 """
 
 from typing import NamedTuple
@@ -22,11 +25,13 @@ from maintgym.envs.core.inspected import (
     REPAIR_COST,
     SETUP_COST,
     WAIT,
+    is_down,
     probability_down,
     published_risk,
 )
 from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.engine.draws import uniform
+from maintgym.envs.engine.kernels import counting_failures
 
 AGE_AT = 1
 """The column of the state at which the ages begin, after the period."""
@@ -56,6 +61,7 @@ class Parameters(NamedTuple):
     periods: int
     onset: bool
     """Whether the risk is the probability of failing in the period, and not the published one."""
+    charge_true_state: bool
     # Where each part of the state begins.
     belief_at: int
     wear_at: int
@@ -125,11 +131,11 @@ def _condition(belief: np.ndarray, likelihood: np.ndarray) -> None:
         belief[level] *= likelihood[level] * scale
 
 
-@compiled
+@counting_failures
 def step(
     p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
-) -> tuple[float, bool]:
-    """Play one period. Return its length, and whether it was the last."""
+) -> tuple[float, bool, float]:
+    """Play one period. Return its length, whether it was the last, and its failures."""
     bins = len(p.initial)
     # These are views, so writing to them changes the state.
     ages = state[AGE_AT : p.belief_at]
@@ -139,14 +145,17 @@ def step(
     scratch = state[p.scratch_at :]
     components = len(wear)
 
-    if p.onset:  # the risk then counts from after the repairs
-        for component in range(components):
-            if action[component] == REPAIR:
-                failed[component] = p.initial[-1]
-    down_before = probability_down(failed, p.required, scratch)
+    down_at_start = probability_down(failed, p.required, scratch)
+    has_repairs = False
+    for component in range(components):
+        if action[component] == REPAIR:
+            failed[component] = p.initial[-1]
+            has_repairs = True
+    down_repaired = probability_down(failed, p.required, scratch) if has_repairs else down_at_start
 
     # Repair or grow. Each component makes one draw here and one for its signal, whatever the
     # operation, for common random numbers.
+    working = 0  # after the repairs
     for component in range(components):
         belief = beliefs[component * bins : (component + 1) * bins]
         draw = uniform(stream)
@@ -155,18 +164,21 @@ def step(
                 belief[level] = p.initial[level]
             wear[component] = _drawn(p.initial, 0, draw)
             ages[component] = 0
+            working += wear[component] < bins - 1
         else:
             age = int(ages[component])
             level = int(wear[component])
+            working += level < bins - 1
             _grow_belief(p, belief, age, scratch)
             wear[component] = _drawn(p.chains[age, level], level, draw)
             ages[component] = age + 1
 
     down_after = probability_down(failed, p.required, scratch)
-    if p.onset:
-        risk = max(down_after - down_before, 0.0)
+    if p.charge_true_state:
+        failures = 1.0 * (working >= p.required and is_down(wear, bins - 1, p.required))
     else:
-        risk = published_risk(down_before, down_after)
+        failures = max(down_after - down_repaired, 0.0)
+    risk = failures if p.onset else published_risk(down_at_start, down_after)
     costs[FAILURE_COST] = p.failure_cost * risk
 
     # Inspect, and pay for the work.
@@ -182,4 +194,4 @@ def step(
         costs[SETUP_COST] = max(costs[SETUP_COST], p.setup_cost * (operation != WAIT))
 
     state[PERIOD] += 1
-    return 1.0, state[PERIOD] == p.periods
+    return 1.0, state[PERIOD] == p.periods, failures

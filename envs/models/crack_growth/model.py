@@ -42,7 +42,7 @@ from maintgym.envs.core.fields import (
     WearChain,
     normalised,
 )
-from maintgym.envs.core.inspected import NO_SIGNAL, REPAIR, InspectedSystem, conditioned
+from maintgym.envs.core.inspected import NO_SIGNAL, REPAIR, SMOOTHING, InspectedSystem, conditioned
 from maintgym.envs.core.labels import Reading, Track
 from maintgym.envs.engine.draws import drawn_from
 from maintgym.envs.errors import InputError, TooLargeError
@@ -152,6 +152,10 @@ class CrackGrowth(InspectedSystem):
         Literal["published", "onset"],
         Field(description="published: as IMP-MARL charges it; onset: the probability of failing"),
     ] = "published"
+    charge_true_state: Annotated[
+        bool,
+        Field(description="Charge failure_cost when it truly fails; the mean is that of onset"),
+    ] = False
 
     presets = PRESETS
     step = staticmethod(dynamics.step)
@@ -256,7 +260,8 @@ class CrackGrowth(InspectedSystem):
             failure_cost=float(self.failure_cost),
             required=self.required,
             periods=self.periods,
-            onset=self.risk == "onset",
+            onset=self.risk == "onset" or self.charge_true_state,
+            charge_true_state=self.charge_true_state,
             belief_at=belief_at,
             wear_at=wear_at,
             signals_at=wear_at + self.components,
@@ -294,6 +299,8 @@ class CrackGrowth(InspectedSystem):
             filter_of=self._filter_of,
             draws_from=(self.initial.tobytes(), self._scratch),
             batch_size=min(BATCH_CELLS // wear_at, USUAL_BATCH),
+            smoothing=None if self.charge_true_state else SMOOTHING,
+            failure_costs={"failure": self.failure_cost} if self.charge_true_state else None,
         )
 
     def _filter_of(self, other: CrackGrowth) -> Filter | None:

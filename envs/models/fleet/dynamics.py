@@ -10,6 +10,7 @@ import numpy as np
 
 from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.engine.draws import choose
+from maintgym.envs.engine.kernels import counting_failures
 
 # The state is the period, and then each machine's wear in the columns from `WEAR` on.
 PERIOD, WEAR = range(2)
@@ -51,14 +52,15 @@ def nearest(p: Parameters, state: np.ndarray, action: np.ndarray) -> None:
                 free_crews -= 1
 
 
-@compiled
+@counting_failures
 def step(
     p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
-) -> tuple[float, bool]:
-    """Play one period. Return its length, and whether it was the last.
+) -> tuple[float, bool, float]:
+    """Play one period. Return its length, whether it was the last, and its failures.
 
     `action` has a flag for each machine, which says whether to maintain it.
     """
+    failures = 0.0
     for machine in range(len(action)):
         wear = int(state[WEAR + machine])
         if action[machine]:
@@ -69,6 +71,8 @@ def step(
             costs[SETUP] = p.setup_cost
             wear = 0
         costs[RUNNING] += p.running_cost[machine, wear]
-        state[WEAR + machine] = choose(p.wear_aliases[machine, wear], stream)
+        next_wear = choose(p.wear_aliases[machine, wear], stream)
+        failures += (next_wear == p.failed[machine]) & (wear != next_wear)
+        state[WEAR + machine] = next_wear
     state[PERIOD] += 1
-    return 1.0, state[PERIOD] == p.periods
+    return 1.0, state[PERIOD] == p.periods, failures

@@ -21,6 +21,7 @@ from maintgym.envs.core.fields import (
     Cost,
     Count,
     Matrix,
+    MaxFailures,
     WearChain,
     dealt_out,
     normalised,
@@ -130,6 +131,7 @@ class Fleet(PeriodModel):
         Literal["multi-binary", "multi-discrete"],
         Field(description="The space of the flags; RLlib takes only multi-discrete"),
     ] = "multi-binary"
+    max_failures: MaxFailures = None
 
     presets = PRESETS
     cost_kinds = ("running", "pm", "repair", "setup")
@@ -211,6 +213,7 @@ class Fleet(PeriodModel):
             horizon=self.periods,
             components=machines,
             failure_costs={"repair": costliest_failure},
+            max_failures=self.max_failures,
         )
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:

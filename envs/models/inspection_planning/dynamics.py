@@ -12,6 +12,7 @@ import numpy as np
 
 from maintgym.envs.engine.compiling import Numbers, compiled
 from maintgym.envs.engine.draws import choose, uniform
+from maintgym.envs.engine.kernels import counting_failures
 
 # The columns of the state. `KNOWN_WEAR` is what the last inspection or PM showed, and `SINCE`
 # counts the periods since then. The belief fills the columns from `BELIEF` on, one for each state.
@@ -90,11 +91,11 @@ def _run(p: Parameters, wear: int, stream: np.ndarray) -> tuple[int, int]:
         wear = choose(p.jump_aliases[wear], stream)
 
 
-@compiled
+@counting_failures
 def step(
     p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
-) -> tuple[float, bool]:
-    """Play one period. Return its length, and whether it was the last."""
+) -> tuple[float, bool, float]:
+    """Play one period. Return its length, whether it was the last, and its failures."""
     period = int(state[PERIOD])
     wear = int(state[TRUE_WEAR])
     pm = action[0] >= PM_FLAG
@@ -127,4 +128,4 @@ def step(
         state[PM_ALLOWED] = True
     for level in range(len(p.mean_stay)):
         state[BELIEF + level] = p.beliefs[int(state[SINCE]), int(state[KNOWN_WEAR]), level]
-    return p.period_length, period + 1 == len(p.demand)
+    return p.period_length, period + 1 == len(p.demand), failures

@@ -20,7 +20,7 @@ from scipy.linalg import expm
 
 from maintgym.envs.core import labels
 from maintgym.envs.core.chosen import require
-from maintgym.envs.core.declaration import Declaration, TotalCost
+from maintgym.envs.core.declaration import Declaration, Smoothing, TotalCost
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import (
     MAX_PERIODS,
@@ -28,6 +28,7 @@ from maintgym.envs.core.fields import (
     Count,
     Duration,
     Matrix,
+    MaxFailures,
     Positive,
     check_square,
 )
@@ -105,6 +106,12 @@ def _mean_time_to_failure(rates: np.ndarray) -> np.ndarray:
     return times
 
 
+SMOOTHING = Smoothing(
+    "The quantiles and the worst 5% understate the real spread, since failures are charged by "
+    'their expected count. For the real ones, set failures to "sampled".'
+)
+
+
 class InspectionPlanning(PeriodModel):
     """Inspection dates and PM under known demand, when wear is seen only at inspections.
 
@@ -155,6 +162,7 @@ class InspectionPlanning(PeriodModel):
         Literal["expected", "sampled"],
         Field(description='"expected": the paper\'s approximate count; "sampled": real failures'),
     ] = "expected"
+    max_failures: MaxFailures = None
 
     presets = PRESETS
     cost_kinds = ("inspection", "pm", "repair", "backlog")
@@ -276,7 +284,13 @@ class InspectionPlanning(PeriodModel):
         # About what one failure adds, so that a simulation's interval can allow for unseen ones.
         units_lost = self.repair_time * max(self.production_rate)
         failure = {"repair": self.repair_cost + self.backlog_cost * units_lost}
-        return Declaration(TotalCost(self.gamma), horizon=self.periods, failure_costs=failure)
+        return Declaration(
+            TotalCost(self.gamma),
+            horizon=self.periods,
+            failure_costs=failure,
+            max_failures=self.max_failures,
+            smoothing=SMOOTHING if self.failures == "expected" else None,
+        )
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         state = np.zeros(dynamics.BELIEF + self.states + 1)  # the true wear follows the belief

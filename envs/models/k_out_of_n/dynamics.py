@@ -5,7 +5,7 @@ holds each component's true wear, its last signal, and some room to work in. Whe
 observed, they stand ahead of the beliefs. Where the true wear is observed, there are no beliefs.
 
 A belief is a component's probability of each state, and a signal is the result of an inspection.
-The system is down if fewer than `required` components work.
+The system is down if fewer than `required` components work, and it fails when it goes down.
 """
 
 from typing import NamedTuple
@@ -23,10 +23,12 @@ from maintgym.envs.core.inspected import (
     REPAIR_COST,
     SETUP_COST,
     WAIT,
+    is_down,
     probability_down,
 )
 from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.engine.draws import choose, uniform
+from maintgym.envs.engine.kernels import counting_failures
 
 
 class Parameters(NamedTuple):
@@ -72,11 +74,46 @@ def _probability_down(p: Parameters, state: np.ndarray) -> float:
 @compiled
 def _is_down(p: Parameters, state: np.ndarray) -> bool:
     """Return whether the system is down, by the components' true wear."""
+    return is_down(state[p.wear_at : p.signals_at], p.chains.shape[1] - 1, p.required)
+
+
+@compiled
+def _probability_of_failing(p: Parameters, state: np.ndarray, action: np.ndarray) -> float:
+    """Return the believed probability that the system works after the repairs, and then fails.
+
+    A failed component stays so, which makes that the rise in the probability of being down. The
+    last signals' columns serve as room to work in, since the step goes on to write new ones.
+    """
     components, states, _ = p.chains.shape
-    working = 0
+    last = states - 1
+    beliefs = state[p.belief_at : p.wear_at]
+    failed = state[p.signals_at : p.scratch_at]
     for component in range(components):
-        working += state[p.wear_at + component] < states - 1
-    return working < p.required
+        kept = 1 - _probability_renewed(p, action, component)
+        failed[component] = kept * beliefs[component * states + last]
+    before = probability_down(failed, p.required, state[p.scratch_at :])
+
+    for component in range(components):
+        if_kept = 0.0
+        for level in range(states):
+            if_kept += beliefs[component * states + level] * p.chains[component, level, last]
+        renewed = _probability_renewed(p, action, component)
+        failed[component] = (1 - renewed) * if_kept + renewed * p.chains[component, 0, last]
+    return max(probability_down(failed, p.required, state[p.scratch_at :]) - before, 0.0)
+
+
+@compiled
+def _operation(p: Parameters, action: np.ndarray, component: int) -> int:
+    """Return what an action does to a component. The last has a flat action's lowest digit."""
+    if p.flat:
+        return int(action[0]) // OPERATIONS ** (len(p.chains) - 1 - component) % OPERATIONS
+    return int(action[component])
+
+
+@compiled
+def _probability_renewed(p: Parameters, action: np.ndarray, component: int) -> float:
+    """Return the probability that an action makes a component new."""
+    return p.repair_success[component] * (_operation(p, action, component) == REPAIR)
 
 
 @compiled
@@ -126,19 +163,20 @@ def _write_seen(p: Parameters, state: np.ndarray, component: int, operation: int
         seen[-1] = state[p.wear_at + component] == p.chains.shape[1] - 1
 
 
-@compiled
+@counting_failures
 def step(
     p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
-) -> tuple[float, bool]:
-    """Play one period. Return its length, and whether it was the last."""
+) -> tuple[float, bool, float]:
+    """Play one period. Return its length, whether it was the last, and its failures."""
     down = 1.0 * _is_down(p, state) if p.charge_true_state else _probability_down(p, state)
     costs[FAILURE_COST] = p.failure_cost * down
 
-    # The last component comes first, since it has the lowest digit of a flat action.
-    digits = int(action[0])
-    for component in range(len(p.chains) - 1, -1, -1):
-        operation = digits % OPERATIONS if p.flat else int(action[component])
-        digits //= OPERATIONS
+    # Failures are counted as they are charged, so that the count betrays no more than the cost.
+    failures = 0.0 if p.charge_true_state else _probability_of_failing(p, state, action)
+
+    working = 0  # after the repairs
+    for component in range(len(p.chains) - 1, -1, -1):  # seeded paths depend on this order
+        operation = _operation(p, action, component)
         if operation != WAIT:
             costs[SETUP_COST] = p.setup_cost
         costs[REPAIR_COST] += p.repair_cost[component] * (operation == REPAIR)
@@ -147,6 +185,7 @@ def step(
         # All three draws are made whatever the operation, for common random numbers.
         renewed = (uniform(stream) < p.repair_success[component]) & (operation == REPAIR)
         wear = 0 if renewed else int(state[p.wear_at + component])
+        working += wear < p.chains.shape[1] - 1
         wear = choose(p.wear_aliases[component, wear], stream)
         signal = choose(p.signal_aliases[component, wear], stream)
         state[p.wear_at + component] = wear
@@ -157,7 +196,9 @@ def step(
         if p.seen_at < p.belief_at:  # the state has the feature `seen`
             _write_seen(p, state, component, operation)
 
+    if p.charge_true_state:
+        failures = 1.0 * (working >= p.required and _is_down(p, state))
     if not p.periods:
-        return 1.0, False
+        return 1.0, False, failures
     state[PERIOD] += 1
-    return 1.0, state[PERIOD] == p.periods
+    return 1.0, state[PERIOD] == p.periods, failures

@@ -29,6 +29,7 @@ from maintgym.envs.core.fields import (
     MAX_PERIODS,
     Cost,
     Matrix,
+    MaxFailures,
     PlainData,
     Probabilities,
     Probability,
@@ -44,6 +45,7 @@ from maintgym.envs.core.inspected import (
     MAX_COMPONENTS,
     NO_SIGNAL,
     OPERATIONS,
+    SMOOTHING,
     InspectedSystem,
     work_lanes,
 )
@@ -158,6 +160,7 @@ class KOutOfN(InspectedSystem):
         Literal["beliefs", "signals", "state"],
         Field(description="What is observed: beliefs, only the last signals, or the true state"),
     ] = "beliefs"
+    max_failures: MaxFailures = None
 
     presets = PRESETS
     step = staticmethod(dynamics.step)
@@ -183,6 +186,11 @@ class KOutOfN(InspectedSystem):
     def _check(self) -> Self:
         if self.periods is None and self.discount > MAX_DISCOUNT:
             raise ValueError(f"give periods, or a discount of at most {MAX_DISCOUNT}")
+        if self.max_failures is not None and self.observation != "state":
+            raise ValueError(
+                "max_failures needs a known optimum, and with hidden wear there is only a bracket; "
+                'leave it out, or set observation="state"'
+            )
         each = {name: self._each(name) for name in _DEPTHS}  # this checks every list's length
         rows = zip(each["transitions"], each["inspection"], each["initial_belief"], strict=True)
         for number, (chain, inspection, initial) in enumerate(rows, start=1):
@@ -312,6 +320,8 @@ class KOutOfN(InspectedSystem):
             secret={"wear": slice(p.wear_at, p.signals_at)},
             filter_of=self._filter_of,
             draws_from=(self.initial.tobytes(), self._scratch),
+            max_failures=self.max_failures,
+            smoothing=None if p.charge_true_state else SMOOTHING,
         )
 
     def _filter_of(self, other: KOutOfN) -> Filter | None:

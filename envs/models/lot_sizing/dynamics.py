@@ -13,6 +13,7 @@ import numpy as np
 
 from maintgym.envs.engine.compiling import Numbers, compiled
 from maintgym.envs.engine.draws import choose
+from maintgym.envs.engine.kernels import counting_failures
 
 # The columns of the state.
 STATE_WIDTH = 3
@@ -88,11 +89,11 @@ def nearest(p: Parameters, state: np.ndarray, action: np.ndarray) -> None:
     action[0] = allowed_pm * (p.max_lot + 1) + allowed_lot
 
 
-@compiled
+@counting_failures
 def step(
     p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
-) -> tuple[float, bool]:
-    """Play one period. Return its length, and whether it ends the episode."""
+) -> tuple[float, bool, float]:
+    """Play one period. Return its length, whether it ends the episode, and its failures."""
     period = int(state[PERIOD])
     wear = int(state[WEAR])
     stock = state[STOCK]
@@ -123,4 +124,4 @@ def step(
     state[PERIOD] = 0 if last and p.repeat else period + 1
     state[WEAR] = wear
     state[STOCK] = max(stock + made - demand, 0)
-    return p.period_length, last and not p.repeat
+    return p.period_length, last and not p.repeat, 1.0 * (wear == failed)

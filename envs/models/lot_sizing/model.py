@@ -24,6 +24,7 @@ from maintgym.envs.core.fields import (
     MAX_PERIODS,
     Cost,
     Count,
+    MaxFailures,
     Positive,
     Stochastic,
     WearChain,
@@ -125,6 +126,7 @@ class LotSizing(PeriodModel):
     max_inventory: Annotated[Count | None, Field(description="Cap on stock at a period's end")] = (
         None
     )
+    max_failures: MaxFailures = None
 
     presets = PRESETS
     cost_kinds = ("setup", "holding", "lost_sales", "pm", "cm")
@@ -306,6 +308,7 @@ class LotSizing(PeriodModel):
             horizon=self.periods,
             failure_costs=failure,
             draws_from=(self.initial_state, self.initial_inventory),
+            max_failures=self.max_failures,
         )
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from maintgym.envs.core.own_observations import place_of
 from maintgym.envs.engine.compiling import compiled
 from maintgym.envs.engine.draws import uniform
+from maintgym.envs.engine.kernels import counting_failures
 
 NO_COLUMN = -1
 """The value of `period_at` when a state row holds no period."""
@@ -20,10 +21,11 @@ class Parameters(NamedTuple):
     """The tables that the compiled functions read, and where a state row holds each part."""
 
     starts: np.ndarray
-    """As in `OutcomeList`, whose `targets`, `costs` and `durations` follow."""
+    """As in `OutcomeList`, whose `targets`, `costs`, `durations` and `failures` follow."""
     targets: np.ndarray
     costs: np.ndarray
     durations: np.ndarray
+    failures: np.ndarray
     cumulative: np.ndarray
     """For each outcome, its probability and those of its pair's earlier ones."""
     ends: np.ndarray
@@ -69,11 +71,11 @@ def nearest(p: Parameters, state: np.ndarray, action: np.ndarray) -> None:
         number //= p.levels[column]
 
 
-@compiled
+@counting_failures
 def step(
     p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
-) -> tuple[float, bool]:
-    """Play an allowed action, and return the time that it took and whether the episode is over."""
+) -> tuple[float, bool, float]:
+    """Play an allowed action. Return the time taken, whether it is the end, and the failures."""
     pair = int(state[p.state_at]) * p.allowed.shape[1] + _action_number(p, action)
     draw = uniform(stream)
     # A binary search finds the first outcome whose cumulative probability reaches the draw.
@@ -92,7 +94,8 @@ def step(
     seen = p.observation_of[target]
     for column in range(p.observations.shape[1]):
         state[p.observation_at + column] = p.observations[seen, column]
-    if p.period_at == NO_COLUMN:
-        return p.durations[outcome], p.ends[target]
-    state[p.period_at] += 1
-    return p.durations[outcome], p.ends[target] or state[p.period_at] == p.periods
+    ended = p.ends[target]
+    if p.period_at != NO_COLUMN:
+        state[p.period_at] += 1
+        ended |= state[p.period_at] == p.periods
+    return p.durations[outcome], ended, p.failures[outcome]

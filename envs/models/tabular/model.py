@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
 from types import SimpleNamespace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from gymnasium import spaces
@@ -19,7 +19,7 @@ from scipy import sparse
 
 from maintgym.envs.core import labels, layouts
 from maintgym.envs.core.chosen import require
-from maintgym.envs.core.declaration import USUAL_BATCH, CostRate, Declaration, TotalCost
+from maintgym.envs.core.declaration import USUAL_BATCH, CostRate, Declaration, Smoothing, TotalCost
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.interface import Interface
@@ -41,6 +41,10 @@ PATIENCE = 10
 """Steps for each state, before scoring may take an episode for endless."""
 SMALL_BATCH = 256
 """Episodes side by side where they may be endless, so that this shows soon."""
+SMOOTHING = Smoothing(
+    "The quantiles and the worst 5% may understate the real spread, since this table has only the "
+    "means of some costs."
+)
 _RESERVED = ("period", "context", "member", "state_number")
 """An observed number with one of these names gets the prefix `own_`, to avoid a clash."""
 
@@ -53,7 +57,7 @@ class Origin:
     observation_of: np.ndarray
     """By state, its row of the interface's observations."""
     outcomes: OutcomeList | None = None
-    """With each outcome's own cost and duration, where the fields have only their means."""
+    """With each outcome's own cost, time and failures, where the fields have only their means."""
     cut: float = 0.0
     """The most probability that was left out of a step, as the tail of a draw."""
     most_periods: int | None = None
@@ -64,6 +68,8 @@ class Origin:
     and then the last of those again with this one's quantiles."""
     neighbours: np.ndarray | None = None
     """On a grid, the states next to each along every attribute; or itself, where there is none."""
+    has_mean_costs: bool = False
+    """Whether an outcome's cost may be only the mean of what the source charges."""
 
     def to_dict(self) -> PlainData:
         """Return the origin as plain data, which `from_dict` reads."""
@@ -86,6 +92,7 @@ class Origin:
             notes=tuple(plain["notes"]),
             coarser=tuple(Tabular(**fields) for fields in plain["coarser"]),
             neighbours=plain["neighbours"] and np.array(plain["neighbours"]),
+            has_mean_costs=plain["has_mean_costs"],
         )
 
 
@@ -112,6 +119,9 @@ class Tabular(Model):
         average: Whether the criterion is the long-run average. A process that ends then starts
             again from `initial`.
         durations: Under `average`, the expected time that a step takes, by state and action.
+        failures: The expected failures in a step, by state and action. Without them, none are
+            counted.
+        max_failures: The limit on a policy's expected failures, which are weighted as costs are.
         origin: What `maintgym.tabulate` and `from_export` keep of their source. Leave it out.
 
     Raises:
@@ -137,6 +147,8 @@ class Tabular(Model):
     discount: Any
     average: bool
     durations: Any
+    failures: Any
+    max_failures: Any
     origin: Any
 
     presets = {}
@@ -156,6 +168,8 @@ class Tabular(Model):
         discount: float = 1,
         average: bool = False,
         durations: object = 1,
+        failures: object = None,
+        max_failures: float | None = None,
         origin: object = None,
     ) -> None:
         matrices = outcomes.checked_matrices(transitions)
@@ -173,6 +187,8 @@ class Tabular(Model):
             "discount": checked_discount(discount, average),
             "average": bool(average),
             "durations": outcomes.by_pair("durations", durations, shape),
+            "failures": None if failures is None else outcomes.by_pair("failures", failures, shape),
+            "max_failures": checked_limit(max_failures, has_count=failures is not None),
             "origin": Origin.from_dict(origin) if isinstance(origin, Mapping) else origin,
         }
         for value in fields.values():
@@ -231,7 +247,9 @@ class Tabular(Model):
             InputError: The file is missing, damaged or of a newer format.
         """
         fields, interface, observation_of, notes = exported.fields_of(source)
-        origin = Origin(interface=interface, observation_of=observation_of, notes=notes)
+        origin = Origin(
+            interface=interface, observation_of=observation_of, notes=notes, has_mean_costs=True
+        )
         return cls(**fields, origin=origin)
 
     def replace(self, /, **fields: Any) -> Self:
@@ -249,7 +267,7 @@ class Tabular(Model):
         given = self._arguments()
         for name in fields.keys() - given.keys():
             raise unknown("Tabular field", name, given)
-        of_outcomes = {"transitions", "costs", "allowed", "terminal", "durations"}
+        of_outcomes = {"transitions", "costs", "allowed", "terminal", "durations", "failures"}
         if self.is_approximate and fields.keys() & {*of_outcomes, "initial"}:
             raise InputError(
                 "This table only approximates an environment, so only its criterion can be "
@@ -269,6 +287,8 @@ class Tabular(Model):
         plain = self._arguments()
         plain["costs"] = np.where(self.playable, self.costs, 0)  # JSON has no infinity
         plain["durations"] = np.where(self.playable, self.durations, 1)
+        if self.failures is not None:
+            plain["failures"] = np.where(self.playable, self.failures, 0)
         plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in plain.items()}
         plain["transitions"] = [
             {part: getattr(matrix, part).tolist() for part in ("data", "indices", "indptr")}
@@ -282,6 +302,7 @@ class Tabular(Model):
         seen = self.interface.observations
         both = map(layouts.space_to_dict, (seen.space, self.interface.actions.space))
         small = [self.periods, self.discount, self.average, seen.layout, *both]
+        small += [self.failures is None, self.max_failures]
         digest = hashlib.sha256(json.dumps(small).encode())
         for part in self.outcomes.starts, self.outcomes.targets, self.observation_of:
             digest.update(part.astype(np.int64, copy=False).data)
@@ -305,6 +326,8 @@ class Tabular(Model):
             criterion.append(f"discount={self.discount}")
         if self.average:
             criterion.append("average=True")
+        if self.max_failures is not None:
+            criterion.append(f"max_failures={self.max_failures}")
         return f"Tabular({', '.join([f'{states:,} states', f'{actions:,} actions', *criterion])})"
 
     __str__ = __repr__
@@ -328,7 +351,10 @@ class Tabular(Model):
         """What can follow each pair."""
         if self.origin and self.origin.outcomes:
             return self.origin.outcomes
-        return outcomes.listed(self.transitions, self.costs, self.durations, self.playable)
+        failures = np.zeros(self.costs.shape) if self.failures is None else self.failures
+        return outcomes.listed(
+            self.transitions, self.costs, self.durations, failures, self.playable
+        )
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
@@ -370,7 +396,8 @@ class Tabular(Model):
         if self.average or self.periods or self.discount < 1:
             return self.terminal
         # An absorbing state with no costs is the usual way to write the end in matrices.
-        has_costs = self.outcomes.means(self.outcomes.costs != 0).reshape(self.costs.shape)
+        counts = (self.outcomes.costs != 0) | (self.outcomes.failures != 0)
+        has_costs = self.outcomes.means(counts).reshape(self.costs.shape)
         backwards = graphs.state_graph(self.outcomes, len(self.initial)).T.tocsr()
         return ~graphs.reachable(backwards, has_costs.max(axis=1) > 0)
 
@@ -469,6 +496,9 @@ class Tabular(Model):
             interface=self.interface,
             patience=PATIENCE * len(self.initial) if may_never_end else None,
             batch_size=SMALL_BATCH if may_never_end else USUAL_BATCH,
+            counts_failures=self.failures is not None,
+            max_failures=self.max_failures,
+            smoothing=SMOOTHING if self.origin and self.origin.has_mean_costs else None,
         )
 
     @cached_property
@@ -485,6 +515,7 @@ class Tabular(Model):
             targets=listed.targets.astype(np.int32),
             costs=listed.costs,
             durations=listed.durations,
+            failures=listed.failures,
             cumulative=_running_sums(listed.starts, listed.probabilities),
             ends=self.episode_ends.copy(),
             observation_of=self.observation_of.astype(np.int32),
@@ -556,6 +587,18 @@ def checked_discount(discount: object, average: object) -> float:
     if average and discount != 1:
         raise InputError("average is a criterion of its own. Leave out discount.")
     return float(discount)
+
+
+def checked_limit(max_failures: object, has_count: bool) -> float | None:
+    """Check the field `max_failures`, given whether the table has a count of failures."""
+    if max_failures is None:
+        return None
+    is_number = isinstance(max_failures, Real) and not isinstance(max_failures, bool)
+    if not (is_number and 0 <= cast(float, max_failures) < math.inf):
+        raise InputError(f"max_failures must be a number of 0 or more, not {max_failures!r:.60}.")
+    if not has_count:
+        raise InputError("max_failures needs a count of failures. Give failures too.")
+    return float(cast(float, max_failures))
 
 
 def _counter(name: str, high: int) -> Feature:

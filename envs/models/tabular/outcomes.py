@@ -15,7 +15,7 @@ MAX_STATES = 2**24
 """A state's number must be exact in float32."""
 MAX_PAIRS = 100_000_000
 MAX_OUTCOMES = 100_000_000
-"""Each takes about 60 bytes, between the model and its solver."""
+"""Each takes about 70 bytes, between the model and its solver."""
 SUM_SLACK = 1e-6
 """How far probabilities may sum from 1."""
 
@@ -29,6 +29,7 @@ class OutcomeList(NamedTuple):
     probabilities: np.ndarray
     costs: np.ndarray
     durations: np.ndarray
+    failures: np.ndarray
 
     @property
     def pairs(self) -> np.ndarray:
@@ -55,6 +56,7 @@ class OutcomeList(NamedTuple):
             probabilities=self.probabilities[picks],
             costs=self.costs[picks],
             durations=self.durations[picks],
+            failures=self.failures[picks],
         )
 
 
@@ -159,18 +161,20 @@ def listed(
     matrices: Sequence[sparse.csr_array],
     costs: np.ndarray,
     durations: np.ndarray,
+    failures: np.ndarray,
     playable: np.ndarray,
 ) -> OutcomeList:
-    """List the outcomes of the `playable` pairs, each with its pair's cost and duration."""
+    """List the outcomes of the `playable` pairs, each with its pair's cost, time and failures."""
     states, actions = playable.shape
     stacked = sparse.vstack(matrices, format="csr")
-    # The costs and durations here only hold a place. The real ones are put in at the end.
+    # The last three columns here only hold a place. The real ones are put in at the end.
     by_action = OutcomeList(
         starts=np.append(stacked.indptr, stacked.nnz).astype(np.int64),  # and one empty pair
         targets=stacked.indices.astype(np.int32),
         probabilities=stacked.data,
         costs=stacked.data,
         durations=stacked.data,
+        failures=stacked.data,
     )
     rows = np.arange(states)[:, None] + states * np.arange(actions)
     outcomes = by_action.of_pairs(np.where(playable, rows, states * actions).ravel())
@@ -184,12 +188,14 @@ def listed(
         (~(abs(sums - 1) <= SUM_SLACK), "transitions has probabilities that do not sum to 1"),
         (~np.isfinite(costs), "costs has no finite number"),
         (~(np.isfinite(durations) & (durations >= 0)), "durations has no number of 0 or more"),
+        (~(np.isfinite(failures) & (failures >= 0)), "failures has no number of 0 or more"),
     ):
         _refuse_any(is_faulty.reshape(playable.shape) & playable, fault)
     return outcomes._replace(
         probabilities=outcomes.probabilities / sums[pairs],
         costs=costs.ravel()[pairs],
         durations=durations.ravel()[pairs],
+        failures=failures.ravel()[pairs],
     )
 
 

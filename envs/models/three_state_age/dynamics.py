@@ -12,6 +12,7 @@ import numpy as np
 
 from maintgym.envs.core.renewal import LEAVE, WaitCoding, decode, leave_instead, time_to_cut
 from maintgym.envs.engine.compiling import compiled
+from maintgym.envs.engine.kernels import counting_failures
 
 # The columns of the state. `CLEAN_AGE` is the age at which the machine was last seen in control.
 # The ages at which it will shift and fail are drawn when it is new, and are hidden.
@@ -53,11 +54,11 @@ def _pay_for_running(p: Parameters, state: np.ndarray, costs: np.ndarray) -> Non
     costs[OUT_OF_CONTROL] = p.out_of_control_cost * (state[AGE] - in_control)
 
 
-@compiled
+@counting_failures
 def step(
     p: Parameters, state: np.ndarray, action: np.ndarray, stream: np.ndarray, costs: np.ndarray
-) -> tuple[float, bool]:
-    """Play one decision. Return the time that passed, and whether the cycle has ended."""
+) -> tuple[float, bool, float]:
+    """Play one decision. Return the time taken, whether the cycle has ended, and the failures."""
     operation, wait = decode(p.coding, action)
     maintain = operation == p.coding.operations - 1  # PM is the last operation
     if operation != LEAVE and not maintain:  # an inspection, with PM if it finds a shift
@@ -70,13 +71,14 @@ def step(
     if maintain:
         costs[PM] = p.pm_cost
         _pay_for_running(p, state, costs)
-        return min(p.pm_time, cut), True
+        return min(p.pm_time, cut), True, 0.0
 
     # The machine runs until the wait is over, it fails, or discounting cuts the cycle.
     life_left = state[FAILURE_AGE] - state[AGE]
     state[AGE] += min(life_left, wait, cut)
     if min(life_left, cut) > wait:
-        return wait, False
-    costs[CM] = p.cm_cost * (life_left <= cut)
+        return wait, False, 0.0
+    failed = life_left <= cut
+    costs[CM] = p.cm_cost * failed
     _pay_for_running(p, state, costs)
-    return min(life_left + p.cm_time, cut), True
+    return min(life_left + p.cm_time, cut), True, 1.0 * failed

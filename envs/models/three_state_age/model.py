@@ -20,7 +20,7 @@ from maintgym.envs.core.chosen import draw_beyond, draw_weighted, require
 from maintgym.envs.core.declaration import CostRate, Declaration
 from maintgym.envs.core.distributions import Lifetime
 from maintgym.envs.core.features import Feature
-from maintgym.envs.core.fields import Cost, Duration, Positive
+from maintgym.envs.core.fields import Cost, Duration, MaxFailures, Positive
 from maintgym.envs.core.labels import Lane, NamedStep, Track
 from maintgym.envs.core.renewal import (
     ActionKind,
@@ -143,6 +143,7 @@ class ThreeStateAge(RenewalModel):
     max_interval: Positive = derived("The longest single wait", _max_interval)
     actions: ActionKind = "discrete"
     discount_rate: DiscountRate = 0.0
+    max_failures: MaxFailures = None
 
     presets = PRESETS
     cost_kinds = ("in_control", "out_of_control", "pm", "cm", "inspection")
@@ -196,7 +197,9 @@ class ThreeStateAge(RenewalModel):
         # The loss's e-folding time stands in for the time that a machine spends out of control.
         _, time_shifted = _critical_age(self)
         failure = {"cm": self.cm_cost, "out_of_control": self.out_of_control_cost * time_shifted}
-        return Declaration(CostRate(self.discount_rate), failure_costs=failure)
+        return Declaration(
+            CostRate(self.discount_rate), failure_costs=failure, max_failures=self.max_failures
+        )
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         shift = self.shift.sample(rng, count)

@@ -87,8 +87,8 @@ class MinimalRepairSolver(AgeSolver):
         return RepairedLife(self.model, self.fineness)
 
     @property
-    def refund(self) -> float:
-        return 0  # this `life` never counts a cut as a failure, so no cost is to be given back
+    def cut_rate(self) -> float:
+        return 0  # this `life` never takes a cut for a failure
 
     @property
     def usual_life(self) -> float:

@@ -26,7 +26,7 @@ import numpy as np
 from maintgym.envs.engine.compiling import jit
 from maintgym.envs.models.age_rescheduling import AgeRescheduling
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
-from maintgym.exact.renewal.age_based import AgeBasedSolver
+from maintgym.exact.renewal.age_based import AgeBasedSolver, StepAmounts
 from maintgym.exact.renewal.discounting import cut_laws
 from maintgym.exact.renewal.paths import DecisionPath, Schedule
 from maintgym.exact.renewal.refusals import Refusals, block_edges
@@ -92,9 +92,14 @@ class AgeSolver(AgeBasedSolver[AgeRescheduling], model=AgeRescheduling):
         return Survival(self.model.lifetime, *cut_laws(self.model), fineness=self.fineness)
 
     @property
+    def cut_rate(self) -> float:
+        """The cuts in a unit of time, which `life` takes for failures."""
+        return self.model.discount_rate
+
+    @property
     def refund(self) -> float:
-        """For each unit of time, what `life` wrongly charges by taking cuts for failures."""
-        return self.model.discount_rate * self.model.cm_cost
+        """For each unit of time, what is wrongly charged for those."""
+        return self.cut_rate * self.model.cm_cost
 
     @property
     def usual_life(self) -> float:
@@ -135,8 +140,7 @@ class AgeSolver(AgeBasedSolver[AgeRescheduling], model=AgeRescheduling):
         """Return the probability of surviving to `age`, and of `memory` refusals in a row."""
         return self.life.sf(age) * self.refusals.run(memory)
 
-    def step_totals(self, steps: DecisionPath) -> tuple[np.ndarray, np.ndarray]:
-        """Return each step's expected cost and time, multiplied by its `state_probability`."""
+    def step_amounts(self, steps: DecisionPath) -> StepAmounts:
         model = self.model
         life = self.life
         age, refusals, operation, wait, _ = steps
@@ -145,14 +149,16 @@ class AgeSolver(AgeBasedSolver[AgeRescheduling], model=AgeRescheduling):
         before = self.refusals.run(refusals)
         after = self.refusals.run(self.next_memory(age, refusals, operation)) * (operation != FORCE)
 
-        cost = life.sf(age) * (
-            model.pm_cost * (before - after)
-            + model.reschedule_cost * after * (operation == ATTEMPT)
-            + model.shutdown_cost * before * (operation == FORCE)
-        )
-        cost += model.cm_cost * after * (life.failures(age) - life.failures(age + wait))
+        alive = life.sf(age)
         time = after * (life.remaining(age) - life.remaining(age + wait))
-        return cost - self.refund * time, time
+        failures = after * (life.failures(age) - life.failures(age + wait)) - self.cut_rate * time
+        by_kind = [
+            model.pm_cost * alive * (before - after),
+            model.cm_cost * failures,
+            model.reschedule_cost * alive * after * (operation == ATTEMPT),
+            model.shutdown_cost * alive * before * (operation == FORCE),
+        ]
+        return StepAmounts(by_kind=np.array(by_kind), failures=failures, time=time)
 
     def failures_between(self, ends: np.ndarray, survive: np.ndarray) -> np.ndarray:
         """Return the expected failures between the ages `ends`, in a cycle that reaches each.

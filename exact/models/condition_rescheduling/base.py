@@ -13,19 +13,21 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from types import SimpleNamespace
-from typing import ClassVar, NamedTuple, Protocol, TypeVar
+from typing import ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
+from maintgym.envs.core.fields import PlainData
 from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
+from maintgym.envs.models.condition_rescheduling.dynamics import DOWNTIME
 from maintgym.envs.progress import Progress
 from maintgym.envs.simulation.policies import Act, Policy
 from maintgym.exact.capabilities import EXACT
 from maintgym.exact.models.condition_rescheduling.levels import Levels, planning_levels
 from maintgym.exact.renewal.dinkelbach import Cycle, RateSolution, TrialPolicy, minimise_rate
 from maintgym.exact.renewal.refusals import Refusals
-from maintgym.exact.renewal.solver import RenewalSolver
-from maintgym.exact.results import CostEstimate, Losses, Solution
+from maintgym.exact.renewal.solver import CycleAmounts, RenewalSolver
+from maintgym.exact.results import Assessment, CostEstimate, Losses, Solution
 
 ERROR_FLOOR = 1e-6
 """The least relative error that is reported, since two grids can agree by chance."""
@@ -57,6 +59,12 @@ class CycleTotals(NamedTuple):
     """How many of its waits are the longest that there is."""
     dropped: float
     """The probability of the states that are too rare or too old to follow."""
+    forced: float = 0.0
+    """The probability that PM is forced."""
+    refusals: float = 0.0
+    inspection_cost: float = 0.0
+    repairs: float = 0.0
+    """The probability that a visit finds a failure."""
 
     @property
     def rate(self) -> float:
@@ -142,11 +150,61 @@ class BaseConditionSolver(RenewalSolver[ConditionRescheduling, Table]):
         return CycleTotals(*np.sum(stages, axis=0).tolist())
 
     def evaluate(self, policy: Act) -> CostEstimate:
-        totals = self._totals(self._scoring_levels, policy)
-        rough = self.coarse._totals(self.coarse._scoring_levels, policy)
+        return self._estimate(self._scored(policy), self.coarse._scored(policy))
+
+    def _scored(self, policy: Act) -> CycleTotals:
+        """Return what a policy adds up over a cycle, on the levels that score any policy."""
+        return self._totals(self._scoring_levels, policy)
+
+    def _estimate(self, totals: CycleTotals, rough: CycleTotals) -> CostEstimate:
+        """Return a policy's cost rate and its error, from its totals here and on `coarse`."""
         rate = totals.rate
         error = abs(rate - rough.rate) + self._dropped_error(totals) + ERROR_FLOOR * rate
         return CostEstimate(rate, error)
+
+    def _assess(self, policy: Act) -> Assessment:
+        totals = self._scored(policy)
+        rough = self.coarse._scored(policy)
+        cycles = self._amounts(policy, totals), self.coarse._amounts(policy, rough)
+        return self.assessment(self._estimate(totals, rough), *cycles)
+
+    def _amounts(self, policy: Act, totals: CycleTotals) -> CycleAmounts:
+        """Split a policy's `totals` by kind of cost, and count its failures."""
+        by_kind = self._by_kind(totals)
+        failures = totals.repairs
+        if self.model.discount_rate:
+            # A failure is counted when it happens, so also if the cut comes before it is found.
+            # Cuts come at the discount rate, for all the time that the machine is down.
+            if self.model.downtime_cost:
+                downtime = by_kind[DOWNTIME] / self.model.downtime_cost
+            else:
+                timed = self._with_downtime_cost
+                downtime = timed._by_kind(timed._scored(policy))[DOWNTIME]
+            failures += self.model.discount_rate * float(downtime)
+        return CycleAmounts(by_kind=by_kind, failures=failures, length=totals.time)
+
+    def _by_kind(self, totals: CycleTotals) -> np.ndarray:
+        """Return a cycle's costs, ordered as `cost_kinds`. Downtime is what the others leave."""
+        model = self.model
+        others = [
+            model.pm_cost * totals.maintained,
+            model.cm_cost * totals.repairs,
+            model.reschedule_cost * totals.refusals,
+            model.shutdown_cost * totals.forced,
+            totals.inspection_cost,
+        ]
+        return np.array([*others, max(totals.cost - sum(others), 0) if model.downtime_cost else 0])
+
+    @cached_property
+    def _with_downtime_cost(self) -> Self:
+        """A solver on the same grid, whose cost of downtime is the time spent down."""
+        model = self.model.replace(**self.price_as_fields(0) | {"downtime_cost": 1, "cm_cost": 0})
+        return type(self)(model, self.fineness)
+
+    def price_as_fields(self, price: float) -> PlainData:
+        """Also add to `downtime_cost`, since a failure that is found late is discounted by more."""
+        downtime_cost = self.model.downtime_cost + self.model.discount_rate * price
+        return super().price_as_fields(price) | {"downtime_cost": downtime_cost}
 
     def _minimise_rate(self, rate: float, progress: Progress) -> RateSolution[Table]:
         """Run Dinkelbach's iteration on this solver's grid, from the trial `rate`."""
@@ -168,7 +226,7 @@ class BaseConditionSolver(RenewalSolver[ConditionRescheduling, Table]):
         """The optimal policy. Its cost is found anew, on the levels that score any policy."""
         self.require(EXACT)
         table = self.best.table
-        totals = self._totals(self._scoring_levels, table)
+        totals = self._scored(table)
         solution = self.optimum(
             cost=totals.rate,
             error=float(self._solution_error(totals)),

@@ -24,6 +24,7 @@ class WearGrid:
         moves: By wait, the probability of moving up 0, 1, 2... cells. See `prepare`.
         wait_cost: By wait, the cost of failure and downtime from each cell and, in a last column,
             from new. See `prepare`.
+        found_failed: Likewise, the probability that the visit at its end finds a failure.
     """
 
     def __init__(
@@ -47,9 +48,10 @@ class WearGrid:
         self._ready = np.zeros(len(self.waits), dtype=bool)
         self.moves = np.zeros((len(self.waits), self.cells))
         self.wait_cost = wear.downtime(model, self.waits, self.edges)
+        self.found_failed = np.zeros_like(self.wait_cost)
 
     def prepare(self, waits: np.ndarray) -> None:
-        """Complete the rows of `moves` and `wait_cost` for these waits, given by index.
+        """Complete the rows of `moves`, `wait_cost` and `found_failed` for these waits, by index.
 
         This must be done before they are read. It is put off since most policies need few.
         """
@@ -61,6 +63,7 @@ class WearGrid:
         failure = 1 - np.hstack([within[:, ::-1], new_survives])
         self.moves[rows] = wear.moves(within) * self._discounts[rows]
         self.wait_cost[rows] += self.model.cm_cost * failure * self._discounts[rows]
+        self.found_failed[rows] = failure * self._discounts[rows]
         self._ready[rows] = True
 
     def from_new(self, waits: np.ndarray) -> np.ndarray:

@@ -32,6 +32,7 @@ class LevelVisits(NamedTuple):
     cell: np.ndarray
     observations: np.ndarray
     actions: np.ndarray
+    operation: np.ndarray
     wait: np.ndarray
     """The index of the wait, among the grid's."""
     mass: np.ndarray
@@ -83,6 +84,7 @@ def _decisions(
         cell=cell,
         observations=seen[piece],
         actions=chosen.actions[choice],
+        operation=operation,
         wait=wait,
         mass=pieces.share[piece] * chosen.probabilities[choice] * shares[choice, side],
         stay=np.maximum(waiting - onward, 0),

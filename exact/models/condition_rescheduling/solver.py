@@ -26,8 +26,9 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from maintgym.envs.core.renewal import MAX_WAITS
+from maintgym.envs.core.renewal import LEAVE, MAX_WAITS
 from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
+from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
 from maintgym.envs.progress import Progress
 from maintgym.envs.simulation.policies import Act
 from maintgym.exact.models.condition_rescheduling import wear
@@ -117,16 +118,22 @@ class ConditionSolver(BaseConditionSolver[WearTable], model=ConditionReschedulin
     # Any policy's cost, values and regret.
 
     def _stages(self, levels: Levels, policy: Act) -> Iterator[CycleTotals]:
-        longest = len(self._grid.waits) - 1
-        for rows in occupancy(self._grid, levels, policy):
+        grid = self._grid
+        longest = len(grid.waits) - 1
+        for rows in occupancy(grid, levels, policy):
             # The probability that a decision is followed by a wait. Otherwise it ends in PM.
             waiting = rows.stay + rows.onward
+            is_left = rows.operation == LEAVE
             yield CycleTotals(
                 cost=rows.mass @ rows.cost,
                 time=rows.mass @ rows.time,
                 maintained=rows.mass @ (1 - waiting),
                 longest_waits=rows.mass @ (waiting * (rows.wait == longest)),
                 dropped=0,
+                forced=rows.mass @ (rows.operation == FORCE),
+                refusals=rows.mass @ (waiting * (rows.operation == ATTEMPT)),
+                inspection_cost=rows.mass @ (grid.inspection_cost[rows.wait] * is_left),
+                repairs=rows.mass @ (waiting * grid.found_failed[rows.wait, rows.cell]),
             )
 
     def _dropped_error(self, totals: CycleTotals) -> float:

@@ -141,7 +141,7 @@ def system_of(model: CrackGrowth) -> System:
         periods=model.periods,
         discount=model.discount,
         has_setup=has_setup,
-        published_risk=model.risk == "published",
+        published_risk=not model.parameters.onset,
     )
 
 

@@ -18,6 +18,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from maintgym.envs.core.fields import PlainData
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.models.fleet import Fleet
 from maintgym.exact.capabilities import Capabilities
@@ -37,6 +38,15 @@ from maintgym.exact.results import Bound
 
 ENTRIES_AT_ONCE = 4_000_000
 """The most entries of the joint matrix that are built in one block."""
+
+
+def _failing(model: Fleet) -> np.ndarray:
+    """Return, by machine and wear, the probability that it fails in a period that opens so."""
+    machines = np.arange(model.machines)
+    failed = model.parameters.failed
+    probabilities = model.chains[machines, :, failed]
+    probabilities[machines, failed] = 0  # it has failed already
+    return probabilities
 
 
 class CrewGrid(StateGrid):
@@ -92,6 +102,11 @@ class FleetMDP(PeriodMDP[Fleet]):
         sized = zip(self.model.chains, self.model.states, strict=True)
         return [chain[:size, :size] for chain, size in sized]
 
+    @cached_property
+    def _wear(self) -> np.ndarray:
+        """Each machine's wear, by joint state. Every period has the same states."""
+        return self.grid.fields(0).wear.astype(np.int16)
+
     def _after_maintenance(self, ahead: np.ndarray) -> np.ndarray:
         """Return R, by joint state, from the next period's discounted values."""
         return self._running_costs + along_each_axis(self._chains, ahead).ravel()
@@ -99,11 +114,25 @@ class FleetMDP(PeriodMDP[Fleet]):
     def _maintain(self, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return what each pair's maintenance costs, and the index of the state that it leaves."""
         model = self.model
-        wear = self.grid.fields(0, states).wear  # every period has the same states
+        wear = self._wear[states]
         chosen = self.grid.actions[actions]
         by_machine = maintenance_costs(model)[np.arange(model.machines), wear]
         costs = (by_machine * chosen).sum(axis=1) + model.setup_cost * (actions > 0)
         return costs, self.grid.index(0, {"wear": wear * (1 - chosen)})
+
+    def failures(self, period: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        renewed_wear = self._wear[states] * (1 - self.grid.actions[actions])
+        return _failing(self.model)[np.arange(self.model.machines), renewed_wear].sum(axis=-1)
+
+    def costs_by_kind(self, period: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        p = self.model.parameters
+        wear = self._wear[states]
+        chosen = self.grid.actions[actions]
+        renewed = self.grid.index(0, {"wear": wear * (1 - chosen)})
+        has_failed = wear == p.failed
+        pm = (chosen * ~has_failed) @ p.pm_cost
+        repair = (chosen * has_failed) @ p.repair_cost
+        return np.array([self._running_costs[renewed], pm, repair, p.setup_cost * (actions > 0)])
 
     def action_values(self, period: int, ahead: np.ndarray) -> np.ndarray:
         """Return Q by action and state. `ahead` holds the next period's values, discounted."""
@@ -179,6 +208,12 @@ class FleetSolver(MDPSolver[Fleet], model=Fleet):
         grid = self.state_grid
         at_once = 1 + ENTRIES_AT_ONCE // grid.count(0)  # a pair may lead to every state
         return FleetMDP(self.model, grid, initial_distribution(grid), pairs_at_once=at_once)
+
+    def price_as_fields(self, price: float) -> PlainData:
+        """Add the price to the cost of running in each state, which the `index` rule reads too."""
+        costs = self.model.parameters.running_cost + price * _failing(self.model)
+        rows = zip(costs.tolist(), self.model.states, strict=True)
+        return {"running_cost": [row[:size] for row, size in rows]}
 
     @cached_property
     def relaxation(self) -> Relaxation:

@@ -24,6 +24,7 @@ from types import SimpleNamespace
 import numpy as np
 from scipy.special import gammaln, xlogy
 
+from maintgym.envs.core.fields import PlainData
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.models.inspection_planning import InspectionPlanning
 from maintgym.envs.models.inspection_planning.dynamics import shortfall
@@ -106,8 +107,8 @@ class InspectionMDP(PeriodMDP[InspectionPlanning]):
         return np.array(powers)
 
     @cached_property
-    def period_costs(self) -> np.ndarray:
-        """The expected cost by period, whether it opens with an inspection, PM, and true wear."""
+    def _amounts(self) -> np.ndarray:
+        """The expected cost of each kind and then the failures, with the axes of `period_costs`."""
         p = self.model.parameters
         inspected, pm, wear = np.ix_((0, 1), (0, 1), range(self.model.states))
         wear_after_pm = wear * (1 - pm)
@@ -119,14 +120,42 @@ class InspectionMDP(PeriodMDP[InspectionPlanning]):
         else:
             failures = self._expected_failures()[wear_after_pm]
         stopped = p.inspection_time * inspected + p.pm_time[wear] * pm
-        work = p.inspection_cost * inspected + p.pm_cost[wear] * pm + p.repair_cost * failures
+        mean_failures = (probability * failures).sum(axis=0)
 
-        by_period = []
-        for period in range(self.model.periods):
-            # `shortfall` is the demand that goes unmet, given the time lost to stops and failures.
-            backlog = p.backlog_cost * shortfall(p, period, wear_after_pm, stopped, failures)
-            by_period.append((probability * (work + backlog)).sum(axis=0))
-        return np.array(by_period)
+        # `shortfall` is the demand that goes unmet, given the time lost to stops and failures.
+        unmet = [
+            (probability * shortfall(p, period, wear_after_pm, stopped, failures)).sum(axis=0)
+            for period in range(self.model.periods)
+        ]
+        amounts = np.broadcast_arrays(
+            p.inspection_cost * inspected,
+            p.pm_cost[wear] * pm,
+            p.repair_cost * mean_failures,
+            p.backlog_cost * np.array(unmet),
+            mean_failures,
+        )
+        return np.array(amounts)
+
+    @cached_property
+    def period_costs(self) -> np.ndarray:
+        """The expected cost by period, whether it opens with an inspection, PM, and true wear."""
+        return self._amounts[:-1].sum(axis=0)
+
+    def _believed(
+        self, table: np.ndarray, period: int, state: SimpleNamespace, pm: np.ndarray
+    ) -> np.ndarray:
+        """Return each pair's mean of a `table` whose last axes are those of `period_costs`."""
+        was_inspected = (state.since == 0).astype(int)
+        belief = self.powers[state.since, state.known_wear]
+        return (belief * table[..., period, was_inspected, pm, :]).sum(axis=-1)
+
+    def failures(self, period: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        state = self.grid.fields(period, states)
+        return self._believed(self._amounts[-1], period, state, pm=actions // 2)
+
+    def costs_by_kind(self, period: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        state = self.grid.fields(period, states)
+        return self._believed(self._amounts[:-1], period, state, pm=actions // 2)
 
     def _expected_failures(self) -> np.ndarray:
         """Return the paper's count of failures in a period, by starting wear.
@@ -144,9 +173,7 @@ class InspectionMDP(PeriodMDP[InspectionPlanning]):
         """Yield the one next state without an inspection, and then each that one can find."""
         # An action is 2 * pm + inspect, as in the model's `decision`.
         pm, inspect = np.divmod(action, 2)
-        was_inspected = (state.since == 0).astype(int)
-        belief = self.powers[state.since, state.known_wear]
-        cost = (belief * self.period_costs[period, was_inspected, pm]).sum(axis=1)
+        cost = self._believed(self.period_costs, period, state, pm)
 
         known = state.known_wear * (1 - pm)
         since = state.since * (1 - pm) + 1
@@ -172,6 +199,9 @@ class InspectionSolver(MDPSolver[InspectionPlanning], model=InspectionPlanning):
     @cached_property
     def period_mdp(self) -> InspectionMDP:
         return InspectionMDP(self.model, self.state_grid, initial_distribution(self.state_grid))
+
+    def price_as_fields(self, price: float) -> PlainData:
+        return {"repair_cost": self.model.repair_cost + price}
 
     @property
     def _powers_fit(self) -> bool:

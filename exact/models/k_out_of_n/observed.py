@@ -52,20 +52,49 @@ class ObservedMDP(PeriodMDP[KOutOfN]):
         return moves(self.model)[:, [WAIT, REPAIR]].reshape(-1, 2 * size, size)
 
     @cached_property
+    def _is_down(self) -> np.ndarray:
+        """By state, whether the system is down."""
+        working = self.grid.fields(0).wear < max(self.model.states) - 1
+        return working.sum(axis=1) < self.model.required
+
+    @cached_property
+    def _work_costs(self) -> np.ndarray:
+        """Three rows by action: the costs of its repairs, of its inspections and of the setup."""
+        p = self.model.parameters
+        chosen = self.model.decision(self.grid.actions)
+        setup = p.setup_cost * (chosen.repair | chosen.inspect).any(axis=1)
+        return np.array([chosen.repair @ p.repair_cost, chosen.inspect @ p.inspection_cost, setup])
+
+    @cached_property
+    def _failing(self) -> np.ndarray:
+        """By case, the probability that the system works after the repairs, and then goes down."""
+        kept = np.eye(max(self.model.states))
+        repairs = [
+            np.vstack([kept, success * kept[0] + (1 - success) * kept])
+            for success in self.model.parameters.repair_success
+        ]
+        is_down = self._is_down.astype(float)
+        goes_down = ~self._is_down * along_each_axis(list(self.model.chains), is_down).ravel()
+        return along_each_axis(repairs, goes_down).ravel()
+
+    def failures(self, period: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        _, cases = self._costs_and_cases(states, actions)
+        return self._failing[cases]
+
+    def costs_by_kind(self, period: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        return np.vstack([self._parts.state_costs[states], self._work_costs[:, actions]])
+
+    @cached_property
     def _parts(self) -> _PairParts:
         model = self.model
         p = model.parameters
         size = max(model.states)
         chosen = model.decision(self.grid.actions)
-        action_costs = chosen.repair @ p.repair_cost + chosen.inspect @ p.inspection_cost
-        action_costs += p.setup_cost * (chosen.repair | chosen.inspect).any(axis=1)
-
         wear = self.grid.fields(0).wear
-        is_down = (wear < size - 1).sum(axis=1) < model.required
         digit_values = (2 * size) ** np.arange(model.components)[::-1]
         return _PairParts(
-            action_costs=action_costs,
-            state_costs=p.failure_cost * is_down,
+            action_costs=self._work_costs.sum(axis=0),
+            state_costs=p.failure_cost * self._is_down,
             action_offsets=size * chosen.repair @ digit_values,
             state_offsets=wear @ digit_values,
         )

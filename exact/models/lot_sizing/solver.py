@@ -23,6 +23,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from maintgym.envs.core.fields import normalised
+from maintgym.envs.engine.compiling import Numbers
 from maintgym.envs.errors import InputError, TooLargeError
 from maintgym.envs.models.lot_sizing import LotSizing
 from maintgym.envs.models.lot_sizing.demand import outcomes as demand_outcomes
@@ -70,11 +71,48 @@ class LotSizingMDP(PeriodMDP[LotSizing]):
         starts = np.vstack([np.eye(self.model.failed), self.model.pm_matrix])
         return _LotLaw(survive=starts @ self._lot_law.survive, fail=self._lot_law.fail @ starts.T)
 
-    def _stock_cost(self, stock: np.ndarray, made: np.ndarray, demand: int) -> np.ndarray:
-        """Return a period's cost of holding and of lost sales, from its opening `stock`."""
+    def _stock_costs(
+        self, stock: np.ndarray, made: np.ndarray, demand: int
+    ) -> tuple[Numbers, Numbers]:
+        """Return a period's costs of holding and of lost sales, from its opening `stock`."""
         p = self.model.parameters
         lost = np.maximum(demand - stock - made, 0)
-        return p.holding_cost * stock_area(p, stock, made, demand) + p.lost_sale_cost * lost
+        return p.holding_cost * stock_area(p, stock, made, demand), p.lost_sale_cost * lost
+
+    def _stock_cost(self, stock: np.ndarray, made: np.ndarray, demand: int) -> np.ndarray:
+        """Return the sum of `_stock_costs`."""
+        return np.add(*self._stock_costs(stock, made, demand))
+
+    def _start(self, wear: np.ndarray, pm: np.ndarray) -> np.ndarray:
+        """Return where a lot starts in `_lot_law_with_pm`, whose second half is for after PM."""
+        repaired_wear = wear % self.model.failed  # a failed machine is made new first
+        return repaired_wear + self.model.failed * pm
+
+    def failures(self, period: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        decision = self.model.decision(self.grid.actions[actions])
+        start = self._start(self.grid.fields(period, states).wear, decision.pm)
+        return self._lot_law_with_pm.fail.cumsum(axis=0)[decision.lot, start]
+
+    def costs_by_kind(self, period: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        model = self.model
+        state = self.grid.fields(period, states)
+        decision = model.decision(self.grid.actions[actions])
+
+        # By units made and pair, the probability that the lot ends there.
+        units = np.arange(decision.lot.max() + 1)[:, None]
+        start = self._start(state.wear, decision.pm)
+        ends = self._lot_law_with_pm.fail[units, start] * (units < decision.lot)
+        ends += (1 - ends.sum(axis=0)) * (units == decision.lot)
+        stocks, columns = np.unique(state.stock, return_inverse=True)
+        by_stock = sum(
+            probability * np.array(self._stock_costs(stocks, units, demand))
+            for demand, probability in zip(*demand_outcomes(model.demand[period]), strict=True)
+        )
+        holding, lost_sales = (np.take(by_stock, columns, axis=2) * ends).sum(axis=1)
+
+        setup = model.parameters.setup_cost[period] * (decision.lot > 0)
+        repair = model.cm_cost * (state.wear == model.failed)
+        return np.array([setup, holding, lost_sales, model.pm_cost * decision.pm, repair])
 
     def outcomes(
         self, period: int, state: SimpleNamespace, action: np.ndarray
@@ -88,8 +126,7 @@ class LotSizingMDP(PeriodMDP[LotSizing]):
         fixed_cost = maintenance + model.parameters.setup_cost[period] * (lot > 0)
 
         law = self._lot_law_with_pm
-        repaired_wear = state.wear % failed  # a failed machine is made new first
-        start = repaired_wear + failed * decision.pm  # the law's second half is for after PM
+        start = self._start(state.wear, decision.pm)
         closing_wear = np.arange(failed)[:, None]
         units = np.arange(lot.max() + 1)[:, None]
         completes = law.survive[lot, start].T

@@ -146,6 +146,7 @@ class TrackingPolicy(Policy):
 
     model: Tabular
     has_memory = True
+    _memory_width = len(_Memory._fields)
 
     def __init__(self, by_state: ByState, between: BetweenPoints | None = None) -> None:
         super().__init__(by_state.model, _refuse)
@@ -167,22 +168,28 @@ class TrackingPolicy(Policy):
         action_masks: ArrayLike | None = None,
     ) -> tuple[np.ndarray, object]:
         """Act as a recurrent model of Stable-Baselines3 does. A `state` of None starts anew."""
-        interface = self.model.interface
-        rows, is_one = interface.observations.to_rows(observation)
+        rows, is_one = self._rows_of(observation)
         if state is None:
             is_new = np.ones(len(rows), bool)
-            zeros = np.zeros(len(rows), int)
-            state = _Memory(states=zeros, periods=zeros, numbers=zeros)
+            state = np.zeros((len(rows), self._memory_width), int)
         else:
             is_new = np.resize(np.asarray(episode_start, bool), len(rows))
-        states = self._states(interface.observations.index(rows), state, is_new)
-        periods = np.where(is_new, 0, state.periods + 1)
+        actions, memory = self._step(rows, state, is_new)
+        return self._shown(actions, is_one), memory
+
+    def _step(
+        self, rows: np.ndarray, memory: np.ndarray, is_new: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        interface = self.model.interface
+        last = _Memory(*memory.T)
+        states = self._states(interface.observations.index(rows), last, is_new)
+        periods = np.where(is_new, 0, last.periods + 1)
         if self._between:
             numbers = self._between.numbers(rows, states, periods)
         else:
             numbers = self.by_state.numbers(states, periods)
-        actions = interface.actions.shown(interface.actions.numbered(numbers), is_one)
-        return actions, _Memory(states=states, periods=periods, numbers=numbers)
+        now = _Memory(states=states, periods=periods, numbers=numbers)
+        return interface.actions.numbered(numbers), np.column_stack(now)
 
     def _states(self, seen: np.ndarray, last: _Memory, is_new: np.ndarray) -> np.ndarray:
         """Return the states that the observations `seen` stand for, after those remembered."""

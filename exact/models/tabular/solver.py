@@ -21,7 +21,7 @@ from maintgym.envs.simulation.policies import Act, Policy
 from maintgym.exact.capabilities import EXACT, Capabilities
 from maintgym.exact.export import TabularMDP
 from maintgym.exact.models.tabular import optimum
-from maintgym.exact.models.tabular.evaluation import Evaluator
+from maintgym.exact.models.tabular.evaluation import Evaluator, PolicyCost
 from maintgym.exact.models.tabular.export import exported
 from maintgym.exact.models.tabular.grid_errors import grid_error, switching_gain
 from maintgym.exact.models.tabular.optimum import Optimum
@@ -34,6 +34,7 @@ from maintgym.exact.models.tabular.policies import (
 )
 from maintgym.exact.models.tabular.problem import SparseMDP
 from maintgym.exact.results import (
+    Assessment,
     Bound,
     CostEstimate,
     Decisions,
@@ -65,8 +66,16 @@ class TabularSolver(Solver[Tabular], model=Tabular):
 
     @cached_property
     def problem(self) -> SparseMDP:
-        """The table as sparse arrays."""
-        return SparseMDP.of(self.model)
+        """The table as sparse arrays, with any price on its failures."""
+        problem = SparseMDP.of(self.model)
+        if not self.price:
+            return problem
+        return replace(problem, costs=problem.costs + self.price * self._failures)
+
+    @property
+    def _failures(self) -> np.ndarray:
+        """The expected failures by state and action, with 0 for a pair that cannot be played."""
+        return np.where(self.model.playable, self.model.failures, 0)
 
     @property
     def _fits(self) -> bool:
@@ -146,7 +155,7 @@ class TabularSolver(Solver[Tabular], model=Tabular):
         model = self.model
         criterion = {"periods": model.periods, "discount": model.discount, "average": model.average}
         tables = model.origin.coarser if model.origin else ()
-        return [TabularSolver(table.replace(**criterion)) for table in tables]
+        return [TabularSolver(table.replace(**criterion)).priced(self.price) for table in tables]
 
     def optimum_error(self, coarser: Sequence[TabularSolver]) -> float:
         """Estimate how far this grid's optimum is from the truth, given the `coarser` grids."""
@@ -283,6 +292,29 @@ class TabularSolver(Solver[Tabular], model=Tabular):
             coarser_costs = [solver._evaluator(actor).cost().cost for solver in self._coarser]
             error += grid_error([*coarser_costs, cost])
         return CostEstimate(cost=cost, error=error)
+
+    def _assess(self, policy: Act) -> Assessment:
+        model = self.model
+        actor = policy if isinstance(policy, Actor) else Actor(model, policy)
+        cost, error = self.evaluate(actor)
+        found = Assessment(cost=cost, error=error, by_kind=dict.fromkeys(model.cost_kinds, cost))
+        if model.failures is None:
+            return found
+
+        failures, error, _ = self._total_of(self._failures, actor)
+        if self._coarser and not self._evaluator(actor).plays_optimum:
+            coarser = [solver._total_of(solver._failures, actor).cost for solver in self._coarser]
+            error += grid_error([*coarser, failures])
+        found = found._replace(failures=failures, failures_error=error)
+        if not (model.average and model.episode_ends.any()):
+            return found
+        ending = (model.matrix @ model.episode_ends.astype(float)).reshape(model.costs.shape)
+        return found._replace(length=1 / self._total_of(ending, actor).cost)
+
+    def _total_of(self, amounts: np.ndarray, actor: Actor) -> PolicyCost:
+        """Return what a policy would cost, if each pair cost its entry in `amounts`."""
+        costs = np.where(self.model.playable, amounts, np.inf)
+        return Evaluator(self.model, replace(self.problem, costs=costs), actor).cost()
 
     def policy_pair_values(self, policy: Act, cost: float) -> ObservedPairValues:
         problem = self._less_rate(cost) if self.model.average else self.problem

@@ -30,7 +30,7 @@ from maintgym.envs.core.renewal import LEAVE
 from maintgym.envs.models.three_state_age import ThreeStateAge
 from maintgym.envs.simulation.policies import Policy
 from maintgym.exact.models.three_state_age.shifts import Shifts
-from maintgym.exact.renewal.age_based import AgeBasedSolver
+from maintgym.exact.renewal.age_based import AgeBasedSolver, StepAmounts
 from maintgym.exact.renewal.discounting import cut_laws, discounted_length
 from maintgym.exact.renewal.paths import DecisionPath, Schedule, age_and_memory
 from maintgym.exact.renewal.survival import Survival, clean_knots, support
@@ -60,6 +60,10 @@ class ThreeStateSolver(AgeBasedSolver[ThreeStateAge], model=ThreeStateAge):
     @cached_property
     def _pm_time(self) -> float:
         return float(discounted_length(self.model, self.model.pm_time))
+
+    @cached_property
+    def _cm_time(self) -> float:
+        return float(discounted_length(self.model, self.model.cm_time))
 
     @cached_property
     def horizon(self) -> float:
@@ -109,25 +113,28 @@ class ThreeStateSolver(AgeBasedSolver[ThreeStateAge], model=ThreeStateAge):
 
     # The costs of decisions.
 
-    def _accrued(self, age: np.ndarray, shifted: np.ndarray) -> np.ndarray:
-        """Return two rows: the running and failure cost, and the time, accrued by each age.
+    def _lived(self, age: np.ndarray, shifted: np.ndarray) -> np.ndarray:
+        """Return three rows: the time in control, the time out of it, and the failures, by age.
 
         `shifted` has the two rows of `Shifts.since`: O(a, c), and the expected time out of control
-        since c. Both results are off by a constant, since only differences between ages count.
+        since c. The results are off by a constant, since only differences between ages count.
         """
-        model = self.model
         out_of_control, time_out = shifted
         alive = self.in_control.sf(age) + out_of_control
         time_in = -self.in_control.remaining(age)
-        running_cost = model.in_control_cost * time_in + model.out_of_control_cost * time_out
-
         # A cycle that is no longer alive has failed, unless discounting has cut it.
-        failures = -alive - model.discount_rate * (time_in + time_out)
-        repair_time = discounted_length(model, model.cm_time) * failures
+        failures = -alive - self.model.discount_rate * (time_in + time_out)
+        return np.array(np.broadcast_arrays(time_in, time_out, failures))
+
+    def _accrued(self, age: np.ndarray, shifted: np.ndarray) -> np.ndarray:
+        """Return two rows that follow from `_lived`: the running and failure cost, and the time."""
+        model = self.model
+        time_in, time_out, failures = self._lived(age, shifted)
+        running_cost = model.in_control_cost * time_in + model.out_of_control_cost * time_out
+        repair_time = self._cm_time * failures
         return np.array([running_cost + model.cm_cost * failures, time_in + time_out + repair_time])
 
-    def step_totals(self, steps: DecisionPath) -> tuple[np.ndarray, np.ndarray]:
-        """Return each step's expected cost and time, multiplied by its `state_probability`."""
+    def step_amounts(self, steps: DecisionPath) -> StepAmounts:
         model = self.model
         age, clean, operation, wait, _ = steps
         pm = operation == model.last_operation
@@ -144,11 +151,18 @@ class ThreeStateSolver(AgeBasedSolver[ThreeStateAge], model=ThreeStateAge):
         maintained = alive * pm + out_of_control * inspect
 
         # An inspection sends the shifted machines to PM, so none of them goes into the wait.
-        at_end = self._accrued(next_age, shifted_after)
-        at_start = self._accrued(age, shifted_before * ~inspect)
-        cost, time = ~pm * (at_end - at_start)
-        cost += model.pm_cost * maintained + (model.inspection_cost or 0) * alive * inspect
-        return cost, time + self._pm_time * maintained
+        at_end = self._lived(next_age, shifted_after)
+        at_start = self._lived(age, shifted_before * ~inspect)
+        time_in, time_out, failures = ~pm * (at_end - at_start)
+        by_kind = [
+            model.in_control_cost * time_in,
+            model.out_of_control_cost * time_out,
+            model.pm_cost * maintained,
+            model.cm_cost * failures,
+            (model.inspection_cost or 0) * alive * inspect,
+        ]
+        time = time_in + time_out + self._cm_time * failures + self._pm_time * maintained
+        return StepAmounts(by_kind=np.array(by_kind), failures=failures, time=time)
 
     def age_limit_rates(self, limits: np.ndarray) -> np.ndarray:
         """Return the cost rate of PM at each of the ages `limits`, with no inspections."""

@@ -1,7 +1,7 @@
 """Runs `reset` or `step` from any state, and describes the outcomes as rows of numbers.
 
-A row holds the outcome's probability, cost and duration, the number of its discrete part, a
-scrambled copy of that, the continuous attributes, and the observation's continuous numbers. A
+A row holds the outcome's probability, cost, duration and failures, the number of its discrete part,
+a scrambled copy of that, the continuous attributes, and the observation's continuous numbers. A
 discrete part is all else: the rest of the state and of the observation.
 """
 
@@ -30,7 +30,7 @@ from maintgym.exact.tabulation.states import Key, Slot, Tracker, Values, Watch
 from maintgym.exact.tabulation.stepping import Stepper, StepResult
 from maintgym.exact.tabulation.survey import Survey
 
-COST, DURATION, PART, SCRAMBLED, FIRST_ATTRIBUTE = range(1, 6)
+COST, DURATION, FAILURES, PART, SCRAMBLED, FIRST_ATTRIBUTE = range(1, 7)
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 """Its multiples are spread evenly modulo 1, so that any change of discrete part shows as a jump."""
 FIRST_STEPS = 200
@@ -48,7 +48,7 @@ RESET = None
 
 
 class DiscretePart(NamedTuple):
-    """An outcome, but for its cost, its duration and all that is continuous."""
+    """An outcome, but for its cost, duration and failures, and all that is continuous."""
 
     state: Key | None
     """None if the episode is over."""
@@ -188,7 +188,8 @@ class Calls:
         # The next step jumps as an attribute crosses one of its jumps, so this outcome must too.
         crossed = sum(continuous[attribute] >= jump.right for attribute, jump in self.jumps)
         scrambled = (number * GOLDEN_RATIO + crossed * math.pi) % 1
-        return np.array([(1, result.cost, result.duration, number, scrambled, *continuous, *shown)])
+        amounts = result.cost, result.duration, result.failures
+        return np.array([(1, *amounts, number, scrambled, *continuous, *shown)])
 
     def _add(self, part: DiscretePart, values: Values) -> int:
         """Number a discrete part that is new."""

@@ -23,6 +23,7 @@ from maintgym.exact.tabulation.grid.axes import Axis, points_of, split
 from maintgym.exact.tabulation.grid.calls import (
     COST,
     DURATION,
+    FAILURES,
     FIRST_ATTRIBUTE,
     PART,
     RESET,
@@ -53,11 +54,12 @@ class GridListing:
         self._unexpanded: deque[tuple[int, int]] = deque()
         """The codes whose outcomes are yet to be listed, each with its least number of steps."""
         self._by_pair: list[np.ndarray] = []
-        """For each pair, four rows: its outcomes' targets, probabilities, costs and durations."""
+        """For each pair, a row for each column of its `OutcomeList` after `starts`."""
         self.expanded = 0
         """How many states have been stepped from."""
         self._runs_before = calls.runs
         self._cut = 0.0
+        self._has_mean_costs = False
         self._stops_at_limit = False
         self._spreads: list[list[float]] = []
         """For each call, each attribute's interquartile range in spacings; NaN if none is split."""
@@ -97,7 +99,7 @@ class GridListing:
             code, steps = self._unexpanded.popleft()
             part, number = divmod(code, len(self.points))
             self._stops_at_limit |= steps == calls.stepper.periods
-            by_action = [np.zeros((4, 0))] * calls.stepper.actions.count
+            by_action = [np.zeros((len(OutcomeList._fields) - 1, 0))] * calls.stepper.actions.count
             if calls.parts[part].state is not None and steps != calls.stepper.periods:
                 point = self.points[number].tolist()
                 values = calls.values_at(part, point)
@@ -129,6 +131,7 @@ class GridListing:
         corners, shares = split(self.axes, continuous)
         codes = parts[:, None] * len(self.points) + corners
         costs, kinds = np.unique(rows[:, COST], return_inverse=True)
+        self._has_mean_costs |= len(costs) > MOST_COSTS
         groups = codes * MOST_COSTS + (kinds[:, None] if len(costs) <= MOST_COSTS else 0)
         weights = rows[:, [WEIGHT]] * shares
         occurs = weights > 0
@@ -139,7 +142,7 @@ class GridListing:
             return np.bincount(places, (weights * rows[:, [column]])[occurs]) / probabilities
 
         targets = [self._number(code, steps) for code in (distinct // MOST_COSTS).tolist()]
-        return np.array([targets, probabilities, means(COST), means(DURATION)])
+        return np.array([targets, probabilities, means(COST), means(DURATION), means(FAILURES)])
 
     def _number(self, code: int, steps: int) -> int:
         if code not in self.states:
@@ -205,7 +208,7 @@ class GridListing:
         columns = tuple(curve.column for curve in calls.curves)
         observations = replace(interface.observations, continuous=columns)
 
-        targets, probabilities, costs, durations = np.hstack(self._by_pair)
+        targets, probabilities, costs, durations, failures = np.hstack(self._by_pair)
         origin = Origin(
             interface=replace(interface, observations=observations),
             observation_of=observation_of,
@@ -215,11 +218,13 @@ class GridListing:
                 probabilities=probabilities,
                 costs=costs,
                 durations=durations,
+                failures=failures,
             ),
             neighbours=self._neighbours(),
+            has_mean_costs=self._has_mean_costs or calls.stepper.has_noise,
             cut=max(calls.cut, self._cut),
             most_periods=calls.stepper.periods if self._stops_at_limit else None,
         )
         first_states, first_probabilities = self._resets[:2]
         initial = np.bincount(first_states.astype(int), first_probabilities, len(self.states))
-        return model_from(origin, initial, criterion)
+        return model_from(origin, initial, criterion, calls.stepper.failures_key is not None)

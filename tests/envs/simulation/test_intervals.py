@@ -57,7 +57,7 @@ def test_the_episodes_that_the_note_asks_for_would_do():
 
 
 def tallied(model, kind, costs):
-    totals, tally = np.zeros((2 + len(model.cost_kinds), len(costs))), Tally(model)
+    totals, tally = np.zeros((3 + len(model.cost_kinds), len(costs))), Tally(model)
     totals[0], totals[1], totals[2 + model.cost_kinds.index(kind)] = costs, 1, costs
     for part in np.array_split(totals, 7, axis=1):
         tally.add(part)

@@ -42,7 +42,7 @@ def test_results_give_the_cost_above_the_best_known_and_no_gap():
     for result in exact.evaluate(model, idle), maintgym.play(model, idle, 10), table["do-nothing"]:
         assert math.isnan(result.gap)
         assert result.above_best_known == pytest.approx(above, abs=0.02)
-    assert table.cells()[0] == ["policy", "simulated (95%)", "above best known"]
+    assert table.cells()[0] == ["policy", "simulated (95%)", "above best known", "failures"]
     assert min(row["above_best_known"] for row in table.to_dict()["rows"]) == 0
     assert "a cheaper one may exist" in table.report("page.html").read_text()
 

@@ -138,9 +138,11 @@ def profitable(criterion):
     return Tabular(transitions, costs - 2, initial=[0.5, 0.5, 0, 0], **criterion)
 
 
+UNEVEN = [np.roll([0.7, 0.2, 0.1], state) for state in range(4)]
+
+
 def uneven(observation):
-    state = np.ravel(observation)[-1]
-    return np.roll([0.7, 0.2, 0.1], state)
+    return UNEVEN[np.ravel(observation)[-1]]
 
 
 @each_criterion

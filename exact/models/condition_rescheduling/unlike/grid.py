@@ -101,6 +101,7 @@ class AgeGrid:
         discounts = discount_factor(model, model.waits)
         self.lengths = discounted_length(model, model.waits)
         self.inspection_cost = model.inspection_cost * discounts
+        self._discounts = discounts
 
         # The two arrays of costs first hold the probabilities of failure.
         self.moves, self.wait_cost = np.empty((2, self.ages, len(discounts), self.cells))
@@ -118,6 +119,15 @@ class AgeGrid:
         else:
             self.wait_cost *= model.cm_cost
             self.new_cost *= model.cm_cost
+
+    def found_failed(self, age: int, wait: np.ndarray, cell: np.ndarray) -> np.ndarray:
+        """Return the probability that the visit after each `wait` from a `cell` finds a failure."""
+        working = self.moves[age].cumsum(axis=1)[wait, self.cells - 1 - cell]
+        return np.maximum(self._discounts[wait] - working, 0)
+
+    def new_found_failed(self, wait: np.ndarray) -> np.ndarray:
+        """Return the same for a new unit."""
+        return np.maximum(self._discounts[wait] - self.new_moves[wait].sum(axis=1), 0)
 
     def _within(self, age: float, times: np.ndarray) -> np.ndarray:
         """Return, by time from this `age`, the probability of moving up at most 0, 1... cells."""

@@ -185,6 +185,8 @@ def _first_visit(grid: AgeGrid, policy: Act, arrivals: _Arrivals) -> AgeVisits:
         maintained=0,
         longest_waits=mass @ (wait == len(grid.lengths) - 1),
         dropped=0,
+        inspection_cost=mass @ grid.inspection_cost[wait],
+        repairs=mass @ grid.new_found_failed(wait),
     )
     return AgeVisits(rows, totals)
 
@@ -213,11 +215,13 @@ def _play(
     )
 
     maintained = (mass - waiting).sum()
+    forced = mass @ (operation == FORCE)
+    inspection_cost = left @ grid.inspection_cost[wait]
     cost = (
-        left @ grid.inspection_cost[wait]
+        inspection_cost
         + waiting @ grid.wait_cost[age, wait, cell]
         + model.reschedule_cost * refused.sum()
-        + model.shutdown_cost * mass @ (operation == FORCE)
+        + model.shutdown_cost * forced
         + model.pm_cost * maintained
     )
     return CycleTotals(
@@ -226,4 +230,8 @@ def _play(
         maintained=maintained,
         longest_waits=waiting @ (wait == waits - 1),
         dropped=0,
+        forced=forced,
+        refusals=refused.sum(),
+        inspection_cost=inspection_cost,
+        repairs=waiting @ grid.found_failed(age, wait, cell),
     )

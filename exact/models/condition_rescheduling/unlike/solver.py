@@ -198,7 +198,7 @@ class UnlikeUnitsSolver(BaseConditionSolver[AgeTable]):
 @UnlikeUnitsSolver.add_rule("one-rate", needs=Capabilities.EVALUATION)
 def one_rate(solver: UnlikeUnitsSolver) -> RulePolicy:
     """The policy that would be optimal if all units had the mean scale."""
-    alike = solver.model.replace(scale_spread=0)
+    alike = solver.model.replace(scale_spread=0, max_failures=None)
     # The lookup remembers its solvers, so that model is solved once however many ask for it.
     policy = solver_for(alike).solution.policy
     return RulePolicy(Actor(solver.model, policy, alike))

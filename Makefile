@@ -42,6 +42,7 @@ test-long: .venv/dev install
 	$(PYTEST) -m long
 
 test-peers: .venv/peer-tests install
+	$(PIP) --no-deps d3rlpy
 	$(PYTEST) -m peers
 
 # Every requirement at its lower bound. relife and Minari need newer ones, so their tests are skipped.

@@ -25,6 +25,9 @@ if TYPE_CHECKING:
     from maintgym.exact.scoring.api import play, simulate
     from maintgym.exact.scoring.settings import pin
     from maintgym.exact.tabulation.api import tabulate
+    from maintgym.offline.collecting import collect
+    from maintgym.offline.datasets import Dataset
+    from maintgym.offline.track import Target, dataset, targets
     from maintgym.plots.regret import plot_regret
     from maintgym.studies.advice.api import Advice, advise
     from maintgym.studies.benchmark.api import Benchmark, benchmark
@@ -35,17 +38,21 @@ __all__ = [
     "Advice",
     "Benchmark",
     "Comparison",
+    "Dataset",
     "InputError",
     "Play",
     "Simulation",
     "Suite",
     "Sweep",
+    "Target",
     "TooLargeError",
     "UncheckedWarning",
     "advise",
     "agents",
     "benchmark",
+    "collect",
     "compare",
+    "dataset",
     "draw_suite",
     "envs",
     "exact",
@@ -61,6 +68,7 @@ __all__ = [
     "suite",
     "sweep",
     "tabulate",
+    "targets",
 ]
 
 # Each name's module is imported when the name is first used, so that `import maintgym` is quick.
@@ -83,6 +91,11 @@ __getattr__, __dir__ = _lazy_names(
         "play": "exact.scoring.api",
         "plot_regret": "plots.regret",
         "failures_as_cost": "envs.adapters.safety",
+        "collect": "offline.collecting",
+        "Dataset": "offline.datasets",
+        "dataset": "offline.track",
+        "Target": "offline.track",
+        "targets": "offline.track",
         "load_scenario": "envs.files.scenarios",
         "Suite": "envs.suites.suite",
         "suite": "envs.suites.fixed",

@@ -92,6 +92,7 @@ def make_env(
     from maintgym.envs.adapters.single import MaintenanceEnv
     from maintgym.envs.adapters.translated import MaintenanceEnvInOwnSpaces
 
+    model, fields = _rebuilt(model, fields)
     reveal = _pop_reveal(model, fields)
     model = _model(model, preset, fields)
     rate = _reference_rate(model, reference_rate)
@@ -124,6 +125,7 @@ def make_vector_env(
     from maintgym.envs.adapters.translated import MaintenanceVectorEnvInOwnSpaces
     from maintgym.envs.adapters.vector import MaintenanceVectorEnv
 
+    model, fields = _rebuilt(model, fields)
     reveal = _pop_reveal(model, fields)
     model = _model(model, preset, fields)
     rate = _reference_rate(model, reference_rate)
@@ -185,6 +187,16 @@ def _is_model_name(env: EnvLike) -> bool:
 
 
 # From the keywords to the parts of an environment.
+
+
+def _rebuilt(model: Any, fields: dict[str, Any]) -> tuple[str | Model, dict[str, Any]]:
+    """Build any model or suite among the keywords that a stored spec has as plain data."""
+    from maintgym.envs.adapters.specs import from_plain, is_plain_model
+
+    def rebuilt(value: Any) -> Any:
+        return from_plain(value) if is_plain_model(value) else value
+
+    return rebuilt(model), {name: rebuilt(value) for name, value in fields.items()}
 
 
 def _model(model: str | Model, preset: str | None, fields: dict[str, Any]) -> Model:

@@ -17,6 +17,7 @@ SECTIONS = (
     "tables",
     "grids",
     "limits",
+    "collecting",
 )
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ CONTENTS = {
     "Start": "research tutorial glossary",
     "Models": "lot_sizing age_rescheduling condition_rescheduling three_state_age "
     "inspection_planning fleet k_out_of_n crack_growth renewal own-model tabulate grids",
-    "For researchers": "environments exact failures agents tracks results speed papers",
+    "For researchers": "environments exact failures agents tracks offline results speed papers",
     "For engineers": "scenarios fitting advice",
     "Reference": " ".join(["api", *(f"reference/{Path(name).stem}" for name in reference.pages())]),
 }

@@ -95,6 +95,7 @@ EXTRAS = {
     "agents": ("torch", "stable_baselines3", "sb3_contrib"),
     "cluster": ("distributed",),
     "multiagent": ("pettingzoo",),
+    "offline": ("minari", "h5py"),
 }
 """The modules that each of the package's extras brings."""
 

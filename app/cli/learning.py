@@ -32,8 +32,8 @@ from maintgym.envs import catalog
 from maintgym.envs.errors import InputError, whole_number
 
 if TYPE_CHECKING:
-    from maintgym.envs.core.model import Model
     from maintgym.exact.scoring.gaps import Score
+    from maintgym.studies.benchmark.tasks import TaskLike
 
 MOST_SCORED = 50
 """How many of a suite's members a trained agent is scored on. Each has to be solved."""
@@ -119,8 +119,8 @@ def benchmark(
         list[str] | None,
         Argument(
             metavar="[MODEL[:PRESET]]...",
-            help="Names, suites such as lot-sizing@test, scenario files or MODULE:CLASS; "
-            "by default every model with the preset.",
+            help="Names, suites such as lot-sizing@test, data sets such as fleet@rule-small, "
+            "scenario files or MODULE:CLASS; by default every model with the preset.",
         ),
     ] = None,
     algorithm: Annotated[
@@ -189,17 +189,20 @@ def _default_models(preset: str | None) -> list[str]:
     return [name for name, model in classes.items() if not solver_class(model).has_best_known]
 
 
-def _tasks(
-    labels: list[str], preset: str | None, sets: list[str] | None
-) -> dict[str, tuple["Model", "Model"]]:
+def _tasks(labels: list[str], preset: str | None, sets: list[str] | None) -> dict[str, "TaskLike"]:
     """Open each `MODEL[:PRESET]`. Return, by name, what to train on and what to score on.
 
     `preset` is for the labels that have none of their own.
     """
-    from maintgym.studies.benchmark.tasks import name_and_preset
+    from maintgym.studies.benchmark.tasks import is_fixed_dataset, name_and_preset
 
-    tasks = {}
+    tasks: dict[str, TaskLike] = {}
     for label in labels:
+        if is_fixed_dataset(label):
+            if preset or sets:
+                raise InputError(f"{label} is a fixed data set. Leave out --preset and --set.")
+            tasks[label] = label
+            continue
         name, own_preset = name_and_preset(label)
         scored_on = open_model(name, own_preset or preset, sets)
         trained_on = training_model(name, scored_on, sets)

@@ -37,6 +37,10 @@ def fields_table(kind: type[Model]) -> str:
     return "\n" + "\n".join(lines) + "\n\n"
 
 
+def percent(gap: float) -> str:
+    return f"{round(100 * gap, 2) + 0.0:.2f}%"
+
+
 def results_table(data: Path) -> str:
     """The median over the seeds, by task and learner: of gaps in percent, or else of costs."""
     cells: dict[str, dict[str, str]] = {}
@@ -44,10 +48,13 @@ def results_table(data: Path) -> str:
         if not (seeds := [float(x) for name, x in row.items() if "_seed_" in name and x]):
             continue
         median = statistics.median(seeds)
-        cell = f"{round(100 * median, 2) + 0.0:.2f}%" if "gap_seed_0" in row else f"{median:.4g}"
-        cells.setdefault(row["task"], {})[row["learner"]] = cell
+        cell = percent(median) if "gap_seed_0" in row else f"{median:.4g}"
+        task = cells.setdefault(row["task"], {})
+        if row.get("logging_gap"):
+            task["Logging policy"] = percent(float(row["logging_gap"]))
+        task[f"`{row['learner']}`"] = cell
     learners = list(dict.fromkeys(name for row in cells.values() for name in row))
-    lines = [["Task", *(f"`{name}`" for name in learners)]]
+    lines = [["Task", *learners]]
     lines += [[f"`{task}`", *(row.get(k, "") for k in learners)] for task, row in cells.items()]
     heading, *rows = (f"| {' | '.join(line)} |" for line in lines)
     return "\n".join(["", heading, "|---" * len(lines[0]) + "|", *rows, "", ""])

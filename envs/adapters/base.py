@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from gymnasium import spaces
+from gymnasium.envs.registration import EnvSpec
 
 from maintgym.envs.adapters.batch import COST, ELAPSED, Batch
 from maintgym.envs.adapters.recording import History
+from maintgym.envs.adapters.specs import storable
 from maintgym.envs.catalog import METADATA
 from maintgym.envs.core.features import total_width
 from maintgym.envs.core.labels import action_label, state_label
@@ -167,6 +169,8 @@ class ModelEnv:
     def __setattr__(self, name: str, value: object) -> None:
         if not name.startswith("_"):  # each step sets private ones, and no field is private
             self._refuse_change(name)
+            if isinstance(value, EnvSpec):  # `gym.make` sets it
+                value = storable(value)
         super().__setattr__(name, value)
 
     def _refuse_change(self, name: str) -> None:

@@ -10,7 +10,7 @@ from maintgym.envs.core.declaration import USUAL_BATCH
 from maintgym.envs.core.features import encode, scaling, state_rows, total_width
 from maintgym.envs.core.model import Model, counts_failures, known_features
 from maintgym.envs.engine import kernels
-from maintgym.envs.engine.actions import width
+from maintgym.envs.engine.actions import every_action, numbers_of, width
 from maintgym.envs.engine.compiling import bind
 from maintgym.envs.errors import InputError, TooLargeError, warn
 from maintgym.envs.suites.suite import Suite
@@ -358,6 +358,17 @@ class Batch:
         if not self._states.size:
             return self.model.masks(self.observations)
         return self.model.kernels.masks(self._states)
+
+    def played_as(self) -> np.ndarray:
+        """Return, by row and action, the place in `every_action` of the action that is played."""
+        kernels = self.model.kernels
+        space = kernels.space
+        if not space.shape:
+            return kernels.played_as(self._states)
+        asked = every_action(space)
+        states = self._states.repeat(len(asked), axis=0)
+        played = kernels.nearest(states, np.tile(asked, (len(self._states), 1)))
+        return numbers_of(space, played).reshape(-1, len(asked))
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out compiled code, which is bound again, and the log, which is not the copy's."""

@@ -108,10 +108,12 @@ class MaintenanceParallelEnv(ParallelEnv):
         return dict(zip(self.possible_agents, observation[self._team.columns], strict=True))
 
     def _infos(self, info: Info) -> ByAgent:
-        """Return each agent's `info`: the shared costs, and its own entry of what is reported."""
+        """Return each agent's `info`: the shared costs, its own action and its own reports."""
         # These keys, such as `signals`, have an entry for each agent.
         reported = self._env.batch.reported()
+        own = {key: info[key] for key in reported}
+        own["action"] = self._team.split(np.asarray(info["action"]))
         return {
-            agent: info | {key: info[key][number] for key in reported}
+            agent: info | {key: values[number] for key, values in own.items()}
             for number, agent in enumerate(self.possible_agents)
         }

@@ -75,7 +75,9 @@ class MaintenanceEnv(ModelEnv, gym.Env[np.ndarray, ArrayLike]):
         episode = self._episode
         episode.steps = 0
         episode.running = True
-        info = self._no_costs.copy()
+        info: Info = self._no_costs.copy()
+        self._action[:] = 0
+        info["action"] = 0 if self._choices else self._action[0].astype(self._space.dtype)
         if self._needs_finish:
             self._finish(info, regret=0.0)
         return batch.observations[0].copy(), info
@@ -111,7 +113,8 @@ class MaintenanceEnv(ModelEnv, gym.Env[np.ndarray, ArrayLike]):
             rate = rate(batch.members()).item()
         reward = rate * report[ELAPSED] - report[COST]
         truncated = self._limit is not None and episode.steps >= self._limit
-        info = dict(zip(batch.keys, report))  # noqa: B905 (the keyword takes 5% of a step)
+        info: Info = dict(zip(batch.keys, report))  # noqa: B905 (the keyword takes 5% of a step)
+        info["action"] = int(row.item()) if self._choices else row[0].astype(self._space.dtype)
         if self._needs_finish:
             self._finish(info, regret=self._regrets(known, row, batch.everyone).item())
         return batch.observations[0].copy(), reward, ended, truncated, info

@@ -3,6 +3,7 @@
 import copy
 from typing import Any
 
+import numpy as np
 from gymnasium.vector.utils import batch_space
 
 from maintgym.envs.adapters.base import Info
@@ -29,12 +30,18 @@ class MaintenanceEnvInOwnSpaces(MaintenanceEnv):
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         """Start an episode, as the base class does."""
         row, info = super().reset(seed=seed, options=options)
-        return self._interface.observations.one(row), info
+        return self._interface.observations.one(row), self._shown(info)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
         """Play one action."""
-        row, *rest = super().step(self._interface.actions.from_one(action, rounds=True))
-        return self._interface.observations.one(row), *rest  # type: ignore[return-value]
+        engine_action = self._interface.actions.from_one(action, rounds=True)
+        row, reward, terminated, truncated, info = super().step(engine_action)
+        observation = self._interface.observations.one(row)
+        return observation, reward, terminated, truncated, self._shown(info)
+
+    def _shown(self, info: Info) -> Info:
+        """Return an `info` with its action in the user's own form."""
+        return info | {"action": self._interface.actions.one(info["action"])}
 
 
 class MaintenanceVectorEnvInOwnSpaces(MaintenanceVectorEnv):
@@ -52,6 +59,16 @@ class MaintenanceVectorEnvInOwnSpaces(MaintenanceVectorEnv):
         """Start new episodes, as the base class does."""
         rows, infos = super().reset(seed=seed, options=options)
         return self._interface.observations.batch(rows), infos
+
+    def _shown(self, played: np.ndarray) -> Any:
+        actions = self._interface.actions
+        if actions.is_plain:
+            return super()._shown(played)
+        shown = actions.batch(played.astype(int))
+        # An `info` has an entry for each row, which a batch of dictionaries or tuples has not.
+        if isinstance(shown, np.ndarray):
+            return shown
+        return np.fromiter(map(actions.one, played.astype(int)), object)
 
     def step(self, actions: Any) -> Any:
         """Play one action in each environment."""

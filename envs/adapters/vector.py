@@ -95,7 +95,9 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
             ]
 
         no_costs = np.zeros((len(self._keys), self.num_envs))
-        return self._batch.observations.copy(), self._finish(self._infos(no_costs, chosen))
+        no_actions = np.zeros((self.num_envs, action_rows.width(self._space)))
+        infos = self._infos(no_costs, no_actions, chosen)
+        return self._batch.observations.copy(), self._finish(infos)
 
     def _seed(self, seed: int | Sequence[int | None] | np.ndarray | None) -> None:
         """Replace the generator, if any seed is given."""
@@ -154,7 +156,7 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
         rewards -= report[COST]
         if known is not None:
             report = np.vstack([report, self._regrets(known, rows, playing)])
-        infos = self._infos(report, playing)
+        infos = self._infos(report, rows, playing)
 
         self._over = terminated | truncated
         if self.autoreset_mode is AutoresetMode.NEXT_STEP:
@@ -163,18 +165,25 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
             over = self._over
             infos["final_obs"] = batch.observations.copy()
             infos["_final_obs"] = over.copy()
-            infos["final_info"] = self._infos(report * over, over) | self._reported(over)
+            infos["final_info"] = self._infos(report * over, rows, over) | self._reported(over)
             infos["_final_info"] = over.copy()
             self._restart(over)
         return batch.observations.copy(), rewards, terminated, truncated, self._finish(infos)
 
-    def _infos(self, report: np.ndarray, present: np.ndarray) -> Info:
-        """Return a report's rows by key. As Gymnasium asks, `_key` flags where each is present."""
-        infos = {}
+    def _infos(self, report: np.ndarray, played: np.ndarray, present: np.ndarray) -> Info:
+        """Return a report's rows by key, and the actions as they were `played`.
+
+        As Gymnasium asks, `_key` flags where each is present.
+        """
+        infos = {"action": self._shown(played), "_action": present.copy()}
         for key, values in zip(self._keys, report, strict=True):
             infos[key] = values
             infos["_" + key] = present.copy()
         return infos
+
+    def _shown(self, played: np.ndarray) -> Any:
+        """Return rows of actions in the form that `step` takes."""
+        return action_rows.from_rows(self._space, played)
 
     def _reported(self, present: np.ndarray) -> Info:
         """Return what the model reports in `info`, flagged as `present` in those rows."""

@@ -86,6 +86,9 @@ class Components:
     """A choice for each component, as a column or as a digit of one number."""
     binned: bool = False
     """Whether all are alike, and their last feature is a belief over many bins of rising wear."""
+    most_served: int | None = None
+    """Where each chooses 0 or 1 and nothing else is masked: the most that may choose 1. Of more
+    requests, those that come last in some order of the components are dropped."""
 
     @cached_property
     def names(self) -> list[str]:

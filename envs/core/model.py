@@ -410,3 +410,8 @@ def source_of(model: Model) -> object:
 def counts_failures(model: Model) -> bool:
     """Return whether a model's steps report their failures. A user's own `step` does not."""
     return model.declared.counts_failures and model.kernels.loops.counts_failures
+
+
+def masks_nothing(model_class: type[Model]) -> bool:
+    """Return whether a class allows every action in every state."""
+    return model_class.nearest is _allow_all

@@ -50,6 +50,17 @@ def every_action(space: spaces.Space) -> np.ndarray:
     return from_rows(space, rows)
 
 
+def numbered(space: spaces.Space, numbers: np.ndarray) -> np.ndarray:
+    """Return the actions at these places of `every_action`."""
+    return from_rows(space, np.column_stack(np.unravel_index(numbers, levels(space))))
+
+
+def numbers_of(space: spaces.Space, actions: np.ndarray) -> np.ndarray:
+    """Return the places of a batch of actions in `every_action`: the inverse of `numbered`."""
+    columns = np.reshape(actions, (len(actions), width(space))).astype(int)
+    return np.ravel_multi_index(list(columns.T), levels(space))
+
+
 def to_rows(space: spaces.Space, actions: ArrayLike, count: int) -> np.ndarray:
     """Return `count` actions as a fresh array of floats, a row each. Refuse any off the space."""
     try:

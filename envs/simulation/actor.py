@@ -25,7 +25,7 @@ from maintgym.envs.simulation.adapter import (
     unwrapped,
 )
 from maintgym.envs.simulation.policies import Act, Policy, PolicyLike
-from maintgym.envs.simulation.probabilities import are_probabilities, joint, likeliest
+from maintgym.envs.simulation.probabilities import are_joint, are_probabilities, joint, likeliest
 from maintgym.envs.suites.coding import action_coding
 from maintgym.envs.suites.suite import Suite, members_of
 
@@ -251,7 +251,7 @@ def _in_columns_of(
     """Lay probabilities out for a `space` with columns: as flags, or as two choices a column."""
     if isinstance(policy_space, spaces.Discrete):
         raise InputError(f"Probabilities of {policy_space} cannot be played in {space}.")
-    if policy_space == space:
+    if policy_space == space or are_joint(policy_space, probabilities):
         return probabilities
     if isinstance(policy_space, spaces.MultiBinary):
         return np.stack([1 - probabilities, probabilities], axis=-1)

@@ -14,7 +14,7 @@ from maintgym.envs.core.interface import Interface
 from maintgym.envs.engine import actions
 from maintgym.envs.errors import InputError
 from maintgym.envs.simulation.policies import Policy, PolicyLike, Unwrapped, is_memoryless
-from maintgym.envs.simulation.probabilities import are_probabilities, checked
+from maintgym.envs.simulation.probabilities import are_joint, are_probabilities, checked
 
 Masks = Callable[[], np.ndarray]
 """Gives the action masks. It is called only for a policy that takes them."""
@@ -185,7 +185,9 @@ class PolicyAdapter:
             return True
         if not are_probabilities(self._space, answer) or len(answer) != count:
             return False
-        return answer.shape[-1] == max(actions.levels(self._space))
+        return are_joint(self._space, answer) or answer.shape[-1] == max(
+            actions.levels(self._space)
+        )
 
     def _shape_error(self, answer: np.ndarray, count: int) -> InputError:
         needed = (count, *(self._space.shape or ()))

@@ -58,7 +58,7 @@ def play_episodes(actor: Actor, episodes: int, seed: int) -> Iterator[Finished]:
     return _in_one_batch(actor, episodes, seed)
 
 
-def _generators(seed: int) -> list[np.random.Generator]:
+def generators(seed: int) -> list[np.random.Generator]:
     """Return a generator for the model's events, and one for a random policy's choices.
 
     They are kept apart so that all policies meet the same events.
@@ -73,7 +73,7 @@ def _in_one_batch(actor: Actor, episodes: int, seed: int) -> Iterator[Finished]:
     """
     model = actor.model
     width = rows_at_once(actor, min(episodes, model.declared.batch_size))
-    events, choices = _generators(seed)
+    events, choices = generators(seed)
     batch = Batch(model, width)
     batch.refuse_endless()
     actor.begin(batch.last_step, choices)
@@ -155,7 +155,7 @@ def _in_threads(actor: Actor, episodes: int, seed: int) -> Iterator[Finished]:
 
 def _cohorts(model: Model, episodes: int, seed: int) -> Iterator[_Cohort]:
     """Draw initial states as one batch would, and split them alike on any number of cores."""
-    events, _ = _generators(seed)
+    events, _ = generators(seed)
     first = 0
     while first < episodes:
         states, seeds = drawn_starts(model, events, model.declared.batch_size)
@@ -223,7 +223,7 @@ class Frame(NamedTuple):
 
 def trace(actor: Actor, episodes: int, seed: int) -> Iterator[Frame]:
     """Play a few episodes side by side, and yield every step."""
-    events, choices = _generators(seed)
+    events, choices = generators(seed)
     batch = Batch(actor.model, episodes)
     batch.refuse_endless()
     actor.begin(batch.last_step, choices)

@@ -3,6 +3,9 @@
 Discrete(n)            (states, n)                   each row sums to 1
 MultiBinary(n)         (states, n)                   each flag's own probability
 MultiDiscrete(nvec)    (states, len(nvec), largest)  each column's probabilities, padded with 0
+
+Those columns are chosen independently. Where they are not, an answer may be as for `Discrete`, with
+a probability for each joint action in the order of `actions.every_action`.
 """
 
 import numpy as np
@@ -18,10 +21,20 @@ SUM_SLACK = 1e-4
 """How far from 1 it may leave their sum."""
 
 
+def are_joint(space: spaces.Space, answer: np.ndarray) -> bool:
+    """Return whether an answer has a probability for each joint action of several columns."""
+    has_columns = isinstance(space, spaces.MultiBinary | spaces.MultiDiscrete)
+    if not has_columns or answer.ndim != 2 or answer.shape[1] == actions.width(space):
+        return False
+    return answer.shape[1] == actions.count(space)
+
+
 def are_probabilities(space: spaces.Space, answer: np.ndarray) -> bool:
     """Return whether a policy's answer for a batch holds probabilities, and not actions."""
     if isinstance(space, spaces.Discrete):
         return answer.ndim == 2 and answer.shape[1] > 1
+    if are_joint(space, answer):
+        return True
     # Flags and their probabilities have the same shape, so only a fraction tells them apart.
     if isinstance(space, spaces.MultiBinary) and answer.dtype.kind == "f":
         return bool(np.any((answer > 0) & (answer < 1)))
@@ -34,6 +47,8 @@ def checked(space: spaces.Space, answer: np.ndarray, count: int) -> np.ndarray:
     Those that must sum to 1 are rescaled to do so. `MultiBinary` flags have no such sum, so they
     keep their values, which may exceed 1 by `ROUNDING_SLACK`.
     """
+    if are_joint(space, answer):
+        return checked(spaces.Discrete(answer.shape[1]), answer, count)
     probabilities = answer.astype(float)
     levels = actions.levels(space)
     are_flags = isinstance(space, spaces.MultiBinary)
@@ -63,6 +78,8 @@ def sample(space: spaces.Space, answer: np.ndarray, rng: np.random.Generator) ->
     """Return a policy's answer as actions, which are drawn if it gave probabilities."""
     if not are_probabilities(space, answer):
         return answer
+    if are_joint(space, answer):
+        return actions.numbered(space, drawn_from(answer, rng))
     if isinstance(space, spaces.MultiBinary):
         return rng.random(answer.shape) < answer
     return drawn_from(answer, rng)
@@ -72,6 +89,8 @@ def likeliest(space: spaces.Space, answer: np.ndarray) -> np.ndarray:
     """Return a policy's answer as actions, with the likeliest standing for a random choice."""
     if not are_probabilities(space, answer):
         return answer
+    if are_joint(space, answer):
+        return actions.numbered(space, answer.argmax(axis=1))
     return answer > 0.5 if isinstance(space, spaces.MultiBinary) else answer.argmax(axis=-1)
 
 
@@ -80,7 +99,7 @@ def joint(space: spaces.Space, probabilities: np.ndarray) -> np.ndarray:
 
     An action's columns are taken to be chosen independently.
     """
-    if isinstance(space, spaces.Discrete):
+    if isinstance(space, spaces.Discrete) or are_joint(space, probabilities):
         return probabilities
     if isinstance(space, spaces.MultiBinary):
         probabilities = np.stack([1 - probabilities, probabilities], axis=-1)

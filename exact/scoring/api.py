@@ -34,7 +34,8 @@ def evaluate(
 
     A policy may give probabilities in place of actions: a row for each observation. With
     `MultiBinary` actions each flag has its own probability. With `MultiDiscrete` ones each column
-    has its own row, padded with 0.
+    has its own row, padded with 0. Either may instead have one probability for each joint action,
+    with the last column changing fastest.
 
     Args:
         env: An environment, a model, a model's name or a scenario's path.

@@ -26,6 +26,7 @@ from maintgym.envs.files.atomic import WriteError, check_writable, write_atomica
 from maintgym.envs.lookup import EnvLike
 from maintgym.envs.suites.suite import Suite
 from maintgym.explain import text
+from maintgym.offline.datasets import Dataset
 from maintgym.studies.benchmark import display, paper_table, runs, summary
 from maintgym.studies.benchmark.execution import execute
 from maintgym.studies.benchmark.own_training import OwnTraining
@@ -50,7 +51,8 @@ class Benchmark:
     Attributes:
         results: For each task and learner, a dictionary with the `model`, the `algorithm`, the
             `gaps` and `costs` by seed, the `median_gap`, the `iqm_gap` and its `iqm_gap_interval`,
-            and whether the gaps are `exact`, or `at_most` what is given.
+            and whether the gaps are `exact`, or `at_most` what is given. A fixed data set's has
+            the `logging_gap` of the policy that made it.
         aggregates: For each learner that ran on every task, the same figures over all of them.
         notes: Caveats, in sentences.
 
@@ -92,7 +94,7 @@ class Benchmark:
 
 
 def benchmark(
-    tasks: EnvLike | Iterable[TaskLike] | Mapping[str, TaskLike],
+    tasks: EnvLike | Dataset | Iterable[TaskLike] | Mapping[str, TaskLike],
     algorithms: Algorithm | Iterable[Algorithm] | Mapping[str, Algorithm] = "ppo",
     seeds: int | Iterable[int] = 5,
     *,
@@ -115,7 +117,8 @@ def benchmark(
         tasks: A list, or a dictionary by name, of environments, models or names such as
             `lot-sizing:hard`. A split of a fixed suite, such as `lot-sizing@test`, is scored after
             training on its `train` split. For suites of your own, give a pair `(train, test)`
-            inside the list.
+            inside the list. A task may also be a `Dataset`, or the name of a fixed one. Your
+            function then gets that in place of `env`.
         algorithms: A list, or a dictionary by name, of our learners' names and your own functions.
             Yours is called as `train(env, seed)`, and returns a policy or `(policy, wrappers)`.
             `wrappers` is the wrapped environment that the policy needs, or a function that wraps
@@ -188,7 +191,10 @@ def benchmark(
 
     results = summary.summarise(planned, records)
     for row in results:
-        row["notes"] += opened[row["model"]].notes()
+        task = opened[row["model"]]
+        row["notes"] += task.notes()
+        if task.data is not None:
+            row["logging_gap"] = task.logging_gap
     notes += _row_notes(results)
     result = Benchmark(results=results, aggregates=summary.aggregates(results), notes=tuple(notes))
     output.keep_result(result)

@@ -70,6 +70,8 @@ def _gap_cells(row: Record) -> dict[str, str]:
         "95% interval": _interval(row[f"iqm_{figure}_interval"], written),
         "best rule": "-" if rule_gap is None else text.gap(rule_gap, at_most=False),
     }
+    if "logging_gap" in row:
+        cells["logging policy"] = text.gap(row["logging_gap"], row["at_most"])
     if "median_failures" in row:
         # An infinite gap here is that of a policy with too many failures.
         cells = {heading: cell.replace("inf%", text.OVER_LIMIT) for heading, cell in cells.items()}

@@ -43,7 +43,8 @@ def execute(
     """Carry the runs out, and yield each as it ends. Splits of a suite share their training."""
     by_training: dict[object, list[Run]] = {}
     for run in runs:
-        key = run.training.model, run.training.algorithm, run.training.seed
+        training = run.training
+        key = training.model, training.data, training.algorithm, training.seed
         by_training.setdefault(key, []).append(run)
     jobs = list(by_training.values())
 
@@ -78,7 +79,9 @@ def _train_and_score(runs: Sequence[Run], on_cluster: bool) -> tuple[list[Record
 def _with_own_function(runs: Sequence[Run], own: OwnTraining, on_cluster: bool) -> list[Record]:
     """Train with a user's function, and return each run's record."""
     training = runs[0].training
-    trained, recorder = own.train(training.model, training.seed, training.settings, on_cluster)
+    trained, recorder = own.train(
+        training.model, training.seed, training.settings, on_cluster, training.data
+    )
     on_training = {
         "own_function": True,
         "steps": max(recorder.points, default=recorder.steps),

@@ -5,6 +5,7 @@ to the model that it was trained on, so that it keeps that coding when it is sco
 """
 
 import contextlib
+import copy
 import functools
 import hashlib
 import inspect
@@ -31,6 +32,7 @@ from maintgym.envs.suites.suite import Suite, title
 from maintgym.exact.scoring.compatibility import same_coding
 from maintgym.exact.scoring.settings import actor_for, pin
 from maintgym.exact.scoring.wrappers import wrappers_of
+from maintgym.offline.datasets import Dataset
 from maintgym.registration import make_env
 from maintgym.studies.provenance import Code, code_of
 
@@ -147,9 +149,12 @@ class OwnTraining:
         return getattr(module, function_name)
 
     def train(
-        self, model: Model, seed: int, settings: Settings, on_cluster: bool
+        self, model: Model, seed: int, settings: Settings, on_cluster: bool, data: Dataset | None
     ) -> tuple[Trained, Recorder]:
-        """Call the function. Return its result, and the record of what it reported on the way."""
+        """Call the function. Return its result, and the record of what it reported on the way.
+
+        It gets a copy of any `data` in place of the environment, since other runs share that.
+        """
         # The environment comes first, since solving for its reference rate is no part of training.
         env = environment(model)
         assert env.spec
@@ -159,7 +164,7 @@ class OwnTraining:
             function = self.function(on_cluster)
             recorder = Recorder(model)
             keywords = _keywords(function, _reporter(model, recorder), settings)
-            result = function(env, seed, **keywords)
+            result = function(env if data is None else copy.deepcopy(data), seed, **keywords)
         except Exception as error:  # the function is the user's, and may raise anything
             raise InputError(
                 f"{self.reference} failed on {title(model)} with seed {seed}{_where(error)}: "

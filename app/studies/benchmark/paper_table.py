@@ -68,6 +68,8 @@ def _csv_row(row: Record) -> Record:
         "longest_seconds": row.get("longest_seconds"),
         "notes": " ".join(row.get("notes", ())),
     }
+    if "logging_gap" in row:
+        cells["logging_gap"] = row["logging_gap"]
     for seed, gap in row.get("gaps", {}).items():
         cells[f"gap_seed_{seed}"] = gap
     for seed, failures in row.get("failures", {}).items():

@@ -25,6 +25,7 @@ from maintgym.envs.engine.compiling import is_ours
 from maintgym.envs.errors import InputError
 from maintgym.envs.suites.suite import Suite, member_class
 from maintgym.explain import text
+from maintgym.offline.datasets import Dataset
 from maintgym.studies.benchmark.own_training import OwnTraining
 from maintgym.studies.benchmark.tasks import Task
 from maintgym.studies.provenance import code_of, model_code, own_code
@@ -62,6 +63,8 @@ class Training:
     """A digest of the code and the versions that train and score it."""
     own: OwnTraining | None = None
     """The user's function, if `algorithm` names one."""
+    data: Dataset | None = None
+    """What that function gets in place of the environment, if the task is offline."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,7 +160,8 @@ def plan(
         versions = {name: version for name, version in installed.items() if name not in unused}
         # Our learners are in `own_code`, and only their curves depend on the checkpoints.
         learner = own.code if own else checkpoints
-        code = code_of(own_code(), versions, *map(model_code, task), learner).digest
+        logged = [] if task.data is None else [task.data.checksum]
+        code = code_of(own_code(), versions, *map(model_code, task[:2]), learner, *logged).digest
 
         for seed in seeds:
             training = Training(
@@ -168,6 +172,7 @@ def plan(
                 checkpoints=checkpoints,
                 code=code,
                 own=own,
+                data=task.data,
             )
             runs.append(Run(label=label, model=learnable.scored_on, training=training))
     if not runs:
@@ -180,6 +185,8 @@ def _learnable(algorithm: str, task: Task) -> Task:
 
     If no kind suits it, the learner's refusal of the task as it was given is raised.
     """
+    if task.data is not None:
+        raise InputError("Our learners need the environment. Give a function of your own.")
     check = learner_class(algorithm).check_model
     try:
         check(algorithm, task.trained_on)

@@ -4,6 +4,7 @@ A suite is a set of models, its members, that counts as one. A fixed suite is a 
 with its split, as in `lot-sizing@test`.
 """
 
+import math
 import os
 from typing import NamedTuple, TypeAlias
 
@@ -15,8 +16,10 @@ from maintgym.envs.files.scenarios import open_model
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.suites.fixed import training_suite
 from maintgym.envs.suites.suite import Suite, member_class, title
+from maintgym.offline.datasets import Dataset
+from maintgym.offline.track import DESIGNS, dataset, logging_score
 
-TaskLike: TypeAlias = EnvLike | tuple[EnvLike, EnvLike]
+TaskLike: TypeAlias = EnvLike | tuple[EnvLike, EnvLike] | Dataset
 
 
 class Task(NamedTuple):
@@ -25,6 +28,10 @@ class Task(NamedTuple):
     trained_on: Model
     scored_on: Model
     """The same, unless it is another split of a suite or the user gave a pair."""
+    data: Dataset | None = None
+    """What a learner gets in place of the environment, if the task is offline."""
+    logging_gap: float = math.nan
+    """The gap of the policy that logged a fixed data set."""
 
     def notes(self) -> list[str]:
         """Say what the policy was trained on, where a reader of its score needs to know."""
@@ -37,6 +44,10 @@ class Task(NamedTuple):
 
 def open_task(given: TaskLike) -> Task:
     """Open one environment or a pair. A split of a fixed suite trains on its `train` split."""
+    if isinstance(given, Dataset):
+        return Task(trained_on=given.model, scored_on=given.model, data=given)
+    if is_fixed_dataset(given):
+        return open_task(dataset(str(given)))._replace(logging_gap=logging_score(str(given)).gap)
     if not isinstance(given, tuple):
         model = _open(given)
         return Task(trained_on=training_suite(model), scored_on=model)
@@ -54,6 +65,11 @@ def open_task(given: TaskLike) -> Task:
             scored_on.models, context=trained_on.context, like=trained_on, name=scored_on.name
         )
     return Task(trained_on=trained_on, scored_on=scored_on)
+
+
+def is_fixed_dataset(given: object) -> bool:
+    """Return whether a task is the name of one of the offline track's data sets."""
+    return isinstance(given, str) and given in DESIGNS
 
 
 def _open(given: EnvLike) -> Model:
@@ -77,4 +93,6 @@ def task_label(task: TaskLike) -> str:
     scored_on = task[-1] if isinstance(task, tuple) and task else task
     if isinstance(scored_on, str | os.PathLike):
         return str(scored_on)
+    if isinstance(scored_on, Dataset):
+        return f"{title(scored_on.model)} data"
     return title(model_of(scored_on))

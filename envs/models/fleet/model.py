@@ -203,7 +203,11 @@ class Fleet(PeriodModel):
     def declared(self) -> Declaration:
         period, wear = self.features
         machines = Components(
-            noun="machine", shared=(period,), own=(wear,), joint_space=self.action_space()
+            noun="machine",
+            shared=(period,),
+            own=(wear,),
+            joint_space=self.action_space(),
+            most_served=self.crews,
         )
         p = self.parameters
         # About what one failure adds, so that a simulation's interval can allow for unseen ones.

@@ -64,20 +64,22 @@ def threshold(
 @FleetSolver.add_rule("index", needs=Capabilities.LOWER_BOUND)
 def index(solver: FleetSolver) -> RulePolicy:
     """Take the machines that gain most in the relaxation, if together they pay for the setup."""
-    model = solver.model
     relaxation = solver.relaxation
+    return RulePolicy(partial(by_gains, solver.model, relaxation.gains, relaxation.group_of))
 
-    def act(observations: np.ndarray) -> np.ndarray:
-        state = model.read(observations)
-        period = np.minimum(state.period, model.periods - 1)[:, None]
-        gains = relaxation.gains[period, relaxation.group_of, state.wear]
 
-        best = np.argsort(-gains, axis=1, kind="stable")[:, : model.crews]
-        is_worth_it = np.take_along_axis(gains, best, axis=1) > 0
-        chosen = np.zeros(gains.shape, dtype=bool)
-        np.put_along_axis(chosen, best, is_worth_it, axis=1)
+def by_gains(
+    model: Fleet, gains: np.ndarray, group_of: np.ndarray, observations: np.ndarray
+) -> np.ndarray:
+    """Return the `index` rule's actions, given the `gains` and each machine's group."""
+    state = model.read(observations)
+    period = np.minimum(state.period, model.periods - 1)[:, None]
+    own_gains = gains[period, group_of, state.wear]
 
-        pays_for_setup = (gains * chosen).sum(axis=1, keepdims=True) > model.setup_cost
-        return model.action(chosen & pays_for_setup)
+    best = np.argsort(-own_gains, axis=1, kind="stable")[:, : model.crews]
+    is_worth_it = np.take_along_axis(own_gains, best, axis=1) > 0
+    chosen = np.zeros(own_gains.shape, dtype=bool)
+    np.put_along_axis(chosen, best, is_worth_it, axis=1)
 
-    return RulePolicy(act)
+    pays_for_setup = (own_gains * chosen).sum(axis=1, keepdims=True) > model.setup_cost
+    return model.action(chosen & pays_for_setup)

@@ -172,7 +172,7 @@ def threshold(
         return repair, inspect
 
     def policy(played_on: KOutOfN, choice: Choice) -> Policy:
-        return Policy(played_on, partial(_by_risk, played_on, *by_component(choice)))
+        return Policy(played_on, partial(by_risk, played_on, *by_component(choice)))
 
     # A threshold that is given needs no search, so its axis has one value, which is ignored.
     usual = _usual_thresholds(model)
@@ -196,7 +196,7 @@ def threshold(
     return RulePolicy(act=policy(model, best), parameters=parameters)
 
 
-def _by_risk(
+def by_risk(
     model: KOutOfN, repair_at: np.ndarray, inspect_at: np.ndarray, observations: np.ndarray
 ) -> np.ndarray:
     """Return the actions of the rule `threshold`, given each component's two thresholds."""

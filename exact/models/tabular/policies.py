@@ -166,14 +166,21 @@ class TrackingPolicy(Policy):
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
         action_masks: ArrayLike | None = None,
+        played: np.ndarray | None = None,
     ) -> tuple[np.ndarray, object]:
-        """Act as a recurrent model of Stable-Baselines3 does. A `state` of None starts anew."""
+        """Act as a recurrent model of Stable-Baselines3 does. A `state` of None starts anew.
+
+        `played` has the engine's last actions, in case those were not the policy's own.
+        """
         rows, is_one = self._rows_of(observation)
         if state is None:
             is_new = np.ones(len(rows), bool)
             state = np.zeros((len(rows), self._memory_width), int)
         else:
             is_new = np.resize(np.asarray(episode_start, bool), len(rows))
+        if played is not None:
+            numbers = self.model.interface.actions.index(played)
+            state = np.column_stack(_Memory(*state.T)._replace(numbers=numbers))
         actions, memory = self._step(rows, state, is_new)
         return self._shown(actions, is_one), memory
 

@@ -14,8 +14,9 @@ from tomlkit.items import Table
 
 from maintgym.envs.core.model import Model, changed
 from maintgym.envs.errors import InputError
+from maintgym.envs.files import time_units
 from maintgym.envs.files.atomic import write_atomically
-from maintgym.envs.files.fits import FitRecord, fits_of
+from maintgym.envs.files.fits import FitRecord, fits_of, time_unit_of
 from maintgym.envs.files.scenarios import (
     checked_document,
     load_scenario,
@@ -56,14 +57,16 @@ def model_class_of(path: Path) -> type[Model]:
 # Writing a scenario.
 
 
-def template(model: Model) -> str:
+def template(model: Model, time_unit: str | None = None, currency: str | None = None) -> str:
     """Return a scenario that lists and explains every field. Defaults are commented out."""
     summary = str(type(model).__doc__).splitlines()[0]
+    labels = {"time_unit": time_unit, "currency": currency}
     lines = [
         f"# {summary}",
-        "# Use one unit of time and one of money throughout.",
-        "version = 1",
+        "# Use one unit of time and one of money throughout. time_unit and currency can name them.",
+        f"version = {4 if time_unit or currency else 1}",
         f'model = "{model.slug()}"',
+        *(f"{key} = {_literal(word)}" for key, word in labels.items() if word),
         "",
         "[fields]",
     ]
@@ -111,9 +114,13 @@ def update(
 ) -> None:
     """Set fields in a scenario and keep its comments. If the result is invalid, nothing changes."""
     path = Path(path)
-    load_scenario(path, **fields)  # it refuses bad values
+    unit = time_unit_of(load_scenario(path, **fields))  # it refuses bad values
 
     document = tomlkit.parse(read_text(path))
+    for fit in (fits or {}).values():
+        _require_unit(fit, unit, path)
+        if "time_unit" not in document and (unit or fit.time_unit):
+            document["time_unit"] = unit or fit.time_unit
     table = document.setdefault("fields", tomlkit.table())
     for name, value in fields.items():
         table[name] = tomlkit.value(_literal(value))
@@ -131,6 +138,16 @@ def update(
     text = _STALE.sub(rf"\g<1>{FOLLOWS}", tomlkit.dumps(document))
     parse(text, path, {})  # what is written must load again
     write_atomically(path, text)
+
+
+def _require_unit(fit: FitRecord, unit: str | None, path: Path) -> None:
+    """Refuse a fit whose unit of time is not the scenario's, if both are known."""
+    if unit and fit.time_unit and not time_units.are_same(unit, fit.time_unit):
+        raise InputError(
+            f"{path} is in {time_units.plural(unit)}, but {fit.records} is in "
+            f"{time_units.plural(fit.time_unit)}, and nothing is converted. Convert the records; "
+            f'or write time_unit = "{fit.time_unit}" under the model, and convert its other fields.'
+        )
 
 
 def write_fit(
@@ -153,11 +170,11 @@ def write_fit(
         raise type(error)(" ".join(sentences)) from None
 
 
-def _version_for(fits: Iterable[FitRecord]) -> int:
+def _version_for(fits: Collection[FitRecord]) -> int:
     """Return the oldest version of the scenario format that can hold these fits."""
-    # Version 2 can hold a fit, and version 3 these further parts of one.
-    needs_third = any(fit.gauge or fit.rivals or fit.survival or fit.paths for fit in fits)
-    return 3 if needs_third else 2
+    if any(fit.accounting or fit.time_unit or fit.families for fit in fits):
+        return 4
+    return 3 if any(fit.gauge or fit.rivals or fit.survival or fit.paths for fit in fits) else 2
 
 
 def _fit_table(fit: FitRecord) -> Table:
@@ -167,7 +184,7 @@ def _fit_table(fit: FitRecord) -> Table:
     table["records"] = fit.records
     if fit.time_unit:
         table["time_unit"] = fit.time_unit
-    for name, sentences in ("warnings", fit.warnings), ("notes", fit.notes):
+    for name, sentences in ("warnings", fit.warnings), ("notes", fit.notes), ("causes", fit.causes):
         if sentences:
             table[name] = tomlkit.item(list(sentences)).multiline(True)
 
@@ -179,6 +196,11 @@ def _fit_table(fit: FitRecord) -> Table:
         "survival": {column: list(values) for column, values in fit.survival.items()},
         "gauge": fit.gauge.model_dump() if fit.gauge else {},
         "paths": fit.paths.model_dump(mode="json") if fit.paths else {},
+        "families": fit.families,
+        "accounting": fit.accounting.model_dump(exclude_defaults=True) if fit.accounting else {},
+        "reading": fit.reading.model_dump(mode="json", exclude_defaults=True)
+        if fit.reading
+        else {},
     }
     for part, entries in parts.items():
         for key, value in entries.items():

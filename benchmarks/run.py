@@ -18,6 +18,7 @@ SECTIONS = (
     "grids",
     "limits",
     "collecting",
+    "false_alarms",
 )
 
 if __name__ == "__main__":

@@ -30,6 +30,10 @@ Where = Annotated[
     list[str] | None,
     Option(metavar="COLUMN=VALUE", help="Use only these rows: one duty, site or failure mode."),
 ]
+TimeUnit = Annotated[
+    str | None,
+    Option(metavar="WORD", help="The times' unit, such as hour or km, if no heading shows it."),
+]
 Unit = Annotated[str, Option(help="The column that names the machine.")]
 Time = Annotated[str, Option(help="The column of times.")]
 
@@ -51,6 +55,20 @@ def lifetimes(
             help="For events, an entry of the event column that makes the part new.",
         ),
     ] = None,
+    opens: Annotated[
+        list[str] | None,
+        Option(metavar="CODE", help="For events, a job from which a machine is watched."),
+    ] = None,
+    closes: Annotated[
+        list[str] | None,
+        Option(metavar="CODE", help="For events, a job after which it is not, such as Scrapped."),
+    ] = None,
+    close_at_last_row: Annotated[
+        bool, Option("--close-at-last-row", help="Watch each machine only until its last job.")
+    ] = False,
+    by_cause: Annotated[
+        bool, Option("--by-cause", help="Fit each --failure apart. The first ends a life.")
+    ] = False,
     repair: Annotated[
         str,
         Option(help="minimal, if a repair leaves the age as it is: fits the power-law process."),
@@ -91,24 +109,35 @@ def lifetimes(
     entry: Annotated[
         str | None, Option(help="The column of ages when records began, or none. [default: entry]")
     ] = None,
+    time_unit: TimeUnit = None,
     where: Where = None,
     sheet: Sheet = None,
     decimal: Decimal = None,
     dates: Dates = None,
     plot: Plot = None,
     into: Into = None,
+    lives: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the lives that were built, as CSV.")
+    ] = None,
     field: Annotated[str, Option(help="The scenario's field to write.")] = "lifetime",
     as_json: Json = False,
 ) -> None:
     """Fit lifetime distributions, and rank them by AIC."""
     from maintgym import fit
+    from maintgym.fit.lives.result import check_lives_path
 
-    check_outputs(picture=plot)
+    check_outputs(lives, picture=plot)
+    if lives:
+        check_lives_path(lives)
     result = fit.lifetimes(
         file,
         family,
         rows=rows,
         renews=renews or None,
+        opens=opens,
+        closes=closes,
+        close_at_last_row=close_at_last_row,
+        by_cause=by_cause,
         repair=repair,
         time=time,
         event=event,
@@ -121,13 +150,14 @@ def lifetimes(
         start=start,
         end=end,
         as_of=as_of,
+        time_unit=time_unit,
         where=where,
         sheet=sheet,
         decimal=decimal,
         dates=dates,
     )
     show(as_json, result.to_dict(), result)
-    write((plot, result.plot))
+    write((plot, result.plot), (lives, result.save_lives))
     if into:
         result.write(into, field)
         tell(f"Updated {into}")
@@ -153,7 +183,11 @@ def wear(
         bool,
         Option("--recovers", help="Units recover for a while after a rest: skip those readings."),
     ] = False,
+    repairs: Annotated[
+        bool, Option("--repairs", help="Each fall in wear is a repair, even a partial one.")
+    ] = False,
     plot: Plot = None,
+    time_unit: TimeUnit = None,
     where: Where = None,
     sheet: Sheet = None,
     decimal: Decimal = None,
@@ -174,6 +208,8 @@ def wear(
         baseline=baseline,
         unlike_units=unlike_units,
         recovers=recovers,
+        repairs=repairs,
+        time_unit=time_unit,
         where=where,
         sheet=sheet,
         decimal=decimal,
@@ -204,6 +240,7 @@ def states(
     exact_failures: Annotated[
         bool, Option("--exact-failures", help="Failures were logged when they happened.")
     ] = False,
+    time_unit: TimeUnit = None,
     where: Where = None,
     sheet: Sheet = None,
     decimal: Decimal = None,
@@ -227,6 +264,7 @@ def states(
         time=time,
         state=state,
         exact_failures=exact_failures,
+        time_unit=time_unit,
         where=where,
         sheet=sheet,
         decimal=decimal,

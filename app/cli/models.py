@@ -59,8 +59,16 @@ def init(
     preset: Preset = None,
     sets: Sets = None,
     force: Annotated[bool, Option("--force", help="Overwrite an existing file.")] = False,
+    time_unit: Annotated[
+        str | None, Option(metavar="WORD", help="The unit of time, such as day, hour or km.")
+    ] = None,
+    currency: Annotated[
+        str | None, Option(metavar="WORD", help="What the costs are in, such as EUR.")
+    ] = None,
 ) -> None:
     """Write a commented scenario file to edit."""
+    from maintgym.envs.files.fits import currency_of, time_unit_of
+    from maintgym.envs.files.scenarios import parse
     from maintgym.envs.suites.suite import require_single
     from maintgym.explain.presentation import irrelevant
     from maintgym.scenarios import preset_notice, template
@@ -71,7 +79,10 @@ def init(
         raise InputError(f"{path} exists. Name another file, or give --force to overwrite it.")
     check_outputs(path)
 
-    written = write_atomically(path, template(opened))
+    content = template(opened, time_unit or time_unit_of(opened), currency or currency_of(opened))
+    if time_unit or currency:
+        parse(content, path, {})  # it refuses a bad word
+    written = write_atomically(path, content)
     tell(f"Wrote {written}")
     # It names the fields that still have a preset's values, apart from those with no effect.
     notice = preset_notice(opened, irrelevant(opened))

@@ -130,9 +130,9 @@ def _solve(
 
 def _show_solved(model: "Model", solved: _Solved, whole: bool, as_json: bool) -> None:
     """Print the cost, the policy in words, and the caveats. `whole` asks for all of the policy."""
-    from maintgym.envs.files.fits import fit_warnings
     from maintgym.envs.suites.suite import Suite
     from maintgym.explain import presentation, text
+    from maintgym.studies.second_opinion import all_warnings
     from maintgym.studies.standings import BEST_FOUND
 
     solution = solved.solution
@@ -141,7 +141,7 @@ def _show_solved(model: "Model", solved: _Solved, whole: bool, as_json: bool) ->
     words = [] if is_suite else presentation.explain(model, followed)
     # For a bracketed optimum, `cost` is the upper bound and `error` the bracket's width.
     lower_bound = solution.cost - solution.error if solved.name == BEST_FOUND else None
-    warned = fit_warnings(model)
+    warned = all_warnings(model)
 
     lines = _cost_lines(model, solved, lower_bound)
     lines += presentation.present_value_sentences(model, solution.cost)

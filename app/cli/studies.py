@@ -30,7 +30,7 @@ from maintgym.envs.errors import InputError, whole_number
 def advise(
     model: ModelName,
     machines: Annotated[
-        Path, Argument(help="A CSV or xlsx table: each machine's name and state, such as age.")
+        Path, Argument(help="A table of each machine's name and state, or the fit's own records.")
     ],
     preset: Preset = None,
     sets: Sets = None,
@@ -47,6 +47,10 @@ def advise(
     ] = None,
     within: Annotated[
         float | None, Option(metavar="TIME", help="List only what is due by then, with its risk.")
+    ] = None,
+    per_day: Annotated[
+        float | None,
+        Option(metavar="USAGE", help="For dates, the hours, km or the like that are run in a day."),
     ] = None,
     dates: Annotated[str | None, Option(help="day-first or month-first.")] = None,
     name: Annotated[str | None, Option(metavar="COLUMN", help="The column of names.")] = None,
@@ -79,6 +83,7 @@ def advise(
         as_of=as_of,
         installed=installed,
         within=within,
+        per_day=per_day,
         dates=dates,
         name=name,
         sheet=sheet,

@@ -19,6 +19,8 @@ from maintgym.explain.next_steps import NEGLIGIBLE, WHEN_AND_RISK, NextSteps
 
 TRIAL_AGES = 300
 """About this many ages are tried, to find the oldest that a machine is at all likely to reach."""
+CLEARED_BY = 0.8
+"""As a share of that age, the latest at which the policy is asked about a machine just cleared."""
 MOST_WAITS = 2_000
 """A policy that waits this many times in a row is taken to run the machine to failure."""
 
@@ -46,17 +48,22 @@ def next_by_age(
     """
     solver = _solver(model)
     oldest = _oldest_likely_age(solver)
-    operation, due_age = _first_operation(solver, actor, age, memory, oldest)
-    due_age = np.maximum(due_age, age)
+    # A machine that was cleared near the end of the policy's ages is moved back, with its memory,
+    # so that its next operation still falls among them. That is exact where nothing ages.
+    moved = _last_decision_age(model, (since - CLEARED_BY * oldest).clip(0))
+    operation, due_age = _first_operation(solver, actor, age - moved, memory - moved, oldest)
+    due_age = np.maximum(due_age + moved, age)
 
     # Discounting is modelled as a chance that the cycle is cut short, which is no failure.
     undiscounted = _solver(model.replace(discount_rate=0))
     # Only ratios of these mean anything: each is the probability of lasting between two ages.
-    alive = undiscounted.unfailed(age, memory)
+    # They lose their digits past the oldest age, where the risk is that of the moved machine.
+    back = np.where(since > oldest, moved, 0)
+    alive = undiscounted.unfailed(age - back, memory - back)
 
     def risk_by(later: np.ndarray) -> np.ndarray:
         """Return each machine's probability of failing between now and the age `later`."""
-        alive_later = undiscounted.unfailed(later, memory)
+        alive_later = undiscounted.unfailed(later - back, memory - back)
         lasts = np.divide(alive_later, alive, out=0 * age, where=alive > 0)
         return np.where(later > age, 1 - lasts, 0).clip(0, 1)
 
@@ -64,8 +71,8 @@ def next_by_age(
     urgency = np.where(alive > 0, risk_by(age + model.tick), 1)
 
     # Work that is due now may have fallen due at any time since the machine last needed nothing.
-    _, first_due_age = _first_operation(solver, actor, since, since, oldest)
-    overdue = (age - first_due_age).clip(0) * (due_age == age)
+    _, first_due_age = _first_operation(solver, actor, since - moved, since - moved, oldest)
+    overdue = (age - moved - first_due_age).clip(0) * (due_age == age)
 
     notes = [WHEN_AND_RISK]
     too_old = np.count_nonzero(age > oldest)

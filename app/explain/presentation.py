@@ -6,7 +6,7 @@ other model gets the defaults.
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from maintgym.explain.next_steps import Adviser
 from maintgym.explain.sentences import is_at_once, period_by_period, policy_table
 from maintgym.explain.slices import Cells, Slice, default_cells, default_slices
 
+if TYPE_CHECKING:  # it loads SciPy's statistics, which most models never need
+    from maintgym.envs.core.distributions import Distribution
+
 M = TypeVar("M", bound=Model)
 
 BRIEF_WORDS = 80
@@ -30,6 +33,14 @@ REFUSAL_TERMS = (
     *("retry-then-force", "ignore-unavailability", "retry_interval"),
 )
 """The fields, kinds of cost, rules and parameters that matter only if PM can be refused."""
+
+
+class AgeReplacement(NamedTuple):
+    """A model as plain age replacement, in which PM and repairs both renew."""
+
+    lifetime: "Distribution"
+    pm_cost: float
+    cm_cost: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +64,8 @@ class Presentation(Generic[M]):
     """What to do, in a sentence. By default it is the first of `sentences`."""
     whole_policy: Callable[[M, Act], str] | None = None
     """All of a policy as a table, where `sentences` give only a part."""
+    age_replacement: Callable[[M], AgeReplacement | None] = lambda _: None
+    """The model in that simplest form, if it has one, for costing it under the records' curve."""
 
 
 def presentation_of(model: Model) -> Presentation[Any]:

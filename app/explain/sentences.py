@@ -14,13 +14,13 @@ import numpy as np
 from maintgym.envs.core.labels import Reading, action_label, readings
 from maintgym.envs.core.model import Model
 from maintgym.envs.core.renewal import RenewalModel
-from maintgym.envs.files.fits import time_unit_of
 from maintgym.envs.simulation.policies import Act
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.renewal.age_based import AgeBasedSolver
 from maintgym.exact.renewal.paths import decision_path
 from maintgym.exact.results import Decisions
 from maintgym.explain.text import figure, table
+from maintgym.explain.units import with_unit
 
 # These keep an explanation to about a screen.
 MOST_PERIODS = 14
@@ -133,14 +133,6 @@ def by_age(model: RenewalModel, policy: Act, templates: Mapping[str, str]) -> li
         noun = "ages" if len(ages) > 1 else "age"
         lines.append(templates[name].format(f"{noun} {_list_ages(model, ages, goes_on)}"))
     return [*lines, "Repair the machine if it fails first."]
-
-
-def with_unit(model: Model, time: float) -> str:
-    """Write a time with its unit, such as "220 days", if a fit has shown the model's unit."""
-    unit = time_unit_of(model)
-    if not unit:
-        return figure(time)
-    return f"{figure(time)} {unit}" if time == 1 else f"{figure(time)} {unit}s"
 
 
 def is_at_once(model: Model, wait: float) -> bool:

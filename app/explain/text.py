@@ -110,6 +110,11 @@ def estimate(name: str, value: float, interval: tuple[float, float]) -> str:
     return f"{name} {value:.5g} ({low:.4g} to {high:.4g})"
 
 
+def present(part: object) -> list[str]:
+    """Return a part of a result as a line, or no line if it is None."""
+    return [] if part is None else [str(part)]
+
+
 def warnings(sentences: Iterable[str]) -> list[str]:
     return [f"Warning: {sentence}" for sentence in sentences]
 

@@ -5,6 +5,13 @@
 Each tests its own assumptions. A test raises a warning at the 1% level, and only for a difference
 that is large enough to matter. A column of measurements, such as load, is named but not tested.
 
+- Every fit accounts for its rows, and warns if over a fifth are left out. Those that `where` drops,
+  and jobs that neither fail nor renew, do not count towards that.
+- `lifetimes` holds out the few lives beyond a wide gap at either end, and names them if no curve
+  that the rest allow gives them a probability of 0.2%. It names a job that no failure ever follows.
+  With several causes, it tests whether their Weibull shapes differ.
+- `wear` names and leaves out a reading that is far from both its neighbours, and names a jump that
+  the other readings make next to impossible.
 - Every fit tests whether units wear differently under the entries of an unused column, and names an
   unused column that looks like counts, outcomes or units.
 - `lifetimes` tests its curve against a hazard that is free over up to 11 ranges of age, and against
@@ -30,6 +37,7 @@ Files are read as follows.
 
 from maintgym.fit.chains.api import StatesFit, states
 from maintgym.fit.gamma_process.api import WearFit, wear
-from maintgym.fit.lives.api import LifetimeFit, lifetimes
+from maintgym.fit.lives.api import lifetimes
+from maintgym.fit.lives.result import LifetimeFit
 
 __all__ = ["LifetimeFit", "StatesFit", "WearFit", "lifetimes", "states", "wear"]

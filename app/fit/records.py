@@ -13,7 +13,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from maintgym.envs.errors import InputError, unknown
-from maintgym.envs.files.tables import Table, dates, read_table
+from maintgym.envs.files import time_units
+from maintgym.envs.files.tables import Table, cells, dates, read_table
 from maintgym.envs.files.tables.dates import ORDERS
 from maintgym.envs.files.tables.entries import labels, spelling
 from maintgym.envs.files.tables.frames import NamedColumns, from_columns
@@ -104,6 +105,7 @@ def select(table: Table, where: Sequence[Condition]) -> Table:
         table.notes.append(
             f"Only the {chosen.sum():,} of {len(chosen):,} rows where {condition} were used."
         )
+        table.leave_out(~chosen, "not chosen by where", is_routine=True)
         table = table.rows(chosen)
     return table
 
@@ -112,6 +114,25 @@ def origin(table: Table, where: Sequence[Condition]) -> str:
     """Return what a scenario calls these records: the file's name, and any choice of rows."""
     name = Path(table.name).name
     return f"{name} (where {' and '.join(map(str, where))})" if where else name
+
+
+def unit_of_time(table: Table, is_dated: bool, stated: str | None) -> str | None:
+    """Return the records' unit of time: as it is `stated`, or else as the records show it."""
+    shown = "day" if is_dated else cells.unit_of_time(table)
+    if stated is None:
+        return shown
+    unit = time_units.checked(stated)
+    if shown and not time_units.are_same(unit, shown):
+        raise InputError(
+            f"time_unit is {stated}, but {table.name} gives times in {time_units.plural(shown)}. "
+            "Nothing is converted: leave time_unit out, or rename the column."
+        )
+    return unit
+
+
+def kept_headings(table: Table) -> dict[str, str]:
+    """Return the headings in use, by role, for a scenario to keep."""
+    return {role: name for role, name in table.headings.items() if not role.startswith("where ")}
 
 
 class Pairs(NamedTuple):
@@ -208,6 +229,8 @@ def consecutive(table: Table, values: np.ndarray, renewals: bool = False) -> Pai
         table.notes.append("Times are dates, so the unit of time is a day.")
 
     apart = gaps > 0
+    table.leave_out(np.append(before[~apart], after[~apart]), "at the time of another reading")
+    table.leave_out(np.bincount(units)[units] == 1, "of units with only one reading")
     before = before[apart]
     return Pairs(
         before=before,

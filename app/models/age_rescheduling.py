@@ -14,7 +14,7 @@ from maintgym.envs.simulation.policies import Act
 from maintgym.exact.models.age_rescheduling.rules import pm_curve
 from maintgym.explain.next_by_age import next_by_age
 from maintgym.explain.next_steps import Adviser, Column, NextSteps, States, require_rows
-from maintgym.explain.presentation import REFUSAL_TERMS, Presentation
+from maintgym.explain.presentation import REFUSAL_TERMS, AgeReplacement, Presentation
 from maintgym.explain.sentences import by_age
 from maintgym.explain.slices import Cells, Slice, SliceAxis, grid_slice, line_slice, thinned_range
 
@@ -39,8 +39,8 @@ def _headline(model: AgeRescheduling, policy: Act) -> str:
 
 def _slices(model: AgeRescheduling) -> list[Slice]:
     """Return one slice: by age, to well past the usual range, and by any refusals."""
-    # A feature's `unit` is the top of its usual range.
-    usual_age = model.features[AGE].unit
+    # A feature's `unit` is the top of its usual range. Early failures can make that too low.
+    usual_age = max(model.features[AGE].unit, model.lifetime.typical)
     ages = SliceAxis("age", thinned_range(1.8 * usual_age, model.tick, most=120))
     if model.availability == 1:
         return [line_slice(model, ages)]
@@ -80,6 +80,12 @@ def _irrelevant(model: AgeRescheduling) -> tuple[str, ...]:
     return (*REFUSAL_TERMS, "retry") if model.availability == 1 else ()
 
 
+def _age_replacement(model: AgeRescheduling) -> AgeReplacement | None:
+    if model.repair == "minimal":
+        return None
+    return AgeReplacement(lifetime=model.lifetime, pm_cost=model.pm_cost, cm_cost=model.cm_cost)
+
+
 PRESENTATION = Presentation(
     sentences=_sentences,
     headline=_headline,
@@ -88,4 +94,5 @@ PRESENTATION = Presentation(
     advice=Adviser(columns=_columns, steps=_next_steps),
     pm_curve=pm_curve,
     irrelevant=_irrelevant,
+    age_replacement=_age_replacement,
 )

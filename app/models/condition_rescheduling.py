@@ -30,8 +30,9 @@ from maintgym.explain.next_steps import (
     require_rows,
 )
 from maintgym.explain.presentation import REFUSAL_TERMS, Presentation
-from maintgym.explain.sentences import is_at_once, with_unit
+from maintgym.explain.sentences import is_at_once
 from maintgym.explain.slices import Cells, Slice, SliceAxis, grid_slice, line_slice, thinned_range
+from maintgym.explain.units import reading, unit_after, wear_noun, with_unit
 
 BANDS = 400
 """To put a policy into words, it is asked about this many even bands of wear."""
@@ -105,7 +106,7 @@ def _by_wear(model: ConditionRescheduling, policy: Act, refusals: int, age: floa
     for bands in np.split(np.arange(BANDS), changes)[:MOST_RANGES]:
         first = bands[0]
         command = _command(model, operations[first], edges[bands], waits[bands])
-        sentences.append(f"From wear {edges[first]:.4g}, {command}.")
+        sentences.append(f"From {wear_noun(model)} {reading(model, edges[first], 4)}, {command}.")
     return sentences
 
 
@@ -118,11 +119,15 @@ def _command(
     if operation == ATTEMPT and is_at_once(model, waits.max()):
         return "attempt PM, and retry at once if refused"
 
-    command = COMMANDS[operation].format(text.figure(waits[0], 3))
+    command = COMMANDS[operation].format(unit_after(model, text.figure(waits[0], 3)))
     if operation != FORCE and np.ptp(waits) > 0:
         # The wait varies, so it is also given at up to four higher levels.
         higher = np.unique(np.linspace(0, len(waits) - 1, 5).astype(int))[1:]
-        examples = (f"{text.figure(waits[band], 3)} at wear {levels[band]:.3g}" for band in higher)
+        noun = wear_noun(model)
+        examples = (
+            f"{text.figure(waits[band], 3)} at {noun} {reading(model, levels[band], 3)}"
+            for band in higher
+        )
         command += f" ({', '.join(examples)})"
     return command
 
@@ -141,9 +146,9 @@ def _headline(model: ConditionRescheduling, policy: Act) -> str:
     opening = f"First inspect a new machine after {with_unit(model, first_wait)}"
     if not seeks_pm.any():
         return f"{opening}, and do no PM before it fails."
-    at_age = f"at age {age:g} " if model.scale_spread else ""
-    threshold = text.figure(levels[seeks_pm.argmax()], 3)
-    return f"{opening}, and {at_age}seek PM from a wear of {threshold}."
+    at_age = f"at age {with_unit(model, age)} " if model.scale_spread else ""
+    threshold = reading(model, levels[seeks_pm.argmax()], 3)
+    return f"{opening}, and {at_age}seek PM from a {wear_noun(model)} of {threshold}."
 
 
 # Pictures.

@@ -16,12 +16,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from maintgym.envs import catalog
 from maintgym.envs.adapters.specs import as_plain, from_plain
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, TooLargeError, require_extra
 from maintgym.envs.files.atomic import write_atomically
-from maintgym.envs.models.tabular import Tabular
 from maintgym.envs.suites.suite import title
 
 FORMAT = "maintgym dataset"
@@ -251,6 +251,8 @@ def _read(path: Path) -> Dataset:
         model = json.loads(stored["model"].item())
     if len({len(values) for values in columns.values()}) > 1:
         raise InputError("its arrays differ in length. Save it again from a whole data set.")
-    if model["model"] == Tabular.slug():  # whose observations and actions have their own forms
+    if (
+        model["model"] == catalog.tabular_class().slug()
+    ):  # whose observations and actions have their own forms
         return dataset_of(from_plain(model), columns)
     return Dataset(**columns, _model=model)

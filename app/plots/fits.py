@@ -1,11 +1,12 @@
 """Fits against their records: lifetimes by survival curve, and a gamma process by paths of wear."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, StrMethodFormatter
 from scipy import special
 
 from maintgym.envs.core.distributions import parse
@@ -18,6 +19,8 @@ MOST_STEPS = 2000
 MOST_DOTS = 60
 
 CURVE_POINTS = 300
+SHARES_FAILED = 1e-6, 1e-5, 1e-4, 0.001, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 0.9, 0.99
+"""The ticks of a Weibull plot."""
 BAND_QUANTILES = [[0.05], [0.5], [0.95]]
 """The bottom, the middle and the top of the band of wear, as a column."""
 
@@ -74,6 +77,49 @@ def _draw_steps(ax: Axes, steps: StepCurve, oldest: float) -> None:
     if steps.between_visits and len(shown) <= MOST_DOTS:
         style |= {"marker": "o", "markersize": 4, "markevery": slice(1, -1), "linestyle": ":"}
     ax.step(ages, heights, where="post", label=steps.name, **style)
+
+
+def weibull_plot(
+    steps: StepCurve,
+    fitted: Callable[[np.ndarray], np.ndarray],
+    band: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+) -> Figure:
+    """Draw the records and a fit on the scales that make a Weibull a straight line.
+
+    Args:
+        steps: The records' own curve.
+        fitted: Gives the fit's cumulative hazard at some ages.
+        band: Gives the two ends of that hazard's 95% interval.
+
+    Returns:
+        The figure.
+    """
+    figure, ax = canvas.panel(size=(7, 4.4))
+    with np.errstate(divide="ignore"):
+        hazards = steps.survival if steps.counts_failures else -np.log(steps.survival)
+    shown = (hazards > 0) & np.isfinite(hazards) & (steps.ages > 0)
+    ages = np.geomspace(steps.ages[steps.ages > 0][0] / 1.3, 1.3 * steps.ages[-1], CURVE_POINTS)
+    ax.fill_between(ages, *band(ages), color=canvas.BLUE, alpha=0.2, lw=0, label="95% band")
+    ax.plot(ages, fitted(ages), color=canvas.BLUE, lw=2.2, label="the fit")
+    ax.plot(steps.ages[shown], hazards[shown], "o", color="black", markersize=4, label=steps.name)
+
+    bottom = hazards[shown].min(initial=0.1) / 3
+    top = 2 * hazards[shown].max(initial=0.1)
+    ax.set(xscale="log", yscale="log", xlim=ages[[0, -1]], ylim=(bottom, top), xlabel="age")
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if ages[-1] < 1e3 * ages[0] else (1,)))
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
+    ax.tick_params(which="minor", left=False, labelleft=False, labelbottom=False)
+    if steps.counts_failures:
+        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        ax.set_ylabel("mean failures so far")
+    else:
+        places = -np.log1p(-np.array(SHARES_FAILED))
+        ticks = [(at, f"{100 * share:g}%") for at, share in zip(places, SHARES_FAILED, strict=True)]
+        ax.set_yticks(*zip(*(tick for tick in ticks if bottom <= tick[0] <= top), strict=True))
+        ax.set_ylabel("share failed")
+    ax.grid(alpha=0.25)
+    ax.legend(frameon=False, loc="upper left")
+    return figure
 
 
 class Process(NamedTuple):

@@ -3,38 +3,35 @@
 Each section is a function that gives the section's HTML elements, or none if it does not apply.
 """
 
-import base64
 import itertools
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from html import escape
-from importlib import resources
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from maintgym import exact
-from maintgym.envs.core.labels import action_label, readings
+from maintgym.envs.core.labels import Reading, action_label, readings
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine.kernels import BY_KIND, COST, ELAPSED
 from maintgym.envs.files.atomic import write_atomically
-from maintgym.envs.files.fits import FitRecord, PathsRecord, StepColumn, fits_of
 from maintgym.envs.simulation.actor import Actor
 from maintgym.envs.simulation.episodes import trace
-from maintgym.envs.simulation.summary import QUANTILES
+from maintgym.envs.simulation.summary import QUANTILES, Simulation
 from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.limited.frontier import frontier
 from maintgym.exact.limited.solver import added_by_determinism
 from maintgym.exact.lookup import solver_for
-from maintgym.explain import text
+from maintgym.explain import text, units
 from maintgym.explain.presentation import explain, headline, irrelevant, present_value
-from maintgym.plots import canvas, costs, curves, failures, fits, policies, regret
+from maintgym.plots import costs, curves, failures, policies, regret
 from maintgym.scenarios import FROM_PRESET, origins, preset_notice
+from maintgym.studies.html import bullets, note, page, picture, table, tag
+from maintgym.studies.report_fits import fit_sections
 from maintgym.studies.savings import year_of
 from maintgym.studies.standings import CURRENT, POLICY, RULE, Row, Standings
 from maintgym.version import __version__
@@ -43,6 +40,8 @@ T = TypeVar("T")
 
 SAMPLE_STEPS = 24
 """How many steps of a simulated run are shown."""
+COMMONEST_COSTS = 3
+"""How many costs are listed for a policy whose episodes have few different ones."""
 WORST_STATES = 5
 """How many of the states in which a policy loses most are listed."""
 IF_REFUSED = re.compile("attempt PM.* if refused")
@@ -53,10 +52,10 @@ def write_report(comparison: Standings, path: str | os.PathLike[str]) -> Path:
     """Write the page for a comparison on one model, and return its path."""
     title = f"Maintenance report: {comparison.model.slug().replace('-', ' ')}"
     body = [
-        _tag("h1", title),
+        tag("h1", title),
         *_summary_section(comparison),
         *_failures_section(comparison),
-        *_fit_sections(comparison.model),
+        *fit_sections(comparison.model),
         *_policy_section(comparison),
         *_timing_section(comparison),
         *_table_section(comparison),
@@ -66,56 +65,9 @@ def write_report(comparison: Standings, path: str | os.PathLike[str]) -> Path:
         *_sample_run_section(comparison),
         *_given_policy_sections(comparison),
         *_inputs_section(comparison.model),
-        _note(f"Made by maintgym {__version__}."),
+        note(f"Made by maintgym {__version__}."),
     ]
-    return write_atomically(path, _page(title, body))
-
-
-# HTML. Text is escaped here, since names may come from a user.
-
-
-def _page(title: str, body: Iterable[str]) -> str:
-    """Return the whole document, around the elements of its `body`."""
-    style = resources.files("maintgym.studies").joinpath("report.css").read_text()
-    elements = "\n".join(body)
-    return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"{_tag('title', title)}<style>\n{style}</style></head>"
-        f"<body><main>\n{elements}\n</main></body></html>\n"
-    )
-
-
-def _tag(name: str, content: str, css_class: str = "") -> str:
-    """Return an element that holds the plain text `content`."""
-    attribute = f" class={css_class}" if css_class else ""
-    return f"<{name}{attribute}>{escape(content)}</{name}>"
-
-
-def _note(content: str) -> str:
-    return _tag("p", content, "note")
-
-
-def _list(items: Iterable[object]) -> str:
-    return "<ul>" + "".join(_tag("li", str(item)) for item in items) + "</ul>"
-
-
-def _table(
-    headings: Sequence[str], rows: Iterable[Sequence[str]], css_class: str = "numbers"
-) -> str:
-    """Return a table of plain text. The style sheet aligns it as `numbers` or as `words`."""
-    head = "".join(_tag("th", heading) for heading in headings)
-    body = ""
-    for row in rows:
-        cells = "".join(_tag("td", cell) for cell in row)
-        body += f"<tr>{cells}</tr>"
-    return f"<div class=scroll><table class={css_class}><tr>{head}</tr>{body}</table></div>"
-
-
-def _picture(figure: Figure, description: str) -> str:
-    """Return an image that holds its own data, so that the page needs no other file."""
-    data = base64.b64encode(canvas.render(figure)).decode()
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
+    return write_atomically(path, page(title, body))
 
 
 # What to do, and what that saves.
@@ -131,8 +83,8 @@ def _summary_section(comparison: Standings) -> Iterator[str]:
         action = f"The {'optimal' if best is comparison.best else best.name} policy is given below."
     else:
         action = f"The best policy here is {best.name}."
-    yield _tag("p", " ".join([action, *comparison._saving_sentences()]), "lead")
-    yield _tag("p", " ".join([*comparison._cost_sentences(), *comparison._check_sentences()]))
+    yield tag("p", " ".join([action, *comparison._saving_sentences()]), "lead")
+    yield tag("p", " ".join([*comparison._cost_sentences(), *comparison._check_sentences()]))
 
     cautions = [
         *text.warnings(comparison.warnings),
@@ -140,7 +92,7 @@ def _summary_section(comparison: Standings) -> Iterator[str]:
         *solver_for(model).tick_notes,
     ]
     for caution in filter(None, cautions):
-        yield _tag("p", caution, "warning")
+        yield tag("p", caution, "warning")
 
 
 def _failures_section(comparison: Standings) -> Iterator[str]:
@@ -156,8 +108,8 @@ def _failures_section(comparison: Standings) -> Iterator[str]:
     rows = []
     for row in (comparison.followed, *(current or comparison._alternatives[:1])):
         rows.append([row.name, text.figure(year.length * row.failures, 2)])
-    yield _tag("h2", "Failures a year")
-    yield _table(["policy", f"failures of one machine in {year.name}"], rows)
+    yield tag("h2", "Failures a year")
+    yield table(["policy", f"failures of one machine in {year.name}"], rows)
 
 
 def _has_discounted_cycles(model: Model) -> bool:
@@ -171,14 +123,14 @@ def _policy_section(comparison: Standings) -> Iterator[str]:
     actor = comparison.followed.actor
     if actor is None:
         return
-    yield _tag("h2", "The policy")
+    yield tag("h2", "The policy")
     if comparison.followed is not comparison.best:
         added = added_by_determinism(comparison.followed.cost, comparison.best.cost)
-        yield _tag("p", f"The optimum tosses a coin, which this policy does not. {added}")
-    yield _list(explain(model, actor))
+        yield tag("p", f"The optimum tosses a coin, which this policy does not. {added}")
+    yield bullets(explain(model, actor))
     pictured = comparison.pictured()
     if pictured:
-        yield _picture(policies.figure(model, pictured), "The action in each state")
+        yield picture(model, policies.figure(model, pictured), "The action in each state")
 
 
 def _timing_section(comparison: Standings) -> Iterator[str]:
@@ -186,8 +138,9 @@ def _timing_section(comparison: Standings) -> Iterator[str]:
     sensitivity = comparison._sensitivity
     if sensitivity is None:
         return
+    model = comparison.model
     curve = sensitivity.curve
-    meaning = comparison.model.declared.criterion.meaning
+    meaning = model.declared.criterion.meaning
     interval = None
     if sensitivity.ends:
         low, high = sensitivity.ends
@@ -196,16 +149,18 @@ def _timing_section(comparison: Standings) -> Iterator[str]:
         curve, sensitivity.points(), sensitivity.near_best(), interval, meaning
     )
 
-    note = "Waits are not rounded to ticks here."
-    if curve.rule not in irrelevant(comparison.model):
-        note += f" The curve is of the rule {curve.rule}, whose other parameters stay as tuned."
+    remark = "Waits are not rounded to ticks here."
+    if curve.rule not in irrelevant(model):
+        remark += f" The curve is of the rule {curve.rule}, whose other parameters stay as tuned."
     if interval:
-        note += " The interval allows for the fitted parameters, and not for a wrong model or cost."
+        remark += (
+            " The interval allows for the fitted parameters, and not for a wrong model or cost."
+        )
 
-    yield _tag("h2", f"How much the {curve.parameter} matters")
-    yield _tag("p", " ".join(sensitivity.sentences()))
-    yield _picture(figure, f"The {meaning} against the {curve.parameter}")
-    yield _note(note)
+    yield tag("h2", f"How much the {sensitivity.name} matters")
+    yield tag("p", " ".join(sensitivity.sentences()))
+    yield picture(model, figure, f"The {meaning} against the {sensitivity.name}")
+    yield note(remark)
 
 
 def _sample_run_section(comparison: Standings) -> Iterator[str]:
@@ -226,16 +181,30 @@ def _sample_run_section(comparison: Standings) -> Iterator[str]:
     for frame in itertools.islice(frames, SAMPLE_STEPS):
         step_report = frame.report[:, 0]
         state = readings(model, frame.observations[0])
-        shown_state = ", ".join(str(reading) for reading in state if reading.name not in hidden)
+        shown_state = ", ".join(_as_read(model, part) for part in state if part.name not in hidden)
         action = action_label(model, frame.actions[0])
         if "refusals" in hidden:
             action = IF_REFUSED.sub("do PM", action)
         rows.append([f"{clock:.5g}", shown_state, action, _step_cost(model, step_report)])
         clock += step_report[ELAPSED]
 
-    yield _tag("h2", "A sample run")
-    yield _tag("p", "The first steps of one simulated run of the policy above.")
-    yield _table(["time", "state", "action", "cost"], rows, "words")
+    yield tag("h2", "A sample run")
+    yield tag("p", "The first steps of one simulated run of the policy above.")
+    headings = [
+        units.time_label(model, "time"),
+        "state",
+        "action",
+        units.money_label(model, "cost"),
+    ]
+    yield table(headings, rows, "words")
+
+
+def _as_read(model: Model, part: Reading) -> str:
+    """Write a part of a state, with wear as the gauge reads it."""
+    if part.name == "wear" and units.wear_noun(model) != "wear":
+        values = tuple(units.as_read(model, wear) for wear in part.values)
+        part = part._replace(name="reading", values=values, digits=5)
+    return str(part)
 
 
 def _step_cost(model: Model, step_report: np.ndarray) -> str:
@@ -272,16 +241,24 @@ def _with_short_names(by_name: dict[str, T]) -> dict[str, T]:
     return {re.sub(" = .*", ", and alike", name): entry for name, entry in by_name.items()}
 
 
+def _units_note(model: Model) -> Iterator[str]:
+    """Say what a table's costs are in, if the scenario names a unit or a currency."""
+    meaning = units.money_label(model, units.cost_meaning(model))
+    if meaning != model.declared.criterion.meaning:
+        yield note(f"Each cost is a policy's {meaning}.")
+
+
 def _table_section(comparison: Standings) -> Iterator[str]:
     """Give the comparison's own table, with its footnotes."""
     headings, cells = replace(comparison, rows=_merged_rows(comparison)).cells()
     counts = sorted({row.simulation.episodes for row in comparison.rows})
     episodes = " or ".join(f"{count:,}" for count in counts)
 
-    yield _tag("h2", "Comparison")
-    yield _table(headings, cells)
-    yield from map(_note, comparison._relevant_footnotes())
-    yield _note(f"The simulations have {episodes} episodes each, from one seed.")
+    yield tag("h2", "Comparison")
+    yield from _units_note(comparison.model)
+    yield table(headings, cells)
+    yield from map(note, comparison._relevant_footnotes())
+    yield note(f"The simulations have {episodes} episodes each, from one seed.")
 
 
 def _frontier_section(comparison: Standings) -> Iterator[str]:
@@ -293,9 +270,9 @@ def _frontier_section(comparison: Standings) -> Iterator[str]:
         {row.name: (row.failures, row.cost) for row in _merged_rows(comparison)}
     )
     figure = failures.figure(model, frontier(solver_for(model)), points)
-    yield _tag("h2", "Cost against failures")
-    yield _picture(figure, "The least cost for each number of failures, and each policy")
-    yield _note(
+    yield tag("h2", "Cost against failures")
+    yield picture(model, figure, "The least cost for each number of failures, and each policy")
+    yield note(
         "The line joins optimal policies, as the price of a failure rises. Between two of them, "
         "the true least cost may be a little below it."
     )
@@ -316,39 +293,60 @@ def _by_kind_section(comparison: Standings) -> Iterator[str]:
     rows = [[name, *(f"{cost:.4g}" for cost in run.by_kind.values())] for name, run in runs.items()]
     figure = costs.by_kind(_with_short_names(runs), model.declared.criterion.meaning)
 
-    yield _tag("h2", "Cost by kind")
-    yield _picture(figure, "Each policy's cost by kind")
-    yield _table(["policy", *kinds], rows)
+    yield tag("h2", "Cost by kind")
+    yield from _units_note(model)
+    yield picture(model, figure, "Each policy's cost by kind")
+    yield table(["policy", *kinds], rows)
 
 
 def _spread_section(comparison: Standings) -> Iterator[str]:
     """Show how the cost of one episode varies under each policy."""
-    yield _tag("h2", "Spread of cost")
+    yield tag("h2", "Spread of cost")
     smoothing = comparison.model.declared.smoothing
     if smoothing:
-        yield _tag("p", smoothing.note, "warning")
+        yield tag("p", smoothing.note, "warning")
         if smoothing.hides_tail:
             return
 
     criterion = comparison.model.declared.criterion
     episode = criterion.episode
-    caption = f"Quantiles of the cost of one {episode}."
+    caption = f"The {units.money_label(comparison.model, f'cost of one {episode}')}."
     if criterion.per_time:
         caption += " Cycles differ in length, so a costlier cycle need not mean a costlier policy."
         if _has_discounted_cycles(comparison.model):
             caption += " Discounting is simulated by cutting cycles short at random."
 
     runs = {row.name: row.simulation for row in _merged_rows(comparison)}
-    headings = ["policy", *(f"{level:.0%}" for level in QUANTILES), "mean of worst 5%"]
-    rows = [
-        [name, *(f"{cost:.5g}" for cost in (*run.quantiles.values(), run.worst_mean))]
-        for name, run in runs.items()
-    ]
     figure = costs.spread(_with_short_names(runs), episode)
 
-    yield _tag("p", caption)
-    yield _table(headings, rows)
-    yield _picture(figure, f"The share of {episode}s above each cost")
+    yield tag("p", caption)
+    yield from _spread_table(runs)
+    yield picture(comparison.model, figure, f"The share of {episode}s above each cost")
+
+
+def _spread_table(runs: dict[str, Simulation]) -> Iterator[str]:
+    """Give each policy's quantiles. Where those repeat, give its few costs with their shares."""
+    quantiles = {
+        name: [f"{cost:.5g}" for cost in run.quantiles.values()] for name, run in runs.items()
+    }
+    varied = [name for name, cells in quantiles.items() if len(set(cells)) >= len(cells) - 1]
+    if varied:
+        headings = ["policy", *(f"{level:.0%}" for level in QUANTILES), "mean of worst 5%"]
+        rows = [[name, *quantiles[name], f"{runs[name].worst_mean:.5g}"] for name in varied]
+        yield table(headings, rows)
+
+    lines = []
+    for name, run in runs.items():
+        if name in varied:
+            continue
+        values, counts = np.unique(run.episode_costs, return_counts=True)
+        commonest = np.sort(np.argsort(-counts)[:COMMONEST_COSTS])
+        shares = counts / counts.sum()
+        parts = (f"{text.figure(values[at])} in {100 * shares[at]:.3g}%" for at in commonest)
+        rest = ", and others in the rest" if len(values) > COMMONEST_COSTS else ""
+        lines.append(f"{name}: {', '.join(parts)}{rest}.")
+    if lines:
+        yield bullets(lines)
 
 
 def _given_policy_sections(comparison: Standings) -> Iterator[str]:
@@ -363,62 +361,18 @@ def _given_policy_sections(comparison: Standings) -> Iterator[str]:
         gap_curve = getattr(row.policy, "curve", ())
         if gap_curve:
             run = curves.Curves(gaps=gap_curve, costs=getattr(row.policy, "cost_curve", ()))
-            yield _tag("h2", f"Learning curve of {row.name}")
-            yield _picture(curves.figure({"": {row.name: [run]}}), "The score during training")
+            yield tag("h2", f"Learning curve of {row.name}")
+            yield picture(
+                model, curves.figure({"": {row.name: [run]}}), "The score during training"
+            )
         if row.actor and not row.is_sampled and has_values:
             losses = exact.regret(model, row.actor)
-            yield _tag("h2", f"Where {row.name} loses")
-            yield _list(losses.worst(WORST_STATES))
-            yield _picture(regret.figure(losses), "The states that lose most")
+            yield tag("h2", f"Where {row.name} loses")
+            yield bullets(losses.worst(WORST_STATES))
+            yield picture(model, regret.figure(losses), "The states that lose most")
 
 
 # What the model was built from.
-
-
-def _fit_sections(model: Model) -> Iterator[str]:
-    """Draw each of the scenario's fits over the records that it stored."""
-    for fit in fits_of(model):
-        yield from _lifetime_fit_section(fit)
-        if fit.paths and "scale" in fit.values and any(fit.paths.points):
-            yield from _wear_fit_section(model, fit, fit.paths)
-
-
-def _lifetime_fit_section(fit: FitRecord) -> Iterator[str]:
-    """Draw a fitted lifetime over the records' survival, or over their mean failures so far."""
-    counts_failures = "failures" in fit.survival
-    column: StepColumn = "failures" if counts_failures else "shares"
-    ages = np.array(fit.survival.get("ages", ()))
-    values = np.array(fit.survival.get(column, ()))
-    if len(ages) == 0 or len(ages) != len(values):
-        return
-    field, distribution = next(iter(fit.values.items()))
-    steps = fits.StepCurve("the records", ages, values, counts_failures=counts_failures)
-    chosen_without_aic = (distribution, None, True)
-    figure = fits.survival_curves(steps, ages[-1], [chosen_without_aic])
-
-    yield _tag("h2", f"The fit of {field} to {fit.records}")
-    yield _picture(figure, f"The {figure.axes[0].get_ylabel()}, by the records and by the fit")
-
-
-def _wear_fit_section(model: Model, fit: FitRecord, paths: PathsRecord) -> Iterator[str]:
-    """Draw the units' readings over the fitted gamma process, on the gauge's scale if known."""
-    process = fits.Process(
-        shape_rate=getattr(model, "shape_rate", 0),
-        scale=getattr(model, "scale", 0),
-        error=paths.variance,
-        spread=getattr(model, "scale_spread", 0),
-    )
-    direction = fit.gauge.direction if fit.gauge else 1
-    new_reading = fit.gauge.baseline if fit.gauge else 0
-    failed_reading = new_reading + direction * getattr(model, "failure_level", np.nan)
-    units = [np.array(path) for path in paths.points if path]
-    figure = fits.wear_paths(units, process, direction, new_reading, failed_reading)
-    if not fit.gauge:
-        figure.axes[0].set_ylabel("wear since the first reading")
-
-    yield _tag("h2", f"The fit of wear to {fit.records}")
-    yield _picture(figure, "The units' readings, over the fitted mean and its 90% band")
-    yield _note("Of long records, only some units and readings are drawn.")
 
 
 def _inputs_section(model: Model) -> Iterator[str]:
@@ -431,7 +385,10 @@ def _inputs_section(model: Model) -> Iterator[str]:
         if value is not None and name not in hidden:
             written = text.number(value)[:400]  # a matrix could fill pages
             rows.append([name, written, sources[name], field.description or ""])
-    table = _table(["field", "value", "source", "meaning"], rows, "words")
+    listed = table(["field", "value", "source", "meaning"], rows, "words")
 
-    yield _tag("h2", "Inputs")
-    yield table.replace(_tag("td", FROM_PRESET), _tag("td", FROM_PRESET, "unasked"))
+    yield tag("h2", "Inputs")
+    labels = units.time_label(model, "time"), units.money_label(model, "money")
+    if labels != ("time", "money"):
+        yield note(f"The fields have one unit of {' and one of '.join(labels)}.")
+    yield listed.replace(tag("td", FROM_PRESET), tag("td", FROM_PRESET, "unasked"))

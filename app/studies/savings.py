@@ -19,6 +19,7 @@ from maintgym.envs.simulation.policies import PolicyLike
 from maintgym.exact.lookup import new_solver
 from maintgym.exact.scoring.settings import actor_for
 from maintgym.explain import text
+from maintgym.explain.units import money
 from maintgym.studies.sensitivity import ALLOWING, combined_ends, confidence_regions
 
 
@@ -50,6 +51,10 @@ class Saving:
     amount: Amount
     ends: tuple[Amount, Amount] | None
     """The ends of its 95% interval, with both policies held as they are. None if unknown."""
+    why_no_ends: str = ""
+    """Why they are unknown, as the end of a sentence."""
+    by_records: float | None = None
+    """The share that is saved under the records' own curve, where that can be had."""
 
     def sentences(self, alone: bool) -> list[str]:
         """Say what is saved in a year, and how sure the saving is.
@@ -60,13 +65,13 @@ class Saving:
         year = year_of(self.model)
         said = []
         if year:
-            yearly = text.figure(year.length * self.amount.cost, 2)
+            yearly = money(self.model, text.figure(year.length * self.amount.cost, 2))
             subject = "That" if alone else f"The saving{on_other}"
             said.append(f"{subject} is about {yearly} for each machine in {year.name}.")
         if self.ends:
-            said.append(_interval_in_words(self.ends, on_other, year))
+            said.append(_interval_in_words(self.model, self.ends, on_other, year))
         elif fits_of(self.model):
-            said.append("This takes the fit as exact: its uncertainty is not allowed for.")
+            said.append(f"This takes the fit as exact: {self.why_no_ends}.")
         return said
 
     def to_dict(self) -> dict[str, object]:
@@ -77,10 +82,16 @@ class Saving:
             data["a_year"] = year.length * self.amount.cost
         if self.ends:
             data["share_interval"] = [end.share for end in self.ends]
+        elif fits_of(self.model):
+            data["why_no_interval"] = self.why_no_ends
+        if self.by_records is not None:
+            data["share_by_records"] = self.by_records
         return data
 
 
-def _interval_in_words(ends: tuple[Amount, Amount], on_other: str, year: Year | None) -> str:
+def _interval_in_words(
+    model: Model, ends: tuple[Amount, Amount], on_other: str, year: Year | None
+) -> str:
     """Give a saving's interval as shares, and in money a year if the `year` is known."""
     low, high = ends
     if low.share < -1:  # a share of a cost near 0 says nothing
@@ -93,7 +104,7 @@ def _interval_in_words(ends: tuple[Amount, Amount], on_other: str, year: Year | 
         doubt = " So it may be no better." if low.share < 0 else ""
     if year:
         least, most = (text.figure(year.length * end.cost, 2) for end in ends)
-        span += f"{link} {least} to {most} a year"
+        span += f"{link} {least} to {money(model, most)} a year"
     return f"{ALLOWING} it saves {span}.{doubt}"
 
 
@@ -114,17 +125,17 @@ def amount(cost: float, other_cost: float) -> Amount:
 
 def saving_ends(
     model: Model, centre: Amount, policy: PolicyLike, other: PolicyLike
-) -> tuple[Amount, Amount] | None:
-    """Return the 95% interval of what `policy` saves on `other`, or None if none can be had.
+) -> tuple[Amount, Amount] | str:
+    """Return the 95% interval of what `policy` saves on `other`, or else why none can be had.
 
     The same two policies are scored on each machine that the fits leave possible. `centre` is the
     saving on the fitted model itself.
     """
     if not isinstance(model, RenewalModel):
-        return None
+        return "only a renewal model's saving gets an interval"
     regions = confidence_regions(model)
     if not regions:
-        return None
+        return "the scenario does not hold its confidence region"
 
     progress = Progress("Allowing for the fit's uncertainty")
     count = sum(map(len, regions))
@@ -141,8 +152,9 @@ def saving_ends(
 
     try:
         by_fit = [[saving_on(possible) for possible in region] for region in regions]
-    except TooLargeError:  # slow units may need a far larger grid than the fitted ones
-        return None
+    except TooLargeError as error:  # slow units may need a far larger grid than the fitted ones
+        reason = str(error).rstrip(".")
+        return f"a machine that the records leave possible is too large to solve ({reason})"
     low, high = (Amount(*end.tolist()) for end in combined_ends(centre, by_fit))
     # Margins that are added in squares can overshoot, but no more than the whole cost is saved.
     return low, high._replace(share=min(high.share, 1))

@@ -19,7 +19,8 @@ from maintgym.envs.files.fits import FitRecord, fits_of
 from maintgym.exact.lookup import new_solver, solver_class, solver_for
 from maintgym.exact.results import PmCurve
 from maintgym.explain import text
-from maintgym.explain.presentation import presentation_of
+from maintgym.explain.presentation import irrelevant, presentation_of
+from maintgym.explain.units import reading, unit_after, wear_noun
 from maintgym.scenarios import change
 
 ALLOWING = "Allowing for the fit's uncertainty (95%),"
@@ -45,6 +46,7 @@ class Best(NamedTuple):
 class Sensitivity:
     """A rule's cost against its time of PM, with the best such time and how sure that is."""
 
+    model: Model
     curve: PmCurve
     best: Best
     ends: tuple[Best, Best] | None
@@ -75,33 +77,59 @@ class Sensitivity:
         high = crossing(after[0], after[0] - 1) if len(after) else math.inf
         return low, high
 
+    @property
+    def is_of_wear(self) -> bool:
+        """Whether the parameter is a level of wear, and not an age."""
+        return "wear" in self.curve.parameter
+
+    @property
+    def name(self) -> str:
+        """What a sentence calls the parameter."""
+        return self.curve.parameter.replace("wear", wear_noun(self.model))
+
+    @property
+    def _under_rule(self) -> str:
+        """Words that name the curve's rule, unless that is the optimum itself."""
+        if self.curve.rule in irrelevant(self.model):
+            return ""
+        return f" of the simpler rule {self.curve.rule}"
+
+    def _span(self, low: str, high: str | None) -> str:
+        """Write a range of the parameter in its unit. It has no `high` end if it is open."""
+        if not self.is_of_wear:
+            if high is None:
+                return f"from {unit_after(self.model, low)} up"
+            return f"from {low} to {unit_after(self.model, high)}"
+        ends = (float(end.replace(",", "")) for end in filter(None, (low, high)))
+        first, *last = (reading(self.model, end, 8) for end in ends)
+        return f"from {first} to {last[0] if last else 'failure'}"
+
     def sentences(self) -> list[str]:
         """Say which values of the parameter cost nearly as little as the best."""
-        name = self.curve.parameter
+        name = self.name + self._under_rule
         if self.best.value == math.inf:
             return [f"No {name} costs less than running to failure."]
         low, high = self.near_best()
-        top = f"to {text.figure(high, 3)}" if high < math.inf else "up"
-        return [
-            f"Any {name} from {text.figure(low, 3)} {top} costs within {NEAR_BEST:.0%} of the best."
-        ]
+        span = self._span(text.figure(low, 3), text.figure(high, 3) if high < math.inf else None)
+        return [f"Any {name} {span} costs within {NEAR_BEST:.0%} of the best."]
 
     def uncertainty(self, lead: str) -> str:
         """Say what the fit leaves open about the best value, in a sentence that `lead` opens."""
         assert self.ends
-        name = self.curve.parameter
+        name = self.name + self._under_rule
         low, high = self.ends
         if high.saving == 0:
             return f"{lead} no {name} pays."
         if self.best.value == math.inf:
             most_saved = max(high.saving, 0.01)  # so that it does not print as 0%
             return (
-                f"{lead} a {name} of {text.figure(low.value, 2)} or more may still save up to "
-                f"{most_saved:.0%} on running to failure."
+                f"{lead} a {name} {self._span(text.figure(low.value, 2), None)} may still save up "
+                f"to {most_saved:.0%} on running to failure."
             )
         first, last = (self._as_known("value", end.value) for end in self.ends)
-        span = f"from {first} to {last}" if high.value < math.inf else f"{first} or more, or never"
-        return f"{lead} the best {name} is {span}."
+        if high.value == math.inf:
+            return f"{lead} the best {name} is {self._span(first, None)}, or never."
+        return f"{lead} the best {name} is {self._span(first, last)}."
 
     def known_cost(self, cost: float) -> str:
         """Write a cost with only the digits that the interval of the best cost supports."""
@@ -145,7 +173,9 @@ def sensitivity(model: Model) -> Sensitivity | None:
     curve = pm_curve(solver, solver)
     best = _lowest_point(curve)
     by_fit = [[best_on(possible) for possible in region] for region in confidence_regions(model)]
-    return Sensitivity(curve=curve, best=best, ends=_ends(best, by_fit) if by_fit else None)
+    return Sensitivity(
+        model=model, curve=curve, best=best, ends=_ends(best, by_fit) if by_fit else None
+    )
 
 
 def _lowest_point(curve: PmCurve) -> Best:
@@ -172,8 +202,21 @@ def _ends(best: Best, by_fit: Sequence[Sequence[Best]]) -> tuple[Best, Best]:
 
 def confidence_regions(model: Model) -> list[list[Model]]:
     """Return, for each fit that has any, the models over which a figure spans its 95% interval."""
-    regions = (list(_on_confidence_region(model, fit)) for fit in fits_of(model))
+    regions = (
+        list(_on_confidence_region(model, part))
+        for fit in fits_of(model)
+        for part in _by_cause(fit)
+    )
     return [region for region in regions if region]
+
+
+def _by_cause(fit: FitRecord) -> Iterator[FitRecord]:
+    """Yield the fit with each cause's part of its edge, since causes are fitted apart."""
+    if not fit.causes:
+        yield fit
+    for number in range(1, len(fit.causes) + 1):
+        edge = {name: values for name, values in fit.edge.items() if name.endswith(f"_{number}")}
+        yield fit.model_copy(update={"edge": edge})
 
 
 def _on_confidence_region(model: Model, fit: FitRecord) -> Iterator[Model]:

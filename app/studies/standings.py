@@ -23,7 +23,8 @@ from maintgym.explain.presentation import (
     present_value,
     present_value_sentences,
 )
-from maintgym.studies import savings
+from maintgym.explain.units import cost_meaning, money
+from maintgym.studies import savings, second_opinion
 from maintgym.studies.sensitivity import ALLOWING, Sensitivity, sensitivity
 
 OPTIMUM = "optimum"
@@ -113,7 +114,14 @@ class Standings:
     @property
     def warnings(self) -> tuple[str, ...]:
         """What was wrong with the fits that the scenario's fields came from."""
-        return fit_warnings(self.model)
+        return (*fit_warnings(self.model), *self._contradictions)
+
+    @cached_property
+    def _contradictions(self) -> tuple[str, ...]:
+        """Where the records' own curve speaks against the fit's saving."""
+        current = (_pm_age(row) for row in self.rows if row.kind == CURRENT)
+        age = next((age for age in current if age is not None), math.inf)
+        return tuple(second_opinion.contradictions(self.model, age))
 
     def pictured(self) -> dict[str, Actor]:
         """Return the policies to draw, by title: the best and those passed in, if memoryless."""
@@ -226,10 +234,27 @@ class Standings:
         if other is None or not _beats(best, other):
             return None
         amount = savings.amount(best.cost, other.cost)
-        ends = None
+        found: tuple[savings.Amount, savings.Amount] | str = "only exact costs get an interval"
         if best.exact and other.exact:
-            ends = savings.saving_ends(self.model, amount, best.policy, other.policy)
-        return savings.Saving(model=self.model, other=_called(other), amount=amount, ends=ends)
+            found = savings.saving_ends(self.model, amount, best.policy, other.policy)
+        return savings.Saving(
+            model=self.model,
+            other=_called(other),
+            amount=amount,
+            ends=None if isinstance(found, str) else found,
+            why_no_ends=found if isinstance(found, str) else "",
+            by_records=self._saving_by_records(other),
+        )
+
+    def _saving_by_records(self, other: Row) -> float | None:
+        """Return the saving under the records' own curve, if both policies are plain PM ages."""
+        is_plain = "retry" in irrelevant(self.model) and self.model.declared.max_failures is None
+        other_age = _pm_age(other)
+        if not is_plain or other_age is None or present_value(self.model, 0):
+            return None
+        if self._uncertainty is None:
+            return None
+        return second_opinion.recorded_saving(self.model, self._uncertainty.best.value, other_age)
 
     # The verdict.
 
@@ -246,7 +271,7 @@ class Standings:
         cost = f"about {uncertainty.known_cost(best.cost)}" if uncertainty else f"{best.cost:.6g}"
         limit = "" if self.model.declared.max_failures is None else ", within the limit on failures"
         return [
-            f"The {name} has {self.model.declared.criterion.meaning} {cost}{limit}.",
+            f"The {name} has {cost_meaning(self.model)} {money(self.model, cost)}{limit}.",
             *present_value_sentences(self.model, best.cost, rough=bool(uncertainty)),
         ]
 
@@ -284,6 +309,11 @@ class Standings:
             sentences += saving.sentences(alone=len(self._alternatives) == 1)
         if uncertainty:
             sentences.append(uncertainty.uncertainty("Likewise," if has_interval else ALLOWING))
+        if saving and saving.by_records is not None:
+            sentences.append(
+                "By the records' own Kaplan-Meier curve, which assumes no family, it saves "
+                f"{saving.by_records:.0%} on {saving.other}."
+            )
         return sentences
 
     def _check_sentences(self) -> list[str]:
@@ -320,6 +350,11 @@ class Standings:
             data["above_best_known"] = row.above_best_known
         data["simulated"] = row.simulation.to_dict()
         return data
+
+
+def _pm_age(row: Row) -> float | None:
+    """Return the age at which a rule first seeks PM, or None if the row is of no such rule."""
+    return math.inf if row.name == "run-to-failure" else row.parameters.get("first_attempt")
 
 
 def _excess(row: Row) -> str:

@@ -14,6 +14,7 @@ from pydantic import PlainSerializer, PlainValidator
 from scipy import stats
 
 from maintgym.envs.core.families import CLOSED_FORMS, FAMILIES
+from maintgym.envs.core.first_failure import FirstFailure, causes_in
 from maintgym.envs.errors import InputError, unknown
 
 Frozen: TypeAlias = Any
@@ -49,6 +50,8 @@ class _Standardised(NamedTuple):
 def _frozen(family: str, values: tuple[tuple[str, float], ...]) -> Frozen:
     """Return SciPy's distribution for a family and its parameters, which come as (name, value)."""
     named = dict(values)
+    if causes := causes_in(family, named):
+        return FirstFailure(tuple(parse(cause, math.inf) for cause in causes))
     if family.startswith(_SCIPY):
         return getattr(stats, family.removeprefix(_SCIPY))(**named)
     to_scipy = FAMILIES[family].parameterisations[tuple(named)]
@@ -86,7 +89,8 @@ class Distribution:
     @cached_property
     def _standardised(self) -> _Standardised | None:
         """The untruncated law as a closed form, or None if its family has none."""
-        if self.custom is not None or self._law.dist.name not in CLOSED_FORMS:
+        is_composed = self.custom is not None or isinstance(self._law, FirstFailure)
+        if is_composed or self._law.dist.name not in CLOSED_FORMS:
             return None
         named = _scipy_parameters(self._law)
         location = named.pop("loc", 0)
@@ -238,6 +242,8 @@ def _from_mapping(given: Mapping[str, Any], top: float) -> Distribution:
         if not isinstance(getattr(stats, family.removeprefix(_SCIPY), None), stats.rv_continuous):
             raise ValueError(f"{family!r} is not a continuous distribution of scipy.stats")
         names = tuple(sorted(named))
+    elif causes_in(family, named):  # building it checks each cause
+        names = tuple(sorted(named, key=lambda name: (name.rpartition("_")[2], name)))
     else:
         names = _parameter_names(family, named)
     values = tuple((name, float(named[name])) for name in names)

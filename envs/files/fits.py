@@ -3,17 +3,18 @@
 import math
 import re
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, NonNegativeFloat, ValidationError
 
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model, source_of
 from maintgym.envs.errors import InputError
+from maintgym.envs.files import time_units
 
 ROUNDING = 0.02
 """A fitted value may be edited by this share, and still count as the fit's."""
-StepColumn = Literal["ages", "shares", "failures"]
+StepColumn = Literal["ages", "shares", "failures", "counts"]
 """The keys of `FitRecord.survival`."""
 
 # Scenarios of format 2 record a gauge only as this sentence, among a fit's notes.
@@ -44,6 +45,37 @@ class PathsRecord(BaseModel):
     """What the gauge adds to the variance of a change in its reading."""
 
 
+class AccountingRecord(BaseModel):
+    """What became of the records' rows. It prints as a sentence."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    read: int
+    used: int
+    left_out: dict[str, int] = {}
+
+    def __str__(self) -> str:
+        counts = f"Rows: {self.read:,} read, {self.used:,} used"
+        reasons = "; ".join(f"{count:,} {reason}" for reason, count in self.left_out.items())
+        return f"{counts}. Left out: {reasons}." if reasons else f"{counts}, none left out."
+
+
+class ReadingRecord(BaseModel):
+    """How the records were read, so that `advise` can read others like them."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    headings: dict[str, str]
+    """By the name of the fit's argument."""
+    where: dict[str, tuple[str, ...]] = {}
+    rows: str | None = None
+    minimal: bool = False
+    failure: tuple[str, ...] = ()
+    renews: tuple[str, ...] = ()
+    opens: tuple[str, ...] = ()
+    closes: tuple[str, ...] = ()
+
+
 class FitRecord(BaseModel):
     """One table under a scenario's `[fits]`. `load_scenario` explains the keys."""
 
@@ -62,9 +94,20 @@ class FitRecord(BaseModel):
     """The `edge` of each other family of lifetimes that the records cannot rule out."""
     survival: dict[StepColumn, tuple[float, ...]] = {}
     """At some ages, from the records alone: the shares still working, or under minimal repair the
-    mean number of failures so far."""
+    mean number of failures so far. `counts` has the failures that were logged by each age."""
     gauge: GaugeRecord | None = None
     paths: PathsRecord | None = None
+    families: dict[str, float] = {}
+    """The AIC of each family that was tried."""
+    causes: tuple[str, ...] = ()
+    """The causes of failure that were fitted apart, in the order of their numbers."""
+    accounting: AccountingRecord | None = None
+    reading: ReadingRecord | None = None
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """Open a pickle, which lacks the keys that came after its release."""
+        defaults = {name: field.default for name, field in type(self).model_fields.items()}
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
 
     def holds_for(self, model: object) -> bool:
         """Return whether the model still has the fitted values, to within `ROUNDING`."""
@@ -76,6 +119,14 @@ class FitRecord(BaseModel):
         commas = max(len(self.values) - 2, 0)
         names = " and ".join(self.values).replace(" and ", ", ", commas)
         return f"The fit of {names} to {self.records}"
+
+
+class ScenarioFacts(NamedTuple):
+    """What a scenario says beside its model's fields."""
+
+    fits: list[FitRecord]
+    time_unit: str | None = None
+    currency: str | None = None
 
 
 def _alike(actual: object, fitted: Any) -> bool:
@@ -106,20 +157,34 @@ def parse_fits(tables: object) -> list[FitRecord]:
     return fits
 
 
-def _stored_fits(model: Model) -> list[FitRecord]:
-    """Return every fit in the scenario that the model was read from, if it came from one."""
+def _facts(model: Model) -> ScenarioFacts:
+    """Return the facts of the scenario that the model was read from, if it came from one."""
     source = source_of(model)
-    return source if isinstance(source, list) else []
+    if isinstance(source, ScenarioFacts):
+        return source
+    return ScenarioFacts(fits=source if isinstance(source, list) else [])  # as in an older pickle
+
+
+def stored_fits(model: Model) -> list[FitRecord]:
+    """Return every fit in the model's scenario, even if its values have been changed since."""
+    return _facts(model).fits
 
 
 def fits_of(model: Model) -> list[FitRecord]:
     """Return the fits in the model's scenario, leaving out any whose values it no longer has."""
-    return [fit for fit in _stored_fits(model) if fit.holds_for(model)]
+    return [fit for fit in stored_fits(model) if fit.holds_for(model)]
 
 
 def time_unit_of(model: Model) -> str | None:
-    """Return the model's unit of time, such as "day", if the records of a fit showed it."""
-    return next((fit.time_unit for fit in fits_of(model) if fit.time_unit), None)
+    """Return the model's unit of time, such as "day", if its scenario or any fit gives one."""
+    facts = _facts(model)
+    units = [facts.time_unit, *(fit.time_unit for fit in facts.fits)]
+    return next((time_units.checked(unit) for unit in units if unit), None)
+
+
+def currency_of(model: Model) -> str | None:
+    """Return the currency of the model's costs, if its scenario names one."""
+    return _facts(model).currency
 
 
 def gauge_of(model: Model) -> GaugeRecord | None:
@@ -127,7 +192,7 @@ def gauge_of(model: Model) -> GaugeRecord | None:
 
     The gauge does not depend on the fitted values, so it holds even after they are changed.
     """
-    for fit in _stored_fits(model):
+    for fit in stored_fits(model):
         if fit.gauge:
             return fit.gauge
         for note in fit.notes:  # format 2 had only this sentence

@@ -12,25 +12,29 @@ from maintgym.envs import catalog
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model, with_source
 from maintgym.envs.errors import InputError, unknown
-from maintgym.envs.files.fits import parse_fits
+from maintgym.envs.files import time_units
+from maintgym.envs.files.fits import ScenarioFacts, parse_fits
 from maintgym.envs.files.tables import Table, cells, read_table
 from maintgym.envs.files.tables.sources import decode, read_bytes
 from maintgym.envs.suites.fixed import suite
 from maintgym.envs.suites.suite import class_named
 
-VERSION = 3
-"""Version 2 adds `[fits]`, and 3 more keys in them. A scenario is written as the least it needs."""
+VERSION = 4
+"""Each version adds keys. A scenario is written as the least that it needs."""
 MAX_BYTES = 20_000_000
-_KEYS = ("version", "model", "preset", "fields", "fits")
+_KEYS = ("version", "model", "preset", "time_unit", "currency", "fields", "fits")
 _COLUMN_KEYS = ("file", "column", "sheet", "decimal")
 
 
 def load_scenario(path: str | os.PathLike[str], **fields: object) -> Model:
     """Read a scenario file, such as `maintgym init` writes.
 
-    The `version` is 1; or 2 if there are `[fits]`; or 3 if one of those has keys that came later:
-    `gauge`, `paths`, `rivals` or `survival`. A field that is read from a table takes `file` and
+    Above its `[fields]` it may name a `time_unit` and a `currency`, each in any word. They label
+    the figures, and nothing is converted. A field that is read from a table takes `file` and
     `column`, and may have a `sheet` and a `decimal` mark. The file may be 20 MB.
+
+    The `version` is 1; or 2 with `[fits]`; or 3 if one has `gauge`, `paths`, `rivals` or
+    `survival`; or 4 with a `time_unit`, a `currency`, or the last four keys below.
 
     `fit --into` adds a table under `[fits]`, with these keys:
 
@@ -46,6 +50,10 @@ def load_scenario(path: str | os.PathLike[str], **fields: object) -> Model:
     - `gauge`: for wear, the `baseline` reading of a new unit, the `direction` in which readings
       move, and any noise, as `error`. It is kept even if the fields change.
     - `warnings` and `notes`: sentences to repeat.
+    - `families`: the AIC of each family of lifetimes that was tried.
+    - `causes`: the causes of failure that were fitted apart.
+    - `accounting`: how many rows were read, used and left out.
+    - `reading`: the records' headings and codes, by which `advise` reads others like them.
 
     Args:
         path: A TOML file with a `version`, a `model`, any `preset`, and a table of `[fields]`.
@@ -115,7 +123,25 @@ def parse(text: str, path: Path, changes: Mapping[str, object]) -> Model:
             model = model_class.preset(stored["preset"], **fields)
         else:
             model = model_class(**fields)
-        return with_source(model, parse_fits(stored.get("fits", {})))
+        return with_source(model, _facts(stored, model))
+
+
+def _facts(stored: PlainData, model: Model) -> ScenarioFacts:
+    """Check what a scenario says beside its fields. A fit that holds must be in its unit."""
+    fits = parse_fits(stored.get("fits", {}))
+    unit = time_units.checked(stored["time_unit"]) if "time_unit" in stored else None
+    for fit in fits:
+        fitted = time_units.checked(fit.time_unit) if fit.time_unit else None
+        if unit and fitted and not time_units.are_same(unit, fitted) and fit.holds_for(model):
+            raise InputError(
+                f"time_unit is {unit}, but {fit.records} was fitted in "
+                f"{time_units.plural(fitted)}, and nothing is converted. Correct time_unit, or "
+                "remove that fit's table and fit again."
+            )
+    currency = stored.get("currency")
+    if currency is not None and not (isinstance(currency, str) and 0 < len(currency) <= 30):
+        raise InputError(f'currency must be a word or a sign, such as "EUR"; not {currency!r:.60}.')
+    return ScenarioFacts(fits=fits, time_unit=unit, currency=currency)
 
 
 @contextlib.contextmanager

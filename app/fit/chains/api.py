@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from maintgym.envs.files.fits import FitRecord
 from maintgym.envs.files.tables import Table
 from maintgym.explain import text
 from maintgym.fit import records, unused
+from maintgym.fit.accounting import Accounting, account
 from maintgym.fit.chains import checks, reading
 from maintgym.fit.chains.panel import Chain, Moves, fit_probabilities, fit_rates
 from maintgym.fit.records import Records, Where, consecutive
@@ -42,6 +43,7 @@ class StatesFit:
         notes: What was assumed, in sentences.
         warnings: What may make the fit wrong, and which way a policy would then err.
         intervals: The 95% confidence interval of each move's entry, by a name such as "0 to 1".
+        accounting: How many rows were `read` and `used`, and how many `left_out` for each reason.
 
     Example:
         >>> from maintgym import fit
@@ -59,13 +61,14 @@ class StatesFit:
     warnings: tuple[str, ...]
     intervals: dict[str, tuple[float, float]]
     _origin: str = field(repr=False, compare=False)
+    # These have defaults so that older pickles open.
+    accounting: Accounting | None = None
+    _time_unit: str | None = field(default=None, repr=False, compare=False)
 
     def to_dict(self) -> PlainData:
         """Return the result as plain data, as `--json` prints it."""
-        rest = {
-            name: value for name, value in vars(self).items() if name not in ("matrix", "_origin")
-        }
-        return {FIELDS[self.kind]: self.matrix, **rest}
+        rest = {name: value for name, value in asdict(self).items() if not name.startswith("_")}
+        return {FIELDS[self.kind]: rest.pop("matrix"), **rest}
 
     def write(self, scenario: str | os.PathLike[str]) -> None:
         """Put the matrix into a scenario file, as `rates` or `transitions`.
@@ -81,6 +84,8 @@ class StatesFit:
         name = FIELDS[self.kind]
         fit = FitRecord(
             records=self._origin,
+            time_unit=self._time_unit,
+            accounting=self.accounting.stored() if self.accounting else None,
             warnings=self.warnings,
             values={name: self.matrix},
             intervals={f"[{move}]": limits for move, limits in self.intervals.items()},
@@ -104,7 +109,7 @@ class StatesFit:
             for label, row in zip(self.labels, self.matrix, strict=True)
         ]
         title = f"Transition {self.kind} from {self.pairs:,} pairs of inspections (95% intervals)"
-        remarks = [*self.notes, *text.warnings(self.warnings)]
+        remarks = [*text.present(self.accounting), *self.notes, *text.warnings(self.warnings)]
         return text.table(title, ["from / to", *self.labels], rows, remarks)
 
 
@@ -118,6 +123,7 @@ def states(
     time: str = "time",
     state: str = "state",
     exact_failures: bool = False,
+    time_unit: str | None = None,
     where: Where = None,
     sheet: str | None = None,
     decimal: str | None = None,
@@ -138,6 +144,7 @@ def states(
         time: The column of times, or of dates.
         state: The column of states. The last state is taken as failure.
         exact_failures: Whether failures were logged when they happened, and not at an inspection.
+        time_unit: The unit of the times, in any word, where no date or heading shows it.
         where: The rows to use, such as `{"site": "north"}`.
         sheet: The sheet of a workbook, where several would fit.
         decimal: The decimal mark, "." or ",", where the file leaves it open.
@@ -164,8 +171,8 @@ def states(
     load = functools.partial(
         records.load, data, optional={}, where=conditions, sheet=sheet, decimal=decimal, dates=dates
     )
-    table = reading.inspections(load, {"unit": unit, "time": time, "state": state})
-    table = records.select(table, conditions)
+    loaded = reading.inspections(load, {"unit": unit, "time": time, "state": state})
+    table = records.select(loaded, conditions)
     levels, labels = reading.numbered(table) if order is None else reading.named(table, order)
 
     # A unit may have two states at one time: the one found, and the one after its maintenance.
@@ -182,6 +189,10 @@ def states(
     before, after = pairs.before[kept], pairs.after[kept]
     moves = Moves(start=start[kept], end=end[kept], gaps=pairs.gaps[kept])
     _require_every_state(table, moves, labels)
+    table.leave_out(levels == len(labels) - 1, "of units that had failed already", is_routine=True)
+    table.leave_out(np.append(pairs.before, pairs.after), "with only maintenance beside them")
+    accounting = account(loaded, np.asarray(table.lines)[np.append(before, after)])
+    unit_of_time = records.unit_of_time(table, pairs.dated, time_unit)
     table.notes.append(f"State {labels[-1]} is taken as failure.")
 
     if kind == "rates":
@@ -204,6 +215,9 @@ def states(
         warnings=(*table.warnings, *checks.warnings(table, moves, before, after, exact_failures)),
         intervals=_intervals(chain, labels, most=1.0 if kind == "probabilities" else np.inf),
         _origin=records.origin(table, conditions),
+        accounting=accounting,
+        # Probabilities are for one period, however long that is.
+        _time_unit=unit_of_time if kind == "rates" else None,
     )
 
 

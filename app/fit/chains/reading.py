@@ -60,6 +60,7 @@ def _from_a_column_for_each_time(load: Loader, unit: str) -> Table | None:
                 times.append(time_of[heading])
                 states.append(state)
 
+    wide.leave_out(~np.isin(np.arange(len(wide.lines)), rows), "with no state")
     table = wide.rows(np.array(rows, int))
     table.notes.append(
         f"Each of the columns {headings[0]} to {headings[-1]} has the states at that time."

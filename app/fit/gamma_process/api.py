@@ -9,23 +9,24 @@ from __future__ import annotations
 
 import contextlib
 import os
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 
 import numpy as np
 
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.errors import InputError
-from maintgym.envs.files.fits import FitRecord, GaugeRecord, PathsRecord
+from maintgym.envs.files.fits import FitRecord, GaugeRecord, PathsRecord, ReadingRecord
 from maintgym.envs.files.scenarios import load_scenario
 from maintgym.envs.files.tables import Table, cells
 from maintgym.explain import text
 from maintgym.fit import likelihood, records, unused
-from maintgym.fit.gamma_process import checks, increments
+from maintgym.fit.accounting import Accounting, account
+from maintgym.fit.gamma_process import checks, falls, increments
 from maintgym.fit.gamma_process import unlike_units as unlike
 from maintgym.fit.gamma_process.estimate import Estimate, Gauge, calibrated, check_reading, estimate
 from maintgym.fit.gamma_process.increments import Increments
-from maintgym.fit.records import Records, Where, consecutive
+from maintgym.fit.records import Pairs, Records, Where, consecutive
 from maintgym.scenarios import write_fit
 
 STORED_UNITS = 20
@@ -51,6 +52,7 @@ class WearFit:
         failure_level: The wear from new to failure, as the model takes it, if that was given.
         scale_spread: The coefficient of variation of the units' own scales, whose mean is `scale`.
             It is 0 unless `unlike_units` was asked for.
+        accounting: How many rows were `read` and `used`, and how many `left_out` for each reason.
 
     Example:
         >>> from maintgym import fit
@@ -77,10 +79,13 @@ class WearFit:
     scale_spread: float = 0.0
     _time_unit: str | None = field(default=None, repr=False, compare=False)
     _edge: dict[str, tuple[float, ...]] = field(default_factory=dict, repr=False, compare=False)
+    accounting: Accounting | None = None
+    _reading: ReadingRecord | None = field(default=None, repr=False, compare=False)
 
     def to_dict(self) -> PlainData:
         """Return the result as plain data, as `--json` prints it."""
-        return {part.name: getattr(self, part.name) for part in fields(self) if part.repr}
+        data = {part.name: getattr(self, part.name) for part in fields(self) if part.repr}
+        return data | {"accounting": self.accounting and asdict(self.accounting)}
 
     def write(self, scenario: str | os.PathLike[str]) -> None:
         """Put the fitted parameters and any `failure_level` into a scenario file.
@@ -114,6 +119,8 @@ class WearFit:
             edge=edge,
             gauge=self._stored_gauge(),
             paths=self._stored_paths(),
+            accounting=self.accounting.stored() if self.accounting else None,
+            reading=self._reading,
         )
         write_fit(scenario, "wear", fit, other_fields)
 
@@ -191,6 +198,7 @@ class WearFit:
         lines.append(f"mean wear in a unit of time {self.shape_rate * self.scale:.5g}")
         if self.failure_level:
             lines.append(f"failure_level {self.failure_level:.6g}")
+        lines += text.present(self.accounting)
         return "\n".join([*lines, *self.notes, *text.warnings(self.warnings)])
 
 
@@ -204,6 +212,8 @@ def wear(
     baseline: float | None = None,
     unlike_units: bool = False,
     recovers: bool = False,
+    repairs: bool = False,
+    time_unit: str | None = None,
     where: Where = None,
     sheet: str | None = None,
     decimal: str | None = None,
@@ -211,7 +221,8 @@ def wear(
 ) -> WearFit:
     """Fit a gamma process to the increments between each unit's readings of wear.
 
-    The readings may rise or fall with wear, and be rounded or noisy.
+    The readings may rise or fall with wear, and be rounded or noisy. A fall back to about new is a
+    repair, and that step is left out. So is a lone reading that is far from both its neighbours.
 
     With fine steps and no noise, the fit is by maximum likelihood, allowing for the rounding. Noise
     shows as dips, or as increments that undo their neighbours. The fit is then by the normal
@@ -234,6 +245,9 @@ def wear(
             It takes at least 5 units, and at most 20,000 pairs of readings.
         recovers: Whether units recover for a while after a rest, as batteries do. Readings are
             then left out until the wear is back at its earlier worst.
+        repairs: Whether every fall in wear beyond noise is a repair, even a partial one. A reading
+            before a repair and one after it may then have the same time.
+        time_unit: The unit of the times, in any word, where no date or heading shows it.
         where: The rows to use, such as `{"site": "north"}`.
         sheet: The sheet of a workbook, where several would fit.
         decimal: The decimal mark, "." or ",", where the file leaves it open.
@@ -243,7 +257,7 @@ def wear(
         The parameters, as the condition model takes them, with their intervals.
 
     Raises:
-        InputError: The records cannot be read, show a repair, or do not pin the fit down.
+        InputError: The records cannot be read, or do not pin the fit down; or wear falls in part.
 
     Example:
         >>> from maintgym import fit
@@ -255,20 +269,35 @@ def wear(
     check_reading("baseline", baseline)
     conditions = records.conditions(where)
     columns = {"unit": unit, "time": time, "level": level}
-    table = records.load(data, columns, {}, conditions, sheet=sheet, decimal=decimal, dates=dates)
-    table = records.select(table, conditions)
+    loaded = records.load(data, columns, {}, conditions, sheet=sheet, decimal=decimal, dates=dates)
+    table = records.select(loaded, conditions)
 
     levels = cells.numbers(table, "level")
-    pairs = consecutive(table, levels)
+    pairs = consecutive(table, levels, renewals=repairs)
     changes = levels[pairs.after] - levels[pairs.before]
     increments.require_wear(table, changes)
     direction = increments.direction(changes)
-    grain = increments.grain_of(levels)
-    if recovers:
-        table = increments.without_recoveries(table, pairs, direction * levels)
+
+    def paired(table: Table) -> tuple[np.ndarray, Pairs]:
+        """Return the readings, and each unit's consecutive ones."""
         levels = cells.numbers(table, "level")
-        pairs = consecutive(table, levels)
-    steps = increments.between(table, pairs, direction * levels, grain)
+        return levels, consecutive(table, direction * levels, renewals=repairs)
+
+    if repairs:  # the order of two readings at one time depends on the direction
+        levels, pairs = paired(table)
+    grain = increments.grain_of(levels)
+    trusted = falls.without_stray_readings(table, pairs, direction * levels, grain, recovers)
+    if trusted is not table:
+        table = trusted
+        levels, pairs = paired(table)
+        grain = increments.grain_of(levels)
+    if recovers:
+        table = falls.without_recoveries(table, pairs, direction * levels)
+        levels, pairs = paired(table)
+    worn = falls.without_repairs(table, pairs, direction * levels, grain, repairs)
+    steps = increments.between(worn, direction * levels)
+    checks.warn_of_jumps(table, steps)
+    accounting = account(loaded, np.asarray(table.lines)[np.append(worn.before, worn.after)])
 
     if unlike_units:
         unlike.require_enough(steps)
@@ -302,8 +331,13 @@ def wear(
         _estimate=found,
         _origin=records.origin(table, conditions),
         scale_spread=values.get("scale_spread", 0.0),
-        _time_unit="day" if pairs.dated else cells.unit_of_time(table),
+        _time_unit=records.unit_of_time(table, pairs.dated, time_unit),
         _edge=edge,
+        accounting=accounting,
+        _reading=ReadingRecord(
+            headings=records.kept_headings(table),
+            where={each.heading: tuple(map(str, each.entries)) for each in conditions},
+        ),
     )
 
 

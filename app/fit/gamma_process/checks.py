@@ -14,6 +14,7 @@ from scipy import special
 from maintgym.envs.files.tables import Table
 from maintgym.explain import text
 from maintgym.fit import unused
+from maintgym.fit.accounting import named
 from maintgym.fit.gamma_process.estimate import Estimate
 from maintgym.fit.gamma_process.increments import Increments
 from maintgym.fit.gamma_process.rough_gauge import whitened
@@ -22,6 +23,11 @@ LEAST_FREEDOM = 5
 """A regression with fewer residual degrees of freedom is not tested."""
 LEAST_SPREAD = 0.1
 """Of the units' rates, as a share of the mean. Any less is not worth a warning."""
+LEAST_TO_JUDGE_JUMPS = 20
+JUMP = 3
+"""A rise is in doubt if it is this many times the next largest."""
+JUMP_LEVEL = 1e-4
+"""It is named if the records would hold one so large less often than this."""
 
 
 class _Regression(NamedTuple):
@@ -152,6 +158,40 @@ def warn_of_units_without_wear(table: Table, steps: Increments, grain: float) ->
         )
 
 
+def warn_of_jumps(table: Table, steps: Increments) -> None:
+    """Warn of the few rises that a gamma process, as the others show it, makes next to impossible.
+
+    They are held out, since they would otherwise widen the process enough to hide themselves.
+    """
+    if len(steps.rises) < LEAST_TO_JUDGE_JUMPS:
+        return
+    # A rise is measured against the others over a gap that is at least the usual one.
+    gaps = np.maximum(steps.gaps, np.median(steps.gaps))
+    sizes = steps.rises / gaps
+    largest = -np.sort(-sizes)[: 2 + len(sizes) // 20]
+    (steps_down,) = np.nonzero((largest[:-1] > JUMP * largest[1:]) & (largest[1:] > 0))
+    if not len(steps_down):
+        return
+    is_jump = sizes >= largest[steps_down[-1]]
+
+    rises = steps.rises[~is_jump]
+    times = steps.gaps[~is_jump]
+    speed = rises.sum() / times.sum()
+    if speed <= 0:
+        return
+    # The scale is doubled, since that of very uneven wear is ill known without its largest rises.
+    scale = 2 * ((rises - speed * times) ** 2).sum() / rises.sum()
+    with np.errstate(all="ignore"):  # wear with no scatter has a scale of 0
+        tails = special.gammaincc(speed * gaps / scale, steps.rises / scale)
+    is_jump &= ~(len(sizes) * tails > JUMP_LEVEL)
+    if is_jump.any():
+        table.warnings.append(
+            "The other readings make some jumps in wear next to impossible: "
+            f"{named(table, steps.rows[is_jump])}. They count as wear, so if they are slips, the "
+            "policy maintains far too early. Correct or remove them."
+        )
+
+
 def _units_differ(table: Table, found: Estimate, rates: np.ndarray) -> str:
     """Return the warning that units' `rates` differ, naming the one that is most surely fast."""
     used = found.increments
@@ -170,13 +210,16 @@ def _units_differ(table: Table, found: Estimate, rates: np.ndarray) -> str:
 def _rate_changes(ages: np.ndarray, rates: np.ndarray) -> str:
     """Return the warning that wear is not steady, from its rates when young, middling and old."""
     seen = ", ".join(f"{rate:.3g} at age {age:.3g}" for age, rate in zip(ages, rates, strict=True))
-    _, middling, old = rates
-    if old > middling:
+    young, middling, old = rates
+    if old > max(young, middling):
         change = "speeds up"
         effect = "waits too long, and meets more failures than it reports"
-    else:
+    elif young > max(middling, old):
         change = "slows down"
         effect = "inspects new units too late, and renews worn ones too early"
+    else:
+        change = "quickens and then slows"
+        effect = "inspects units of middling age too late"
     return (
         f"Wear {change} with age: its rate is about {seen}. The model has one steady rate, so the "
         f"policy {effect}. Try a measure that grows steadily, such as the reading's logarithm or "

@@ -8,11 +8,10 @@ one's time.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.tables import Table
-from maintgym.fit.records import Pairs, first_of_unit, split_by_unit
+from maintgym.fit.records import Pairs, first_of_unit
 
 LEAST_FOR_NOISE = 6
 """With fewer increments, a gauge's error cannot be told from wear."""
@@ -101,25 +100,13 @@ def grain_of(levels: np.ndarray) -> float:
     return 0.0
 
 
-def without_recoveries(table: Table, pairs: Pairs, wear: np.ndarray) -> Table:
-    """Return the table without the readings that show less wear than their unit's worst so far."""
-    kept = np.ones(len(wear), bool)
-    earlier_rows = split_by_unit(pairs.before, pairs.units)
-    later_rows = split_by_unit(pairs.after, pairs.units)
-    for before, after in zip(earlier_rows, later_rows, strict=True):
-        kept[after] = wear[after] >= np.maximum.accumulate(wear[before])
-    table.notes.append(f"{np.count_nonzero(~kept):,} readings during a recovery were left out.")
-    return table.rows(kept)
+def between(pairs: Pairs, wear: np.ndarray) -> Increments:
+    """Return the increment between each pair of readings.
 
-
-def between(table: Table, pairs: Pairs, wear: np.ndarray, grain: float) -> Increments:
-    """Return the increment between each pair of readings, and refuse one that shows a repair.
-
-    `wear` is each row's reading, with its sign turned if the readings fall. `grain` is the step to
-    which the gauge rounds.
+    `wear` is each row's reading, with its sign turned if the readings fall.
     """
     first_readings = wear[pairs.before[first_of_unit(pairs.units)]]
-    increments = Increments(
+    return Increments(
         rises=wear[pairs.after] - wear[pairs.before],
         gaps=pairs.gaps,
         ages=pairs.starts - _at_first(pairs.starts, pairs.units),
@@ -127,36 +114,3 @@ def between(table: Table, pairs: Pairs, wear: np.ndarray, grain: float) -> Incre
         rows=pairs.after,
         known_start=len(first_readings) > 1 and np.ptp(first_readings) == 0,
     )
-    repair = _find_repair(increments, grain)
-    if repair is not None:
-        problem = (
-            f"shows less wear than the reading on line {table.lines[pairs.before[repair]]}, "
-            "by more than noise explains, and wear cannot fall. Correct it or, after a repair, "
-            "give the unit a new name. If units recover for a while after a rest, give --recovers."
-        )
-        raise table.error("level", pairs.after[repair], problem)
-    return increments
-
-
-def _find_repair(increments: Increments, grain: float) -> int | None:
-    """Return the place of the largest fall, or None if noise and rounding explain every fall."""
-    rises, gaps = increments.rises, increments.gaps
-    worst = int(rises.argmin())
-    if rises[worst] >= 0:
-        return None
-    if len(rises) < LEAST_FOR_NOISE:
-        return worst
-    if rises[worst] > -1.5 * grain:  # a fall of one step of the gauge
-        return None
-
-    typical = np.median(rises / gaps) * gaps
-    scatter = stats.median_abs_deviation(rises - typical, scale="normal")
-    if (rises < 0).mean() > 0.05:  # on a coarse gauge, noise may leave most readings unchanged
-        scatter = max(scatter, grain / 2)
-    # Noise is allowed six standard deviations, and rounding two steps of the gauge.
-    too_far = -rises[worst] > 6 * scatter + 2 * grain
-
-    # Wear is skewed upwards, and noise not at all. Only repairs skew the changes downwards.
-    skew_stderr = np.sqrt(6 / len(rises))
-    skewed = stats.skew(rises - increments.speed * gaps) < -0.2 - 3 * skew_stderr
-    return worst if too_far or skewed else None

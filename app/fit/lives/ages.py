@@ -17,6 +17,7 @@ from maintgym.envs.files.tables.entries import numbers_or_nan
 from maintgym.fit.records import least_by_unit, unit_numbers
 
 AsOf = str | float | dt.date | None
+AFTER_AS_OF = "after as_of"
 NEVER = 80_000
 """A day past the year 2189. Databases write such dates, as 9999-12-31, for "not yet"."""
 
@@ -36,6 +37,8 @@ class Ages(NamedTuple):
     """The row ends after the date that the records are taken as of."""
     starts: np.ndarray
     """When the life began, on any clock. This tells apart the lives of one unit."""
+    has_begun: np.ndarray
+    """The life began by the date that the records are taken as of."""
 
     def rows(self, chosen: np.ndarray) -> "Ages":
         """Return the ages of only the chosen rows."""
@@ -79,6 +82,7 @@ def given(table: Table) -> Ages:
         running=running,
         overtaken=np.zeros(len(time), dtype=bool),
         starts=np.zeros(len(time)),
+        has_begun=np.ones(len(time), dtype=bool),
     )
 
 
@@ -119,6 +123,7 @@ def from_work_orders(table: Table, as_of: AsOf) -> Ages:
 
     # "As of" a day takes in the whole of that day's records.
     overtaken = (np.floor(end) if dated else end) > today
+    table.leave_out(start > today, AFTER_AS_OF)
     later = np.count_nonzero(overtaken | (start > today))
     if later:
         table.notes.append(f"{later:,} rows go past as_of, and count only as far as that.")
@@ -130,6 +135,7 @@ def from_work_orders(table: Table, as_of: AsOf) -> Ages:
         running=running,
         overtaken=overtaken,
         starts=start,
+        has_begun=start <= today,
     )
 
 

@@ -1,4 +1,4 @@
-"""`lifetimes`, and its result.
+"""`lifetimes` fits distributions to a failure log.
 
 The records become spells, each a stretch of watching one life (see `Spells`). A `Law` is one
 family's fit to them. Its `region`, which a scenario calls the `edge`, has each parameter's values
@@ -7,167 +7,40 @@ at points around the boundary of the 95% confidence region.
 
 from __future__ import annotations
 
-import contextlib
-import os
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, field
-from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from maintgym.envs.core.distributions import parse
-from maintgym.envs.core.fields import PlainData
 from maintgym.envs.errors import InputError, unknown
-from maintgym.envs.files.fits import FitRecord, StepColumn
-from maintgym.envs.files.scenarios import load_scenario
-from maintgym.envs.files.tables import Table, cells
+from maintgym.envs.files.fits import ReadingRecord
+from maintgym.envs.files.tables import Table
 from maintgym.envs.files.tables.dates import are_dates
 from maintgym.envs.files.tables.layout import NoHeaderError
-from maintgym.explain import text
 from maintgym.fit import records
+from maintgym.fit.accounting import account, unit_name
 from maintgym.fit.hazards import Spells
 from maintgym.fit.likelihood import NotConvergedError
-from maintgym.fit.lives import checks, columns, nonparametric, reading
+from maintgym.fit.lives import causes, checks, columns, outcomes, reading, repeats, suspects
 from maintgym.fit.lives.ages import AsOf
-from maintgym.fit.lives.families import FITTED, FamilyFit, Law, Sample, fit_family, sample_of
+from maintgym.fit.lives.families import (
+    FITTED,
+    RIVAL_AIC,
+    FamilyFit,
+    Law,
+    Sample,
+    fit_family,
+    sample_of,
+)
+from maintgym.fit.lives.jobs import JobOptions
+from maintgym.fit.lives.reading import SourcedSpells
 from maintgym.fit.lives.repeats import REPAIRS
+from maintgym.fit.lives.result import LifetimeFit, Origins, can_be_solved, too_heavy
 from maintgym.fit.lives.rows import KINDS
 from maintgym.fit.records import Records, Where
-from maintgym.scenarios import write_fit
 
-RIVAL_AIC = 4
-"""A family within this of the least AIC is not ruled out: Burnham and Anderson (2002)."""
-SOLVABLE_TAIL = 0.05
-"""A lifetime can be solved only if its `Distribution.far_tail` is below this."""
-STORED_STEPS = 40
-"""How many points of the records' own curve a scenario keeps."""
-
-
-@dataclass(frozen=True, eq=False)
-class LifetimeFit:
-    """Lifetime distributions fitted to records, as `lifetimes` returns them. It prints.
-
-    Attributes:
-        chosen: The family that was asked for, or else the best: its `distribution`, the 95%
-            `intervals` of its parameters, its `log_likelihood` and its `aic`.
-        ranking: The same for every family that converged, best first by AIC.
-        failures: How many lives end in failure.
-        censored: How many do not.
-        notes: What was assumed, in sentences.
-        warnings: What may make the fit wrong, and which way a policy would then err.
-        repair: "minimal" if `distribution` gives the rate of failures that do not renew.
-
-    Example:
-        >>> from maintgym import envs, fit
-        >>> result = fit.lifetimes("examples/data/pumps.csv")
-        >>> result.failures, result.distribution["family"]
-        (58, 'weibull')
-        >>> model = envs.AgeRescheduling.preset(lifetime=result.distribution)
-    """
-
-    chosen: FamilyFit
-    ranking: tuple[FamilyFit, ...]
-    failures: int
-    censored: int
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
-    _spells: Spells = field(repr=False)
-    _origin: str = field(repr=False)
-    _regions: dict[str, dict[str, tuple[float, ...]]] = field(repr=False)
-    _time_unit: str | None = field(repr=False)
-    repair: str = "renewal"
-
-    @property
-    def distribution(self) -> PlainData:
-        """The chosen family and its parameters, as a model's field takes them."""
-        return dict(self.chosen.distribution)
-
-    def to_dict(self) -> PlainData:
-        """Return the result as plain data, as `--json` prints it."""
-        rest = {
-            name: getattr(self, name)
-            for name in ("failures", "censored", "notes", "warnings", "repair")
-        }
-        return {**asdict(self.chosen), "ranking": [asdict(fit) for fit in self.ranking], **rest}
-
-    def write(self, scenario: str | os.PathLike[str], field: str = "lifetime") -> None:
-        """Put the chosen distribution into a scenario file, with its uncertainty and warnings.
-
-        Args:
-            scenario: The file to change. Its comments are kept.
-            field: The model's field to set.
-
-        Raises:
-            InputError: The scenario would become invalid, and so is left as it was.
-        """
-        family = self.distribution["family"]
-        if not _can_be_solved(self.distribution):
-            raise InputError(f"{_too_heavy(family)} Give another family. Nothing was written.")
-        minimal = self.repair == "minimal"
-        fit = FitRecord(
-            records=self._origin,
-            time_unit=self._time_unit,
-            warnings=(*self.warnings, *_on_repair(scenario, self.repair)),
-            values={field: self.distribution},
-            intervals=self.chosen.intervals,
-            edge=self._regions[family],
-            rivals={name: edge for name, edge in self._regions.items() if name != family},
-            survival=_thinned(*self._steps(), "failures" if minimal else "shares"),
-        )
-        write_fit(scenario, field, fit, {"repair": "minimal"} if minimal else {})
-
-    def _steps(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the records' own curve: ages, and the survival or the mean failures by each."""
-        if self.repair == "minimal":
-            return nonparametric.mean_failures(self._spells)
-        return nonparametric.survival(self._spells)
-
-    def plot(self, path: str | os.PathLike[str]) -> Path:
-        """Draw every fit against the Kaplan-Meier curve, or Turnbull's where there are intervals.
-
-        Under minimal repair it draws the mean number of failures by each age.
-
-        Args:
-            path: Where to write the picture: `.png`, `.svg` or `.pdf`.
-
-        Returns:
-            The path.
-
-        Raises:
-            InputError: The path has another ending, or cannot be written.
-        """
-        from maintgym.plots import canvas
-        from maintgym.plots.fits import StepCurve, survival_curves
-
-        minimal = self.repair == "minimal"
-        between = bool(self._spells.between.any())
-        estimator = "Turnbull" if between else "Kaplan-Meier"
-        ages, values = self._steps()
-        steps = StepCurve(
-            name="the records" if minimal else estimator,
-            ages=ages,
-            survival=values,
-            between_visits=between,
-            counts_failures=minimal,
-        )
-        oldest = max(self._spells.lower.max(), ages[-1])
-        fits = [(fit.distribution, fit.aic, fit is self.chosen) for fit in self.ranking]
-        return canvas.save(survival_curves(steps, oldest, fits), path)
-
-    def __str__(self) -> str:
-        rows = []
-        for fit in self.ranking:
-            family = fit.distribution["family"]
-            label = f"{family} (chosen)" if fit is self.chosen else family
-            estimates = [
-                text.estimate(name, fit.distribution[name], interval)
-                for name, interval in fit.intervals.items()
-            ]
-            rows.append([label, "\n".join(estimates), f"{fit.aic:.1f}"])
-        title = f"{self.failures:,} failures, {self.censored:,} censored"
-        headings = ["family", "parameters (95% interval)", "AIC"]
-        remarks = [*self.notes, *text.warnings(self.warnings)]
-        return text.table(title, headings, rows, remarks, left=2)
+Codes = str | float | Sequence[str | float] | None
+"""One entry of the event column, or several."""
 
 
 def lifetimes(
@@ -175,12 +48,16 @@ def lifetimes(
     family: str | None = None,
     *,
     rows: str | None = None,
-    renews: str | float | Sequence[str | float] | None = None,
+    renews: Codes = None,
+    opens: Codes = None,
+    closes: Codes = None,
+    close_at_last_row: bool = False,
+    by_cause: bool = False,
     repair: str = "renewal",
     time: str = "time",
     event: str | None = None,
     censored: str | None = None,
-    failure: str | float | Sequence[str | float] | None = None,
+    failure: Codes = None,
     entry: str | None = None,
     last_ok: str | None = None,
     count: str | None = None,
@@ -188,6 +65,7 @@ def lifetimes(
     start: str | None = None,
     end: str | None = None,
     as_of: AsOf = None,
+    time_unit: str | None = None,
     where: Where = None,
     sheet: str | None = None,
     decimal: str | None = None,
@@ -211,6 +89,13 @@ def lifetimes(
             jobs at dates or on a running meter. By default they are lives, and it asks if they
             look like anything else.
         renews: For events, the entry or entries of `event` that make the part new.
+        opens: Those from which a machine is watched. If failures renew, its age after a gap is
+            unknown until its next renewal.
+        closes: Those after which it is not, as when it is scrapped. Without `opens`, a planned
+            renewal resumes the watch.
+        close_at_last_row: For events, whether each machine is watched only until its last row.
+        by_cause: Whether to fit each entry of `failure` apart: as a Weibull, unless the records
+            rule that out or `family` is given. The lifetime is then the first of them.
         repair: "minimal" if a repair leaves the unit's age as it is. The Weibull then stands for
             the power-law process (Crow-AMSAA), which expects (age / scale)^shape failures by an
             age.
@@ -220,15 +105,17 @@ def lifetimes(
         censored: In place of `event`, a column that is 1 where there was no failure.
         failure: The entry or entries of `event` that are failures, such as "CM". No other is.
         entry: The column of ages at which records began. By default it is `entry`, if there is
-            one; "none" says that all began at 0.
+            one; "none" says that all began at 0, with readings too.
         last_ok: The column of ages at which failed units were last seen working, where `time` is
             when they were found failed. By default it is `last_ok`, if there is one.
-        count: The column that says how many units each row stands for. By default it is `count`,
-            `quantity`, `qty` or `number`, if there is one; "none" says that each row is one.
+        count: The column that says how many units each row stands for, or how many failures a job
+            has. By default it is `count`, `quantity`, `qty` or `number`, if there is one; "none"
+            says that each row is one.
         unit: For a log with many rows for each unit, the column that names the unit.
         start: In place of `time`, the column of dates or meter readings at which lives began.
         end: The column of those at which they ended, which is blank for a unit still running.
         as_of: The date or reading up to which the records go.
+        time_unit: The unit of the times, in any word, where no date or heading shows it.
         where: The rows to use, such as `{"duty": "heavy"}`. If it picks a cause of failure, the
             other rows are kept as censored.
         sheet: The sheet of a workbook, where several would fit.
@@ -275,8 +162,13 @@ def lifetimes(
             raise InputError("Under minimal repair, family must be weibull or exponential.")
     if rows is not None and rows not in KINDS:
         raise unknown("kind of rows", rows, KINDS)
-    if renews is not None and rows != "events":
-        raise InputError("renews is for jobs. Give --rows events too, or leave it out.")
+    codes = {"failure": failure, "renews": renews, "opens": opens, "closes": closes}
+    listed = {name: [] if each is None else records.listed(each) for name, each in codes.items()}
+    for name, is_given in (listed | {"close_at_last_row": close_at_last_row}).items():
+        if is_given and name != "failure" and rows != "events":
+            raise InputError(f"{name} is for jobs. Give --rows events too, or leave it out.")
+    if by_cause and failure is None:
+        raise InputError("by_cause needs the causes. Give --failure once for each.")
     if as_of is not None and "start" not in required and rows != "events":
         raise InputError(
             "as_of is for work orders. Give start and end, or --rows events; or leave it out."
@@ -284,53 +176,139 @@ def lifetimes(
 
     conditions = records.conditions(where)
     try:
-        table = records.load(
+        loaded = records.load(
             data, required, optional, conditions, sheet=sheet, decimal=decimal, dates=dates
         )
     except NoHeaderError as error:
         raise InputError(f"{error} Ages are --time; dates are --start and --end.") from None
-    options = reading.ReadingOptions(
-        headings=headings,
-        where=conditions,
-        kind=rows,
-        failure=[] if failure is None else records.listed(failure),
-        renews=[] if renews is None else records.listed(renews),
+    jobs = JobOptions(
+        renews=listed["renews"],
+        opens=listed["opens"],
+        closes=listed["closes"],
+        close_at_last_row=close_at_last_row,
         as_of=as_of,
         minimal=minimal,
     )
-    table, spells = reading.read(table, options)
+    options = reading.ReadingOptions(
+        headings=headings, where=conditions, kind=rows, failure=listed["failure"], jobs=jobs
+    )
+    history = reading.read(loaded, options)
+    table = history.table
+    spells = history.spells
+    accounting = account(loaded, history.sources.indices)
 
-    sample = sample_of(spells)
-    # Without the Weibull, the best of the rest would be no fair choice.
-    laws = _fit_each(families, sample, table.notes, needed=family or "weibull")
-    ranking = tuple(sorted((law.fit for law in laws.values()), key=lambda fit: fit.aic))
-    plausible = [laws[family]] if family else _plausible(laws, table.notes)
-    chosen = plausible[0]
-    if not _can_be_solved(chosen.fit.distribution):
-        table.warnings.append(_too_heavy(chosen.fit.distribution["family"]))
+    each_cause = causes.apart(table, spells) if listed["failure"] else {}
+    if by_cause:
+        fits = _fit_causes(each_cause, [family] if family else families, table.notes)
+    else:
+        fits = _fit_together(spells, families, family, table.notes)
+    chosen = fits.plausible[0]
+    if not can_be_solved(chosen.fit.distribution):
+        table.warnings.append(too_heavy(chosen.fit.distribution["family"]))
 
     notes = list(dict.fromkeys(table.notes))
-    if minimal and "weibull" in laws:
-        notes += _on_trend(laws["weibull"])
-    else:
-        notes += _on_scarce_records(spells, chosen)
-    warnings = [*table.warnings, *checks.warnings(table, spells, chosen)]
     if not minimal:
-        warnings += checks.weak_share(sample, ranking[0].log_likelihood)
+        notes += _on_scarce_records(spells, chosen)
+    elif "weibull" in fits.by_family:
+        notes += _on_trend(fits.by_family["weibull"])
 
+    kinds = [each for each in conditions if not reading.may_be_cause(each)]
+    failures = int(spells.count @ spells.ended)
     return LifetimeFit(
         chosen=chosen.fit,
-        ranking=ranking,
-        failures=int(sample.failures),
-        censored=int(spells.count.sum() - sample.failures),
+        ranking=fits.ranking,
+        failures=failures,
+        censored=int(spells.count.sum()) - failures,
         notes=tuple(notes),
-        warnings=tuple(warnings),
+        warnings=tuple(_warnings(history, fits, each_cause, minimal)),
         _spells=spells,
         _origin=records.origin(table, conditions),
-        _regions={law.fit.distribution["family"]: _solvable_edge(law) for law in plausible},
-        _time_unit=_unit_of_time(table, as_of),
+        _regions=fits.regions,
+        _time_unit=records.unit_of_time(table, _is_dated(table, as_of), time_unit),
         repair=repair,
+        accounting=accounting,
+        causes={cause: law.fit for cause, law in fits.by_cause.items()} or None,
+        _origins=_origins(history),
+        _reading=ReadingRecord(
+            rows=rows,
+            minimal=minimal,
+            headings=records.kept_headings(table),
+            where={each.heading: tuple(map(str, each.entries)) for each in kinds},
+            **{name: tuple(map(str, entries)) for name, entries in listed.items()},
+        ),
     )
+
+
+class _Fits(NamedTuple):
+    """The laws that were fitted to the records."""
+
+    by_family: dict[str, Law]
+    plausible: list[Law]
+    """The chosen one, and then those that fit nearly as well."""
+    regions: dict[str, dict[str, tuple[float, ...]]]
+    """The confidence region of each of those, by family."""
+    by_cause: dict[str, Law]
+
+    @property
+    def ranking(self) -> tuple[FamilyFit, ...]:
+        return tuple(sorted((law.fit for law in self.by_family.values()), key=lambda fit: fit.aic))
+
+
+def _fit_together(
+    spells: Spells, families: Sequence[str], wanted: str | None, notes: list[str]
+) -> _Fits:
+    """Fit each family to all the failures, and choose the best unless one is `wanted`."""
+    # Without the Weibull, the best of the rest would be no fair choice.
+    laws = _fit_each(families, sample_of(spells), notes, needed=wanted or "weibull")
+    plausible = [laws[wanted]] if wanted else _plausible(laws, notes)
+    regions = {law.fit.distribution["family"]: _solvable_edge(law) for law in plausible}
+    return _Fits(by_family=laws, plausible=plausible, regions=regions, by_cause={})
+
+
+def _fit_causes(each_cause: dict[str, Spells], families: Sequence[str], notes: list[str]) -> _Fits:
+    """Fit each cause apart, and choose the first of them as the lifetime."""
+    laws = causes.fit_each(each_cause, families, notes)
+    first = causes.first_of(list(laws.values()))
+    name = first.fit.distribution["family"]
+    return _Fits(
+        by_family={name: first}, plausible=[first], regions={name: first.region}, by_cause=laws
+    )
+
+
+def _warnings(
+    history: SourcedSpells, fits: _Fits, each_cause: dict[str, Spells], minimal: bool
+) -> Iterator[str]:
+    """Yield the doubts about single rows first, and only then any theory of the whole."""
+    table = history.table
+    spells = history.spells
+    chosen = fits.plausible[0]
+    on_pooling = [] if fits.by_cause else list(causes.warn_of_pooling(each_cause))
+    if minimal:
+        found = suspects.quiet_stretches(spells, chosen)
+    else:
+        # Where causes age differently, a failure is judged among those of its own cause.
+        parts = each_cause.values() if fits.by_cause or on_pooling else [spells]
+        found = suspects.Suspects(*np.any([suspects.suspects(part) for part in parts], axis=0))
+    yield from table.warnings
+    yield from suspects.warnings(history, found, chosen)
+
+    if not minimal and (history.sequels is not None or "start" in table.columns):
+        # A few doubled jobs look like a trend, so it must hold without them.
+        others = history.only(~(found.short | found.long))
+        yield from repeats.warn_of_a_trend(others.table, others.starts, others.spells)
+    yield from on_pooling
+    yield from checks.warnings(table, spells, chosen, minimal)
+    if not (minimal or fits.by_cause):
+        yield from checks.weak_share(sample_of(spells), fits.ranking[0].log_likelihood)
+
+
+def _origins(history: SourcedSpells) -> Origins:
+    """Return what `save_lives` needs beside the spells."""
+    table = history.table
+    blanks = [""] * len(table.lines)
+    units = [unit_name(table, row) for row in range(len(blanks))] if "unit" in table.columns else []
+    events = table.columns.get(outcomes.role_of(table), [*blanks])
+    return Origins(units=units or blanks, events=events, sources=history.sources)
 
 
 def _fit_each(
@@ -348,32 +326,18 @@ def _fit_each(
     return laws
 
 
-def _unit_of_time(table: Table, as_of: AsOf) -> str | None:
-    """Return the unit of the ages, if the records show it."""
-    is_dated = are_dates(table.columns.get("start") or table.columns["time"])
+def _is_dated(table: Table, as_of: AsOf) -> bool:
+    """Return whether the ages came from dates."""
     is_serial = are_dates([as_of]) and not str(as_of).isdigit()  # numbers beside a date are days
-    return "day" if is_dated or is_serial else cells.unit_of_time(table)
-
-
-def _can_be_solved(distribution: PlainData) -> bool:
-    """Return whether a lifetime is valid, and its tail is light enough to give a cost rate."""
-    try:
-        # `far_tail` is near 0 if the mean is clearly finite, and 1 if it shows no sign of that.
-        return parse(distribution, np.inf).far_tail < SOLVABLE_TAIL
-    except ValueError:
-        return False
-
-
-def _too_heavy(family: str) -> str:
-    return f"The {family} fit has a tail so heavy that no cost rate can be computed from it."
+    return is_serial or are_dates(table.columns.get("start") or table.columns["time"])
 
 
 def _plausible(laws: dict[str, Law], notes: list[str]) -> list[Law]:
     """Return the best law that can be solved, and then those that fit nearly as well."""
     ranked = sorted(laws, key=lambda name: laws[name].fit.aic)
-    usable = [name for name in ranked if _can_be_solved(laws[name].fit.distribution)] or ranked
+    usable = [name for name in ranked if can_be_solved(laws[name].fit.distribution)] or ranked
     best = usable[0]
-    notes += [f"{_too_heavy(name)} It is passed over." for name in ranked[: ranked.index(best)]]
+    notes += [f"{too_heavy(name)} It is passed over." for name in ranked[: ranked.index(best)]]
 
     # The exponential is a Weibull of shape 1, so it adds nothing as a rival.
     limit = laws[best].fit.aic + RIVAL_AIC
@@ -391,30 +355,9 @@ def _solvable_edge(law: Law) -> dict[str, tuple[float, ...]]:
     kept = []
     for values in zip(*law.region.values(), strict=True):
         point = dict(zip(law.region, values, strict=True))
-        if _can_be_solved(law.fit.distribution | point):
+        if can_be_solved(law.fit.distribution | point):
             kept.append(point)
     return {name: tuple(point[name] for point in kept) for name in law.region}
-
-
-def _thinned(
-    ages: np.ndarray, values: np.ndarray, kind: StepColumn
-) -> dict[StepColumn, tuple[float, ...]]:
-    """Return a few rounded points of a curve for a scenario, with the values under `kind`."""
-    kept = records.evenly_spaced(len(ages), STORED_STEPS)
-    return {
-        "ages": tuple(float(f"{age:.4g}") for age in ages[kept]),
-        kind: tuple(values[kept].round(5).tolist()),
-    }
-
-
-def _on_repair(scenario: str | os.PathLike[str], fitted: str) -> Iterator[str]:
-    """Warn if a fit whose kind of repair is renewal goes into a scenario of minimal repair."""
-    with contextlib.suppress(InputError):  # writing says what is wrong with the scenario
-        if fitted == "renewal" and getattr(load_scenario(scenario), "repair", fitted) != fitted:
-            yield (
-                'It takes each repair to renew, but the scenario then had repair = "minimal". If '
-                'repairs do renew, that field must be "renewal".'
-            )
 
 
 def _on_trend(power_law: Law) -> Iterator[str]:

@@ -22,12 +22,12 @@ MOST_WEAK_SHARE = 0.8
 """A larger share of weak units is nearly all of them, and not worth a warning."""
 
 
-def warnings(table: Table, spells: Spells, law: Law) -> Iterator[str]:
+def warnings(table: Table, spells: Spells, law: Law, minimal: bool) -> Iterator[str]:
     """Warn of groups of units whose lives differ, and of a curve that misses the records."""
     in_hazard = _in_hazard(spells, law)
     yield from _groups(table, in_hazard)
     if spells.count @ spells.ended >= LEAST_FAILURES:
-        yield from _curve(spells, in_hazard, law)
+        yield from _curve(spells, in_hazard, law, minimal)
 
 
 def _in_hazard(spells: Spells, law: Law) -> Spells:
@@ -74,7 +74,7 @@ def _cuts(spells: Spells, in_hazard: Spells) -> np.ndarray:
     return ages[last] if in_hazard.between.any() else (ages[last] + ages[last + 1]) / 2
 
 
-def _curve(spells: Spells, in_hazard: Spells, law: Law) -> Iterator[str]:
+def _curve(spells: Spells, in_hazard: Spells, law: Law, minimal: bool) -> Iterator[str]:
     """Warn if the records clearly prefer a hazard that is free over each range of ages.
 
     Such a hazard comes near the nonparametric curve.
@@ -101,11 +101,14 @@ def _curve(spells: Spells, in_hazard: Spells, law: Law) -> Iterator[str]:
         effect = "meets more failures than it reports, and may maintain too late"
     else:
         effect = "meets fewer failures than it reports, and may maintain too early"
+    shown = f"{100 * seen[worst]:.3g}% failed, and the curve {100 * expected[worst]:.3g}%"
+    if minimal:  # a unit fails again and again, so no share of them has failed
+        shown = f"{free[worst]:.3g} failures of a unit, and the curve {fitted[worst]:.3g}"
     yield (
         f"The {law.fit.distribution['family']} curve does not follow the records: by age "
-        f"{ages[worst]:.4g} they show {100 * seen[worst]:.3g}% failed, and the curve "
-        f"{100 * expected[worst]:.3g}%. A policy that acts near that age {effect}. See the plot; "
-        "if several duties or causes of failure are mixed, fit each with --where."
+        f"{ages[worst]:.4g} they show {shown}. A policy that acts near that age {effect}. See the "
+        "plot. If duties are mixed, fit each with --where; if causes of failure are, name each "
+        "with --failure and give --by-cause."
     )
 
 

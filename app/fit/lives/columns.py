@@ -27,6 +27,7 @@ COUNT_HEADINGS = (
     "number of units",
     "number in state",
 )
+NO_UNITS = "with a count of 0"
 _ENTRY = re.compile(r"\b(entry|trunc)")
 _OTHER_END = re.compile(r"\b(lower|upper|(last|previous|prev) (ok|good|seen|insp\w*|work\w*))\b")
 

@@ -10,6 +10,7 @@ ends between the ages `lower` and `upper`. `upper` is infinite if no failure was
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from maintgym.envs.core.fields import PlainData
 from maintgym.fit import likelihood
 from maintgym.fit.hazards import Spells
 
+RIVAL_AIC = 4
+"""A family within this of the least AIC is not ruled out: Burnham and Anderson (2002)."""
 FEW_FAILURES = 50
 """Below this the likelihood is too lopsided for intervals from its curvature to hold."""
 
@@ -30,6 +33,8 @@ FITTED = {
     "exponential": {"scale": _SCALE},
 }
 """Whether each parameter of each family is its shape or its scale. `mu` is the scale's log."""
+Hazard = Callable[[np.ndarray], np.ndarray]
+"""Gives the cumulative hazard at each age."""
 
 
 @dataclass(frozen=True)
@@ -48,10 +53,11 @@ class Law(NamedTuple):
     """A fit, with what the checks and the scenario need of it."""
 
     fit: FamilyFit
-    hazard: Callable[[np.ndarray], np.ndarray]
-    """Gives the cumulative hazard at each age."""
+    hazard: Hazard
     region: dict[str, tuple[float, ...]]
     """Parameters around the boundary of the 95% confidence region."""
+    edge_hazards: tuple[Hazard, ...]
+    """The cumulative hazard at each of those points."""
 
 
 class _Part(NamedTuple):
@@ -217,8 +223,9 @@ def fit_family(name: str, sample: Sample) -> Law:
         limits = np.array([centre - margins, centre + margins])
 
     @np.errstate(all="ignore")
-    def hazard(ages: np.ndarray) -> np.ndarray:
-        return -form.logsf(ages / np.exp(centre[_SCALE]), *np.exp(best.point[:-1]))
+    def hazard(at: np.ndarray, ages: np.ndarray) -> np.ndarray:
+        shapes = np.exp(at[: len(best.point) - 1])  # the exponential has none
+        return -form.logsf(ages / np.exp(at[_SCALE]), *shapes)
 
     fit = FamilyFit(
         distribution={"family": name, **_named(name, centre)},
@@ -227,4 +234,5 @@ def fit_family(name: str, sample: Sample) -> Law:
         aic=float(2 * len(best.point) - 2 * best.log_likelihood),
     )
     edge = {key: tuple(values) for key, values in _named(name, region).items()}
-    return Law(fit=fit, hazard=hazard, region=edge)
+    edge_hazards = tuple(partial(hazard, point) for point in region if np.isfinite(point).all())
+    return Law(fit=fit, hazard=partial(hazard, centre), region=edge, edge_hazards=edge_hazards)

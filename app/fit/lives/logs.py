@@ -5,13 +5,16 @@ the file's order. `table.others` has the cells of the unused columns, by heading
 what looks like a log are rules of thumb.
 """
 
+import contextlib
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from maintgym.envs.errors import InputError
 from maintgym.envs.files.tables import Table
-from maintgym.envs.files.tables.dates import are_dates
+from maintgym.envs.files.tables.dates import are_dates, times
 from maintgym.envs.files.tables.entries import is_absent, labels
 from maintgym.fit import unused
 from maintgym.fit.records import first_of_unit
@@ -20,9 +23,9 @@ _UNIT = re.compile(
     r"\b(unit|asset|id|serial|machine|engine|equipment|tag|specimen|device|item)(num|no|id)?\b"
 )
 _LETTER = re.compile(r"[^\W\d_eE]|(?<!\d)[eE]")  # but not that of 1e5
-_OWN_NAMES = (
-    "Give each life its own name in the unit column or, if each row is a life, drop --unit."
-)
+_OWN_NAMES = "If each row is a life, give --rows lives; if it is a job, --rows events."
+SHUFFLED = 0.3
+"""If more than this share of the steps go each way, the rows are in no order at all."""
 
 
 def names_units(heading: str) -> bool:
@@ -117,6 +120,70 @@ def _in_order(steps: np.ndarray) -> bool:
     return bool((steps >= 0).all() or (steps <= 0).all())
 
 
+def ask_if_meter_goes_back(table: Table, units: np.ndarray, time: np.ndarray) -> None:
+    """Ask about a meter that goes back, by a column of dates or else in the file's order.
+
+    Rows that are merely sorted by job, or with the newest first, do not go back.
+    """
+    by_date = _steps_by_date(table, units, time)
+    if any((steps >= 0).all() for _, steps in by_date):
+        return
+    rows, steps = steps_of(units, time)
+    if _in_order(steps):
+        return
+    if "event" in table.columns:
+        names, codes = labels(table.columns["event"])
+        _, steps_by_job = steps_of(units * len(names) + codes, time)
+        is_sorted_by_job = np.count_nonzero(steps_of(units, codes)[1]) < len(names) * (
+            units.max() + 1
+        )
+        if is_sorted_by_job and _in_order(steps_by_job):
+            return
+
+    falls = np.count_nonzero(steps < 0) / np.count_nonzero(steps)
+    if not by_date and len(steps) >= 10 and SHUFFLED < falls < 1 - SHUFFLED:
+        table.warnings.append(
+            "The rows are in no order of time, and were sorted. If their times are those between "
+            "jobs, and not a running meter's, the fit is wrong: give --rows lives."
+        )
+        return
+    if by_date:
+        rows, steps = by_date[0]
+    is_against = steps < 0 if by_date or falls <= 0.5 else steps > 0
+    problem = (
+        "goes back from the unit's job before. Was its meter replaced or reset? If so, add the old "
+        "meter's last reading to the later rows, or give dates as --time. If not, correct the "
+        "reading or sort the rows."
+    )
+    if "unit" not in table.columns:
+        problem += " If the rows are of several machines, name their column with --unit."
+    raise table.error("time", rows[is_against].min(), problem)
+
+
+def _steps_by_date(
+    table: Table, units: np.ndarray, time: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return what `steps_of` would with the rows in order of each unused column of dates."""
+    found = []
+    for heading in filter(lambda heading: are_dates(table.others[heading]), table.others):
+        with contextlib.suppress(InputError):  # dates that cannot be read settle nothing
+            days, _ = times(replace(table, notes=[]).using("date", heading), "date")
+            order = np.lexsort((time, days))
+            rows, steps = steps_of(units[order], time[order])
+            if np.ptp(days) > 0:  # the date of the export orders nothing
+                found.append((order[rows], steps))
+    return found
+
+
+def are_unordered(units: np.ndarray, time: np.ndarray) -> bool:
+    """Return whether units' times go both ways in the file, and are not even steps shuffled."""
+    _, steps = steps_of(units, time)
+    if _in_order(steps):
+        return False
+    order = np.lexsort((time, units))
+    return not _regular(steps_of(units[order], time[order])[1])
+
+
 def deciding_rows(
     table: Table, units: np.ndarray, time: np.ndarray, failed: np.ndarray, has_outcomes: bool
 ) -> np.ndarray:
@@ -152,8 +219,8 @@ def deciding_rows(
             table.notes.append("A unit whose rows are all marked as failures failed at its last.")
             return last_rows
         problem = (
-            "is one of several failures of this unit. If its rows are readings up to one failure "
-            f"at the last, give --event none. {_OWN_NAMES}"
+            f"is one of several failures of this unit. {_OWN_NAMES} Only if the rows are readings "
+            "up to one failure at the last, give --event none."
         )
         raise table.error(role, last_rows[continued][0], problem)
 
@@ -169,7 +236,8 @@ def deciding_rows(
             "give --rows events, or give each its own name, and its times from its own start."
         )
     else:
-        table.notes.append("Rows after a unit's first failure were left out.")
+        is_after = time > time[deciding][units]
+        table.leave_out(is_after, "after their unit's first failure", is_routine=True)
     return deciding
 
 
@@ -220,7 +288,7 @@ def warn_if_log(table: Table, time: np.ndarray, failed: np.ndarray) -> None:
         if _is_log(heading, units, time, failed):
             table.warnings.append(
                 f"Rows with the same {heading} look like readings of one unit. {effect} "
-                f'Give --unit "{heading}", or --unit none.'
+                f'If so, give --unit "{heading}"; if each row is a life, --rows lives.'
             )
             return
     # One unit's log needs no column of units. A few lives could be evenly spaced by chance.

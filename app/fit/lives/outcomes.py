@@ -60,6 +60,11 @@ def are_given(table: Table) -> bool:
     return "event" in table.columns or "censored" in table.columns
 
 
+def role_of(table: Table) -> str:
+    """Return the role of that column."""
+    return "censored" if "censored" in table.columns else "event"
+
+
 def read(table: Table, failure: Sequence[object], running: np.ndarray) -> LifeOutcomes:
     """Read each row's outcome. With no column for that, every row with an end is a failure.
 
@@ -69,12 +74,15 @@ def read(table: Table, failure: Sequence[object], running: np.ndarray) -> LifeOu
     nowhere = np.zeros(len(running), dtype=bool)
     if not are_given(table):
         return LifeOutcomes(failed=~running, left=nowhere, interval=nowhere)
-    if failure:
-        return LifeOutcomes(failed=_named_failures(table, failure), left=nowhere, interval=nowhere)
 
-    role = "censored" if "censored" in table.columns else "event"
+    role = role_of(table)
     names, codes = labels(table.columns[role])
     side = _sides(names)[codes]
+    if failure:  # a usual code, such as "left", keeps its meaning when it is named
+        failed = _named_failures(table, failure)
+        side = np.where(failed, side, "")
+        return LifeOutcomes(failed=failed, left=side == "left", interval=side == "interval")
+
     failed = (side != "") & (side != "right")
 
     blank = np.array([is_absent(name) for name in names])[codes]
@@ -238,12 +246,12 @@ def warn_of_other_causes(table: Table, names: Sequence[str]) -> None:
         table.warnings.append(
             f"Any failures by {', '.join(causes):.200} are left out of this lifetime. A policy "
             "from it pays for none of them, so it costs more and saves less than it reports. To "
-            "count every cause, give --failure for each."
+            "count every cause, give --failure for each, and --by-cause if they age differently."
         )
 
 
 def _is_no_failure(name: str) -> bool:
     """Return whether an entry plainly means a survivor, a planned job, or "no"."""
     spelt = spelling(name)
-    means_no = meanings([name]) == [False]
+    means_no = meanings([name]) == [False] or _sides([name])[0] == "right"
     return bool(_NO_FAILURE.fullmatch(spelt) or _PLANNED.search(spelt)) or means_no

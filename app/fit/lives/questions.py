@@ -57,10 +57,12 @@ def what_is_a_row(
     dropped = ("start", "end") if kind == "events" else ()
     if_other = _command(table, failure, f"{always} --rows {kind} {needs}".strip(), dropped)
     if_lives = _command(table, failure, f"{always} --rows lives".strip())
+    is_dated = "time" in table.columns and dates.are_dates(table.columns["time"])
+    lives = "each unit has one life, from its first row" if is_dated else _MEANINGS["lives"]
     return InputError(
         f"What is a row of {table.name}? {why}\n"
         f"If {_MEANINGS[kind]}: {if_other}\n"
-        f"If {_MEANINGS['lives']}: {if_lives}\n"
+        f"If {lives}: {if_lives}\n"
         f"{_KEEP_OPTIONS}"
     )
 
@@ -78,7 +80,7 @@ def _command(
 
 
 def _renews_option(table: Table) -> str:
-    """Return `--renews` with the entries to choose from, or nothing if there is no event column."""
+    """Return `--renews` with the entries to choose from, if there is an event column."""
     if "event" not in table.columns:
         return ""
     names, _ = labels(table.columns["event"])
@@ -146,6 +148,7 @@ def ask_if_unclear(table: Table, age: Ages, failed: np.ndarray, failure: Sequenc
         _ask_if_jobs(table, age.time, failed, failure)
         if not dates.are_dates(table.columns["time"]):
             _ask_if_readings(table, age.time, failure)
+            _ask_if_gaps(table, age.time, failed, failure)
     elif not {"entry", "last_ok", "count"} & table.columns.keys():
         _ask_if_counter(table, age.time, failed, failure)
         _ask_if_meters(table, age.time, failed, failure)
@@ -204,9 +207,19 @@ def _ask_if_readings(table: Table, time: np.ndarray, failure: Sequence[object]) 
         if late.mean() > 0.2:
             why = (
                 f"The rows of {late.sum():,} units begin when they are already old, so units that "
-                "failed before then may be missing."
+                "failed before then may be missing. If none is, add --entry none to the first "
+                "command."
             )
             raise what_is_a_row(table, why, failure, "readings")
+
+
+def _ask_if_gaps(
+    table: Table, time: np.ndarray, failed: np.ndarray, failure: Sequence[object]
+) -> None:
+    """Ask if a unit's times go up and down, where no outcome marks one of its rows as the last."""
+    if failed.all() and logs.are_unordered(unit_numbers(table), time):
+        why = "A unit's times go up and down, as times between failures do. A log must be sorted."
+        raise what_is_a_row(table, why, failure, "readings")
 
 
 def _ask_if_counter(
@@ -245,24 +258,33 @@ def _ask_if_meters(
     if failed.all():
         return
     is_unsorted = (np.diff(time) < 0).any()
-    for heading in _fleet_headings(table):
+    worded = _fleet_headings(table)
+    groups = (grouping.heading for grouping in unused.groupings(table))
+    for heading in dict.fromkeys([*worded, *groups]):
         _, units = labels(table.others[heading])
         _, steps = logs.steps_of(units, time)
         if len(steps) < 8 or np.bincount(units, failed).max() < 2:
             continue
         rise_by_unit = (steps > 0).all() and is_unsorted
         is_fleet = np.count_nonzero(np.bincount(units) > 1) >= MIN_UNIT_GROUPS
-        if not (is_fleet or (rise_by_unit and logs.names_units(heading))):
-            continue
+        names_machines = is_fleet or (rise_by_unit and logs.names_units(heading))
 
         why = f"The times of each {heading} only rise, as on a meter that is never reset."
         option = f"--unit {shlex.quote(heading)}"
         by_time = np.lexsort((~failed, time, units))
         # A unit's last row is the one before the next unit's first.
         is_last = np.roll(first_of_unit(units[by_time]), -1)
-        if (failed[by_time] != is_last).all():  # each was watched to an end, once
+        is_watched_once = (failed[by_time] != is_last).all()
+        # A life test stops all its levels at one time, and a few may each have one survivor.
+        if is_watched_once and (names_machines or np.ptp(time[~failed]) > 0):
+            why = (
+                f"The times of each {heading} rise to one row that is no failure, as on a meter "
+                "that is never reset. If repairs leave a unit's age as it is, add --repair minimal "
+                "to the first command."
+            )
             raise what_is_a_row(table, why, failure, "events", f"{option} {_renews_option(table)}")
-        if rise_by_unit:  # sorted lives do so too, so this is only a warning
+        # Sorted lives rise too, so this is only a warning.
+        if rise_by_unit and (is_watched_once or (names_machines and heading in worded)):
             table.warnings.append(
                 f"{why} If so, lives look too long, and the policy maintains too late: give "
                 f"--rows events {option}. If each row is a life, give --rows lives."

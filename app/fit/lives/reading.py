@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.tables import Table, cells
@@ -19,6 +20,7 @@ from maintgym.envs.files.tables.entries import is_absent, labels
 from maintgym.fit import unused
 from maintgym.fit.hazards import Spells
 from maintgym.fit.lives import ages, columns, logs, outcomes, questions, repeats, rows
+from maintgym.fit.lives.jobs import JobOptions, Sequel, read_jobs
 from maintgym.fit.records import Condition, holding, least_by_unit, select, unit_numbers
 
 # Headings of a column that says why a unit failed.
@@ -38,43 +40,55 @@ class ReadingOptions(NamedTuple):
     """What a row is: one of `rows.KINDS`, or None if that was not said."""
     failure: Sequence[object]
     """The entries of the event column that are failures, if they were named."""
-    renews: Sequence[object]
-    """Those that make the part new."""
-    as_of: ages.AsOf
-    minimal: bool
-    """Whether a repair leaves the unit's age as it is."""
+    jobs: JobOptions
 
 
-class _History(NamedTuple):
-    """Spells, with the table's row for each and the time at which its life began."""
+class SourcedSpells(NamedTuple):
+    """Spells, with where each came from."""
 
     table: Table
+    """A row for each spell: the one that ends it, or else its last."""
     spells: Spells
     starts: np.ndarray
+    """When each life began, on any clock."""
+    sources: sparse.csr_array
+    """Flags, by spell and by line of the file, for the rows that it was built from."""
+    sequels: list[Sequel] | None = None
+    """In a log of jobs, what followed each that has no stated meaning."""
+
+    def only(self, kept: np.ndarray) -> "SourcedSpells":
+        """Return the history of the flagged spells."""
+        return self._replace(
+            table=self.table.rows(kept),
+            spells=Spells._make(column[kept] for column in self.spells),
+            starts=self.starts[kept],
+            sources=self.sources[kept],
+        )
 
 
-def read(table: Table, options: ReadingOptions) -> tuple[Table, Spells]:
-    """Return the table with a row for each spell, and the spells.
+def read(table: Table, options: ReadingOptions) -> SourcedSpells:
+    """Turn the records into spells.
 
     What was assumed on the way is added to the table's notes and warnings.
     """
     table, causes = _choose_rows_and_columns(table, options)
 
     kind = options.kind
-    holds_gaps = options.minimal and kind in (None, "lives") and _may_hold_gaps(table)
+    minimal = options.jobs.minimal
+    holds_gaps = minimal and kind in (None, "lives") and _may_hold_gaps(table)
     if kind in ("readings", "events"):
-        table, spells, starts = _from_many_rows(table, options)
+        history = _from_many_rows(table, options)
     else:
-        table, spells, starts = _from_lives(table, options, holds_gaps)
+        history = _from_lives(table, options, holds_gaps)
+    table = history.table
+    spells = history.spells
 
     if options.failure and kind != "events":
         ended_otherwise, _ = labels(table.rows(~spells.ended).columns["event"])
         outcomes.warn_of_other_causes(table, ended_otherwise)
-    has_starts = "start" in table.columns
-    if options.minimal and kind != "events":
-        spells = repeats.without_renewal(table, starts, spells, holds_gaps or has_starts)
-    elif not options.minimal and (kind == "events" or has_starts):
-        repeats.warn_of_a_trend(table, starts, spells)
+    if minimal and kind != "events":
+        has_starts = holds_gaps or "start" in table.columns
+        spells = repeats.without_renewal(table, history.starts, spells, has_starts)
     for cause in causes:
         spells = _censor_other_causes(table, spells, cause)
 
@@ -83,8 +97,8 @@ def read(table: Table, options: ReadingOptions) -> tuple[Table, Spells]:
             f"{table.name} has no failures, so no lifetime can be fitted. Mark each with event 1."
         )
     unused.name_them(table)
-    present = spells.count > 0
-    return table.rows(present), Spells._make(column[present] for column in spells)
+    table.leave_out(spells.count == 0, columns.NO_UNITS, is_routine=True)
+    return history._replace(spells=spells).only(spells.count > 0)
 
 
 # Conditions on the rows.
@@ -97,9 +111,11 @@ def _choose_rows_and_columns(
 
     Return the table, and the conditions that pick a cause of failure. Those drop no rows.
     """
-    possible_causes = [condition for condition in options.where if _may_be_cause(condition)]
+    possible_causes = [condition for condition in options.where if may_be_cause(condition)]
     table = _select(table, [each for each in options.where if each not in possible_causes])
-    table = columns.with_those_found(table, options.headings, options.failure or options.renews)
+    table = columns.with_those_found(
+        table, options.headings, options.failure or options.jobs.renews
+    )
 
     causes = []
     for condition in possible_causes:
@@ -122,7 +138,7 @@ def _select(table: Table, where: Sequence[Condition]) -> Table:
     return select(table, where)
 
 
-def _may_be_cause(condition: Condition) -> bool:
+def may_be_cause(condition: Condition) -> bool:
     """Return whether a condition's heading sounds like a cause of failure."""
     words = unused.words(condition.heading)
     return bool(_CAUSE.search(words) or _MAYBE_CAUSE.search(words))
@@ -161,13 +177,17 @@ def _censor_other_causes(table: Table, spells: Spells, cause: Condition) -> Spel
 # Rows that are readings or jobs.
 
 
-def _from_many_rows(table: Table, options: ReadingOptions) -> _History:
+def _from_many_rows(table: Table, options: ReadingOptions) -> SourcedSpells:
     """Read records whose rows are readings of an age counter, or jobs."""
     misfits = _ROLES_OF_LIVES & table.columns.keys()
+    if options.kind == "events":
+        misfits -= {"count"}
     if misfits:
         role = min(misfits)
         option = role.replace("_", "-")
         fix = "Give --time in its place" if role == "start" else f"Give --{option} none"
+        if role == "count":
+            fix = "Repeat such units under new names; or if it counts none, give --count none"
         raise InputError(f"{role} is for rows that are lives, and not {options.kind}. {fix}.")
 
     size = len(table.lines)
@@ -179,17 +199,24 @@ def _from_many_rows(table: Table, options: ReadingOptions) -> _History:
     outcomes.note_coding(table, counts)
     failed = outcomes.read(table, options.failure, running=np.zeros(size, bool)).failed
 
+    sequels = None
     if options.kind == "readings":
-        lives = rows.from_readings(table, failed)
+        lives = rows.from_readings(table, failed, from_new=options.headings["entry"] == "none")
     else:
-        lives = rows.from_events(table, failed, options.renews, options.as_of, options.minimal)
+        lives, sequels, _ = read_jobs(table, failed, options.jobs)
     spells = Spells(
         entry=lives.entry,
         lower=lives.time,
         upper=np.where(lives.failed, lives.time, np.inf),
-        count=np.ones(len(lives.rows)),
+        count=lives.count,
     )
-    return _History(table=table.rows(lives.rows), spells=spells, starts=lives.starts)
+    return SourcedSpells(
+        table=table.rows(lives.rows),
+        spells=spells,
+        starts=lives.starts,
+        sources=lives.sources,
+        sequels=sequels,
+    )
 
 
 # Rows that are lives.
@@ -200,15 +227,19 @@ def _may_hold_gaps(table: Table) -> bool:
     return not (_ROLES_OF_LIVES & table.columns.keys() or are_dates(table.columns["time"]))
 
 
-def _from_lives(table: Table, options: ReadingOptions, holds_gaps: bool) -> _History:
+def _from_lives(table: Table, options: ReadingOptions, holds_gaps: bool) -> SourcedSpells:
     """Read records with a row for each life, or a log in which one of a life's rows decides it.
 
     With `holds_gaps`, the times are those between a unit's failures.
     """
     is_work_orders = "start" in table.columns
-    age = ages.from_work_orders(table, options.as_of) if is_work_orders else ages.given(table)
+    as_of = options.jobs.as_of
+    age = ages.from_work_orders(table, as_of) if is_work_orders else ages.given(table)
     outcome = outcomes.read(table, options.failure, age.running)
-    count = columns.read_counts(table)
+    count = columns.read_counts(table) * age.has_begun
+    # A date is no age, so a row with one is never a life by itself.
+    is_dated = not is_work_orders and are_dates(table.columns["time"])
+    is_log = "unit" in table.columns and not holds_gaps and (options.kind is None or is_dated)
 
     has_outcomes = outcomes.are_given(table)
     if not (has_outcomes or options.headings["event"]):
@@ -220,7 +251,7 @@ def _from_lives(table: Table, options: ReadingOptions, holds_gaps: bool) -> _His
         outcomes.note_coding(table, count)
         outcomes.warn_of_contradictions(table, outcome.failed)
     else:
-        what = "each unit's last row" if "unit" in table.columns and not holds_gaps else "every row"
+        what = "each unit's last row" if is_log else "every row"
         if age.running.any():
             what += " with an end"
         table.notes.append(f"There is no event column, so {what} counts as a failure.")
@@ -237,10 +268,13 @@ def _from_lives(table: Table, options: ReadingOptions, holds_gaps: bool) -> _His
     if kind_is_open and unit_heading != "none":
         questions.ask_if_unclear(table, age, outcome.failed, options.failure)
 
-    if "unit" in table.columns:
+    every_row = np.arange(len(count))
+    sources = rows.sources_of(table, lives=every_row, rows=every_row)
+    if is_log:
         # Rows with the same unit and start are one life. A complex number holds the pair.
         _, lives = np.unique(unit_numbers(table) + 1j * age.starts, return_inverse=True)
         deciding = logs.deciding_rows(table, lives, age.time, outcome.failed, has_outcomes)
+        sources = rows.sources_in_log(table, lives, age.time, deciding)
         table = table.rows(deciding)
         count = count[deciding]
         age = age.rows(deciding)._replace(entry=least_by_unit(age.entry, lives))
@@ -250,7 +284,7 @@ def _from_lives(table: Table, options: ReadingOptions, holds_gaps: bool) -> _His
 
     questions.warn_of_truncation(table, age.time, outcome.failed)
     spells = _spells(table, end_role, age, outcome, count)
-    return _History(table=table, spells=spells, starts=age.starts)
+    return SourcedSpells(table=table, spells=spells, starts=age.starts, sources=sources)
 
 
 def _spells(
@@ -292,12 +326,11 @@ def _last_working(
 ) -> np.ndarray:
     """Return the age at which each failed unit was last known to work."""
     if "last_ok" not in table.columns:
-        role = "event" if "event" in table.columns else "censored"
         problem = (
             "needs both ends of its interval. Give --last-ok with the column of the earlier, and "
             "--time with the later."
         )
-        cells.require(table, role, ~outcome.interval, problem)
+        cells.require(table, outcomes.role_of(table), ~outcome.interval, problem)
         return np.where(outcome.left, 0, time)
 
     starred = np.array(table.columns["last_ok"], object) == "*"  # Minitab's "never seen working"

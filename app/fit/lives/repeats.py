@@ -5,6 +5,8 @@ the ages `lower` and `upper`. `upper` is infinite if no failure was seen. `start
 which each spell's age was 0, on its unit's clock. Minimal repair leaves a unit's age as it is.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import special
 
@@ -56,7 +58,7 @@ def _aged(units: np.ndarray, starts: np.ndarray, spells: Spells) -> Spells:
     )
 
 
-def warn_of_a_trend(table: Table, starts: np.ndarray, spells: Spells) -> None:
+def warn_of_a_trend(table: Table, starts: np.ndarray, spells: Spells) -> Iterator[str]:
     """Warn if units fail ever sooner, so that repairs do not seem to renew them.
 
     The test is the likelihood ratio of the power-law process to Weibull lives that each start anew.
@@ -78,7 +80,7 @@ def warn_of_a_trend(table: Table, starts: np.ndarray, spells: Spells) -> None:
     gain = worn.log_likelihood - renewed.log_likelihood
     # Twice the gain is held against a one-sided test's limit: a normal quantile, squared.
     if worn.distribution["shape"] > 1 and 2 * gain > special.ndtri(unused.LEVEL) ** 2:
-        table.warnings.append(
+        yield (
             "Each unit's failures come ever sooner, so its repairs do not seem to make it new. "
             "This fit takes them to, and may wrongly say that PM never pays. Give --repair "
             "minimal, with --unit."

@@ -19,7 +19,7 @@ from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, unknown
 from maintgym.envs.files.atomic import write_atomically
-from maintgym.envs.files.fits import fit_warnings, fits_of, time_unit_of, wear_out_notes
+from maintgym.envs.files.fits import stored_fits, time_unit_of, wear_out_notes
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.simulation.policies import PolicyLike
 from maintgym.envs.suites.suite import require_single
@@ -34,6 +34,7 @@ from maintgym.studies.advice import limits
 from maintgym.studies.advice.due_dates import Calendar, calendar_for
 from maintgym.studies.advice.machines import Machines, MachinesLike, read_machines
 from maintgym.studies.comparison import best_known
+from maintgym.studies.second_opinion import all_warnings
 from maintgym.studies.standings import OPTIMUM
 
 FORMATS = (".csv", ".xlsx")
@@ -236,6 +237,7 @@ def advise(
     as_of: str | dt.date | None = None,
     installed: str | None = None,
     within: float | None = None,
+    per_day: float | None = None,
     dates: str | None = None,
     name: str | None = None,
     sheet: str | None = None,
@@ -257,6 +259,7 @@ def advise(
         env: An environment, a model, a model's name or a scenario's path.
         machines: A row for each machine, with its name and its state fields, such as `age`: the
             path of a CSV, TSV or xlsx file, columns by name, or a list of dicts. At most 20,000.
+            Or records like those that the scenario was fitted to, such as its log of jobs.
         policy: What to follow: a solution, a rule or an agent. By default it is the optimum or,
             where that is out of reach, the best rule. Under `max_failures` it is a deterministic
             policy within that limit, and a note says what that adds to the optimum.
@@ -264,6 +267,8 @@ def advise(
             `age` the table may have the date on which each was installed.
         installed: The column of those dates, if the table has several of dates.
         within: List only what is due within this time, with the risk of failing in it.
+        per_day: How much a machine is used in a day, if the scenario is in hours, kilometres or
+            the like. Dates need it then.
         dates: "day-first" or "month-first", where the dates leave that open.
         name: The column of names. By default it is one with a heading such as `name`, `machine`
             or `asset`, or else the first that is no state field.
@@ -284,7 +289,7 @@ def advise(
     """
     model = require_single(model_of(env), "Advice")
     adviser = presentation_of(model).advice
-    calendar = calendar_for(model, as_of, installed, dates)
+    calendar = calendar_for(model, as_of, installed, dates, per_day)
     if within is not None and not (isinstance(within, Real) and 0 <= within < math.inf):
         raise InputError(f"within must be a time of 0 or more, not {within!r}.")
     plant = read_machines(
@@ -295,8 +300,9 @@ def advise(
         sheet=sheet,
         decimal=decimal,
         unit=time_unit_of(model),
-        fits=fits_of(model),
+        fits=stored_fits(model),
         calendar=calendar,
+        as_of=as_of,
     )
 
     follows_solver = policy is None
@@ -323,7 +329,7 @@ def advise(
         notes += _window_notes(within, due_count, later=listed[due_count:])
         listed = listed[:due_count]
 
-    warnings = list(fit_warnings(model))
+    warnings = [*all_warnings(model), *plant.table.warnings]
     if calendar:
         warnings += calendar.warnings
     warnings += _repeated_name_warning(plant.names)
@@ -402,5 +408,6 @@ def _repeated_name_warning(names: Sequence[str]) -> Iterator[str]:
     if repeated:
         yield (
             f"{repeated[0]} has several rows, and each is advised as a machine of its own. If "
-            "this is a log of jobs, keep only each machine's last renewal."
+            "this is a log of jobs, keep only each machine's last renewal, or fit the scenario "
+            "to it with --rows events."
         )

@@ -19,15 +19,18 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from maintgym.envs.errors import InputError, TooLargeError
+from maintgym.envs.files import time_units
 from maintgym.envs.files.fits import FitRecord
 from maintgym.envs.files.tables import Table, cells, read_table
 from maintgym.envs.files.tables.cells import time_unit
 from maintgym.envs.files.tables.entries import numbers_or_nan
 from maintgym.envs.files.tables.frames import NamedColumns, from_columns
-from maintgym.envs.files.tables.layout import NoHeaderError
+from maintgym.envs.files.tables.layout import NoHeaderError, matches
 from maintgym.envs.files.tables.table import MOST_ENTRIES
 from maintgym.explain.next_steps import Column, States
+from maintgym.fit import unused
 from maintgym.studies.advice.due_dates import Calendar
+from maintgym.studies.advice.fitted_records import AsOf, as_fitted
 
 MachinesLike: TypeAlias = str | os.PathLike[str] | NamedColumns | Sequence[Mapping[str, object]]
 Headings: TypeAlias = dict[str, str]
@@ -59,6 +62,7 @@ def read_machines(
     unit: str | None,
     fits: Sequence[FitRecord],
     calendar: Calendar | None,
+    as_of: AsOf,
 ) -> Machines:
     """Read and check each machine's name and state.
 
@@ -70,8 +74,9 @@ def read_machines(
         sheet: Which sheet of a workbook to read.
         decimal: The decimal mark, where the file leaves it open.
         unit: The scenario's unit of time, if that is known.
-        fits: The scenario's fits, against whose unit the headings are checked.
+        fits: The scenario's fits, whose own headings and codes the table may have.
         calendar: Turns dates into ages, if the user gave today's date.
+        as_of: That date.
     """
     required = {column.name: column.name for column in columns if column.default is None}
     optional = {column.name: column.name for column in columns if column.default is not None}
@@ -82,24 +87,34 @@ def read_machines(
             raise InputError("installed gives ages, which this model does not use. Leave it out.")
         required["age"] = calendar.installed
 
-    def load(needed: Headings) -> Table:
+    def load(needed: Mapping[str, str], more: Mapping[str, str] | None = None) -> Table:
+        wanted = optional if more is None else more
         if isinstance(given, str | os.PathLike):
-            return read_table(given, needed, optional, sheet, decimal)
-        return from_columns(_by_column(given), needed, optional)
+            table = read_table(given, needed, wanted, sheet, decimal)
+        else:
+            table = from_columns(_by_column(given), needed, wanted)
+        return replace(table, date_order=calendar.order if calendar else None)
 
-    table = _find_table(load, required, calendar)
+    usable_fits = () if calendar and calendar.installed else fits
+    states_wanted = [column.name for column in columns]
+    like_fit = (as_fitted(load, fit, states_wanted, as_of) for fit in usable_fits)
+    recorded = next(filter(None, like_fit), None)
+    if recorded:
+        table = _with_usual_roles(recorded, optional, name_heading)
+    else:
+        table = _with_lone_reading(_find_table(load, required, calendar), optional, fits)
     if len(table.lines) > MOST_ENTRIES:
         raise TooLargeError(
             f"{table.name} has {len(table.lines):,} rows; the limit is {MOST_ENTRIES:,}. Split it."
         )
     if calendar and "age" in required:
-        table = calendar.with_ages(table)
+        table = calendar.with_ages(table, are_ages=bool(recorded))
     if NAME not in table.columns:
         table = _with_names(table)
     table = replace(table, time_unit=unit)
 
     states = {column.name: _numbers(table, column) for column in columns}
-    notes = (*table.notes, *_column_notes(table, columns, irrelevant), *_unit_notes(table, fits))
+    notes = (*table.notes, *_column_notes(table, columns, irrelevant), *_unit_notes(table, unit))
     return Machines(table=table, names=_names(table), states=states, notes=notes)
 
 
@@ -143,6 +158,35 @@ def _load_without_ages(
     raise InputError(
         f"{error} For dates on which the machines were last new, give --installed COLUMN."
     ) from None
+
+
+def _with_usual_roles(table: Table, optional: Headings, name_heading: str | None) -> Table:
+    """Give a table that was read as the fit's records were its names, and any optional columns."""
+    wanted = optional | ({NAME: name_heading} if name_heading else {})
+    for role, heading in wanted.items():
+        found = matches(list(table.others), heading)
+        if found and role not in table.columns:
+            table = table.using(role, list(table.others)[found[0]])
+    if NAME in table.columns or "unit" not in table.columns:
+        return table
+    columns = {NAME if role == "unit" else role: cells for role, cells in table.columns.items()}
+    headings = {NAME if role == "unit" else role: name for role, name in table.headings.items()}
+    return replace(table, columns=columns, headings=headings)
+
+
+def _with_lone_reading(table: Table, optional: Headings, fits: Sequence[FitRecord]) -> Table:
+    """Take the only column of numbers as the gauge's, where an older fit kept no headings."""
+    lacks_wear = "reading" in optional and not {"wear", "reading"} & table.columns.keys()
+    if not lacks_wear or any(fit.reading for fit in fits):
+        return table
+    numeric = [heading for heading in table.others if unused.numbers(table, heading) is not None]
+    if len(numeric) != 1:
+        return table
+    table.warnings.append(
+        f"{numeric[0]} is the only column of numbers, and is taken as the gauge's reading. If it "
+        "is not, head the right one reading or wear."
+    )
+    return table.using("reading", numeric[0])
 
 
 def _with_names(table: Table) -> Table:
@@ -207,24 +251,24 @@ def _column_notes(
         yield f"Columns not used: {', '.join(table.unused)}."
 
 
-def _unit_notes(table: Table, fits: Sequence[FitRecord]) -> Iterator[str]:
+def _unit_notes(table: Table, unit: str | None) -> Iterator[str]:
     """Say which unit the times are taken to be in. Refuse a heading that names another.
 
     Nothing is converted, other than cells that are durations.
     """
-    fit = next((fit for fit in fits if fit.time_unit), None)
-    if fit:
-        yield f"Times are in {fit.time_unit}s, as in {fit.records}."
+    if unit:
+        yield f"Times are in {time_units.plural(unit)}."
     for role, heading in table.headings.items():
-        if role == NAME:
+        if role in (NAME, "unit"):
             continue
-        unit = time_unit(heading)
-        if fit and unit:
+        named = time_unit(heading)
+        if unit and named:
             holds_durations = isinstance(table.columns[role][0], dt.timedelta)
-            if unit != fit.time_unit and not holds_durations:
+            if not (time_units.are_same(named, unit) or (holds_durations and unit in cells.HOURS)):
+                wanted = time_units.plural(unit)
                 raise InputError(
-                    f"{table.name} has {role} in {unit}s, but the scenario was fitted to "
-                    f"{fit.records} in {fit.time_unit}s. Give {role} in {fit.time_unit}s."
+                    f"{table.name} has {role} in {time_units.plural(named)}, but the scenario is "
+                    f"in {wanted}. Give {role} in {wanted}."
                 )
         elif re.search(r"[(\[]", heading):  # a bracket usually holds a unit
             yield f"{heading} is taken to be in the scenario's own unit, and not converted."

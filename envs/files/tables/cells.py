@@ -37,6 +37,8 @@ TIME_UNITS = {
 """Each unit of time, with its short forms."""
 HOURS = dict(zip(TIME_UNITS, (1 / 3600, 1 / 60, 1, 24, 168, 730.5, 8766), strict=True))
 """The hours in each unit of time."""
+USAGE_UNITS = {"km": "kilometre kilometres kilometer kilometers", "mile": "mi", "cycle": ""}
+"""Likewise, the usual measures of use that stand for time."""
 _TIME_ROLES = ("time", "age", "end", "entry", "last_ok")
 
 
@@ -128,7 +130,8 @@ def _values(table: Table, role: str, mark: str) -> np.ndarray:
 
     unit = "hour"
     if any(issubclass(kind, dt.timedelta) for kind in kinds):
-        unit = unit_of_time(table) or unit
+        stated = unit_of_time(table)
+        unit = stated if stated in HOURS else unit
         table.notes.append(f"The durations in {table.headings[role]} were read in {unit}s.")
     one_unit = dt.timedelta(hours=HOURS[unit])
     return np.array([_value(cell, mark, one_unit) for cell in cells])
@@ -183,11 +186,12 @@ def time_unit(heading: str) -> str | None:
     words = heading_words(heading)
     bracketed = set(re.findall(r"[(\[]\s*(\w+)\.?\s*[)\]]", heading.casefold()))
     named = []
-    for unit, short in TIME_UNITS.items():
+    for unit, short in (TIME_UNITS | USAGE_UNITS).items():
         # A plural counts anywhere. Other forms could be ordinary words, as in "second stage".
         short_forms = short.split()
         # `form[1:]` keeps the lone "s" of seconds from counting as a plural.
         plurals = {f"{unit}s", *(form for form in short_forms if form[1:].endswith("s"))}
+        plurals |= {unit} & {"km"}  # a symbol is no ordinary word
         if words == [unit] or plurals & set(words) or {unit, *short_forms} & bracketed:
             named.append(unit)
     return named[0] if len(named) == 1 else None

@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,6 +18,16 @@ MOST_ENTRIES = 20_000
 """An unused column with more different entries is no grouping, and would only fill the memory."""
 CHUNK = 500
 """Rows are turned into columns this many at a time."""
+
+
+class LeftOut(NamedTuple):
+    """Some lines that a result does not rest on."""
+
+    reason: str
+    """It follows their number in a sentence."""
+    lines: np.ndarray
+    is_routine: bool
+    """Whether they were never meant to count, so that even many of them are no worry."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +60,15 @@ class Table:
     """What was assumed while reading, for the result to pass on. Derived tables share the list."""
     warnings: list[str] = field(default_factory=list)
     """Likewise, what may make the result wrong."""
+    left_out: list[LeftOut] = field(default_factory=list)
+    """Likewise, the rows that were passed over."""
+
+    def leave_out(self, chosen: np.ndarray, reason: str, is_routine: bool = False) -> None:
+        """Note why some rows, given as flags or as positions, may go unused."""
+        places = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        if len(places):
+            lines = np.array([self.lines[place] for place in places.tolist()])
+            self.left_out.append(LeftOut(reason=reason, lines=lines, is_routine=is_routine))
 
     def error(self, role: str, row: int, problem: str) -> InputError:
         """Return an error that quotes one cell and its place. `problem` continues the sentence."""
@@ -112,7 +131,7 @@ def read_table(
     lines: list[int] = []
     notes: list[str] = []
     last_two: Sequence[Sequence[Cell]] = [[], []]
-    rows = data_rows(str(path), header, [*places.values()], notes)
+    rows = data_rows(str(path), header, [*places.values()] or spare, notes)
     while chunk := list(itertools.islice(rows, CHUNK)):
         chunk_lines, chunk_rows = zip(*chunk, strict=True)
         lines += chunk_lines

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from maintgym.envs.core.renewal import LEAVE
+from maintgym.envs.errors import InputError
 from maintgym.envs.models.condition_rescheduling import ConditionRescheduling
 from maintgym.envs.models.rescheduling import ATTEMPT, FORCE
 from maintgym.envs.simulation.policies import Policy
@@ -127,6 +128,12 @@ def _tune(
     model = solver.model
     if threshold is not None:
         threshold = axis("threshold", threshold, np.zeros(1), 0).item()  # which checks it
+        if model.failure_level < threshold < math.inf:
+            raise InputError(
+                f"threshold is {threshold:g}, and the machine fails at a wear of "
+                f"{model.failure_level:g}. Give it as wear since new, and not as a gauge's "
+                "reading. For no PM, use the rule run-to-failure."
+            )
     never_attempts = threshold is not None and threshold >= model.failure_level
     if retry_interval is None and (model.availability == 1 or never_attempts):
         retry_interval = model.tick  # any value does, since no attempt is ever refused

@@ -231,7 +231,7 @@ def test_a_logs_failures_however_they_are_marked(event, lives):
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        ({"unit": [*"aabb"], "time": [4, 9, 7, 3], "event": [1] * 4}, "several failures"),
+        ({"unit": [*"aabb"], "time": [4, 9, 7, 3], "event": [1] * 4}, "--rows lives"),
         (
             {"unit": ["a"] * 17, "time": [*range(1, 9), *range(1, 10)]},
             "times go back.*\\n.*--rows readings",

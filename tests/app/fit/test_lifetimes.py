@@ -207,7 +207,7 @@ def test_intervals_cover_the_truth_and_false_alarms_are_rare(design):
 def test_early_failures_that_the_curve_misses_give_a_warning(seen):
     rng = np.random.default_rng(0)
     lives = np.where(rng.random(400) < 0.15, rng.uniform(0.5, 2, 400), 10 * rng.weibull(8, 400))
-    (warning,) = fit.lifetimes(seen(rng, lives)).warnings
+    *_, warning = fit.lifetimes(seen(rng, lives)).warnings
     assert "does not follow the records" in warning
     assert "too late" in warning
 

@@ -241,8 +241,8 @@ def test_the_questions_do_not_rest_on_the_heading_of_the_units():
     for order in (slice(None), slice(None, None, -1)):
         with pytest.raises(InputError, match="--rows events --unit truck"):
             fit.lifetimes({k: v[order] for k, v in trucks.items()}, time="age", failure="renewed")
-    mixed = fit.lifetimes(trucks, time="age", failure="renewed", rows="events", renews="renewed")
-    assert "--unit truck" in mixed.warnings[0]
+    with pytest.raises(InputError, match=r"goes back.*name their column with --unit"):
+        fit.lifetimes(trucks, time="age", failure="renewed", rows="events", renews="renewed")
 
 
 def test_like_lives_of_one_batch_are_no_repeats():
@@ -290,7 +290,8 @@ def test_tidy_lives_that_are_sorted_or_tied_need_no_option():
         "time": [90, 170, 240, 300, 410, 450] * 4,
         "event": [1, 1, 1, 1, 1, 0] * 4,
     }
-    assert not fit.lifetimes(levels).warnings
+    (doubt,) = fit.lifetimes(levels).warnings  # a fleet that is watched to one end looks the same
+    assert "--rows events --unit level" in doubt
     tied = {"time": [1, 2, 2, 3, 5], "remark": [f"month {k}" for k in (1, 2, 2, 3, 5)]}
     result = fit.lifetimes(tied)
     assert result.failures == 5

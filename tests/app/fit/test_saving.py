@@ -93,7 +93,7 @@ def test_a_fit_joins_a_scenario_of_any_layout(fields):
     result = fit.lifetimes(DATA / "pumps.csv")
     result.write("s.toml")
     stored = tomllib.loads(Path("s.toml").read_text())
-    assert stored["version"] == 3
+    assert stored["version"] == 4
     assert stored["fields"] == {"lifetime": result.distribution} | (
         {"pm_cost": 7} if fields else {}
     )

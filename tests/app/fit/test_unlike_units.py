@@ -124,7 +124,7 @@ def waiting(observations):
 def test_a_scenario_gets_the_spread_and_loses_it_to_a_pooled_fit(wall):
     rising = fit.wear(readings(np.random.default_rng(0)), unlike_units=True)
     assert maintgym.load_scenario(wall).scale_spread == pytest.approx(rising.scale_spread, 1e-3)
-    assert "version = 3" in wall.read_text()
+    assert "version = 4" in wall.read_text()
     fit.wear(readings(np.random.default_rng(0))).write(wall)
     assert maintgym.load_scenario(wall).scale_spread == 0
 
@@ -157,7 +157,7 @@ def test_advice_with_no_gauge_passes_over_a_column_of_readings():
 
 def test_a_scenario_of_format_2_gives_its_baseline_in_a_note(wall):
     lines = [line for line in wall.read_text().splitlines() if not line.startswith("gauge.")]
-    wall.write_text("\n".join(lines).replace("version = 3", "version = 2"))
+    wall.write_text("\n".join(lines).replace("version = 4", "version = 2"))
     model = maintgym.load_scenario(wall)
     assert fits_of(model)[0].gauge is None
     assert (gauge_of(model).baseline, gauge_of(model).direction) == (12.7, -1)
@@ -222,7 +222,7 @@ def test_a_report_draws_the_readings_that_a_fit_stored(wall):
     assert stored.paths.points[-1][-1] == pytest.approx((rows["time"][-1], rows["level"][-1]), 1e-3)
     wall.write_text(re.sub(r"(?m)^edge\..*", "", wall.read_text()))  # which only takes time
     page = maintgym.compare(wall, episodes=500).report("r.html").read_text()
-    assert "<h2>The fit of wear to data</h2>\n<img" in page
+    assert re.search("<h2>The fit of wear to data</h2>\n<p>Rows: .*\n<img", page)
 
 
 def test_the_stored_scenario_of_format_3_opens_with_its_region_and_paths():

@@ -131,8 +131,11 @@ def test_a_baseline_that_the_records_do_not_show_is_asked_for():
 @pytest.mark.parametrize("every", [4, 15])
 def test_repairs_are_not_taken_for_noise(every):
     rows = gauged(np.random.default_rng(0), 40, every, shape=2, noise=0.005)
-    with pytest.raises(InputError, match="after a repair"):
-        fit.wear({**rows, "unit": rows["unit"] // 4, "time": np.arange(len(rows["time"]))})
+    joined = {**rows, "unit": rows["unit"] // 4, "time": np.arange(len(rows["time"]))}
+    apart = fit.wear({**joined, "unit": rows["unit"]})
+    result = fit.wear(joined)
+    assert result.increments == apart.increments
+    assert (result.shape_rate, result.scale) == pytest.approx((apart.shape_rate, apart.scale))
 
 
 def test_noise_alone_is_no_wear():

@@ -89,10 +89,13 @@ def test_our_own_learners_are_refused_since_they_need_an_environment():
 
 
 @pytest.mark.peers
-@pytest.mark.parametrize("learner", ["clone", "cql"])
-def test_the_examples_learners_beat_the_policy_that_logged_their_data(learner, tmp_path):
+@pytest.mark.parametrize(
+    ("learner", "name"), [("clone", "lot-sizing@rule-large"), ("cql", "fleet@random-large")]
+)
+def test_the_examples_learners_beat_the_policy_that_logged_their_data(learner, name, tmp_path):
+    """Cloning can only drop the exploring. Q-learning can learn from random actions too."""
     shutil.copy(ROOT / "examples" / "offline_learners.py", tmp_path)
     options = f"--algorithm offline_learners:{learner} --seeds 0 --workers 1 --json"
-    outcome = command("benchmark", "lot-sizing@rule-large", *options.split())
+    outcome = command("benchmark", name, *options.split())
     (row,) = outcome.json["results"]
     assert row["median_gap"] < row["logging_gap"]

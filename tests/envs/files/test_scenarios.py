@@ -60,7 +60,7 @@ def test_a_gap_in_a_lone_column_of_demand_is_not_closed_up():
     [
         ("version = = 1", "not valid TOML.*line 1"),
         ('model = "fleet"', "must begin with version = 1"),
-        ('version = 4\nmodel = "fleet"', "Upgrade maintgym"),
+        ('version = 5\nmodel = "fleet"', "Upgrade maintgym"),
         (HEAD + "pm_cost = 3", r"go under \[fields\]"),
         (HEAD + "[fields]\npm_cost = -3", "s.toml: LotSizing: pm_cost"),
         (HEAD + '[fields]\ndemand = { file = "none.csv" }', "Cannot read none.csv"),

@@ -9,7 +9,7 @@ SOURCES := $(sort $(shell find app envs exact agents -type f -not -path '*/__pyc
 # pip compiles nothing, since most of torch is never imported. Python must then keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs site animations test pytest quick test-learning test-long test-peers test-lowest lint format benchmarks install FORCE
+.PHONY: demo docs site animations test pytest quick test-learning test-long test-peers test-lowest test-newest lint format benchmarks install FORCE
 
 demo: .venv/agents install
 	$(BIN)/maintgym compare lot-sizing --train ppo
@@ -42,7 +42,7 @@ test-long: .venv/dev install
 	$(PYTEST) -m long
 
 test-peers: .venv/peer-tests install
-	$(PIP) --no-deps d3rlpy
+	$(PIP) --no-deps d3rlpy tianshou
 	$(PYTEST) -m peers
 
 # Every requirement at its lower bound. relife and Minari need newer ones, so their tests are skipped.
@@ -52,6 +52,16 @@ test-lowest:
 	grep -oE '[a-z0-9-]+>=[0-9.]+' pyproject.toml | grep -v setuptools | tr '>' '=' > .venv-lowest/pins
 	rm -rf build/lib
 	$(BIN)/python -m pip install --quiet --no-compile --constraint .venv-lowest/pins \
+		".[agents,cluster,multiagent]" hypothesis pytest pytest-xdist
+	$(PYTEST)
+
+# The newest Python and libraries. A torch that comes with that Python is used, to spare its download.
+NEWEST ?= python3.14
+test-newest: BIN := .venv-newest/bin
+test-newest:
+	$(NEWEST) -m venv --clear --system-site-packages .venv-newest
+	rm -rf build/lib
+	$(BIN)/python -m pip install --quiet --no-compile --upgrade \
 		".[agents,cluster,multiagent]" hypothesis pytest pytest-xdist
 	$(PYTEST)
 

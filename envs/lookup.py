@@ -132,7 +132,8 @@ def _can_visit(bottom: object) -> bool:
 
 def _holds_env(given: object) -> bool:
     """Return whether an object has an environment as an attribute, and so may be a wrapper."""
-    return any(map(is_env, getattr(given, "__dict__", {}).values()))
+    holders = given, getattr(given, "base_env", None)  # TorchRL's transforms hold theirs in that
+    return any(is_env(held) for each in holders for held in getattr(each, "__dict__", {}).values())
 
 
 def models_in(env: EnvLike) -> list[Model]:

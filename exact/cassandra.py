@@ -53,9 +53,10 @@ def _require_few_lines(problem: FactoredPOMDP) -> None:
     signals = math.prod(map(np.count_nonzero, problem.likelihoods))
     lines = (problem.periods or 1) * (rewards + (moves + signals))
     if lines > MAX_LINES:
+        fewer = "components or periods, or set periods=none" if problem.periods else "components"
         raise TooLargeError(
             f"This system is too large to export: the file would have {lines:,} lines, and the "
-            f"limit is {MAX_LINES:,}. Use fewer components or periods, or set periods=none."
+            f"limit is {MAX_LINES:,}. Use fewer {fewer}."
         )
 
 

@@ -50,6 +50,11 @@ def choices(model: Model, observations: np.ndarray, answer: np.ndarray) -> Choic
 
 def require_memoryless(actor: Actor) -> None:
     """Refuse a policy whose answer is seen to depend on more than the observation."""
+    if actor.filter:
+        raise InexactPolicyError(
+            "The policy reads a state that this model does not show, and must keep track of it. So "
+            "it has no exact score here. Score it with maintgym.play or maintgym.compare."
+        )
     if isinstance(actor.policy, Policy) and actor.policy._is_exact_on(actor.model):
         return
     if is_memoryless(actor.policy) or is_consistent(actor):

@@ -29,6 +29,10 @@ SAMPLED_PAIRS = 64
 _SPARSE_KEYS = ("format", "shape", "data", "indices", "indptr")
 """What `scipy.sparse.load_npz` reads."""
 
+UNDISCOUNTED = (
+    "The discount is 1, on which SARSOP aborts. Use a solver for finite horizons, or export with a "
+    "discount just below 1."
+)
 SAMPLED_INITIAL = (
     "The initial distribution is estimated from draws. Give the solver `openings` to make it exact."
 )
@@ -118,7 +122,8 @@ def export(model: Model, path: str | os.PathLike[str]) -> tuple[Path, tuple[str,
     if isinstance(problem, FactoredPOMDP):
         _require_suffix(path, ".pomdp", reason=f"{model.slug()} is a POMDP")
         content.writelines(text.encode() for text in pomdp_text(problem, FORMAT_VERSION))
-        return write_atomically(path, content.getvalue()), ()
+        notes = (UNDISCOUNTED,) if model.gamma == 1 else ()
+        return write_atomically(path, content.getvalue()), notes
 
     _require_suffix(path, ".npz", reason=f"{model.slug()} is an MDP")
     table = mdp(model)

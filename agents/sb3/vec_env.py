@@ -23,13 +23,19 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices 
 
 @contextlib.contextmanager
 def generators_kept() -> Iterator[None]:
-    """Put back the global generators of Python, NumPy and torch, which SB3 draws from."""
+    """Put back the global generators of Python, NumPy and torch, which SB3 draws from.
+
+    Meanwhile torch seeds only its CPU's. To save a GPU's generator would start that device.
+    """
+    seed_every_device = torch.manual_seed
     python_state = random.getstate()
     numpy_state = np.random.get_state()  # noqa: NPY002
     try:
+        vars(torch)["manual_seed"] = lambda seed: torch.default_generator.manual_seed(int(seed))
         with torch.random.fork_rng(devices=[]):
             yield
     finally:
+        vars(torch)["manual_seed"] = seed_every_device
         random.setstate(python_state)
         np.random.set_state(numpy_state)  # noqa: NPY002
 

@@ -139,6 +139,10 @@ def benchmark(
         Path | None, Option(metavar="FILE", help="Write the gaps for a paper: .csv or .tex.")
     ] = None,
     checkpoints: Annotated[int, Option(help="How often to score a run on the way.")] = 10,
+    equal_footing: Annotated[
+        bool,
+        Option("--equal-footing", help="Keep the optimal cost rate out of your learner's rewards."),
+    ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
     as_json: Json = False,
@@ -155,6 +159,7 @@ def benchmark(
         "out": out,
         "table": table,
         "checkpoints": checkpoints,
+        "equal_footing": equal_footing,
         "workers": workers,
         "scheduler": scheduler,
     }

@@ -13,7 +13,7 @@ from maintgym.reproduce.findings import AGREES, UNPUBLISHED, Finding
 MODELS = ("lot-sizing",)
 CITATION = (
     "A. Darendeliler, D. Claeys, A. Khatab and E.-H. Aghezzaf, Joint Optimization of Dynamic "
-    "Lot-sizing and Condition-based Maintenance, ICORES 2020"
+    "Lot-sizing and Condition-based Maintenance"
 )
 
 FIRST_PRINTED_PERIOD = 6

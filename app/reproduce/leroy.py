@@ -1,7 +1,8 @@
 """Leroy and others: IMP-MARL's k-out-of-n systems with fatigue cracks, without correlation.
 
 A preset such as `4-of-5` needs 4 of its 5 components to work. `best-response` is our rule that
-plans each component in turn against the others.
+plans each component in turn against the others, and acts on all their beliefs. `decentralised`
+acts on each one's own alone, as eight of the ten published learners do. Both know the model.
 """
 
 from collections.abc import Iterator
@@ -28,7 +29,8 @@ class PrintedCosts(NamedTuple):
     do_nothing: float
     heuristic: float
     learner: float
-    """From Leroy's thesis: the best of 7 algorithms, 10 seeds and about 100 checkpoints."""
+    """From Leroy's thesis: the best of 10 seeds, about 100 checkpoints and 7 algorithms, or 6 from
+    ten components up."""
 
 
 PRINTED = {
@@ -56,7 +58,7 @@ def findings() -> Iterator[Finding]:
 
 
 def preset_findings(name: str) -> Iterator[Finding]:
-    """Compare one preset's three published costs with ours, and add its cost under onset risk."""
+    """Compare one preset's published costs with ours, and add its cost under onset risk."""
     model = CrackGrowth.preset(name)
     printed = PRINTED[name]
 
@@ -76,6 +78,8 @@ def preset_findings(name: str) -> Iterator[Finding]:
     )
     planned = exact.tune(model, "best-response")
     yield _compare_policies("The best learner beside best-response", name, printed.learner, planned)
+    local = exact.tune(model, "decentralised")
+    yield _compare_policies("The best learner beside decentralised", name, printed.learner, local)
 
     onset = exact.tune(model.replace(risk="onset"), "best-response")
     yield Finding(
@@ -107,18 +111,19 @@ def _compare_policies(table: str, case: str, printed: float, ours: exact.Solutio
 
 
 def figures() -> dict[str, Figure]:
-    """Plot how the heuristic and best-response compare with the best published learner."""
+    """Plot how the heuristic and our two rules compare with the best published learner."""
     models = [CrackGrowth.preset(name) for name in PRINTED]
     costs_by_policy = {
         "published heuristic": [printed.heuristic for printed in PRINTED.values()],
         "best-response": [exact.tune(model, "best-response").cost for model in models],
+        "decentralised": [exact.tune(model, "decentralised").cost for model in models],
     }
     learner_costs = np.array([printed.learner for printed in PRINTED.values()])
 
     figure, ((ax,),) = canvas.grid(size=(7, 4))
     for number, (label, costs) in enumerate(costs_by_policy.items()):
         percent_above = 100 * (np.array(costs) / learner_costs - 1)
-        ax.scatter(percent_above, list(PRINTED), color=canvas.colour(1 - number), label=label)
+        ax.scatter(percent_above, list(PRINTED), color=canvas.colour(number), label=label)
     ax.axvline(0, color="#999999", zorder=0)
     ax.set(xlabel="cost above that of the best published learner, in %")
     ax.invert_yaxis()

@@ -17,7 +17,7 @@ from maintgym.reproduce.findings import AGREES, CHEAPER, ROUNDING, Finding, judg
 MODELS = ("inspection-planning",)
 CITATION = (
     "R. Noori, A. Sadegheih and M. M. Lotfi, Demand-driven condition-based maintenance planning "
-    "under Markovian deterioration of machine condition, Scientia Iranica, 2023"
+    "under Markovian deterioration of machine condition, accepted in 2021"
 )
 
 DEMANDS = {

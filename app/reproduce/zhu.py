@@ -15,7 +15,7 @@ from maintgym.reproduce.findings import Finding, judge
 MODELS = ("age-rescheduling", "condition-rescheduling")
 CITATION = (
     "Z. Zhu, Y. Xiang, M. Li, W. Zhu and K. Schneider, Preventive Maintenance Subject to Equipment "
-    "Unavailability, IEEE Transactions on Reliability, 2019, doi:10.1109/TR.2019.2913331"
+    "Unavailability, 2019, doi:10.1109/TR.2019.2913331"
 )
 
 EPISODES = 400_000

@@ -28,6 +28,8 @@ T = TypeVar("T")
 
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _MAX_WORKERS = 1024
+_MAX_ON_WINDOWS = 61
+"""Python refuses a larger pool there."""
 _CONNECT_SECONDS = 15
 _POLL_SECONDS = 2
 """How often an idle cluster is asked whether it has any workers."""
@@ -47,7 +49,7 @@ def run_jobs(
     wanted = cores() if workers is None else whole_number("workers", workers, 1, _MAX_WORKERS)
     if scheduler is not None:
         return _on_cluster(function, jobs, scheduler, code)
-    count = min(wanted, len(jobs))
+    count = min(wanted, len(jobs), _MAX_ON_WINDOWS if sys.platform == "win32" else wanted)
     if count > 1:
         return _on_processes(function, jobs, count, code)
     return enumerate(map(function, jobs))

@@ -36,7 +36,11 @@ _PLAIN = (type(None), bool, int, float, complex, str, bytes)
 """Types whose `repr` is their whole value."""
 _PLAIN_WRAPPERS = "functools._lru_cache_wrapper", "numba.Dispatcher"
 """Decorators that do not change what the function beneath them computes."""
-_BOOKKEEPING = ("__pydantic", "_abc_", "__doc__", "__signature__", "__firstlineno__", "__slotnames")
+_BOOKKEEPING = (
+    *("__pydantic", "_abc_", "__doc__", "__signature__", "__firstlineno__", "__slotnames"),
+    # From Python 3.14, annotations are worked out late, by a function that holds the whole class.
+    *("__annotate", "__annotations_cache__", "__classdict"),
+)
 """The starts of Python's and pydantic's own records of a class, which vary between processes."""
 _PICKLE_PROTOCOL = 4
 

@@ -309,6 +309,7 @@ class Batch:
 
         if self.log or self.history:
             known = self.known()
+            streams = self._streams[:, 0].copy()
         self._advance(*arguments)
         self.played = actions
         if self._checks:
@@ -316,7 +317,7 @@ class Batch:
         if self._endless:
             self._endless.check(playing, self.ended)
         if self.log:
-            self.log.stepped(self.model, playing, known, actions, self.report, self.ended)
+            self.log.stepped(self.model, playing, known, streams, actions, self.report, self.ended)
         if self.history:
             self.history.stepped(playing, known, actions, self.report.T, self.ended, self.known())
 

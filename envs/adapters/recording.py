@@ -32,6 +32,8 @@ class LoggedSteps(NamedTuple):
     """Counted from 0 in each episode."""
     known: np.ndarray
     """The observations, and what the optimum knows beyond them."""
+    stream: np.ndarray
+    """The state of the episode's random numbers. Before its first step, that is its seed."""
     played: np.ndarray
     """The action, as it was played."""
     report: np.ndarray
@@ -71,14 +73,15 @@ class Log:
         model: Model,
         playing: np.ndarray,
         known: np.ndarray,
+        streams: np.ndarray,
         played: np.ndarray,
         report: np.ndarray,
         ended: np.ndarray,
     ) -> None:
         """Record one step of a batch, but not in rows that play on after their episode is over.
 
-        `known` is from before the step. `report` has a column for each environment, and the other
-        arrays have a row.
+        `known` and `streams` are from before the step. `report` has a column for each environment,
+        and the other arrays have a row.
         """
         rows = np.flatnonzero(playing & ~self._over)
         at_limit = self._length[rows] + 1 >= (model.step_limit or np.inf)
@@ -88,6 +91,7 @@ class Log:
             episode=self._episode[rows],
             number=self._length[rows],
             known=known[rows],
+            stream=streams[rows],
             played=played[rows],
             report=report.T[rows],
             last=self._over[rows],

@@ -164,8 +164,8 @@ class Declaration:
     secret: Mapping[str, slice] = field(default_factory=dict)
     """Columns that not even the optimum knows, by their key in `info` under `reveal=True`."""
     filter_of: Callable[[Any], Filter | None] | None = None
-    """Where wear is hidden: how a policy that was made for another model of the class works out
-    its beliefs here, unless it can take the observations as they are."""
+    """How a policy that was made for another model of the class works out its beliefs or its age
+    here, unless it can take the observations as they are."""
     draws_from: Hashable = None
     """All that `start` and `draw_hidden` read of the fields, if that is known. A suite then draws
     for many members at once."""

@@ -1,25 +1,52 @@
-"""Numba, as this package uses it: without allocation, and cached on disk."""
+"""Numba, as this package uses it: without allocation, and cached on disk.
+
+Both rest on parts of Numba that are not public. Where one is missing, the code is only slower.
+"""
 
 import contextlib
 import hashlib
+import os
+import pkgutil
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import FunctionType, ModuleType
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
+
+from maintgym.envs.files.atomic import write_trial
 
 F = TypeVar("F", bound=Callable[..., object])
 Numbers: TypeAlias = float | np.ndarray
 """A cost formula gets one number from the simulator, and an array from the solver."""
 
-_NO_C_CALLERS = {"no_cfunc_wrapper": True}  # which saves a tenth of the time to compile
+
+def _private(name: str) -> Any:
+    """Return a part of Numba by its `module:name`, or None if this version lacks it."""
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError):
+        return None
+
+
+def _offered(**options: object) -> dict[str, object]:
+    """Return those of some private options that this version of Numba takes."""
+    known = _private("numba.core.cpu:CPUTargetOptions")
+    return {name: value for name, value in options.items() if hasattr(known, name)}
+
+
+_NO_C_CALLERS = _offered(no_cfunc_wrapper=True)  # which saves a tenth of the time to compile
 # `_nrt` turns off Numba's runtime, and with it the making of arrays: counting references to them
 # would cost more than a step does. The "numpy" error model divides by zero without raising.
-COMPILE_OPTIONS: dict[str, object] = {"_nrt": False, "error_model": "numpy", **_NO_C_CALLERS}
+COMPILE_OPTIONS: dict[str, object] = {
+    "error_model": "numpy",
+    **_offered(_nrt=False),
+    **_NO_C_CALLERS,
+}
+_FunctionCache: Any = _private("numba.core.caching:FunctionCache") or object
 
 
 def compiled(function: F) -> F:
@@ -53,7 +80,7 @@ def is_ours(function: Callable[..., object]) -> bool:
     return str(getattr(function, "__module__", "")).startswith("maintgym.")
 
 
-class _DiskCache(FunctionCache):
+class _DiskCache(_FunctionCache):
     """Numba's cache of compiled code, in which a fault costs only the time to compile.
 
     Damage can show as nearly any error, so all are caught.
@@ -81,8 +108,13 @@ class _DiskCache(FunctionCache):
 def jit(function: F, **options: object) -> F:
     """Compile with a disk cache, or without one where no folder can be written."""
     kernel = numba.njit(**_NO_C_CALLERS | options)(function)
-    with contextlib.suppress(RuntimeError, OSError):
-        kernel._cache = _DiskCache(function)
+    # Without our part of the key, a cache could give code that is out of date.
+    if hasattr(_FunctionCache, "_index_key") and hasattr(kernel, "_cache"):
+        with contextlib.suppress(RuntimeError, OSError, TypeError, AttributeError):
+            if sys.platform == "win32" and not os.environ.get("NUMBA_CACHE_DIR"):
+                # Numba's own trial would hang there, in a folder that denies access.
+                write_trial(Path(function.__code__.co_filename).parent)
+            kernel._cache = _DiskCache(function)
     return kernel
 
 

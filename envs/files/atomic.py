@@ -6,19 +6,24 @@ be saved elsewhere, and a command never writes over a file that it reads.
 
 import contextlib
 import errno
+import glob
 import os
 import shutil
+import sys
 import tempfile
+import time
 import uuid
 from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
+from typing import BinaryIO
 
 from maintgym.envs.errors import InputError
 
 _uses: ContextVar[list[tuple[Path, bool]] | None] = ContextVar("uses", default=None)
 """The files of the running command, each with whether it is an output."""
 
+_SECONDS_TO_LOCK = 10
 _NAME_KEPT = 100
 """Characters of a file's name that go into a longer name, which the file system must allow."""
 
@@ -66,23 +71,65 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> Path
 
 def _replace_with_draft(target: Path, content: bytes) -> None:
     """Write a draft beside the target and rename it, keeping the target's permissions."""
-    draft = target.parent / f".{target.name[:_NAME_KEPT]}.{uuid.uuid4().hex}.part"
+    stem = f".{target.name[:_NAME_KEPT]}."
+    draft = target.parent / f"{stem}{uuid.uuid4().hex}.part"
     target.parent.mkdir(parents=True, exist_ok=True)
+    for other in target.parent.glob(f"{glob.escape(stem)}{'?' * 32}.part"):
+        _remove_if_abandoned(other)
     try:
         with draft.open("wb") as file:
+            with contextlib.suppress(OSError):  # some file systems have no locks
+                _lock(file)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        if target.is_file():
-            shutil.copymode(target, draft)
-        draft.replace(target)
+            if target.is_file():
+                shutil.copymode(target, draft)
+            if sys.platform == "win32":  # which renames no open file
+                file.close()
+            draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _lock(file: BinaryIO) -> None:
+    """Hold an open file until this process closes it or dies. Raise `OSError` if another does.
+
+    Windows needs no lock, since it removes no open file.
+    """
+    if sys.platform != "win32":
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _remove_if_abandoned(draft: Path) -> None:
+    """Remove a draft that a killed process left. A live writer holds its own."""
+    with contextlib.suppress(OSError):
+        status = draft.stat()
+        # An empty one may have been opened this instant, and not yet be held.
+        if status.st_size or time.time() - status.st_mtime > _SECONDS_TO_LOCK:
+            with draft.open("r+b") as file:
+                _lock(file)
+            draft.unlink()
 
 
 def _is_stream(path: Path) -> bool:
     """Return whether the path is a device or a pipe, which must not be replaced by a file."""
     return path.is_char_device() or path.is_fifo()
+
+
+def write_trial(folder: Path) -> None:
+    """Write a file in a folder and remove it, or else raise `OSError`.
+
+    On Windows, `tempfile` would retry almost for ever where access is denied (CPython issue 66305).
+    """
+    trial = folder / f".maintgym-{uuid.uuid4().hex}"
+    try:
+        trial.write_bytes(b"0")
+    finally:
+        with contextlib.suppress(OSError):
+            trial.unlink()
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
@@ -96,8 +143,7 @@ def check_writable(path: str | os.PathLike[str]) -> None:
             raise OSError(errno.EISDIR, "It is a folder")
         if not _is_stream(Path(path)):
             folder = next(parent for parent in target.parents if parent.exists())
-            with tempfile.TemporaryFile(dir=folder, buffering=0) as trial:
-                trial.write(b"0")
+            write_trial(folder)
     except OSError as error:
         raise InputError(
             f"Cannot write {path}: {error.strerror}. Choose a file in a folder that you can "

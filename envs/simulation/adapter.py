@@ -13,6 +13,7 @@ from gymnasium import spaces
 from maintgym.envs.core.interface import Interface
 from maintgym.envs.engine import actions
 from maintgym.envs.errors import InputError
+from maintgym.envs.lookup import is_a
 from maintgym.envs.simulation.policies import Policy, PolicyLike, Unwrapped, is_memoryless
 from maintgym.envs.simulation.probabilities import are_joint, are_probabilities, checked
 
@@ -35,6 +36,11 @@ def unwrapped(policy: PolicyLike) -> Unwrapped:
         return policy
     if isinstance(inner, Policy):
         return inner
+    if any(kind.__module__.startswith("tianshou.") for kind in type(policy).__mro__):
+        raise InputError(
+            "Tianshou's policies take its own batches. Call policy.eval(), and pass its method "
+            "policy.compute_action, which maps one observation to an action."
+        )
     if not callable(policy):
         raise InputError(
             "policy must be an SB3 model, or a function from observations to actions; "
@@ -121,6 +127,12 @@ class PolicyAdapter:
                     return checked(self._space, answer, len(observations))
                 return answer
             failures.append(self._shape_error(answer, len(observations)))
+        if is_a(self._policy, "torch.Module") and not self._predicts:
+            raise InputError(
+                f"The torch module failed on NumPy's observations ({failures[0]}), and only you "
+                "know what its outputs mean. Pass a function that gives actions, such as: "
+                "lambda seen: module(torch.as_tensor(seen)).argmax(-1)"
+            ) from failures[0]
         raise failures[0]
 
     def _in_form(

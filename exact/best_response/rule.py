@@ -1,4 +1,4 @@
-"""The rule `best-response`: plan, tune, score and store.
+"""The rules `best-response` and `decentralised`: plan, tune, score and store.
 
 The components' controllers are planned as if each kept to its own, and the central step then does
 better than that. So the search can misjudge how much caution pays, and a few cautions are tried by
@@ -22,6 +22,7 @@ from maintgym.envs.progress import Progress, showing_progress
 from maintgym.envs.simulation.policies import Policy
 from maintgym.envs.simulation.summary import Simulation, simulate_policy
 from maintgym.exact import cache
+from maintgym.exact.best_response.decentralised import TeamPolicy, decentralised_plan
 from maintgym.exact.best_response.lookahead import MOST_BRANCHES, LookingAhead, joint_branches
 from maintgym.exact.best_response.plans import Controller
 from maintgym.exact.best_response.policy import Replanning
@@ -32,6 +33,7 @@ from maintgym.exact.solver import Solver
 from maintgym.exact.tuning import SCORING_SEED, TUNING_SEED
 
 NAME = "best-response"
+DECENTRALISED = "decentralised"
 CAUTIONS = (1.0, 1.15, 1.35)
 MAX_CAUTION = 1000
 MAX_SIZE = 12_000_000
@@ -119,6 +121,29 @@ def best_response_rule(
     )
 
 
+def decentralised_rule(solver: Solver[InspectedSystem], system: System) -> Solution:
+    """Plan a controller for each component, and score by simulation the policy that keeps to it."""
+    model = solver.model
+
+    def planned_and_scored() -> _ScoredPlan:
+        plan = decentralised_plan(system)
+        policy = TeamPolicy(model, system, plan)
+        episodes = _affordable_episodes(system, TUNING_WORK, MOST_TUNING_EPISODES)
+        with showing_progress(False):
+            trial = simulate_policy(model, policy, episodes, TUNING_SEED)
+        run = _scored(model, system, policy, trial)
+        return _ScoredPlan(plan=plan, caution=1.0, cost=run.cost, stderr=run.stderr)
+
+    found = solver.cached(planned_and_scored, _to_arrays, _from_arrays, variant=(DECENTRALISED,))
+    return Solution(
+        cost=found.cost,
+        error=found.stderr,
+        policy=TeamPolicy(model, system, found.plan),
+        notes=("The rule is scored by simulation.",),
+        simulated=True,
+    )
+
+
 def _checked_caution(caution: object) -> float:
     if not isinstance(caution, bool) and isinstance(caution, Real):
         number = float(caution)
@@ -134,15 +159,19 @@ def _tuned_and_scored(
 ) -> _ScoredPlan:
     """Keep the caution whose plan costs least, and score it on enough fresh episodes."""
     best = min(_trials(model, system, cautions), key=lambda trial: trial.run.cost)
-    trial = best.run
+    run = _scored(model, system, _policy(model, system, best.plan, best.caution), best.run)
+    return _ScoredPlan(plan=best.plan, caution=best.caution, cost=run.cost, stderr=run.stderr)
+
+
+def _scored(
+    model: InspectedSystem, system: System, policy: Policy, trial: Simulation
+) -> Simulation:
+    """Simulate a policy on as many fresh episodes as a `trial` shows that it needs."""
     # A standard error falls as the square root of the number of episodes.
     needed = trial.episodes * (trial.stderr / (PRECISION * trial.cost)) ** 2 if trial.cost else 0
     wanted = min(max(math.ceil(needed), trial.episodes), MOST_SCORING_EPISODES)
     episodes = _affordable_episodes(system, SCORING_WORK, wanted)
-
-    policy = _policy(model, system, best.plan, best.caution)
-    run = simulate_policy(model, policy, episodes, SCORING_SEED)
-    return _ScoredPlan(plan=best.plan, caution=best.caution, cost=run.cost, stderr=run.stderr)
+    return simulate_policy(model, policy, episodes, SCORING_SEED)
 
 
 def _trials(

@@ -113,7 +113,7 @@ def play(
       and a time limit that cannot cut an episode short. Under those, the score is that of the
       model.
     - Any other stack is played, and each episode counts against the model that it really ran on.
-      Episodes that are cut short, or that start in chosen states, have a cost and no gap.
+      Episodes that are cut short, repeat a seed or start in chosen states have a cost and no gap.
     - `regret` and `advise` need tables, so they leave unknown wrappers out, with a warning.
     - An `env` that is not of Gymnasium, SB3 or PettingZoo is refused, and so is one whose steps do
       not reach an environment of ours.

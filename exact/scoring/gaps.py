@@ -334,7 +334,9 @@ def from_costs(known: Reference, run: Simulation) -> Score:
 
 
 def without_gap(played: Episodes, run: Simulation) -> Score:
-    """Report the cost alone of episodes that a wrapper cut short, or started in chosen states."""
+    """Report the cost alone of episodes that a wrapper cut short, repeated or started itself."""
+    if not (played.cut or played.chosen):
+        return _cost_alone(played, run, played.notes)  # which say that they repeat
     if played.cut:
         note = (
             f"A wrapper cut {played.cut:,} of {len(played.regrets):,} episodes short, so the cost "
@@ -372,7 +374,7 @@ def from_episodes(played: Episodes, regrets: Regrets, is_optimal: bool = False) 
     `is_optimal` says that the policy is the solver's own, which loses nothing after a failure.
     """
     run = summary_of(played)
-    if played.cut or played.chosen:
+    if not played.are_fair:
         return without_gap(played, run)
     if has_no_cycles(played.models[0]):
         return _cost_alone(played, run, run.notes)

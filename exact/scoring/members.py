@@ -130,7 +130,7 @@ def _score_played(played: Episodes, regrets: Regrets) -> Score:
     run = _summary(played)
     # If a wrapper cut episodes short or chose their initial states, the optimum is another
     # problem's.
-    if played.cut or played.chosen:
+    if not played.are_fair:
         return without_gap(played, run)
     solver = cast(SuiteSolver, regrets.solver_of(played.models[0]))
     scores = {

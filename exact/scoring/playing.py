@@ -4,6 +4,7 @@ A row of the stack is one of the environments that it steps side by side. A step
 its action costs above the optimal one. A suite is a set of models, its members.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,7 +22,7 @@ from maintgym.envs.suites.suite import Suite
 from maintgym.exact.scoring.player import StackPlayer
 from maintgym.exact.scoring.settings import Setting
 from maintgym.exact.scoring.stacks import Stack
-from maintgym.exact.scoring.wrappers import NEGLIGIBLE_TAIL
+from maintgym.exact.scoring.wrappers import is_negligible
 
 MAX_EPISODES = 10_000_000
 STEPS_AT_ONCE = 20_000
@@ -51,10 +52,17 @@ class Episodes(NamedTuple):
     notes: tuple[str, ...] = ()
     revealed: bool = False
     """Whether a wrapper could have shown the policy hidden wear. Regret would then mislead."""
+    repeated: int = 0
+    """How many had the same random numbers as an earlier one, since a wrapper set the seed."""
+
+    @property
+    def are_fair(self) -> bool:
+        """Whether they are whole and independent, and start as their models do."""
+        return not (self.cut or self.chosen or self.repeated)
 
     def are_of(self, model: Model) -> bool:
-        """Return whether they are whole episodes of this model, from its own initial states."""
-        return not (self.cut or self.chosen) and self.models == [model]
+        """Return whether they are fair episodes of this model."""
+        return self.are_fair and self.models == [model]
 
 
 def summary_of(played: Episodes) -> Simulation:
@@ -63,6 +71,9 @@ def summary_of(played: Episodes) -> Simulation:
     # `summarise` overwrites the row of times, so it gets a copy.
     finished = Finished(numbers=np.arange(count), totals=played.totals.copy(), steps=played.steps)
     run = summarise(played.models[0], count, [finished])
+    if played.repeated:  # the scatter of a few episodes, played again and again, proves nothing
+        unknown = math.nan, math.nan
+        run = replace(run, stderr=math.nan, interval=unknown, failures_interval=unknown, notes=())
     return replace(run, notes=run.notes + played.notes)
 
 
@@ -125,6 +136,7 @@ class _EpisodeTally:
         self._sums = np.zeros((report_rows(len(model.cost_kinds)) + 1, count))
         """The rows of a batch's report and then the regret, with a column for each episode."""
         self._is_whole = np.zeros(count, dtype=bool)
+        self._seeds = np.zeros(count, dtype=np.uint64)
         self._model_numbers = np.zeros(count, dtype=np.int32)
         self._number_of: dict[Model, int] = {}
         self._steps = 0
@@ -149,8 +161,9 @@ class _EpisodeTally:
         terms = np.column_stack([steps.report, self._regrets_of(model, steps)])
         np.add.at(self._sums.T, episode, terms * discounts[:, None])
         self._steps += len(episode)
+        self._seeds[episode[steps.number == 0]] = steps.stream[steps.number == 0]
 
-        nothing_left = steps.last | (discounts * model.gamma <= NEGLIGIBLE_TAIL)
+        nothing_left = steps.last | is_negligible(model, discounts * model.gamma)
         self._is_whole[episode[nothing_left]] = True
         number = self._number_of.setdefault(model, len(self._number_of))
         self._model_numbers[episode] = steps.known[:, MEMBER_COLUMN] if is_suite else number
@@ -166,7 +179,17 @@ class _EpisodeTally:
         models = list(self._number_of)
         if len(models) > 1:
             notes += (f"The episodes ran on {len(models):,} models, and each counts on its own.",)
+        # One seed on two models gives two different episodes.
+        distinct = np.unique(self._seeds + self._model_numbers.astype(np.uint64))
+        repeated = len(self._seeds) - len(distinct)
+        if repeated:
+            notes += (
+                f"{repeated:,} of {len(self._seeds):,} episodes repeat the random numbers of "
+                "another, as when a wrapper sets the seed at each reset. They are not independent "
+                "draws, so the cost is as played, with no interval and no gap. Seed only once.",
+            )
         return Episodes(
+            repeated=repeated,
             totals=self._sums[:-1],
             regrets=self._sums[-1],
             models=models,

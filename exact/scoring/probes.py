@@ -25,6 +25,8 @@ _HARMLESS_IN_WORKERS = {
     *("ClipReward", "NormalizeReward", "FlattenObservation", "FailuresAsCost"),
 }
 """These have no state that matters, and no argument that a worker could fail to send."""
+_OUR_ENV = re.compile(r"<MaintenanceEnv(InOwnSpaces)?( instance|<[^<>]*>)>+$")
+"""How the environment at the bottom is printed, without a spec or with one."""
 
 
 def learnt_here(policy: object) -> bool:
@@ -64,7 +66,7 @@ def unknown_in_workers(vector: Layer, is_known: Callable[[str, str], bool]) -> l
         printed = call_workers(vector, "__str__")
     except CLOSED:
         return [f"closed {type(vector).__name__}"]
-    wrappers = [text.partition("<MaintenanceEnv")[0] for text in printed]
+    wrappers = [_OUR_ENV.sub("", text) for text in printed]
     names = [name for text in wrappers for name in re.findall(r"<(\w+)", text)]
     if unknown := [name for name in names if name not in _HARMLESS_IN_WORKERS]:
         return unknown

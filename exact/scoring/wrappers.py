@@ -18,7 +18,7 @@ from maintgym.envs.lookup import Layer, bottoms, call_workers, has_workers, is_e
 from maintgym.exact.scoring.probes import unknown_in_workers
 
 NEGLIGIBLE_TAIL = 1e-3
-"""An episode may be cut once the discount has fallen to this."""
+"""An episode with no horizon may be cut once the discount has fallen to this."""
 
 REWARD_WRAPPERS = {"ClipReward", "NormalizeReward", "TransformReward"}
 NORMALISERS = {"NormalizeObservation", "VecNormalize"}
@@ -69,12 +69,20 @@ def _is_known(module: str, name: str) -> bool:
     return name in _KNOWN.get(package, ())
 
 
+def is_negligible(model: Model, discount: np.ndarray | float) -> np.ndarray:
+    """Return whether the rest of an episode may be left out, once the discount is this small.
+
+    Before a finite horizon it never may, since all the cost can lie in the last periods.
+    """
+    return np.less_equal(discount, NEGLIGIBLE_TAIL) & (not model.declared.horizon)
+
+
 def _may_cut(limit: int | None, model: Model | None) -> bool:
     """Return whether a limit on steps may end an episode while a part of its cost is to come."""
     if model is None:
         return True
     longest = model.step_limit or model.declared.horizon or math.inf
-    return limit is not None and limit < longest and model.gamma**limit > NEGLIGIBLE_TAIL
+    return limit is not None and limit < longest and not is_negligible(model, model.gamma**limit)
 
 
 def wrappers_of(env: object, model: Model | None) -> Wrappers:

@@ -52,7 +52,8 @@ class Benchmark:
         results: For each task and learner, a dictionary with the `model`, the `algorithm`, the
             `gaps` and `costs` by seed, the `median_gap`, the `iqm_gap` and its `iqm_gap_interval`,
             and whether the gaps are `exact`, or `at_most` what is given. A fixed data set's has
-            the `logging_gap` of the policy that made it.
+            the `logging_gap` of the policy that made it. `given_optimal_rate` says whether the
+            learner's rewards held that rate.
         aggregates: For each learner that ran on every task, the same figures over all of them.
         notes: Caveats, in sentences.
 
@@ -80,8 +81,9 @@ class Benchmark:
         """Write the gaps as a table, with sampled ones marked and the aggregate over tasks last.
 
         Args:
-            path: A `.tex` file gets a `tabular` with a column for each learner. A `.csv` file gets
-                a row for each task and learner, with every seed's gap.
+            path: A `.tex` file gets a `tabular` with a column for each learner, and another for
+                the costs of tasks with no bound. A `.csv` file gets a row for each task and
+                learner, with every seed's gap.
 
         Returns:
             The path.
@@ -105,6 +107,7 @@ def benchmark(
     workers: int | None = 1,
     scheduler: str | None = None,
     progress: bool = True,
+    equal_footing: bool = False,
     **settings: object,
 ) -> Benchmark:
     """Train each learner on each task with each seed, and score the last policy of every run.
@@ -137,6 +140,9 @@ def benchmark(
             one needs the call to be under `if __name__ == "__main__"`.
         scheduler: The address of a Dask scheduler to use instead.
         progress: Whether to tell of each finished run on standard error.
+        equal_footing: On a renewal model, your function's rewards by default hold the optimal cost
+            rate, and the tables mark that. With this they are minus the costs alone. It must then
+            estimate the rate, as our learners do, and add that times `info["elapsed"]`.
         **settings: Passed to every learner, as in `agents.train`.
 
     Returns:
@@ -165,6 +171,10 @@ def benchmark(
     given_algorithms = _by_name("algorithms", algorithms, _algorithm_name)
     learners = {
         name: _own_training(name, given, settings) for name, given in given_algorithms.items()
+    }
+    learners = {
+        name: own and replace(own, equal_footing=bool(equal_footing))
+        for name, own in learners.items()
     }
     checkpoints = whole_number("checkpoints", checkpoints, 0, MAX_CHECKPOINTS)
     planned, notes = runs.plan(opened, learners, _seeds(seeds), settings, checkpoints)

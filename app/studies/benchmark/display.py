@@ -31,13 +31,20 @@ def _table(
     title: str, summary: Sequence[Record], cells_of: Callable[[Record], dict[str, str]]
 ) -> str:
     """Write a line for each task and learner. `cells_of` gives a row's other cells, by heading."""
-    rows = [
-        {"model": row["model"], "learner": row["algorithm"], **cells_of(row)} for row in summary
-    ]
+    rows = [{"model": row["model"], "learner": _learner(row), **cells_of(row)} for row in summary]
     headings = list(dict.fromkeys(heading for row in rows for heading in row))
     lines = [[row.get(heading, "-") for heading in headings] for row in rows]
     # The first two columns hold names, so they align left.
     return text.table(title, headings, lines, left=2)
+
+
+def _learner(row: Record) -> str:
+    """Name a row's learner, with a mark if it was given what ours are not."""
+    return (
+        f"{row['algorithm']} (given the rate)"
+        if row.get("given_optimal_rate")
+        else row["algorithm"]
+    )
 
 
 def _aggregate_table(overall: Sequence[Record]) -> str:
@@ -45,7 +52,7 @@ def _aggregate_table(overall: Sequence[Record]) -> str:
     lines = []
     for row in overall:
         gap = text.gap(row["iqm_gap"], row["at_most"])
-        lines.append([row["algorithm"], gap, _interval(row["iqm_gap_interval"], text.percent)])
+        lines.append([_learner(row), gap, _interval(row["iqm_gap_interval"], text.percent)])
     title = f"Over the {overall[0]['tasks']} tasks with gaps"
     return text.table(title, ["learner", "IQM", "95% interval"], lines)
 

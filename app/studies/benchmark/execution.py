@@ -92,7 +92,7 @@ def _with_own_function(runs: Sequence[Run], own: OwnTraining, on_cluster: bool) 
     }
     records = []
     for run in runs:
-        env, policy = trained.to_score(run.model, training.model)
+        env, policy = trained.to_score(run.model, training.model, own.equal_footing)
         records.append(_scored(run, env, policy) | on_training)
     return records
 

@@ -58,7 +58,9 @@ class Trained(NamedTuple):
             )
         return cls(*given)
 
-    def to_score(self, model: Model, trained_on: Model) -> tuple[EnvLike, PolicyLike]:
+    def to_score(
+        self, model: Model, trained_on: Model, equal_footing: bool
+    ) -> tuple[EnvLike, PolicyLike]:
         """Return the environment and the policy to score, for a gap on `model`."""
         policy = self.policy
         # A plain function must be shown observations as they were coded in its training.
@@ -70,7 +72,7 @@ class Trained(NamedTuple):
             return model, policy
 
         given_as_env = is_env(self.wrappers)
-        env = self.wrappers if given_as_env else self.wrappers(environment(model))
+        env = self.wrappers if given_as_env else self.wrappers(environment(model, equal_footing))
         wrapped_model = model_of(env)
         if wrapped_model == model:
             return env, policy
@@ -84,14 +86,20 @@ class Trained(NamedTuple):
         return model, actor_for(env, self.policy)
 
 
-def environment(model: Model) -> gym.Env:
-    """Make an environment of the model, with a `spec` from which Gymnasium makes more of it."""
-    env = make_env(model)
+def environment(model: Model, equal_footing: bool) -> gym.Env:
+    """Make an environment of the model, with a `spec` from which Gymnasium makes more of it.
+
+    On an `equal_footing` with our learners, its rewards do not hold the optimal cost rate.
+    """
+    keywords: dict[str, Any] = {"model": model}
+    if equal_footing and model.declared.criterion.per_time:
+        keywords["reference_rate"] = 0
+    env = make_env(**keywords)
     # The id is no registered one, since that would quietly stand for the default preset.
     env.spec = replace(
         gym.spec("maintgym/Suite-v0"),  # for the entry points, which all our ids share
         id=f"maintgym/Task{uuid.uuid4().hex}-v0",
-        kwargs={"model": model},
+        kwargs=keywords,
     )
     return env
 
@@ -107,6 +115,8 @@ class OwnTraining:
     """The text of the function's file, if it was given by name. It goes with a job to a cluster."""
     pickled: bytes | None = None
     """The function, if it was given itself and not by name."""
+    equal_footing: bool = False
+    """Whether it must estimate a renewal model's optimal cost rate, as our learners do."""
 
     @classmethod
     def from_reference(cls, reference: str, settings: Settings) -> "OwnTraining":
@@ -156,14 +166,14 @@ class OwnTraining:
         It gets a copy of any `data` in place of the environment, since other runs share that.
         """
         # The environment comes first, since solving for its reference rate is no part of training.
-        env = environment(model)
+        env = environment(model, self.equal_footing)
         assert env.spec
         env_id = env.spec.id
         gym.registry[env_id] = env.spec  # while it trains, `gym.make` also takes the id
         try:
             function = self.function(on_cluster)
             recorder = Recorder(model)
-            keywords = _keywords(function, _reporter(model, recorder), settings)
+            keywords = _keywords(function, _reporter(model, recorder, self.equal_footing), settings)
             result = function(env if data is None else copy.deepcopy(data), seed, **keywords)
         except Exception as error:  # the function is the user's, and may raise anything
             raise InputError(
@@ -177,14 +187,16 @@ class OwnTraining:
         return Trained.of(result), recorder
 
 
-def _reporter(model: Model, recorder: Recorder) -> Callable[[int, object], None]:
+def _reporter(
+    model: Model, recorder: Recorder, equal_footing: bool
+) -> Callable[[int, object], None]:
     """Return the `report` that a user's function calls, to add a point to its learning curve."""
     has_curve = not isinstance(model, Suite)  # a suite's would be of the training members
 
     def report(steps: int, policy: object) -> None:
         steps = whole_number("The steps given to report", steps, 0)
         if has_curve:
-            env, scored_policy = Trained.of(policy).to_score(model, trained_on=model)
+            env, scored_policy = Trained.of(policy).to_score(model, model, equal_footing)
             recorder.record(steps, scored_policy, env)
         else:
             recorder.steps = steps

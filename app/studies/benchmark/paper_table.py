@@ -64,6 +64,7 @@ def _csv_row(row: Record) -> Record:
         "median_gap": row["median_gap"],
         "sampled": not row["exact"],
         "upper_limit": row["at_most"],
+        "given_optimal_rate": row.get("given_optimal_rate", False),
         "median_cost": row.get("median_cost"),
         "longest_seconds": row.get("longest_seconds"),
         "notes": " ".join(row.get("notes", ())),
@@ -91,25 +92,39 @@ def _csv_cell(cell: object) -> object:
 
 
 def _latex(summary: Sequence[Record], overall: Sequence[Record], notes: Sequence[str]) -> str:
-    """Write a `tabular` with a row for each task and a column for each learner.
+    """Write a `tabular` of gaps, and another of costs for any tasks that have no bound.
 
-    The `overall` rows come last, under a rule. It needs no package.
+    It needs no package.
     """
     learners = list(dict.fromkeys(row["algorithm"] for row in summary))
-    lines = ["% " + " ".join(note.split()) for note in notes]
-    lines += [
+    with_costs = [row for row in summary if "median_above_best_known" in row]
+    with_gaps = [row for row in summary if "median_above_best_known" not in row]
+    tables = [
+        _tabular(heading, learners, rows, below)
+        for heading, rows, below in ((r"Gap in \%", with_gaps, overall), ("Cost", with_costs, []))
+        if rows
+    ]
+    comments = "".join(f"% {' '.join(note.split())}\n" for note in notes)
+    return comments + "\n\\medskip\n".join(tables)
+
+
+def _tabular(
+    heading: str, learners: Sequence[str], rows: Sequence[Record], overall: Sequence[Record]
+) -> str:
+    """Write a row for each task and a column for each learner. The `overall` rows come last."""
+    lines = [
         rf"\begin{{tabular}}{{l{'r' * len(learners)}}}",
         r"\hline",
-        _latex_line([r"Gap in \%", *map(_escaped, learners)]),
+        _latex_line([heading, *map(_escaped, learners)]),
         r"\hline",
-        *_task_lines(summary, learners),
+        *_task_lines(rows, learners),
     ]
     if overall:
         lines += [r"\hline", *_task_lines(overall, learners)]
     lines.append(r"\hline")
 
     width = len(learners) + 1
-    for sentence in _legend(summary):
+    for sentence in _legend(rows):
         lines.append(rf"\multicolumn{{{width}}}{{l}}{{\scriptsize {sentence}}} \\")
     lines.append(r"\end{tabular}")
     return "\n".join(lines) + "\n"
@@ -133,15 +148,16 @@ def _latex_cell(row: Record | None) -> str:
     `row` is None if the learner skipped the task.
     """
     if row and "median_above_best_known" in row:
-        return rf"${row['iqm_cost']:.4g}^\ast$"
+        return f"${row['iqm_cost']:.4g}$"
     if row is None or math.isnan(row["iqm_gap"]):
         return "--"
 
     gap = _latex_percent(row["iqm_gap"])
     if row["at_most"]:
         gap = rf"\le {gap}"
-    if not row["exact"]:
-        gap += r"^\dagger"
+    marks = {r"\dagger": not row["exact"], r"\ddagger": row.get("given_optimal_rate")}
+    for mark in (mark for mark, applies in marks.items() if applies):
+        gap += f"{{}}^{mark}" if "^" in gap else f"^{mark}"
     low, high = row["iqm_gap_interval"]
     if math.isnan(low):
         return f"${gap}$"
@@ -156,6 +172,9 @@ def _latex_percent(share: float) -> str:
 
 def _legend(rows: Sequence[Record]) -> Iterator[str]:
     """Explain the figures, and each mark that the rows use."""
+    if any("above_best_known" in row for row in rows):
+        yield "Interquartile mean of sampled costs. These models have no bound, and so no gap."
+        return
     yield r"Interquartile mean over seeds, with its 95\% bootstrap interval."
     if any(not row["exact"] for row in rows):
         yield r"$^\dagger$ From sampled episodes."
@@ -163,8 +182,8 @@ def _legend(rows: Sequence[Record]) -> Iterator[str]:
         yield r"$\le$ An upper limit, from a bound on the optimum."
     if any("failures" in row for row in rows):
         yield r"$\infty$ Over the limit on failures."
-    if any("above_best_known" in row for row in rows):
-        yield r"$^\ast$ A sampled cost, and no gap: the model has no bound."
+    if any(row.get("given_optimal_rate") for row in rows):
+        yield r"$^\ddagger$ Its rewards held the optimal cost rate, which the others estimate."
 
 
 def _escaped(name: str) -> str:

@@ -46,7 +46,17 @@ _NEWER = {
 """Fields and settings that an earlier release lacked. At these values, its names omit them."""
 _DEEP_PACKAGES = "torch", "stable-baselines3", "sb3-contrib"
 """Only the learners that need an extra use these, so their versions matter to no other."""
-_NEEDED_KEYS = "format_version", "gap", "curve", "rule_gaps"
+_NEEDED_KEYS = (
+    "format_version",
+    "gap",
+    "curve",
+    "rule_gaps",
+    "seed",
+    "cost",
+    "exact",
+    "steps",
+    "seconds",
+)
 """A stored record that lacks one of these is damaged."""
 
 
@@ -65,6 +75,12 @@ class Training:
     """The user's function, if `algorithm` names one."""
     data: Dataset | None = None
     """What that function gets in place of the environment, if the task is offline."""
+
+    @property
+    def is_given_optimal_rate(self) -> bool:
+        """Whether its rewards hold the optimal cost rate, which our learners must estimate."""
+        has_rewards_of_env = self.own and not self.own.equal_footing and self.data is None
+        return bool(has_rewards_of_env and self.model.declared.criterion.per_time)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -160,8 +176,10 @@ def plan(
         versions = {name: version for name, version in installed.items() if name not in unused}
         # Our learners are in `own_code`, and only their curves depend on the checkpoints.
         learner = own.code if own else checkpoints
-        logged = [] if task.data is None else [task.data.checksum]
-        code = code_of(own_code(), versions, *map(model_code, task[:2]), learner, *logged).digest
+        given = [] if task.data is None else [task.data.checksum]
+        if own and own.equal_footing and task.trained_on.declared.criterion.per_time:
+            given.append("equal footing")
+        code = code_of(own_code(), versions, *map(model_code, task[:2]), learner, *given).digest
 
         for seed in seeds:
             training = Training(
@@ -241,6 +259,8 @@ def _read(path: Path) -> Record | None:
     except (OSError, ValueError):
         return None
     if not isinstance(record, dict) or any(key not in record for key in _NEEDED_KEYS):
+        return None
+    if record.get("has_limit") and not {"failures", "feasible"} <= record.keys():
         return None
     version = record["format_version"]
     if version != text.FORMAT_VERSION:

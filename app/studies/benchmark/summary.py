@@ -21,6 +21,11 @@ from maintgym.studies.benchmark.runs import Record, Run
 TARGETS = 0.01, 0.001
 """The gaps whose time and steps are reported."""
 
+GIVEN_OPTIMAL_RATE = (
+    "Its rewards held the optimal cost rate, which our learners must estimate. With equal_footing "
+    "(--equal-footing) they are minus the costs alone."
+)
+
 RESAMPLES = 10_000
 RESAMPLING_PARTS = 100
 """The resamples are drawn in this many parts, for the sake of memory."""
@@ -42,12 +47,21 @@ def summarise(runs: Sequence[Run], by_name: Mapping[str, Record]) -> list[Record
     `by_name` holds each run's record, under the run's name.
     """
     groups: dict[tuple[str, str], list[Record]] = {}
+    favoured = set()
     for run in runs:
-        groups.setdefault((run.label, run.training.algorithm), []).append(by_name[run.name])
-    return [
-        {"model": label, "algorithm": algorithm, **_figures(records)}
-        for (label, algorithm), records in groups.items()
-    ]
+        key = run.label, run.training.algorithm
+        groups.setdefault(key, []).append(by_name[run.name])
+        if run.training.is_given_optimal_rate:
+            favoured.add(key)
+
+    rows = []
+    for (label, algorithm), records in groups.items():
+        row: Record = {"model": label, "algorithm": algorithm, **_figures(records)}
+        row["given_optimal_rate"] = (label, algorithm) in favoured
+        if row["given_optimal_rate"]:
+            row["notes"].append(GIVEN_OPTIMAL_RATE)
+        rows.append(row)
+    return rows
 
 
 def aggregates(summary: Sequence[Record]) -> list[Record]:
@@ -74,6 +88,7 @@ def aggregates(summary: Sequence[Record]) -> list[Record]:
                 "iqm_gap_interval": bootstrap_interval(*gaps_by_task),
                 "exact": all(row["exact"] for row in rows),
                 "at_most": any(row["at_most"] for row in rows),
+                "given_optimal_rate": any(row.get("given_optimal_rate") for row in rows),
             }
         )
     return found
@@ -86,7 +101,8 @@ def _figures(records: Sequence[Record]) -> Record:
     """
 
     def by_seed(key: str) -> dict[int, float]:
-        return {record["seed"]: float(record[key]) for record in records}  # JSON has NaN as text
+        # JSON has NaN as text.
+        return {record["seed"]: float(record.get(key, math.nan)) for record in records}
 
     first = records[0]
     gaps = by_seed("gap")

@@ -17,7 +17,7 @@ from pydantic import Field, model_validator
 
 from maintgym.envs.core import labels
 from maintgym.envs.core.chosen import require
-from maintgym.envs.core.declaration import CostRate, Declaration
+from maintgym.envs.core.declaration import CostRate, Declaration, Filter, Named
 from maintgym.envs.core.features import Feature
 from maintgym.envs.core.fields import Cost, MaxFailures, Positive
 from maintgym.envs.core.labels import Lane, NamedStep, Reading, Track
@@ -29,6 +29,7 @@ from maintgym.envs.core.renewal import (
     derived,
     round_tick,
 )
+from maintgym.envs.engine.actions import from_rows
 from maintgym.envs.errors import InputError
 from maintgym.envs.models.condition_rescheduling import dynamics
 from maintgym.envs.models.rescheduling import PAPER_COSTS, REFUSALS, ReschedulingModel
@@ -199,7 +200,19 @@ class ConditionRescheduling(ReschedulingModel):
             failure_costs={failure_kind: failure_cost},
             draws_from=(self.availability, *scales),
             max_failures=self.max_failures,
+            filter_of=None if self.scale_spread else self._filter_of,
         )
+
+    def _filter_of(self, other: ConditionRescheduling) -> Filter | None:
+        """Return a clock for a policy that reads the age, which this model does not show."""
+        return self._with_age if other.scale_spread else None
+
+    def _with_age(self, before: Named | None, now: Named, step: Named) -> Named:
+        """Return the state with the age, which is the sum of the cycle's waits."""
+        if before is None:
+            return {**now, "age": np.zeros_like(now["wear"])}
+        _, wait = self.decode(from_rows(self.action_space(), step["played"]))
+        return {**now, "age": before["age"] + wait}
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         width = dynamics.WIDTH_IF_UNLIKE if self.scale_spread else dynamics.WIDTH_IF_ALIKE

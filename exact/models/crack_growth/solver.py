@@ -44,6 +44,12 @@ class CrackGrowthSolver(Solver[CrackGrowth], model=CrackGrowth):
     def capabilities(self) -> Capabilities:
         return Capabilities.SAMPLING
 
+    def as_data(self) -> object:
+        raise InputError(
+            "crack-growth cannot be exported, since its joint states are far too many. Its "
+            "model.chains has one component's matrices."
+        )
+
     def refusal(self) -> InputError:
         return InputError(
             f"crack-growth has no optimum and no bound. The rule {planner.NAME} plans for it: "
@@ -103,6 +109,15 @@ def best_response(solver: CrackGrowthSolver, caution: float | None = None) -> So
     """Play each component's best response to the others, chosen anew in each period."""
     _size(solver.model).require_fit()
     return planner.best_response_rule(solver, system_of(solver.model), caution)
+
+
+@CrackGrowthSolver.add_rule(
+    planner.DECENTRALISED, fits=lambda model: _size(model).fits, stores_policy=True
+)
+def decentralised(solver: CrackGrowthSolver) -> Solution:
+    """Let each component follow its own planned controller, on its own belief alone."""
+    _size(solver.model).require_fit()
+    return planner.decentralised_rule(solver, system_of(solver.model))
 
 
 def system_of(model: CrackGrowth) -> System:

@@ -87,9 +87,15 @@ def test_condition_rescheduling_refuses_what_it_cannot_solve():
         exact.solve(UNLIKE.replace(tick=0.02))
 
 
-def test_condition_rescheduling_with_one_rate_refuses_a_policy_that_reads_the_age():
-    with pytest.raises(InputError, match="The policy reads age"):
-        exact.evaluate(SMALL.replace(scale_spread=0), exact.solve(SMALL))
+def test_condition_rescheduling_with_one_rate_keeps_a_clock_for_a_policy_that_reads_the_age():
+    """With next to no spread the model shows the age, so there the policy has an exact cost."""
+    best = exact.solve(UNLIKE)
+    alike = UNLIKE.replace(scale_spread=0)
+    cost = exact.evaluate(UNLIKE.replace(scale_spread=0.001), best).cost
+    played = maintgym.play(alike, best, 5_000)
+    assert abs(played.cost - cost) < 4 * played.stderr < 0.05 * cost
+    with pytest.raises(InputError, match="must keep track of it"):
+        exact.evaluate(alike, best)
 
 
 def test_condition_rescheduling_refuses_a_negative_spread():

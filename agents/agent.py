@@ -17,10 +17,10 @@ from numpy.typing import ArrayLike
 
 from maintgym.agents.algorithms import learner_class
 from maintgym.agents.learner import Settings, Weights
+from maintgym.envs.atomic import claim, write_atomically
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, TooLargeError
-from maintgym.envs.files.atomic import claim, write_atomically
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.simulation.policies import Policy
 from maintgym.envs.suites.suite import class_named, title

@@ -12,10 +12,10 @@ from pathlib import Path
 import tomlkit
 from tomlkit.items import Table
 
+from maintgym.envs.atomic import write_atomically
 from maintgym.envs.core.model import Model, changed
 from maintgym.envs.errors import InputError
 from maintgym.envs.files import time_units
-from maintgym.envs.files.atomic import write_atomically
 from maintgym.envs.files.fits import FitRecord, fits_of, time_unit_of
 from maintgym.envs.files.scenarios import (
     checked_document,

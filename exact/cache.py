@@ -16,10 +16,10 @@ from typing import Any, TypeVar
 import numpy as np
 import platformdirs
 
+from maintgym.envs.atomic import write_atomically
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine.compiling import is_ours
 from maintgym.envs.errors import InputError
-from maintgym.envs.files.atomic import write_atomically
 
 VARIABLE = "MAINTGYM_CACHE"
 COSTLY_SECONDS = 0.1

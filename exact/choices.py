@@ -50,7 +50,8 @@ def choices(model: Model, observations: np.ndarray, answer: np.ndarray) -> Choic
 
 def require_memoryless(actor: Actor) -> None:
     """Refuse a policy whose answer is seen to depend on more than the observation."""
-    if actor.filter:
+    # In a period model with exact scores the state is observed, so a filter needs no memory.
+    if actor.filter and actor.model.declared.criterion.per_time:
         raise InexactPolicyError(
             "The policy reads a state that this model does not show, and must keep track of it. So "
             "it has no exact score here. Score it with maintgym.play or maintgym.compare."

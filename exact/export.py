@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
+from maintgym.envs.atomic import write_atomically
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, TooLargeError
-from maintgym.envs.files.atomic import write_atomically
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.exact.cassandra import pomdp_text
 from maintgym.exact.lookup import solver_for

@@ -98,6 +98,7 @@ def test_modules_are_loaded_by_name_only_where_that_is_the_job():
         )
     }
     assert loaders == {
+        "maintgym.envs.engine.compiling",  # Numba's private parts, which may be missing
         "maintgym.envs.lazy",
         "maintgym.envs.catalog",
         "maintgym.agents.algorithms",
@@ -120,7 +121,9 @@ def test_agents_use_exact_only_to_score():
 def test_shared_code_imports_no_model():
     for module, imported in GRAPH.items():
         if not (
-            {"models", "reproduce", "tabulation"} & set(place(module)) or module == "maintgym.envs"
+            {"models", "reproduce", "tabulation"} & set(place(module))
+            or module
+            in ("maintgym.envs", "maintgym.offline.track")  # that fixes three models' rules
         ):
             assert [m for m in imported if "models" in place(m)] == [], module
 

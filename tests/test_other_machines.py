@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from maintgym import agents
-from maintgym.envs.files import atomic
+from maintgym.envs import atomic
 from maintgym.studies import jobs
 from support import command, python
 
@@ -51,7 +51,7 @@ def test_training_never_seeds_a_gpu(monkeypatch):
 def test_a_killed_writes_draft_goes_at_the_next_write():
     killed = (
         "import os\n"
-        "from maintgym.envs.files.atomic import write_atomically\n"
+        "from maintgym.envs.atomic import write_atomically\n"
         "os.fsync = lambda file: os._exit(0)\n"
         "write_atomically('out[1].npz', b'half')"
     )

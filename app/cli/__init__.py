@@ -12,8 +12,8 @@ import typer
 from maintgym.cli import fitting, learning, models, scoring, studies
 from maintgym.cli.options import BAD_INPUT, INTERRUPTED
 from maintgym.envs import catalog
+from maintgym.envs.atomic import protecting_inputs
 from maintgym.envs.errors import InputError, MissingExtraError
-from maintgym.envs.files.atomic import protecting_inputs
 from maintgym.version import __version__
 
 app = typer.Typer(

@@ -17,8 +17,8 @@ from maintgym.cli.options import (
     tell,
 )
 from maintgym.envs import catalog
+from maintgym.envs.atomic import write_atomically
 from maintgym.envs.errors import InputError
-from maintgym.envs.files.atomic import write_atomically
 
 PRESETS_WIDTH = 24
 """The columns at which `list` wraps a model's presets."""

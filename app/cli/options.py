@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from maintgym.envs.atomic import WriteError, check_writable, claim
 from maintgym.envs.errors import InputError
-from maintgym.envs.files.atomic import WriteError, check_writable, claim
 
 if TYPE_CHECKING:
     from maintgym.envs.core.model import Model

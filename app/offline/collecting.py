@@ -1,5 +1,7 @@
 """`collect` plays a policy on a batch of episodes, and logs each step."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from numbers import Real

@@ -18,10 +18,10 @@ import numpy as np
 
 from maintgym.envs import catalog
 from maintgym.envs.adapters.specs import as_plain, from_plain
+from maintgym.envs.atomic import write_atomically
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, TooLargeError, require_extra
-from maintgym.envs.files.atomic import write_atomically
 from maintgym.envs.suites.suite import title
 
 FORMAT = "maintgym dataset"

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from maintgym.envs.atomic import write_atomically
 from maintgym.envs.errors import unknown
-from maintgym.envs.files.atomic import write_atomically
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE = "#0072B2"

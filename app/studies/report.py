@@ -15,10 +15,10 @@ from typing import TypeVar
 import numpy as np
 
 from maintgym import exact
+from maintgym.envs.atomic import write_atomically
 from maintgym.envs.core.labels import Reading, action_label, readings
 from maintgym.envs.core.model import Model
 from maintgym.envs.engine.kernels import BY_KIND, COST, ELAPSED
-from maintgym.envs.files.atomic import write_atomically
 from maintgym.envs.simulation.actor import Actor
 from maintgym.envs.simulation.episodes import trace
 from maintgym.envs.simulation.summary import QUANTILES, Simulation

@@ -17,10 +17,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from maintgym.envs.atomic import check_writable, write_atomically
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, TooLargeError
-from maintgym.envs.files.atomic import check_writable, write_atomically
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.simulation.policies import PolicyLike
 from maintgym.envs.suites.suite import require_single

@@ -175,7 +175,7 @@ class MaintenanceVectorEnv(ModelEnv, VectorEnv):
 
         As Gymnasium asks, `_key` flags where each is present.
         """
-        infos = {"action": self._shown(played), "_action": present.copy()}
+        infos = {"action": self._shown(played * present[:, None]), "_action": present.copy()}
         for key, values in zip(self._keys, report, strict=True):
             infos[key] = values
             infos["_" + key] = present.copy()

@@ -17,7 +17,7 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
-from maintgym.envs.files.atomic import write_trial
+from maintgym.envs.atomic import write_trial
 
 F = TypeVar("F", bound=Callable[..., object])
 Numbers: TypeAlias = float | np.ndarray

@@ -1,1 +1,1 @@
-"""Scenarios, the tables that they and the fits read, and safe writing."""
+"""Scenarios, and the tables that they and the fits read."""

@@ -74,6 +74,8 @@ class ReadingRecord(BaseModel):
     renews: tuple[str, ...] = ()
     opens: tuple[str, ...] = ()
     closes: tuple[str, ...] = ()
+    jobs: tuple[str, ...] = ()
+    """Every code that a log of jobs had, unless there were very many."""
 
 
 class FitRecord(BaseModel):

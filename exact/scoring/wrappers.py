@@ -74,7 +74,8 @@ def is_negligible(model: Model, discount: np.ndarray | float) -> np.ndarray:
 
     Before a finite horizon it never may, since all the cost can lie in the last periods.
     """
-    return np.less_equal(discount, NEGLIGIBLE_TAIL) & (not model.declared.horizon)
+    is_endless = bool(model.step_limit or not model.declared.horizon)
+    return np.less_equal(discount, NEGLIGIBLE_TAIL) & is_endless
 
 
 def _may_cut(limit: int | None, model: Model | None) -> bool:

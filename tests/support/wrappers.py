@@ -46,6 +46,8 @@ class Redrawn(gym.Wrapper):
         self.rng = np.random.default_rng(0)
 
     def reset(self, *, seed=None, options=None):
+        if seed is not None:  # or the rows of a vector would repeat one another
+            self.rng = np.random.default_rng(seed)
         self.env = self.make(self.choices[self.rng.choice(len(self.choices), p=self.shares)])
         return self.env.reset(seed=int(self.rng.integers(2**31)), options=options)
 

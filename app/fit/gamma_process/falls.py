@@ -72,6 +72,9 @@ def without_stray_readings(
     is_jump = is_far & (rises > 0)
     stray = np.zeros(len(wear), bool)
     stray[pairs.before[falls & is_first & is_far]] = True
+    # A last reading that is far better than any other has no later one to bear a repair out.
+    is_beyond_new = wear[pairs.after] < wear[pairs.before].min() - limit
+    stray[pairs.after[falls & is_last & is_beyond_new]] = True
     # A jump and a fall are about one reading if they nearly undo each other.
     is_undone = abs(rises + np.roll(rises, -1)) < rises / 2
     stray[pairs.after[precedes_fall & is_jump & is_undone]] = True

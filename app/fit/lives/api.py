@@ -16,8 +16,9 @@ from maintgym.envs.errors import InputError, unknown
 from maintgym.envs.files.fits import ReadingRecord
 from maintgym.envs.files.tables import Table
 from maintgym.envs.files.tables.dates import are_dates
+from maintgym.envs.files.tables.entries import labels
 from maintgym.envs.files.tables.layout import NoHeaderError
-from maintgym.fit import records
+from maintgym.fit import records, unused
 from maintgym.fit.accounting import account, unit_name
 from maintgym.fit.hazards import Spells
 from maintgym.fit.likelihood import NotConvergedError
@@ -232,6 +233,7 @@ def lifetimes(
         _reading=ReadingRecord(
             rows=rows,
             minimal=minimal,
+            jobs=_job_codes(loaded, table) if rows == "events" else (),
             headings=records.kept_headings(table),
             where={each.heading: tuple(map(str, each.entries)) for each in kinds},
             **{name: tuple(map(str, entries)) for name, entries in listed.items()},
@@ -324,6 +326,13 @@ def _fit_each(
                 raise
             notes.append(f"The {name} fit did not converge, and is left out.")
     return laws
+
+
+def _job_codes(loaded: Table, used: Table) -> tuple[str, ...]:
+    """Return the entries of the event column in all the rows, or none if they are very many."""
+    column = loaded.columns.get("event") or loaded.others.get(used.headings.get("event", ""), [])
+    names, _ = labels(column)
+    return tuple(names) if len(names) <= unused.MOST_GROUPS else ()
 
 
 def _is_dated(table: Table, as_of: AsOf) -> bool:

@@ -16,7 +16,7 @@ import numpy as np
 
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.tables import Table, cells, dates
-from maintgym.envs.files.tables.entries import labels
+from maintgym.envs.files.tables.entries import is_absent, labels
 from maintgym.fit.accounting import named
 from maintgym.fit.lives import columns, logs, outcomes
 from maintgym.fit.lives.ages import AFTER_AS_OF, AsOf, meter_reading
@@ -30,7 +30,7 @@ SLIVER = 1e-9
 UNWATCHED = "outside the windows of watching"
 NO_AGE = "with no earlier renewal to give their age"
 UNRENEWED = "after a failure that did not renew"
-REPEATED = "at the time of another job"
+REPEATED = "that repeat the time of another job"
 OTHER_WORK = "for jobs that neither fail nor renew"
 
 
@@ -123,6 +123,8 @@ class _JobWalk:
     """By reason, the rows that ended no life."""
     doubled: list[int] = field(default_factory=list)
     """Under minimal repair, the failures at the same time as the one before."""
+    unopened: list[int] = field(default_factory=list)
+    """The first rows of machines that no job opened, though the caller named such jobs."""
     sequels: dict[int, tuple[float, float, bool]] = field(default_factory=dict)
     present_ages: dict[int, float] = field(default_factory=dict)
 
@@ -131,7 +133,12 @@ class _JobWalk:
         jobs = self.jobs
         # A meter starts at 0 with a new part. On a calendar, no age is known until a renewal.
         start = math.nan if self.dated else 0.0
-        machine = _Machine(start=start, since=start, is_watched=not self.options.opens)
+        # A machine is watched from the first, unless a job opens its first window.
+        markers = rows[jobs.opens[rows] | jobs.closes[rows]]
+        is_watched = not jobs.opens[markers[:1]].any()
+        if is_watched and self.options.opens:
+            self.unopened.append(int(rows[0]))
+        machine = _Machine(start=start, since=start, is_watched=is_watched)
         last = int(rows[-1])
         end = jobs.end[last]
 
@@ -241,6 +248,11 @@ class _JobWalk:
             table.notes.append(
                 f"{len(rows):,} failures are left out, since no earlier renewal gives their age."
             )
+        if rows := self.unopened:
+            table.notes.append(
+                f"With no job to open their first window, some machines are taken as watched from "
+                f"the first: {named(table, rows)}."
+            )
         if rows := self.doubled:
             table.warnings.append(
                 f"{len(rows):,} failures are at the same time as another of their unit, and all "
@@ -346,8 +358,15 @@ def _meanings(
     if (opens & closes).any():
         raise table.error("event", int((opens & closes).argmax()), "cannot both open and close.")
     count = np.ones(len(failed))
-    count[failed] = columns.read_counts(table.rows(failed)) if failed.any() else 1
-    table.leave_out(count == 0, columns.NO_UNITS, is_routine=True)
+    if "count" in table.columns:
+        # Like units that are renewed together all end a life, whether or not they failed.
+        is_filled = np.array([not is_absent(cell) for cell in table.columns["count"]])
+        is_counted = failed | (renews & is_filled & (not options.minimal))
+        count[is_counted] = columns.read_counts(table.rows(is_counted)) if is_counted.any() else 1
+    if (is_none := failed & (count == 0)).any():
+        rows = np.flatnonzero(is_none)
+        table.notes.append(f"A count of 0 is taken as no failure: {named(table, rows)}.")
+        table.leave_out(is_none, columns.NO_UNITS, is_routine=True)
     return _Jobs(
         time=time,
         end=end,

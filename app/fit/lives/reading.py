@@ -180,8 +180,15 @@ def _censor_other_causes(table: Table, spells: Spells, cause: Condition) -> Spel
 def _from_many_rows(table: Table, options: ReadingOptions) -> SourcedSpells:
     """Read records whose rows are readings of an age counter, or jobs."""
     misfits = _ROLES_OF_LIVES & table.columns.keys()
-    if options.kind == "events":
-        misfits -= {"count"}
+    if options.kind == "events" and "count" in misfits:
+        misfits.remove("count")
+        heading = table.headings["count"]
+        if not options.headings["count"] and not unused.words(heading).startswith("count"):
+            raise InputError(
+                f"What does {heading} count in {table.name}? If it is the failures in a job, or "
+                f'like units that were renewed together, give --count "{heading}". If it is only '
+                "the parts that a job used, give --count none."
+            )
     if misfits:
         role = min(misfits)
         option = role.replace("_", "-")

@@ -16,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from maintgym.envs.atomic import write_atomically
 from maintgym.envs.core.distributions import parse
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.errors import InputError
-from maintgym.envs.files.atomic import write_atomically
 from maintgym.envs.files.fits import FitRecord, ReadingRecord, StepColumn
 from maintgym.envs.files.scenarios import load_scenario
 from maintgym.envs.files.tables.sources import Cell

@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
+from maintgym.envs.atomic import write_atomically
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, unknown
-from maintgym.envs.files.atomic import write_atomically
 from maintgym.envs.files.fits import stored_fits, time_unit_of, wear_out_notes
 from maintgym.envs.lookup import EnvLike, model_of
 from maintgym.envs.simulation.policies import PolicyLike

@@ -13,13 +13,15 @@ import numpy as np
 
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.fits import FitRecord, ReadingRecord
-from maintgym.envs.files.tables import Table, dates
+from maintgym.envs.files.tables import Table, cells, dates
 from maintgym.envs.files.tables.entries import is_absent, labels, spelling
 from maintgym.envs.files.tables.layout import matches
 from maintgym.envs.files.tables.sources import Cell
 from maintgym.fit import records
 from maintgym.fit.accounting import named
+from maintgym.fit.gamma_process import checks, increments
 from maintgym.fit.lives import outcomes
+from maintgym.fit.lives.ages import AFTER_AS_OF
 from maintgym.fit.lives.jobs import JobOptions, read_jobs
 from maintgym.fit.lives.rows import units_of
 
@@ -59,7 +61,7 @@ def as_fitted(load: Load, fit: FitRecord, states: Collection[str], as_of: AsOf) 
 
     table = _chosen_rows(table, reading)
     if is_wear:
-        return _last_readings(table, needs_age="age" in states)
+        return _last_readings(table, fit, needs_age="age" in states)
     if reading.rows == "events":
         return _from_jobs(table, reading, as_of)
     return _from_lives(table, reading)
@@ -74,12 +76,12 @@ def _chosen_rows(table: Table, reading: ReadingRecord) -> Table:
     return records.select(table, [each for each in conditions if each.role in table.columns])
 
 
-def _with_state(table: Table, role: str, cells: list[Cell], heading: str) -> Table:
+def _with_state(table: Table, role: str, values: list[Cell], heading: str) -> Table:
     """Return the table with a state column in place of the fit's, and only its `unit` beside."""
     kept = [name for name in table.columns if name in ("unit", "age", "reading")]
     return replace(
         table,
-        columns={name: table.columns[name] for name in kept} | {role: cells},
+        columns={name: table.columns[name] for name in kept} | {role: values},
         headings={name: table.headings[name] for name in kept} | {role: heading},
     )
 
@@ -91,12 +93,13 @@ def _latest(table: Table) -> np.ndarray:
     return order[np.roll(records.first_of_unit(units[order]), -1)]
 
 
-def _last_readings(table: Table, needs_age: bool) -> Table:
+def _last_readings(table: Table, fit: FitRecord, needs_age: bool) -> Table:
     """Return each unit's latest reading of the gauge."""
     if {"unit", "time"} <= table.columns.keys() and len(latest := _latest(table)) < len(
         table.lines
     ):
         table.notes.append(f"Each unit's latest {table.headings['level']} is its present state.")
+        _warn_of_doubtful_readings(table, latest, fit.gauge.direction if fit.gauge else 1)
         table = table.rows(latest)
     if needs_age:
         found = matches(table.unused, "age")
@@ -106,6 +109,28 @@ def _last_readings(table: Table, needs_age: bool) -> Table:
             )
         table = table.using("age", table.unused[found[0]])
     return _with_state(table, "reading", table.columns["level"], table.headings["level"])
+
+
+def _warn_of_doubtful_readings(table: Table, latest: np.ndarray, direction: int) -> None:
+    """Warn of jumps in wear that the other readings belie, and of old `latest` readings."""
+    wear = direction * cells.numbers(table, "level")
+    pairs = records.consecutive(replace(table, notes=[]), wear, renewals=True)
+    is_wear = wear[pairs.after] >= wear[pairs.before]  # and no repair
+    if is_wear.any():
+        steps = increments.between(pairs, wear)
+        rising = {
+            name: values[is_wear] for name, values in steps._asdict().items() if np.ndim(values)
+        }
+        checks.warn_of_jumps(table, steps._replace(**rising))
+
+    # Dates share a calendar. Other times may be each unit's own age.
+    times, is_dated = dates.times(table, "time")
+    stale = latest[times[latest] < times.max() - 2 * np.median(pairs.gaps)]
+    if is_dated and len(stale):
+        table.warnings.append(
+            f"Some units were last read long before the others: {named(table, stale)}. They are "
+            "taken as read just now, so their advice is too late. Read them again."
+        )
 
 
 def _from_jobs(table: Table, reading: ReadingRecord, as_of: AsOf) -> Table:
@@ -121,9 +146,10 @@ def _from_jobs(table: Table, reading: ReadingRecord, as_of: AsOf) -> Table:
         return [part for part in parts if spelling(part) in present]
 
     # Only renewals and windows set an age, but a failure that no renewal follows stops it.
+    quiet = replace(table, notes=[], warnings=[], left_out=[])  # the fit's remarks are not repeated
     failed = np.zeros(len(table.lines), bool)
     if held(reading.failure) or not reading.failure:
-        failed = outcomes.read(table, held(reading.failure), running=failed).failed
+        failed = outcomes.read(quiet, held(reading.failure), running=failed).failed
     options = JobOptions(
         renews=held(reading.renews),
         opens=held(reading.opens),
@@ -132,7 +158,8 @@ def _from_jobs(table: Table, reading: ReadingRecord, as_of: AsOf) -> Table:
         as_of=as_of if is_dated else None,
         minimal=reading.minimal,
     )
-    ages = read_jobs(replace(table, notes=[], warnings=[]), failed, options).present_ages
+    ages = read_jobs(quiet, failed, options).present_ages
+    _note_jobs_passed_over(table, quiet, reading)
 
     unknown = [row for row, age in ages.items() if math.isnan(age)]
     if unknown:
@@ -143,11 +170,38 @@ def _from_jobs(table: Table, reading: ReadingRecord, as_of: AsOf) -> Table:
     known = [row for row in ages if row not in unknown]
     if not known:
         raise InputError(f"{table.name} leaves no machine running at a known age.")
-    until = "today" if is_dated else "its last job, so add a row with today's meter"
+    until = "today" if is_dated else "its last row"
     table.notes.append(f"Each machine's age runs from its last renewal in the log to {until}.")
-    if retired := len(set(units_of(table))) - len(ages):
-        table.notes.append(f"{retired:,} machines are not in service, and are not listed.")
+    if not is_dated and (just_new := [row for row in known if ages[row] == 0]):
+        table.warnings.append(
+            "Some machines are taken as new, since their last row is a renewal: "
+            f"{named(table, just_new)}. If they have run since, their advice is too late. Add a "
+            "row for each with today's meter."
+        )
+    units = units_of(table)
+    _, first_rows = np.unique(units, return_index=True)
+    absent = np.setdiff1d(first_rows, first_rows[units[list(ages)]])
+    if len(absent):
+        table.notes.append(f"Not in service, and so not listed: {named(table, absent)}.")
     return _with_state(table.rows(np.array(known)), "age", [ages[row] for row in known], "age")
+
+
+def _note_jobs_passed_over(table: Table, read: Table, reading: ReadingRecord) -> None:
+    """Note the jobs that were `read` as after today, and warn of codes that the fit never saw."""
+    later = sum(len(each.lines) for each in read.left_out if each.reason == AFTER_AS_OF)
+    if later:
+        table.notes.append(f"{later:,} jobs are after today's date, and are left out.")
+    if not (reading.jobs and "event" in table.columns):
+        return
+    names, codes = labels(table.columns["event"])
+    seen = set(map(spelling, reading.jobs))
+    new = [code for code, name in enumerate(names) if spelling(name) not in seen]
+    if new:
+        table.warnings.append(
+            f"The fit never saw the job {' or '.join(names[code] for code in new):.200}, which is "
+            f"taken to renew nothing: {named(table, np.flatnonzero(np.isin(codes, new)))}. If it "
+            "does, fit again and name it."
+        )
 
 
 def _from_lives(table: Table, reading: ReadingRecord) -> Table | None:

@@ -19,10 +19,10 @@ from typing import TypeAlias, TypeVar, cast
 from maintgym.agents.algorithms import learner_class
 from maintgym.agents.learner import Settings
 from maintgym.agents.training import MAX_TRAINING_SEED
+from maintgym.envs.atomic import WriteError, check_writable, write_atomically
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, warn, whole_number
-from maintgym.envs.files.atomic import WriteError, check_writable, write_atomically
 from maintgym.envs.lookup import EnvLike
 from maintgym.envs.suites.suite import Suite
 from maintgym.explain import text

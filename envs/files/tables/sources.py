@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
+from maintgym.envs.atomic import claim
 from maintgym.envs.errors import InputError, TooLargeError
-from maintgym.envs.files.atomic import claim
 
 MAX_BYTES = 200_000_000
 MAX_UNPACKED_BYTES = 1_000_000_000

@@ -128,7 +128,7 @@ def test_a_large_share_that_is_left_out_is_a_warning():
         (
             lambda: events([4, 4, 9, 15, 20], ["CM", "CM", "CM", "CM", "oil"]),
             4,
-            {"at the time of another job": 1},
+            {"that repeat the time of another job": 1},
         ),
         (
             lambda: fit.wear(
@@ -323,3 +323,28 @@ def test_wear_that_slows_and_levels_off_is_not_said_to_speed_up():
     level = np.random.default_rng(0).gamma(50 * rates, 0.02, (5, 30)).cumsum(axis=1)
     log = {"unit": np.repeat(range(5), 30), "time": [*range(30)] * 5, "level": level.ravel()}
     assert "Wear slows down" in " ".join(fit.wear(log).warnings)
+
+
+def test_a_quantity_in_a_job_log_is_asked_about():
+    log = {"time": [10, 30, 60], "event": ["CM", "PM", "CM"], "Qty": [1, 2, 3]}
+    options = {"rows": "events", "failure": "CM", "renews": "CM,PM"}
+    with pytest.raises(InputError, match="What does Qty count"):
+        fit.lifetimes(log, **options)
+    result = fit.lifetimes(log, "exponential", count="Qty", **options)
+    assert (result.failures, result.censored) == (4, 2)
+
+
+def test_a_machine_that_no_job_opens_is_watched_from_the_first():
+    log = {"unit": list("aabbb"), "time": [0, 30, 10, 25, 40]}
+    log["event"] = ["on", "CM", "CM", "CM", "off"]
+    options = {"rows": "events", "unit": "unit", "failure": "CM", "renews": "CM"}
+    result = fit.lifetimes(log, "exponential", opens="on", closes="off", **options)
+    assert result.distribution["scale"] == pytest.approx((30 + 40) / 3, rel=1e-5)
+    assert "watched from the first: b on line 3" in " ".join(result.notes)
+
+
+def test_a_last_reading_far_better_than_new_is_no_repair():
+    lines = (RECORDS / "clean_wear.csv").read_text().splitlines()
+    Path("w.csv").write_text("\n".join([*lines, "U4,51,800"]))
+    result = command("fit", "wear", "w.csv", *CELLS.split(), "--json").json
+    assert "left out: U4 on line 206" in result["warnings"][0]

@@ -76,7 +76,7 @@ def test_a_fitted_scenarios_report_rounds_merges_and_marks():
     assert low < result["rows"][1]["parameters"]["first_attempt"] < high
     page = Path("r.html").read_text()
     assert re.search(
-        r"best PM age is from 1,\d\d0 to \d,\d\d0\.</p>\n.*time about 0\.\d\d\d?\. ", page
+        r"best PM age is from 1,\d\d0 to \d,\d\d0\..*</p>\n.*time about 0\.\d\d\d?\. ", page
     )
     assert "<td>pm_cost</td><td>200</td><td class=unasked>" in page
     assert "<td>availability</td><td>1</td><td>given</td>" in page

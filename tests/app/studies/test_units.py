@@ -107,7 +107,24 @@ def test_a_retired_machine_gets_no_advice_and_one_of_unknown_age_is_named():
     advice = advise(path, log, as_of="2025-12-31")
     ages = {machine.name: machine.state["age"] for machine in advice.machines}
     assert ages == {"LD-4": 26, "LD-5": 85, "LD-6": 95, "LD-7": 213, "LD-8": 100}
-    assert "LD-9 on line 59" in advice.warnings[0]
+    assert "never saw the job Oil" in advice.warnings[0]
+    assert "no renewal to give their age: LD-9 on line 59" in advice.warnings[1]
+    assert "not listed: LD-1 on line 2, LD-2 on line 3, LD-3 on line 4" in " ".join(advice.notes)
+
+
+def test_a_meter_log_that_ends_in_a_renewal_is_warned_of():
+    path = scenario()
+    log = {"unit": list("aaabbb"), "time": [90, 200, 330, 120, 210, 260]}
+    log["event"] = ["CM"] * 5 + ["read"]
+    fit.lifetimes(log, "weibull", rows="events", unit="unit", failure="CM", renews="CM").write(path)
+    advice = advise(path, log)
+    assert {machine.name: machine.state["age"] for machine in advice.machines} == {"a": 0, "b": 50}
+    assert "last row is a renewal: a on line 3." in advice.warnings[0]
+
+
+def test_a_slip_in_a_latest_reading_is_named():
+    Path("w.csv").write_text((RECORDS / "clean_wear.csv").read_text() + "U4,51,7.9\n")
+    assert "next to impossible: U4 on line 206" in advise(WEAR, "w.csv").warnings[0]
 
 
 def test_work_orders_with_no_end_are_the_machines_that_run():

@@ -22,7 +22,7 @@ def rollout(env, steps=60, seed=3):
     trace = [env.reset(seed=seed)[0].tolist()]
     for _ in range(steps):
         seen, reward, terminated, truncated, info = env.step(env.action_space.sample())
-        info = {key: v.tolist() if key == "signals" else v for key, v in info.items()}
+        info = {key: v.tolist() if isinstance(v, np.ndarray) else v for key, v in info.items()}
         trace.append((seen.tolist(), reward, terminated, info))
         if terminated or truncated:
             trace.append(env.reset()[0].tolist())
@@ -52,6 +52,7 @@ def test_steps_report_their_costs_as_floats(case):
             seen, reward, _, info = step
             assert env.observation_space.contains(np.array(seen, np.float32))
             info.pop("signals", None)
+            assert env.action_space.contains(np.array(info.pop("action"), env.action_space.dtype))
             assert {type(value) for value in (reward, *info.values())} == {float}
             kinds = [info[f"cost_{kind}"] for kind in case.model.cost_kinds]
             assert min(kinds) >= 0

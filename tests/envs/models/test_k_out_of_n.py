@@ -89,7 +89,9 @@ def test_flat_actions_play_as_their_digits():
         digits = np.unravel_index(number, (3, 3, 3))
         decision = vars(apart.unwrapped.model.decision(digits))
         assert flat.unwrapped.model.action(**decision) == number
-        np.testing.assert_equal(apart.step(digits), flat.step(number))
+        steps = apart.step(digits), flat.step(number)
+        np.testing.assert_equal([info.pop("action") for *_, info in steps], [digits, number])
+        np.testing.assert_equal(*steps)
 
 
 def test_the_model_with_no_horizon_passes_gymnasiums_checks():

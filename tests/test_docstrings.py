@@ -75,7 +75,7 @@ def test_help_on_a_model_shows_its_fields_and_not_pydantic(name):
 
 
 def test_help_on_a_package_lists_what_loads_lazily():
-    assert "train(env: 'EnvLike'" in shown(agents)
+    assert re.search(r"train\(\s*env: 'EnvLike'", shown(agents))
     assert "class LotSizing" in shown(envs)
 
 
@@ -83,5 +83,5 @@ def test_help_on_agents_works_without_the_extra():
     printed = python(
         "import sys; sys.modules['torch'] = None; import maintgym; help(maintgym.agents)"
     )
-    assert "train(env" in printed
+    assert re.search(r"train\(\s*env", printed)
     assert "class SB3VecEnv" not in printed

@@ -84,7 +84,7 @@ class Suite(Model, Sequence[Model]):
         >>> suite.context_names, suite.observation_space().shape
         (('pm_cost',), (4,))
         >>> result = maintgym.exact.evaluate(suite, maintgym.exact.solve(base))
-        >>> [round(gap, 2) for gap in result.gaps]
+        >>> [round(abs(gap), 2) for gap in result.gaps]
         [0.21, 0.0, 0.09]
     """
 

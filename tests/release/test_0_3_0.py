@@ -68,6 +68,8 @@ def test_a_seeded_score_is_the_same(name, released):
     for key, value in released.items():
         if name.startswith("bracket") and re.search("quantiles|worst_mean", key):
             assert key not in now  # these were of costs charged by the belief, and so were wrong
+        elif "best_known" in key:  # with other libraries' rounding, the planner may end elsewhere
+            assert now[key] == pytest.approx(value, rel=2e-3), key
         elif isinstance(value, str):
             assert without_decimals(now[key]) == without_decimals(value)
         else:

@@ -40,14 +40,12 @@ class Late(gym.Wrapper):
 class Redrawn(gym.Wrapper):
     """At each reset it draws one of `choices`, and `make` turns that into the environment."""
 
-    def __init__(self, make, choices, shares=None):
+    def __init__(self, make, choices, shares=None, seed=0):
         super().__init__(make(choices[0]))
         self.make, self.choices, self.shares = make, choices, shares
-        self.rng = np.random.default_rng(0)
+        self.rng = np.random.default_rng(seed)
 
     def reset(self, *, seed=None, options=None):
-        if seed is not None:  # or the rows of a vector would repeat one another
-            self.rng = np.random.default_rng(seed)
         self.env = self.make(self.choices[self.rng.choice(len(self.choices), p=self.shares)])
         return self.env.reset(seed=int(self.rng.integers(2**31)), options=options)
 

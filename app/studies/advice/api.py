@@ -57,6 +57,10 @@ class Machine:
     overdue: float = math.nan
     window_risk: float = math.nan
 
+    def __eq__(self, other: object) -> bool:
+        """Compare the fields. From Python 3.13, a dataclass would find two unset ones unequal."""
+        return isinstance(other, Machine) and vars(self) == vars(other)
+
     @property
     def _outlook(self) -> dict[str, float]:
         """Its own rate of wear and remaining life, by column. Empty unless the model gives them."""

@@ -88,7 +88,7 @@ def test_a_contradiction_is_a_question(line, asked):
 def test_a_meter_does_not_go_back_in_rows_that_are_merely_sorted_another_way():
     time = np.array([100, 250, 300, 480, 500, 720])
     event = np.array(["CM", "PM", "CM", "CM", "PM", "CM"])
-    days = np.datetime64("2024-01-01") + np.arange(6)
+    days = np.datetime64("2024-01-01") + np.arange(6).astype("timedelta64[D]")
     for order, more in (
         (np.arange(6)[::-1], {}),
         (event.argsort(kind="stable"), {}),
@@ -227,7 +227,7 @@ def test_a_job_that_no_failure_ever_follows_is_named():
 def test_doubled_work_orders_are_named_and_give_no_theory_of_minimal_repair():
     log = job_log()
     for row in [row for row, job in enumerate(log["Job"]) if job == "CM"][5:25:5]:
-        log["Date"].append(str(np.datetime64(log["Date"][row]) + 1))
+        log["Date"].append(str(np.datetime64(log["Date"][row]) + np.timedelta64(1, "D")))
         log["Asset"].append(log["Asset"][row])
         log["Job"].append("CM")
     warnings = fit.lifetimes(log, **JOBS).warnings

@@ -73,7 +73,7 @@ def test_a_lifetime_with_no_usable_mean_is_not_solved(law):
         exact.solve(envs.AgeRescheduling.preset(lifetime=law))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_where_nothing_ages_the_advice_is_the_same_at_every_age():
     model = maintgym.load_scenario(RECORDS / "delay_time.toml")
 

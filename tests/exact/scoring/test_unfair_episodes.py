@@ -57,7 +57,8 @@ def test_a_limit_short_of_a_finite_horizon_is_a_cut_however_small_the_discount()
 
 
 def test_a_wrapper_that_is_named_like_our_environment_is_played_in_workers():
-    vector = gym.vector.AsyncVectorEnv([lambda: MaintenanceEnvWrapper(MaintenanceEnv(LOTS, 0))] * 2)
+    makers = [lambda: MaintenanceEnvWrapper(MaintenanceEnv(LOTS, 0))] * 2
+    vector = gym.vector.AsyncVectorEnv(makers, context="fork")  # no other could import this file
     try:
         result = exact.evaluate(vector, exact.solve(LOTS))
     finally:

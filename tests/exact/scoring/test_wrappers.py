@@ -153,6 +153,8 @@ def test_a_report_leaves_out_what_needs_the_wrappers(halving):
 
 
 COSTS = [500, 3000]
+FORKED = {"context": "fork"}
+"""A fresh process, which is the default from Python 3.14, could not import this file."""
 
 
 def mixture(shares, policy):
@@ -161,9 +163,9 @@ def mixture(shares, policy):
     return shares @ np.array([(result.cost, result.optimum) for result in each])
 
 
-def one_of_two():
+def one_of_two(seed=0):
     envs = {cost: gym.make(LOTS, pm_cost=cost) for cost in COSTS}
-    return Redrawn(envs.get, COSTS, [0.25, 0.75])
+    return Redrawn(envs.get, COSTS, [0.25, 0.75], seed)
 
 
 def made_anew():
@@ -175,10 +177,12 @@ def made_anew():
     [
         one_of_two,
         made_anew,
-        lambda: gym.vector.SyncVectorEnv([one_of_two] * 2),
-        lambda: gym.vector.SyncVectorEnv([one_of_two] * 2, autoreset_mode="SameStep"),
+        lambda: gym.vector.SyncVectorEnv([one_of_two, lambda: one_of_two(1)]),
+        lambda: gym.vector.SyncVectorEnv(
+            [one_of_two, lambda: one_of_two(1)], autoreset_mode="SameStep"
+        ),
         pytest.param(
-            lambda: gym.vector.AsyncVectorEnv([one_of_two], autoreset_mode="SameStep"),
+            lambda: gym.vector.AsyncVectorEnv([one_of_two], autoreset_mode="SameStep", **FORKED),
             marks=pytest.mark.slow,
         ),
     ],
@@ -430,7 +434,9 @@ def test_wrappers_in_worker_processes_are_known_by_type_too(rule, halving):
     ) as plain:
         assert exact.evaluate(plain, rule).cost == rule.cost
     for wrapper in Doubled, RecordEpisodeStatistics:
-        with contextlib.closing(gym.make_vec(LOTS, 2, "async", wrappers=[wrapper])) as doubled:
+        with contextlib.closing(
+            gym.make_vec(LOTS, 2, "async", FORKED, wrappers=[wrapper])
+        ) as doubled:
             row = compare(doubled, {"mine": halving}, episodes=20)["mine"]
         assert (row.gap, row.exact) == (0, False)
         assert wrapper.__name__ in row.notes[-1]

@@ -95,7 +95,8 @@ def _action_text(
 
 def _joint_entries(matrices: np.ndarray) -> list[tuple[int, int, str]]:
     """List the row, column and value of each entry of their Kronecker product that is not 0."""
-    product = functools.reduce(functools.partial(sparse.kron, format="csr"), matrices, [[1.0]])
+    one = sparse.csr_array([[1.0]])
+    product = functools.reduce(functools.partial(sparse.kron, format="csr"), matrices, one)
     rows, columns, values = sparse.find(product)
     return list(zip(rows.tolist(), columns.tolist(), map(_decimal, values), strict=True))
 

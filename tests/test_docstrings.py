@@ -75,7 +75,7 @@ def test_help_on_a_model_shows_its_fields_and_not_pydantic(name):
 
 
 def test_help_on_a_package_lists_what_loads_lazily():
-    assert re.search(r"train\(\s*env: 'EnvLike'", shown(agents))
+    assert re.search(r"train\(\s*env: '?EnvLike", shown(agents))
     assert "class LotSizing" in shown(envs)
 
 

@@ -127,4 +127,6 @@ def test_tuning_beats_a_random_search(kind):
                 for k, v in trial.items()
                 if k.endswith("_interval")
             }
+            if "threshold" in trial:
+                trial["threshold"] = min(trial["threshold"], model.failure_level)
             assert exact.rule(model, name, **trial).cost >= best.cost * (1 - 2e-5)

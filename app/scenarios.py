@@ -188,6 +188,7 @@ def _fit_table(fit: FitRecord) -> Table:
         if sentences:
             table[name] = tomlkit.item(list(sentences)).multiline(True)
 
+    given = fit.model_dump(mode="json", include={"accounting", "reading"}, exclude_defaults=True)
     parts: dict[str, Mapping[str, object]] = {
         "values": fit.values,
         "intervals": _rounded(fit.intervals),
@@ -197,10 +198,8 @@ def _fit_table(fit: FitRecord) -> Table:
         "gauge": fit.gauge.model_dump() if fit.gauge else {},
         "paths": fit.paths.model_dump(mode="json") if fit.paths else {},
         "families": fit.families,
-        "accounting": fit.accounting.model_dump(exclude_defaults=True) if fit.accounting else {},
-        "reading": fit.reading.model_dump(mode="json", exclude_defaults=True)
-        if fit.reading
-        else {},
+        "accounting": given.get("accounting", {}),
+        "reading": given.get("reading", {}),
     }
     for part, entries in parts.items():
         for key, value in entries.items():

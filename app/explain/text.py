@@ -4,7 +4,7 @@ import csv
 import io
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from rich import box
 from rich.console import Console
@@ -16,6 +16,8 @@ FORMAT_VERSION = 1
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 """A spreadsheet runs a cell as a formula if it begins with one of these."""
 OVER_LIMIT = "over the limit"
+MOST_NAMED = 6
+"""A message names this many rows or machines, and counts the rest."""
 
 
 def table(
@@ -108,6 +110,18 @@ def estimate(name: str, value: float, interval: tuple[float, float]) -> str:
     """Write a named estimate with its interval, such as "shape 2.1 (1.8 to 2.4)"."""
     low, high = interval
     return f"{name} {value:.5g} ({low:.4g} to {high:.4g})"
+
+
+def first_few(rows: Sequence[int], name: Callable[[int], str]) -> str:
+    """List the first few `rows`, each by its `name`, and count the rest."""
+    first = ", ".join(map(name, rows[:MOST_NAMED]))
+    others = len(rows) - MOST_NAMED
+    return f"{first} and {others:,} more" if others > 0 else first
+
+
+def counted(count: float, one: str, several: str) -> str:
+    """Write a count with the words that agree with it: "1 row is", or "1,200 rows are"."""
+    return f"{count:,.0f} {one if count == 1 else several}"
 
 
 def present(part: object) -> list[str]:

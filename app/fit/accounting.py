@@ -4,38 +4,21 @@ A fit names the lines that it used, apart from the reasons that were noted on th
 slips through is still counted as left out.
 """
 
+from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from maintgym.envs.files.fits import AccountingRecord
+from maintgym.envs.files.fits import Accounting
 from maintgym.envs.files.tables import Table
+from maintgym.explain import text
+from maintgym.fit.records import unit_name
 
 LARGE_SHARE = 0.2
 """To leave out more of the rows than this, other than as a matter of course, is a warning."""
 NOTHING_TO_ADD = "with nothing to add"
 """The reason where no other was noted, as for a renewal on the records' last day."""
-MOST_NAMED = 6
-"""A message names this many rows, and counts the rest."""
-
-
-@dataclass(frozen=True)
-class Accounting:
-    """What became of the rows. Those that were `used` and `left_out` add up to those `read`."""
-
-    read: int
-    used: int
-    left_out: dict[str, int]
-    """How many for each reason."""
-
-    def __str__(self) -> str:
-        return str(self.stored())
-
-    def stored(self) -> AccountingRecord:
-        """Return it as a scenario keeps it."""
-        return AccountingRecord(read=self.read, used=self.used, left_out=self.left_out)
 
 
 def account(loaded: Table, used_lines: ArrayLike) -> Accounting:
@@ -46,39 +29,34 @@ def account(loaded: Table, used_lines: ArrayLike) -> Accounting:
     is_open[np.asarray(used_lines)] = False
     used = len(read) - int(is_open.sum())
 
-    left_out: dict[str, int] = {}
-    doubtful: dict[str, int] = {}
+    left_out: Counter[str] = Counter()
+    doubtful: Counter[str] = Counter()
     for reason, lines, is_routine in loaded.left_out:
         count = int(is_open[np.unique(lines)].sum())
         is_open[lines] = False
-        for tally in [left_out] if is_routine else [left_out, doubtful]:
-            if count:
-                tally[reason] = tally.get(reason, 0) + count
+        if count:
+            left_out[reason] += count
+            if not is_routine:
+                doubtful[reason] += count
     if is_open.any():
         left_out[NOTHING_TO_ADD] = int(is_open.sum())
 
-    lost = sum(doubtful.values())
+    lost = doubtful.total()
     if lost > LARGE_SHARE * (lost + used):
         reasons = "; ".join(f"{count:,} {reason}" for reason, count in doubtful.items())
         loaded.warnings.append(
             f"A large share of the {len(read):,} rows is left out: {reasons}. If those tell "
             "another story than the rest, the fit misses it. Check that this is what you meant."
         )
-    return Accounting(read=len(read), used=used, left_out=left_out)
+    return Accounting(read=len(read), used=used, left_out=dict(left_out))
 
 
 def named(table: Table, rows: Iterable[int]) -> str:
     """Name some rows for a message, by their units and lines: "P-1 on line 4, P-7 on line 9"."""
-    rows = sorted(rows, key=table.lines.__getitem__)
-    names = []
-    for row in rows[:MOST_NAMED]:
-        unit = f"{unit_name(table, row):.40} on " if "unit" in table.columns else ""
-        names.append(f"{unit}line {table.lines[row]}")
-    others = len(rows) - MOST_NAMED
-    return ", ".join(names) + (f" and {others:,} more" if others > 0 else "")
+    units = table.columns.get("unit")
 
+    def name(row: int) -> str:
+        line = f"line {table.lines[row]}"
+        return line if units is None else f"{unit_name(units[row]):.40} on {line}"
 
-def unit_name(table: Table, row: int) -> str:
-    """Return the name of a row's unit, which is blank if the table names none."""
-    cell = table.columns["unit"][row] if "unit" in table.columns else ""
-    return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+    return text.first_few(sorted(rows, key=table.lines.__getitem__), name)

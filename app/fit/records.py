@@ -135,6 +135,11 @@ def kept_headings(table: Table) -> dict[str, str]:
     return {role: name for role, name in table.headings.items() if not role.startswith("where ")}
 
 
+def kept_conditions(where: Sequence[Condition]) -> dict[str, tuple[str, ...]]:
+    """Return the entries that were asked for, by heading, for a scenario to keep."""
+    return {each.heading: tuple(map(str, each.entries)) for each in where}
+
+
 class Pairs(NamedTuple):
     """Each unit's consecutive records, unit by unit."""
 
@@ -151,16 +156,18 @@ class Pairs(NamedTuple):
     """Whether the times were dates, and so are in days."""
 
 
+def unit_name(cell: object) -> str:
+    """Return a cell that names a unit as text. A workbook stores the name 101 as 101.0."""
+    return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+
+
 def unit_numbers(table: Table) -> np.ndarray:
     """Return each row's unit, counted from 0 in order of appearance.
 
     A blank name is refused, and so are two names that differ only in case.
     """
     column = table.columns["unit"]
-    names = {
-        cell: f"{cell:.15g}" if isinstance(cell, float) else str(cell)
-        for cell in dict.fromkeys(column)
-    }
+    names = {cell: unit_name(cell) for cell in dict.fromkeys(column)}
     spellings: dict[str, str] = {}
     for cell, name in names.items():
         if name in ("", "nan"):

@@ -251,8 +251,7 @@ def _read(path: Path) -> Dataset:
         model = json.loads(stored["model"].item())
     if len({len(values) for values in columns.values()}) > 1:
         raise InputError("its arrays differ in length. Save it again from a whole data set.")
-    if (
-        model["model"] == catalog.tabular_class().slug()
-    ):  # whose observations and actions have their own forms
+    # A table's observations and actions have their own forms.
+    if model["model"] == catalog.tabular_class().slug():
         return dataset_of(from_plain(model), columns)
     return Dataset(**columns, _model=model)

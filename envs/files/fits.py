@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, NonNegativeFloat, ValidationError
@@ -45,14 +46,14 @@ class PathsRecord(BaseModel):
     """What the gauge adds to the variance of a change in its reading."""
 
 
-class AccountingRecord(BaseModel):
-    """What became of the records' rows. It prints as a sentence."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+@dataclass(frozen=True)
+class Accounting:
+    """What became of the records' rows. Those `used` and `left_out` add up to those `read`."""
 
     read: int
     used: int
-    left_out: dict[str, int] = {}
+    left_out: dict[str, int] = field(default_factory=dict)
+    """How many for each reason."""
 
     def __str__(self) -> str:
         counts = f"Rows: {self.read:,} read, {self.used:,} used"
@@ -103,12 +104,12 @@ class FitRecord(BaseModel):
     """The AIC of each family that was tried."""
     causes: tuple[str, ...] = ()
     """The causes of failure that were fitted apart, in the order of their numbers."""
-    accounting: AccountingRecord | None = None
+    accounting: Accounting | None = None
     reading: ReadingRecord | None = None
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
         """Open a pickle, which lacks the keys that came after its release."""
-        defaults = {name: field.default for name, field in type(self).model_fields.items()}
+        defaults = {name: each.default for name, each in type(self).model_fields.items()}
         super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
 
     def holds_for(self, model: object) -> bool:

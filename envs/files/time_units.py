@@ -1,7 +1,7 @@
 """A scenario's unit of time, which may be any word: a day, a kilometre or a cycle."""
 
 from maintgym.envs.errors import InputError
-from maintgym.envs.files.tables.cells import HOURS, TIME_UNITS, USAGE_UNITS
+from maintgym.envs.files.tables.cells import HOURS, PLURALS, TIME_UNITS, USAGE_UNITS
 
 LONGEST = 30
 _USUAL = {
@@ -26,7 +26,7 @@ def are_same(unit: str, other: str) -> bool:
 
 def plural(unit: str) -> str:
     """Return a unit as it follows a number. An unknown word stays as the user wrote it."""
-    return f"{unit}s" if unit in _USUAL and unit != "km" else unit
+    return PLURALS.get(unit, unit)
 
 
 def in_days(unit: str) -> float | None:

@@ -15,11 +15,11 @@ import numpy as np
 
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.errors import InputError, TooLargeError, unknown
-from maintgym.envs.files.fits import FitRecord
+from maintgym.envs.files.fits import Accounting, FitRecord
 from maintgym.envs.files.tables import Table
 from maintgym.explain import text
 from maintgym.fit import records, unused
-from maintgym.fit.accounting import Accounting, account
+from maintgym.fit.accounting import account
 from maintgym.fit.chains import checks, reading
 from maintgym.fit.chains.panel import Chain, Moves, fit_probabilities, fit_rates
 from maintgym.fit.records import Records, Where, consecutive
@@ -85,7 +85,7 @@ class StatesFit:
         fit = FitRecord(
             records=self._origin,
             time_unit=self._time_unit,
-            accounting=self.accounting.stored() if self.accounting else None,
+            accounting=self.accounting,
             warnings=self.warnings,
             values={name: self.matrix},
             intervals={f"[{move}]": limits for move, limits in self.intervals.items()},

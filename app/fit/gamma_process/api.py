@@ -16,12 +16,12 @@ import numpy as np
 
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.errors import InputError
-from maintgym.envs.files.fits import FitRecord, GaugeRecord, PathsRecord, ReadingRecord
+from maintgym.envs.files.fits import Accounting, FitRecord, GaugeRecord, PathsRecord, ReadingRecord
 from maintgym.envs.files.scenarios import load_scenario
 from maintgym.envs.files.tables import Table, cells
 from maintgym.explain import text
 from maintgym.fit import likelihood, records, unused
-from maintgym.fit.accounting import Accounting, account
+from maintgym.fit.accounting import account
 from maintgym.fit.gamma_process import checks, falls, increments
 from maintgym.fit.gamma_process import unlike_units as unlike
 from maintgym.fit.gamma_process.estimate import Estimate, Gauge, calibrated, check_reading, estimate
@@ -119,7 +119,7 @@ class WearFit:
             edge=edge,
             gauge=self._stored_gauge(),
             paths=self._stored_paths(),
-            accounting=self.accounting.stored() if self.accounting else None,
+            accounting=self.accounting,
             reading=self._reading,
         )
         write_fit(scenario, "wear", fit, other_fields)
@@ -336,7 +336,7 @@ def wear(
         accounting=accounting,
         _reading=ReadingRecord(
             headings=records.kept_headings(table),
-            where={each.heading: tuple(map(str, each.entries)) for each in conditions},
+            where=records.kept_conditions(conditions),
         ),
     )
 

@@ -12,12 +12,12 @@ import numpy as np
 from scipy import special
 
 from maintgym.envs.files.tables import Table
-from maintgym.explain import text
 from maintgym.fit import unused
 from maintgym.fit.accounting import named
 from maintgym.fit.gamma_process.estimate import Estimate
 from maintgym.fit.gamma_process.increments import Increments
 from maintgym.fit.gamma_process.rough_gauge import whitened
+from maintgym.fit.records import unit_name
 
 LEAST_FREEDOM = 5
 """A regression with fewer residual degrees of freedom is not tested."""
@@ -138,7 +138,7 @@ def _groups(
 
 def _first_unit_name(table: Table, increments: Increments, chosen: np.ndarray) -> str:
     """Return the name of the unit that has the first of the `chosen` increments."""
-    return text.number(table.columns["unit"][increments.rows[chosen.argmax()]], 15)
+    return unit_name(table.columns["unit"][increments.rows[chosen.argmax()]])
 
 
 def warn_of_units_without_wear(table: Table, steps: Increments, grain: float) -> None:

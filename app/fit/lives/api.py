@@ -19,7 +19,7 @@ from maintgym.envs.files.tables.dates import are_dates
 from maintgym.envs.files.tables.entries import labels
 from maintgym.envs.files.tables.layout import NoHeaderError
 from maintgym.fit import records, unused
-from maintgym.fit.accounting import account, unit_name
+from maintgym.fit.accounting import account
 from maintgym.fit.hazards import Spells
 from maintgym.fit.likelihood import NotConvergedError
 from maintgym.fit.lives import causes, checks, columns, outcomes, reading, repeats, suspects
@@ -235,7 +235,7 @@ def lifetimes(
             minimal=minimal,
             jobs=_job_codes(loaded, table) if rows == "events" else (),
             headings=records.kept_headings(table),
-            where={each.heading: tuple(map(str, each.entries)) for each in kinds},
+            where=records.kept_conditions(kinds),
             **{name: tuple(map(str, entries)) for name, entries in listed.items()},
         ),
     )
@@ -308,9 +308,9 @@ def _origins(history: SourcedSpells) -> Origins:
     """Return what `save_lives` needs beside the spells."""
     table = history.table
     blanks = [""] * len(table.lines)
-    units = [unit_name(table, row) for row in range(len(blanks))] if "unit" in table.columns else []
+    units = [records.unit_name(cell) for cell in table.columns.get("unit", blanks)]
     events = table.columns.get(outcomes.role_of(table), [*blanks])
-    return Origins(units=units or blanks, events=events, sources=history.sources)
+    return Origins(units=units, events=events, sources=history.sources)
 
 
 def _fit_each(

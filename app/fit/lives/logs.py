@@ -129,16 +129,8 @@ def ask_if_meter_goes_back(table: Table, units: np.ndarray, time: np.ndarray) ->
     if any((steps >= 0).all() for _, steps in by_date):
         return
     rows, steps = steps_of(units, time)
-    if _in_order(steps):
+    if _in_order(steps) or _in_order_by_job(table, units, time):
         return
-    if "event" in table.columns:
-        names, codes = labels(table.columns["event"])
-        _, steps_by_job = steps_of(units * len(names) + codes, time)
-        is_sorted_by_job = np.count_nonzero(steps_of(units, codes)[1]) < len(names) * (
-            units.max() + 1
-        )
-        if is_sorted_by_job and _in_order(steps_by_job):
-            return
 
     falls = np.count_nonzero(steps < 0) / np.count_nonzero(steps)
     if not by_date and len(steps) >= 10 and SHUFFLED < falls < 1 - SHUFFLED:
@@ -158,6 +150,18 @@ def ask_if_meter_goes_back(table: Table, units: np.ndarray, time: np.ndarray) ->
     if "unit" not in table.columns:
         problem += " If the rows are of several machines, name their column with --unit."
     raise table.error("time", rows[is_against].min(), problem)
+
+
+def _in_order_by_job(table: Table, units: np.ndarray, time: np.ndarray) -> bool:
+    """Return whether each unit's rows are sorted by kind of job, and then by time."""
+    if "event" not in table.columns:
+        return False
+    names, codes = labels(table.columns["event"])
+    _, steps_in_job = steps_of(units, codes)
+    _, steps_in_time = steps_of(units * len(names) + codes, time)
+    # Rows that are sorted by job change job less than once for each unit and job.
+    is_sorted_by_job = np.count_nonzero(steps_in_job) < len(names) * (units.max() + 1)
+    return bool(is_sorted_by_job and _in_order(steps_in_time))
 
 
 def _steps_by_date(

@@ -275,8 +275,6 @@ def _from_lives(table: Table, options: ReadingOptions, holds_gaps: bool) -> Sour
     if kind_is_open and unit_heading != "none":
         questions.ask_if_unclear(table, age, outcome.failed, options.failure)
 
-    every_row = np.arange(len(count))
-    sources = rows.sources_of(table, lives=every_row, rows=every_row)
     if is_log:
         # Rows with the same unit and start are one life. A complex number holds the pair.
         _, lives = np.unique(unit_numbers(table) + 1j * age.starts, return_inverse=True)
@@ -286,8 +284,11 @@ def _from_lives(table: Table, options: ReadingOptions, holds_gaps: bool) -> Sour
         count = count[deciding]
         age = age.rows(deciding)._replace(entry=least_by_unit(age.entry, lives))
         outcome = outcomes.LifeOutcomes._make(column[deciding] for column in outcome)
-    elif kind_is_open and not (unit_heading or "count" in table.columns or age.entry.any()):
-        logs.warn_if_log(table, age.time, outcome.failed)
+    else:
+        every_row = np.arange(len(count))
+        sources = rows.sources_of(table, lives=every_row, rows=every_row)
+        if kind_is_open and not (unit_heading or "count" in table.columns or age.entry.any()):
+            logs.warn_if_log(table, age.time, outcome.failed)
 
     questions.warn_of_truncation(table, age.time, outcome.failed)
     spells = _spells(table, end_role, age, outcome, count)

@@ -20,12 +20,11 @@ from maintgym.envs.atomic import write_atomically
 from maintgym.envs.core.distributions import parse
 from maintgym.envs.core.fields import PlainData
 from maintgym.envs.errors import InputError
-from maintgym.envs.files.fits import FitRecord, ReadingRecord, StepColumn
+from maintgym.envs.files.fits import Accounting, FitRecord, ReadingRecord, StepColumn
 from maintgym.envs.files.scenarios import load_scenario
 from maintgym.envs.files.tables.sources import Cell
 from maintgym.explain import text
 from maintgym.fit import records
-from maintgym.fit.accounting import Accounting
 from maintgym.fit.hazards import Spells
 from maintgym.fit.lives import nonparametric
 from maintgym.fit.lives.families import FamilyFit
@@ -129,7 +128,7 @@ class LifetimeFit:
             survival=self._stored_steps(),
             families={fit.distribution["family"]: round(fit.aic, 1) for fit in self.ranking},
             causes=tuple(self.causes or ()),
-            accounting=self.accounting.stored() if self.accounting else None,
+            accounting=self.accounting,
             reading=self._reading,
         )
         write_fit(scenario, field, fit, {"repair": "minimal"} if minimal else {})

@@ -54,9 +54,7 @@ def as_fitted(load: Load, fit: FitRecord, states: Collection[str], as_of: AsOf) 
         table = load(required, optional)
     except InputError:  # the usual headings are tried next, and their error says what is wrong
         return None
-    is_plain_table = len(table.columns.keys() & {"time", "event", "censored"}) < 2 - is_wear
-    used = table.headings.values() if is_plain_table and not reading.rows else ()
-    if any(matches([*table.unused, *used], name) for name in own):
+    if _has_own_state(table, reading, own):
         return None
 
     table = _chosen_rows(table, reading)
@@ -65,6 +63,19 @@ def as_fitted(load: Load, fit: FitRecord, states: Collection[str], as_of: AsOf) 
     if reading.rows == "events":
         return _from_jobs(table, reading, as_of)
     return _from_lives(table, reading)
+
+
+def _has_own_state(table: Table, reading: ReadingRecord, states: Collection[str]) -> bool:
+    """Return whether a column is headed as one of the `states`, and is no part of the records.
+
+    A fit's own heading may be `age` or `wear`. That counts too, if nothing marks the table as
+    records: a time beside readings of wear, or an outcome beside ages.
+    """
+    marks = table.columns.keys() & {"time", "event", "censored"}
+    is_wear = "level" in reading.headings
+    is_records = bool(reading.rows) or len(marks) >= (1 if is_wear else 2)
+    headings = table.unused if is_records else [*table.unused, *table.headings.values()]
+    return any(matches(headings, state) for state in states)
 
 
 def _chosen_rows(table: Table, reading: ReadingRecord) -> Table:
@@ -95,9 +106,9 @@ def _latest(table: Table) -> np.ndarray:
 
 def _last_readings(table: Table, fit: FitRecord, needs_age: bool) -> Table:
     """Return each unit's latest reading of the gauge."""
-    if {"unit", "time"} <= table.columns.keys() and len(latest := _latest(table)) < len(
-        table.lines
-    ):
+    is_log = {"unit", "time"} <= table.columns.keys()
+    latest = _latest(table) if is_log else np.arange(len(table.lines))
+    if len(latest) < len(table.lines):
         table.notes.append(f"Each unit's latest {table.headings['level']} is its present state.")
         _warn_of_doubtful_readings(table, latest, fit.gauge.direction if fit.gauge else 1)
         table = table.rows(latest)

@@ -14,13 +14,12 @@ from maintgym.exact.capabilities import Capabilities
 from maintgym.exact.lookup import solver_for
 from maintgym.exact.renewal.age_based import AgeBasedSolver
 from maintgym.exact.scoring.settings import actor_for
+from maintgym.explain import text
 from maintgym.explain.next_steps import NextSteps, States
 from maintgym.explain.presentation import presentation_of
 
 MORE_PERIODS = 12
 """A horizon is tested against one that is twice as long, and longer by this many."""
-MOST_NAMED = 5
-"""A warning names this many machines, and counts the rest."""
 
 
 def horizon_note(model: Model, states: States) -> Iterator[str]:
@@ -84,7 +83,4 @@ def _horizon_warning(
 
 def _listed(names: Sequence[str], chosen: np.ndarray) -> str:
     """List the first few of the `names` at which the mask `chosen` is true, and count the rest."""
-    rows = np.flatnonzero(chosen)
-    first = ", ".join(names[row] for row in rows[:MOST_NAMED])
-    others = len(rows) - MOST_NAMED
-    return f"{first} and {others:,} more" if others > 0 else first
+    return text.first_few(np.flatnonzero(chosen).tolist(), names.__getitem__)

@@ -37,8 +37,10 @@ TIME_UNITS = {
 """Each unit of time, with its short forms."""
 HOURS = dict(zip(TIME_UNITS, (1 / 3600, 1 / 60, 1, 24, 168, 730.5, 8766), strict=True))
 """The hours in each unit of time."""
-USAGE_UNITS = {"km": "kilometre kilometres kilometer kilometers", "mile": "mi", "cycle": ""}
+USAGE_UNITS = {"km": "kms kilometre kilometres kilometer kilometers", "mile": "mi", "cycle": ""}
 """Likewise, the usual measures of use that stand for time."""
+PLURALS = {unit: f"{unit}s" for unit in TIME_UNITS | USAGE_UNITS} | {"km": "km"}
+"""Each of those units as it follows a number."""
 _TIME_ROLES = ("time", "age", "end", "entry", "last_ok")
 
 
@@ -190,8 +192,7 @@ def time_unit(heading: str) -> str | None:
         # A plural counts anywhere. Other forms could be ordinary words, as in "second stage".
         short_forms = short.split()
         # `form[1:]` keeps the lone "s" of seconds from counting as a plural.
-        plurals = {f"{unit}s", *(form for form in short_forms if form[1:].endswith("s"))}
-        plurals |= {unit} & {"km"}  # a symbol is no ordinary word
+        plurals = {PLURALS[unit], *(form for form in short_forms if form[1:].endswith("s"))}
         if words == [unit] or plurals & set(words) or {unit, *short_forms} & bracketed:
             named.append(unit)
     return named[0] if len(named) == 1 else None

@@ -24,8 +24,8 @@ def separate(solver: LotSizingSolver) -> Solution:
     """Plan lots as if nothing failed, then optimise PM given those lots."""
     model = solver.model
     grid = solver.state_grid
-    # This machine has one working state, which it never leaves, and the failed one.
-    flawless = model.replace(transitions=np.eye(2), pm_transitions=None, initial_state=0)
+    # This machine never wears. It keeps every state, since a subclass may start in any of them.
+    flawless = model.replace(transitions=np.eye(model.failed + 1), pm_transitions=None)
     flawless_actions = type(solver)(flawless).best.actions
     lot_of_action = model.decision(grid.actions).lot
 

@@ -142,8 +142,9 @@ def test_a_built_in_model_may_be_given_a_random_initial_state():
         def start(self, rng, count):
             return np.column_stack([np.zeros(count), np.arange(count) % 2 * 5, np.zeros(count)])
 
-    each = [exact.solve(LotSizing.preset(initial_state=wear)).cost for wear in (0, 5)]
-    assert exact.solve(Used.preset()).cost == pytest.approx(np.mean(each))
+    for find in exact.solve, lambda model: exact.tune(model, "separate"):
+        each = [find(LotSizing.preset(initial_state=wear)).cost for wear in (0, 5)]
+        assert find(Used.preset()).cost == pytest.approx(np.mean(each))
 
 
 class Prices(NamedTuple):

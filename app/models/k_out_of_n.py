@@ -146,7 +146,7 @@ def _beliefs(model: KOutOfN, states: States) -> np.ndarray:
     require_rows(abs(totals - 1) < SUM_TOLERANCE, "the probabilities must sum to 1")
 
     padded = [model.padded(row[:count]) for row, count in zip(probabilities, counts, strict=True)]
-    return np.array(padded) / totals[:, None]
+    return np.array(padded)
 
 
 def _next_steps(model: KOutOfN, actor: Actor, states: States) -> NextSteps:

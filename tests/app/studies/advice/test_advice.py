@@ -133,6 +133,9 @@ def test_components_take_a_known_state_or_a_belief():
     assert second.when > 0
     with pytest.raises(InputError, match="line 3: the probabilities must sum to 1"):
         maintgym.advise(envs.KOutOfN.preset("2-of-2"), table(text.replace("0.9", "0.5")))
+    thirds = table(text.replace("0,0.1,0.9", "0.33,0.33,0.33"))
+    first, _ = maintgym.advise(envs.KOutOfN.preset("2-of-2"), thirds).machines
+    assert first.risk == pytest.approx(1 / 3, abs=5e-4)  # it has three figures
 
 
 def test_a_model_of_ones_own_gets_its_present_action():

@@ -213,7 +213,8 @@ def _read_wear(model: ConditionRescheduling, states: States) -> tuple[np.ndarray
     is_reading = np.isnan(wear)
     require_rows(
         ~(is_reading & np.isnan(readings)),
-        "give the gauge's reading, or the wear since new, in a column of that name",
+        "there is no reading of the gauge, nor any wear since new. Fill one in, in a column of "
+        "that name, or remove the row",
     )
     level = model.failure_level
     at_failure = gauge.baseline + gauge.direction * level

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Annotated, Any
 
 import numpy as np
@@ -199,8 +199,7 @@ def wear_chain(states: int, jumps: tuple[float, ...]) -> list[list[float]]:
 
 def input_error(error: ValidationError) -> InputError:
     """Return pydantic's error as one of ours, which lists the first few problems by field."""
-    # A default that was skipped because of another problem is no problem of its own.
-    problems = [each for each in error.errors() if each["type"] != "default_factory_not_called"]
+    problems = [each for each in error.errors() if not _follows_from_another(each)]
     lines = []
     for problem in problems[:MOST_PROBLEMS]:
         cause = problem.get("ctx", {}).get("error")
@@ -214,6 +213,13 @@ def input_error(error: ValidationError) -> InputError:
     return InputError(f"{error.title}: {'; '.join(lines).rstrip('.')}.")
 
 
+def _follows_from_another(problem: Mapping[str, Any]) -> bool:
+    """Return whether a problem is a skipped default, or a list left short by its bad entries."""
+    if problem["type"] == "too_short" and isinstance(problem["input"], Sized):
+        return len(problem["input"]) >= problem["ctx"]["min_length"]
+    return problem["type"] == "default_factory_not_called"
+
+
 def _complaint(problem: Mapping[str, Any], cause: Exception | None) -> str:
     """Say what is wrong with one field. `cause` is what a validator of ours raised, if any did."""
     if problem["type"] == "missing":
@@ -222,6 +228,9 @@ def _complaint(problem: Mapping[str, Any], cause: Exception | None) -> str:
         return f"should be at most {problem['ctx']['le']:g}, not {problem['input']!r:.60}"
     if problem["type"] == "tuple_type":
         return f"should be a list, not {problem['input']!r:.60}"
+    if problem["type"] == "too_short":
+        least = problem["ctx"]["min_length"]
+        return f"should have {least} or more entries, not {problem['input']!r:.60}"
     if cause:
         return str(cause)
     return f"{problem['msg'].removeprefix('Input ')}, not {problem['input']!r:.60}"

@@ -373,7 +373,8 @@ def _note_errors(table: Table, found: Estimate, steps: Increments, grain: float)
     """Add notes on the rounding and the noise that the fit allowed for."""
     flat = np.count_nonzero(steps.rises == 0)
     if flat:
-        table.notes.append(f"{flat:,} increments of 0 were taken as wear that the gauge missed.")
+        increments_were = text.counted(flat, "increment of 0 was", "increments of 0 were")
+        table.notes.append(f"{increments_were} taken as wear that the gauge missed.")
     if grain and (flat or len(found.increments.gaps) < len(steps.gaps)):
         table.notes.append(f"The readings' rounding, to steps of {grain:.4g}, was allowed for.")
     if found.noise:

@@ -10,6 +10,7 @@ from scipy import stats
 
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.tables import Table
+from maintgym.explain.text import counted
 from maintgym.fit.accounting import named
 from maintgym.fit.gamma_process.increments import LEAST_FOR_NOISE
 from maintgym.fit.records import Pairs, first_of_unit, split_by_unit
@@ -86,8 +87,13 @@ def without_stray_readings(
 
     if stray.any():
         table.leave_out(stray, "far from the readings beside them")
+        readings_are = counted(
+            stray.sum(),
+            "reading is far from those beside it, and is",
+            "readings are far from those beside them, and are",
+        )
         table.warnings.append(
-            f"{stray.sum():,} readings are far from those beside them, and are left out: "
+            f"{readings_are} left out: "
             f"{named(table, np.flatnonzero(stray))}. Correct them. If they are true, wear is not "
             "as the model has it, and the policy meets more failures than it reports."
         )
@@ -126,10 +132,12 @@ def without_repairs(
         if any_fall and (other_falls > 1.5 * grain).mean() < 0.01:  # the gauge shows no noise
             repaired |= rises < -1.5 * grain
 
-        table.notes.append(
-            f"{repaired.sum():,} falls in wear were taken as repairs, and those steps left out: "
-            f"{named(table, pairs.after[repaired])}."
+        falls_were = counted(
+            repaired.sum(),
+            "fall in wear was taken as a repair, and that step",
+            "falls in wear were taken as repairs, and those steps",
         )
+        table.notes.append(f"{falls_were} left out: {named(table, pairs.after[repaired])}.")
         rows = np.append(pairs.before[repaired], pairs.after[repaired])
         table.leave_out(rows, "with only repairs beside them", is_routine=True)
     if not rises[~repaired].any():

@@ -14,6 +14,7 @@ import numpy as np
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.tables import Table, cells, dates
 from maintgym.envs.files.tables.entries import numbers_or_nan
+from maintgym.explain.text import counted
 from maintgym.fit.records import least_by_unit, unit_numbers
 
 AsOf = str | float | dt.date | None
@@ -126,7 +127,8 @@ def from_work_orders(table: Table, as_of: AsOf) -> Ages:
     table.leave_out(start > today, AFTER_AS_OF)
     later = np.count_nonzero(overtaken | (start > today))
     if later:
-        table.notes.append(f"{later:,} rows go past as_of, and count only as far as that.")
+        rows_go = counted(later, "row goes", "rows go")
+        table.notes.append(f"{rows_go} past as_of. Only the time before it counts.")
 
     return Ages(
         time=np.maximum(np.where(running | overtaken, today, end) - start, 0),

@@ -17,6 +17,7 @@ import numpy as np
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.tables import Table, cells, dates
 from maintgym.envs.files.tables.entries import is_absent, labels
+from maintgym.explain.text import counted
 from maintgym.fit.accounting import named
 from maintgym.fit.lives import columns, logs, outcomes
 from maintgym.fit.lives.ages import AFTER_AS_OF, AsOf, meter_reading
@@ -244,9 +245,13 @@ class _JobWalk:
             reason: [row for row in self.idle.get(reason, ()) if self.jobs.failed[row]]
             for reason in (NO_AGE, UNRENEWED, UNWATCHED)
         }
+
+        def failures_are(rows: Sequence[int]) -> str:
+            return counted(len(rows), "failure is", "failures are")
+
         if rows := lost[NO_AGE]:
             table.notes.append(
-                f"{len(rows):,} failures are left out, since no earlier renewal gives their age."
+                f"{failures_are(rows)} left out, since no earlier renewal gives the age."
             )
         if rows := self.unopened:
             table.notes.append(
@@ -255,21 +260,21 @@ class _JobWalk:
             )
         if rows := self.doubled:
             table.warnings.append(
-                f"{len(rows):,} failures are at the same time as another of their unit, and all "
+                f"{failures_are(rows)} at the same time as another of that unit, and all "
                 f"count: {named(table, rows)}. If those rows are repeats, the policy maintains too "
                 "early: remove them."
             )
         if rows := lost[UNRENEWED]:
             table.warnings.append(
-                f"{len(rows):,} failures follow another with no renewal between, and are left "
-                f"out: {named(table, rows)}. The policy takes every failure to renew the part, so "
-                "it meets more than it reports. If those repairs do renew, name them with --renews "
-                "too; if not, give --repair minimal."
+                f"{failures_are(rows)} left out, for following another with no renewal "
+                f"between: {named(table, rows)}. The policy takes every failure to renew the part, "
+                "so it meets more than it reports. If those repairs do renew, name them with "
+                "--renews too; if not, give --repair minimal."
             )
         if rows := lost[UNWATCHED]:
             table.warnings.append(
-                f"{len(rows):,} failures are at times when their machine was not watched, and are "
-                f"left out: {named(table, rows)}. Check the jobs that --opens and --closes name."
+                f"{failures_are(rows)} left out, since the machine was not watched at the "
+                f"time: {named(table, rows)}. Check the jobs that --opens and --closes name."
             )
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.tables import Table
 from maintgym.envs.files.tables.entries import flags, is_absent, labels, meanings, spelling
+from maintgym.explain.text import counted
 from maintgym.fit import unused
 from maintgym.fit.records import holding
 
@@ -151,9 +152,10 @@ def _both_readings(column: list, heading: str, counts: np.ndarray) -> str | None
         return None
     yes = counts @ np.array(meant)[codes]
     no = counts.sum() - yes
+    failures = [counted(count, "failure", "failures") for count in (yes, no)]
     return (
-        f'--event "{heading}" reads 1 as a failure: {yes:,.0f} failures and {no:,.0f} censored. '
-        f'--censored "{heading}" reads 1 as no failure: {no:,.0f} failures and {yes:,.0f} censored.'
+        f'--event "{heading}" reads 1 as a failure: {failures[0]} and {no:,.0f} censored. '
+        f'--censored "{heading}" reads 1 as no failure: {failures[1]} and {yes:,.0f} censored.'
     )
 
 
@@ -222,8 +224,13 @@ def warn_of_contradictions(table: Table, failed: np.ndarray) -> None:
         failures = _matching(_FAILURE, names)
         contradicted = failed & np.isin(codes, [names.index(name) for name in planned])
         if failures and contradicted.any():
+            rows_count = counted(
+                contradicted.sum(),
+                "row counts as a failure though its",
+                "rows count as failures though their",
+            )
             table.warnings.append(
-                f"{contradicted.sum():,} rows count as failures though their {heading} is "
+                f"{rows_count} {heading} is "
                 f"{' or '.join(planned)}. If they are not, {_TOO_EARLY}. Give "
                 f'--event "{heading}" --failure {shlex.quote(failures[0])}.'
             )

@@ -19,6 +19,7 @@ import numpy as np
 from maintgym.envs.errors import InputError
 from maintgym.envs.files.tables import Table, dates
 from maintgym.envs.files.tables.entries import labels
+from maintgym.explain.text import counted
 from maintgym.fit import unused
 from maintgym.fit.lives import logs
 from maintgym.fit.lives.ages import Ages
@@ -318,17 +319,18 @@ def _ask_if_repeated(table: Table, age: Ages, failure: Sequence[object]) -> None
         return
 
     option = f"--unit {shlex.quote(heading)}"
+    rows_repeat = counted(repeats, "row repeats", "rows repeat")
     if has_starts or logs.names_units(heading):
         line = _first_repeated_line(rows, table.lines)
         raise InputError(
-            f"{repeats:,} rows of {table.name} repeat another, from line {line}. "
+            f"In {table.name}, {rows_repeat} another, from line {line}. "
             "Are they the same lives twice?\n"
             f"If so: {_command(table, failure, option)}\n"
             f"If {_MEANINGS['lives']}: {_command(table, failure, '--rows lives')}\n"
             f"{_KEEP_OPTIONS}"
         )
     table.warnings.append(
-        f"{repeats:,} rows repeat another. If {heading} names the unit, those "
+        f"{rows_repeat} another. If {heading} names the unit, those "
         f"lives count twice: give {option}. If not, give --rows lives."
     )
 

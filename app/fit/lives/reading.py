@@ -17,6 +17,7 @@ from maintgym.envs.errors import InputError
 from maintgym.envs.files.tables import Table, cells
 from maintgym.envs.files.tables.dates import are_dates
 from maintgym.envs.files.tables.entries import is_absent, labels
+from maintgym.explain.text import counted
 from maintgym.fit import unused
 from maintgym.fit.hazards import Spells
 from maintgym.fit.lives import ages, columns, logs, outcomes, questions, repeats, rows
@@ -306,9 +307,10 @@ def _spells(
     # A failure on the day, or at the whole reading, of the start came within one unit of time.
     same_day = failed & (time == 0) & (age.starts % 1 == 0)
     if end_role == "end" and same_day.any():
-        table.notes.append(
-            f"{same_day.sum():,} lives that end as they start were taken as under 1."
+        lives_were = counted(
+            same_day.sum(), "life that ends as it starts was", "lives that end as they start were"
         )
+        table.notes.append(f"{lives_were} taken as under 1.")
         time = time + same_day
         # `left` marks a failure at an unknown age before `time`.
         outcome = outcome._replace(left=outcome.left | same_day)

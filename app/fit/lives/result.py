@@ -240,7 +240,7 @@ class LifetimeFit:
                 for name, interval in fit.intervals.items()
             ]
             rows.append([label, "\n".join(estimates), f"{fit.aic:.1f}"])
-        title = f"{self.failures:,} failures, {self.censored:,} censored"
+        title = f"{text.counted(self.failures, 'failure', 'failures')}, {self.censored:,} censored"
         headings = ["family", "parameters (95% interval)", "AIC"]
         remarks = [*text.present(self.accounting), *self.notes, *text.warnings(self.warnings)]
         return text.table(title, headings, rows, remarks, left=2)

@@ -17,6 +17,7 @@ from maintgym.envs.files.tables import Table, cells, dates
 from maintgym.envs.files.tables.entries import is_absent, labels, spelling
 from maintgym.envs.files.tables.layout import matches
 from maintgym.envs.files.tables.sources import Cell
+from maintgym.explain.text import counted
 from maintgym.fit import records
 from maintgym.fit.accounting import named
 from maintgym.fit.gamma_process import checks, increments
@@ -201,7 +202,8 @@ def _note_jobs_passed_over(table: Table, read: Table, reading: ReadingRecord) ->
     """Note the jobs that were `read` as after today, and warn of codes that the fit never saw."""
     later = sum(len(each.lines) for each in read.left_out if each.reason == AFTER_AS_OF)
     if later:
-        table.notes.append(f"{later:,} jobs are after today's date, and are left out.")
+        jobs_are = counted(later, "job is", "jobs are")
+        table.notes.append(f"{jobs_are} after today's date, and so left out.")
     if not (reading.jobs and "event" in table.columns):
         return
     names, codes = labels(table.columns["event"])

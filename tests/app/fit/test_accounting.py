@@ -189,7 +189,7 @@ def test_after_a_gap_an_age_is_unknown_until_the_next_renewal():
     result = events([0, 10, 15, 40, 60, 70, 90, 97], jobs, opens="on", closes="off")
     assert result.failures == 2  # the failure at 40 was not watched, and that at 70 has no age
     assert result.distribution["scale"] == pytest.approx((10 + 5 + 20 + 7) / 2, rel=1e-5)
-    assert "not watched, and are left out: line 4" in result.warnings[0]
+    assert "left out, since the machine was not watched at the time: line 4" in result.warnings[0]
 
 
 def test_a_window_that_opens_as_another_closes_goes_on():

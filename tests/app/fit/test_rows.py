@@ -97,7 +97,7 @@ def test_jobs_that_do_not_renew_leave_the_age_running():
     result = fit.lifetimes(jobs, "exponential", rows="events", renews="swap", failure="broke")
     assert (result.failures, result.censored) == (2, 1)
     assert result.distribution["scale"] == pytest.approx((10 + 3 + 10) / 2, rel=1e-5)
-    assert "1 failures follow another" in result.warnings[0]
+    assert "1 failure is left out, for following another" in result.warnings[0]
 
 
 def test_only_a_units_first_life_enters_late():

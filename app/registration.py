@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -70,6 +71,15 @@ def _register_id(name: str) -> str:
         kwargs={"model": slug(name)},
     )
     return env_id
+
+
+def unregistered_spec(name: str, keywords: dict[str, Any]) -> gym.envs.registration.EnvSpec:
+    """Return a spec that makes an environment from `keywords`, under an id of its own.
+
+    A registered id would stand for its default preset, and a user's model may have none.
+    """
+    shared = gym.spec("maintgym/Suite-v0")  # for the entry points, which all our ids share
+    return replace(shared, id=f"maintgym/{name}-v0", kwargs=keywords)
 
 
 # The entry points. They import their work when they are called, so that registering is quick.

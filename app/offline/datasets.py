@@ -23,6 +23,7 @@ from maintgym.envs.core.fields import PlainData
 from maintgym.envs.core.model import Model
 from maintgym.envs.errors import InputError, TooLargeError, require_extra
 from maintgym.envs.suites.suite import title
+from maintgym.registration import unregistered_spec
 
 FORMAT = "maintgym dataset"
 FORMAT_VERSION = 1
@@ -209,10 +210,7 @@ def _spec(model: Model) -> gym.envs.registration.EnvSpec:
     if model.declared.criterion.per_time:
         keywords["reference_rate"] = 0
     limit = model.step_limit or model.declared.horizon or NO_STEP_LIMIT
-    # All our ids share their entry points, and a user's model may have none of its own.
-    shared = gym.spec("maintgym/Suite-v0")
-    own_id = f"maintgym/{type(model).__name__}-v0"
-    return replace(shared, id=own_id, kwargs=keywords, max_episode_steps=limit)
+    return replace(unregistered_spec(type(model).__name__, keywords), max_episode_steps=limit)
 
 
 def dataset_of(model: Model, columns: Columns) -> Dataset:

@@ -14,7 +14,7 @@ import sys
 import traceback
 import uuid
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -33,7 +33,7 @@ from maintgym.exact.scoring.compatibility import same_coding
 from maintgym.exact.scoring.settings import actor_for, pin
 from maintgym.exact.scoring.wrappers import wrappers_of
 from maintgym.offline.datasets import Dataset
-from maintgym.registration import make_env
+from maintgym.registration import make_env, unregistered_spec
 from maintgym.studies.provenance import Code, code_of
 
 SIGNATURE = "def train(env, seed, report): ..., where report may be left out"
@@ -95,12 +95,7 @@ def environment(model: Model, equal_footing: bool) -> gym.Env:
     if equal_footing and model.declared.criterion.per_time:
         keywords["reference_rate"] = 0
     env = make_env(**keywords)
-    # The id is no registered one, since that would quietly stand for the default preset.
-    env.spec = replace(
-        gym.spec("maintgym/Suite-v0"),  # for the entry points, which all our ids share
-        id=f"maintgym/Task{uuid.uuid4().hex}-v0",
-        kwargs=keywords,
-    )
+    env.spec = unregistered_spec(f"Task{uuid.uuid4().hex}", keywords)
     return env
 
 

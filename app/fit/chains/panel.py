@@ -38,17 +38,20 @@ class Chain(NamedTuple):
     def limits(self) -> dict[tuple[int, int], tuple[float, float]]:
         """Return the 95% interval of each entry above the diagonal, by its row and column.
 
-        They are symmetric in the square root, where counts have a steady variance.
+        They are symmetric in the square root, where counts have a steady variance, or reach 0.
         """
         rows, columns = np.triu_indices(len(self.matrix), 1)
-        roots = np.sqrt(self.matrix[rows, columns].clip(0))
-        margins = Z95 * np.sqrt(abs(self.covariance.diagonal())) / (2 * roots + 1e-300)
+        entries = self.matrix[rows, columns].clip(0)
+        stderrs = np.sqrt(abs(self.covariance.diagonal()))
+        roots = np.sqrt(entries)
+        margins = Z95 * stderrs / (2 * roots + 1e-300)
 
         # A move that is never seen is bounded by the rule of three.
         # That is, no event in an exposure of T puts the rate below 3 / T, with 95% confidence.
         unseen = 3 / self.exposure[rows]
         margins = np.where(roots > 0, np.minimum(margins, Z95 * np.sqrt(roots**2 + unseen)), 0)
-        low = np.maximum(roots - margins, 0) ** 2
+        # The square root alone would rule out 0 for an entry just one standard error above it.
+        low = np.where(entries > Z95 * stderrs, (roots - margins) ** 2, 0)
         high = np.maximum((roots + margins) ** 2, 0)
         high = np.where(low > 0, high, np.maximum(high, unseen))
 

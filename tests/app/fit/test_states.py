@@ -124,6 +124,14 @@ def test_intervals_cover_the_truth_and_false_alarms_are_rare(kind):
     assert alarms <= 4
 
 
+def test_a_jump_that_two_moves_between_inspections_can_explain_may_have_no_rate():
+    """The true rate from 0 to 3 is 0. Of 100 fits, about 2.5 should rule that out."""
+    rng = np.random.default_rng(0)
+    fits = [fit.states(inspections(rng, np.full((80, 10), 6.0))) for _ in range(100)]
+    assert sum(each.matrix[0][3] > 0 for each in fits) > 20
+    assert sum(each.intervals["0 to 3"][0] > 0 for each in fits) <= 6
+
+
 def test_stays_that_age_give_a_warning():
     records = logged(np.random.default_rng(0), 100, lambda rng, mean: rng.gamma(5, mean / 5))
     assert "has no memory" in fit.states(records, exact_failures=True).warnings[0]

@@ -19,6 +19,7 @@ SECTIONS = (
     "limits",
     "collecting",
     "false_alarms",
+    "intervals",
 )
 
 if __name__ == "__main__":

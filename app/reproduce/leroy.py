@@ -123,7 +123,9 @@ def figures() -> dict[str, Figure]:
     figure, ((ax,),) = canvas.grid(size=(7, 4))
     for number, (label, costs) in enumerate(costs_by_policy.items()):
         percent_above = 100 * (np.array(costs) / learner_costs - 1)
-        ax.scatter(percent_above, list(PRINTED), color=canvas.colour(number), label=label)
+        marker = "so+"[number]  # each stays visible where they coincide
+        colour = canvas.colour(number)
+        ax.scatter(percent_above, list(PRINTED), s=60, marker=marker, color=colour, label=label)
     ax.axvline(0, color="#999999", zorder=0)
     ax.set(xlabel="cost above that of the best published learner, in %")
     ax.invert_yaxis()

@@ -156,7 +156,7 @@ def _tabulated(problem: PeriodMDP[Model]) -> TabularMDP:
         states, actions = np.nonzero(grid.allowed(period))
         pair_states.append(first_states[period] + states)
         pair_actions.append(grid.actions[actions])
-        for rows in problem.blocks(len(states)):
+        for rows in problem.matrix_blocks(len(states)):
             block_costs, moves = problem.matrix(period, states[rows], actions[rows])
             moves = _over_all_states(problem, period, moves, first_states)
             costs.append(block_costs)
@@ -206,7 +206,7 @@ def _estimated_entries(problem: PeriodMDP[Model]) -> float:
         actions = (allowed * rng.random(allowed.shape)).argmax(axis=1)  # any allowed one
 
         row_lengths = []
-        for rows in problem.blocks(len(states)):
+        for rows in problem.matrix_blocks(len(states)):
             _, moves = problem.matrix(period, states[rows], actions[rows])
             row_lengths.append(np.diff(moves.indptr))
         ends_episode = period + 1 == grid.periods and not problem.repeats

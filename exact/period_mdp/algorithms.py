@@ -246,7 +246,7 @@ def _chain(mdp: MDP, period: int, played: Choices) -> _PeriodChain:
     states, actions, probabilities = played
     costs = np.zeros(size)
     matrix = sparse.csr_array((size, size))
-    for rows in mdp.blocks(len(states)):
+    for rows in mdp.matrix_blocks(len(states)):
         pair_costs, moves = mdp.matrix(period, states[rows], actions[rows])
         pairs = len(pair_costs)
         # By state and pair, the probability that the policy picks that pair there.

@@ -78,10 +78,14 @@ class PeriodMDP(Generic[M]):
         """Return the probability of starting in each of the first period's states."""
         return np.bincount(self.initial.states, self.initial.probabilities, self.grid.count(0))
 
-    def blocks(self, pairs: int) -> list[slice]:
-        """Split this many pairs into blocks that are small enough to work on at once."""
-        size = self.pairs_at_once
+    def blocks(self, pairs: int, size: int | None = None) -> list[slice]:
+        """Split this many pairs into blocks of `size`, which by default is `pairs_at_once`."""
+        size = size or self.pairs_at_once
         return [slice(first, first + size) for first in range(0, pairs, size)]
+
+    def matrix_blocks(self, pairs: int) -> list[slice]:
+        """Split this many pairs into blocks whose rows of `matrix` can be built at once."""
+        return self.blocks(pairs)
 
     def transitions(
         self, period: int, states: np.ndarray, actions: np.ndarray

@@ -167,6 +167,10 @@ class FleetMDP(PeriodMDP[Fleet]):
 
         return q_values
 
+    def matrix_blocks(self, pairs: int) -> list[slice]:
+        """Return small blocks, since a pair may lead to every state."""
+        return self.blocks(pairs, size=1 + ENTRIES_AT_ONCE // self.grid.count(0))
+
     def matrix(
         self, period: int, states: np.ndarray, actions: np.ndarray
     ) -> tuple[np.ndarray, sparse.csr_array]:
@@ -206,8 +210,7 @@ class FleetSolver(MDPSolver[Fleet], model=Fleet):
     @cached_property
     def period_mdp(self) -> FleetMDP:
         grid = self.state_grid
-        at_once = 1 + ENTRIES_AT_ONCE // grid.count(0)  # a pair may lead to every state
-        return FleetMDP(self.model, grid, initial_distribution(grid), pairs_at_once=at_once)
+        return FleetMDP(self.model, grid, initial_distribution(grid))
 
     def price_as_fields(self, price: float) -> PlainData:
         """Add the price to the cost of running in each state, which the `index` rule reads too."""

@@ -169,3 +169,11 @@ def test_a_bound_that_would_not_fit_in_memory_is_refused_at_once(monkeypatch):
         with pytest.raises(TooLargeError, match="too large for a bound"):
             work(unlike)
     assert "index" in solver_for(alike).usable_rules
+
+
+def test_only_the_joint_matrix_of_a_large_fleet_is_worked_on_in_small_blocks():
+    """To count the failures in such blocks would make an evaluation many times slower."""
+    mdp = solver_for(Fleet.preset(machines=8)).period_mdp
+    states = mdp.grid.count(0)
+    assert len(mdp.blocks(states)) < 100
+    assert mdp.matrix_blocks(states)[0].stop * states < 5_000_000

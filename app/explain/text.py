@@ -5,6 +5,7 @@ import io
 import json
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import SupportsFloat
 
 from rich import box
 from rich.console import Console
@@ -119,9 +120,9 @@ def first_few(rows: Sequence[int], name: Callable[[int], str]) -> str:
     return f"{first} and {others:,} more" if others > 0 else first
 
 
-def counted(count: float, one: str, several: str) -> str:
+def counted(count: SupportsFloat, one: str, several: str) -> str:
     """Write a count with the words that agree with it: "1 row is", or "1,200 rows are"."""
-    return f"{count:,.0f} {one if count == 1 else several}"
+    return f"{float(count):,.0f} {one if count == 1 else several}"
 
 
 def present(part: object) -> list[str]:

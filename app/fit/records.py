@@ -19,6 +19,7 @@ from maintgym.envs.files.tables.dates import ORDERS
 from maintgym.envs.files.tables.entries import labels, spelling
 from maintgym.envs.files.tables.frames import NamedColumns, from_columns
 from maintgym.envs.files.tables.layout import key
+from maintgym.explain import text
 
 Records: TypeAlias = str | os.PathLike[str] | NamedColumns
 """The path of a CSV, TSV or xlsx file, or columns by name."""
@@ -158,7 +159,7 @@ class Pairs(NamedTuple):
 
 def unit_name(cell: object) -> str:
     """Return a cell that names a unit as text. A workbook stores the name 101 as 101.0."""
-    return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+    return text.number(cell, 15)
 
 
 def unit_numbers(table: Table) -> np.ndarray:
@@ -211,7 +212,7 @@ def consecutive(table: Table, values: np.ndarray, renewals: bool = False) -> Pai
     Rows may come in any order, and one that repeats another is dropped. Two values at one time are
     refused, unless `renewals` lets them be a finding and the maintenance that followed it.
     """
-    times, dated = dates.times(table, "time")
+    times, date_orders = dates.times(table, "time")
     units = unit_numbers(table)
     # At one time the greater value comes first, as a finding comes before its maintenance.
     order = np.lexsort((-values, times, units))
@@ -232,7 +233,7 @@ def consecutive(table: Table, values: np.ndarray, renewals: bool = False) -> Pai
             f"{table.name} has no unit with records at two times. If the units were new at time 0, "
             "add a row for each that says so."
         )
-    if dated:
+    if date_orders:
         table.notes.append("Times are dates, so the unit of time is a day.")
 
     apart = gaps > 0
@@ -245,5 +246,5 @@ def consecutive(table: Table, values: np.ndarray, renewals: bool = False) -> Pai
         units=units[before],
         starts=times[before],
         gaps=gaps[apart],
-        dated=dated,
+        dated=bool(date_orders),
     )

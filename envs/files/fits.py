@@ -78,6 +78,11 @@ class ReadingRecord(BaseModel):
     jobs: tuple[str, ...] = ()
     """Every code that a log of jobs had, unless there were very many."""
 
+    @property
+    def is_wear(self) -> bool:
+        """Whether the records were readings of wear, and not lives."""
+        return "level" in self.headings
+
 
 class FitRecord(BaseModel):
     """One table under a scenario's `[fits]`. `load_scenario` explains the keys."""

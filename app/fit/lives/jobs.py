@@ -260,9 +260,9 @@ class _JobWalk:
             )
         if rows := self.doubled:
             table.warnings.append(
-                f"{failures_are(rows)} at the same time as another of that unit, and all "
-                f"count: {named(table, rows)}. If those rows are repeats, the policy maintains too "
-                "early: remove them."
+                f"{failures_are(rows)} at the same time as another of that unit, and still "
+                f"counted: {named(table, rows)}. If those rows are repeats, the policy maintains "
+                "too early: remove them."
             )
         if rows := lost[UNRENEWED]:
             table.warnings.append(
@@ -391,7 +391,8 @@ def _times(
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Return each job's time, that at which its unit's records end, and whether those are dates."""
     as_of = options.as_of
-    time, dated = dates.times(table, "time")
+    time, date_orders = dates.times(table, "time")
+    dated = bool(date_orders)
     # Beside a date in `as_of`, numbers may be a spreadsheet's serial dates.
     if not dated and dates.are_dates([as_of]) and (days := dates.from_serials(time)) is not None:
         time = days
@@ -404,20 +405,20 @@ def _times(
         end = last[units] if as_of is None else np.full(len(time), meter_reading(as_of, time))
     else:
         table.notes.append("Ages are from dates, so the unit of time is a day.")
-        end = _end_of_dates(table, time, options)
+        end = _end_of_dates(table, time, date_orders, options)
     if options.close_at_last_row:
         table.notes.append("Each unit is watched only until its last row.")
         end = np.minimum(end, last[units])
     return time, end, dated
 
 
-def _end_of_dates(table: Table, days: np.ndarray, options: JobOptions) -> np.ndarray:
+def _end_of_dates(
+    table: Table, days: np.ndarray, date_orders: Sequence[int], options: JobOptions
+) -> np.ndarray:
     """Return for each row the end of the records: `as_of`, or else the last date of any."""
     if options.as_of is not None:
         # The file's dates settle the order of day and month in `as_of`. Serial numbers do not.
-        is_written = dates.are_dates(table.columns["time"])
-        orders = dates.as_days(table, ["time"])[1] if is_written else []
-        today = dates.one_day("as_of", options.as_of, orders)
+        today = dates.one_day("as_of", options.as_of, date_orders)
         # "As of" a day takes in the whole of that day's jobs.
         return np.where(np.floor(days) <= today, np.maximum(days, today), today)
     if not options.close_at_last_row:

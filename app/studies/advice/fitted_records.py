@@ -40,12 +40,11 @@ def as_fitted(load: Load, fit: FitRecord, states: Collection[str], as_of: AsOf) 
     reading = fit.reading
     if reading is None:
         return None
-    is_wear = "level" in reading.headings
-    own = {"wear", "reading"} if is_wear else {"age"}
+    own = {"wear", "reading"} if reading.is_wear else {"age"}
     if not own & set(states):
         return None
 
-    needed = {"level"} if is_wear else {"time", "start", "end"}
+    needed = {"level"} if reading.is_wear else {"time", "start", "end"}
     if reading.rows == "events":
         needed |= {"unit", "event", "censored"}
     required = {role: name for role, name in reading.headings.items() if role in needed}
@@ -59,7 +58,7 @@ def as_fitted(load: Load, fit: FitRecord, states: Collection[str], as_of: AsOf) 
         return None
 
     table = _chosen_rows(table, reading)
-    if is_wear:
+    if reading.is_wear:
         return _last_readings(table, fit, needs_age="age" in states)
     if reading.rows == "events":
         return _from_jobs(table, reading, as_of)
@@ -73,8 +72,7 @@ def _has_own_state(table: Table, reading: ReadingRecord, states: Collection[str]
     records: a time beside readings of wear, or an outcome beside ages.
     """
     marks = table.columns.keys() & {"time", "event", "censored"}
-    is_wear = "level" in reading.headings
-    is_records = bool(reading.rows) or len(marks) >= (1 if is_wear else 2)
+    is_records = bool(reading.rows) or len(marks) >= (1 if reading.is_wear else 2)
     headings = table.unused if is_records else [*table.unused, *table.headings.values()]
     return any(matches(headings, state) for state in states)
 
@@ -136,9 +134,9 @@ def _warn_of_doubtful_readings(table: Table, latest: np.ndarray, direction: int)
         checks.warn_of_jumps(table, steps._replace(**rising))
 
     # Dates share a calendar. Other times may be each unit's own age.
-    times, is_dated = dates.times(table, "time")
+    times, date_orders = dates.times(table, "time")
     stale = latest[times[latest] < times.max() - 2 * np.median(pairs.gaps)]
-    if is_dated and len(stale):
+    if date_orders and len(stale):
         table.warnings.append(
             f"Some units were last read long before the others: {named(table, stale)}. They are "
             "taken as read just now, so their advice is too late. Read them again."

@@ -187,10 +187,13 @@ def written(day: float) -> str:
     return str(dt.date(1970, 1, 1) + dt.timedelta(days=math.floor(day)))
 
 
-def times(table: Table, role: str) -> tuple[np.ndarray, bool]:
-    """Return a column of numbers, or of dates as days, and whether it held dates."""
+def times(table: Table, role: str) -> tuple[np.ndarray, list[int]]:
+    """Return a column of numbers, or of dates as days; and the orders that its dates allow.
+
+    The orders are as in `as_days`. There are none if the column holds numbers.
+    """
     if not are_dates(table.columns[role]):
-        return cells.numbers(table, role), False
-    (days,), _ = as_days(table, [role])
+        return cells.numbers(table, role), []
+    (days,), orders = as_days(table, [role])
     cells.require(table, role, np.isfinite(days), "is not a date. Fill it in, or remove the row.")
-    return days, True
+    return days, orders

@@ -17,8 +17,8 @@ def test_dates_become_days_unless_day_and_month_could_be_swapped():
     for cell in "time", dt.date(2024, 2, 28), "2024/3/1 12:00":
         book.active.append([cell])
     book.save("t")
-    days, dated = dates.times(read_table("t", {"time": "time"}), "time")
-    assert (days[1] - days[0], dated) == (2.5, True)
+    days, orders = dates.times(read_table("t", {"time": "time"}), "time")
+    assert (days[1] - days[0], orders) == (2.5, [0, 1, 2])
     Path("t").write_text("time\n01/02/2024")
     with pytest.raises(InputError, match="year first"):
         dates.times(read_table("t", {"time": "time"}), "time")

@@ -11,7 +11,7 @@ from measure import Result
 from maintgym import fit, load_scenario
 from maintgym.studies.second_opinion import contradictions
 
-DRAWS = 100
+DRAWS = 400
 MOST = 0.03
 """The aim is 1 to 2%, and so many draws can exceed that by chance."""
 SCENARIO = 'version = 1\nmodel = "age-rescheduling"\npreset = "paper"\nfields.availability = 1\n'

@@ -41,6 +41,7 @@ def trial(intervals: dict, truth: list[float], warnings: tuple[str, ...]) -> Tri
 
 
 def lifetimes() -> Iterator[tuple[str, Design]]:
+    """Yield a design for each way of observing Weibull lives, whose shape is 2."""
     for name, draw in generators("lifetimes")["DESIGNS"].items():
 
         def design(rng: np.random.Generator, draw: Callable = draw) -> Trial:
@@ -53,6 +54,7 @@ def lifetimes() -> Iterator[tuple[str, Design]]:
 
 
 def wear() -> Iterator[tuple[str, Design]]:
+    """Yield a design for each gauge, with 10 units of 30 readings from a gamma process."""
     tests = generators("wear")
     for name, gauge in tests["GAUGES"].items():
 
@@ -64,6 +66,7 @@ def wear() -> Iterator[tuple[str, Design]]:
 
 
 def states() -> Iterator[tuple[str, Design]]:
+    """Yield a design for each kind of Markov chain that is fitted, with 80 units."""
     tests = generators("states")
     for kind in "rates", "probabilities", "exact failures":
 
@@ -87,8 +90,10 @@ def coverage(name: str, shares: np.ndarray, draws: int, remark: str = "") -> Res
 
 def results() -> Iterator[Result]:
     for name, design in itertools.chain(lifetimes(), wear(), states()):
-        held, warned = zip(*map(design, map(np.random.default_rng, range(DRAWS))), strict=True)
-        yield coverage(name, np.mean(held, axis=0), DRAWS, f"; false alarms {np.mean(warned):.1%}")
+        trials = [design(np.random.default_rng(seed)) for seed in range(DRAWS)]
+        shares = np.mean([each.held for each in trials], axis=0)
+        warned = np.mean([each.warned for each in trials])
+        yield coverage(name, shares, DRAWS, f"; false alarms {warned:.1%}")
     tests = generators("unlike_units")
     for name in tests["GAUGES"]:
         shares = tests["covered"](name, UNLIKE_DRAWS) / UNLIKE_DRAWS

@@ -12,6 +12,7 @@ SECTIONS = (
     "tail",
     "scaling",
     "brackets",
+    "large_systems",
     "cracks",
     "suites",
     "tables",
